@@ -1,0 +1,88 @@
+use crate::{BackupId, InstanceName, Status};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Storage(#[from] pgthaw_storage::Error),
+    #[error(
+        "{0} is not a pgthaw catalog\nhint: check the path and that its filesystem is mounted; \
+         `pgthaw init` makes a new catalog"
+    )]
+    NotACatalog(String),
+    #[error("{0} is already a catalog\nhint: --skip-if-exists accepts that")]
+    CatalogExists(String),
+    #[error("{0} is not empty\nhint: a new catalog needs an empty directory or one that does not exist yet")]
+    NotEmpty(String),
+    #[error("instance {0} already exists\nhint: --skip-if-exists accepts that")]
+    InstanceExists(InstanceName),
+    #[error("the catalog has no instance {name}\nhint: {}", instances_hint(.known))]
+    NoSuchInstance { name: InstanceName, known: Vec<InstanceName> },
+    #[error("--instance is needed\nhint: {}", instances_hint(.0))]
+    WhichInstance(Vec<InstanceName>),
+    #[error("backup {0} already exists\nhint: choose another -i, or leave it out")]
+    BackupExists(BackupId),
+    #[error("backup {0} does not exist\nhint: `pgthaw show` lists the backups")]
+    NoSuchBackup(BackupId),
+    #[error("backup {id} has status {status} and cannot be used\nhint: {}", .status.advice())]
+    Unusable { id: BackupId, status: Status },
+    #[error("backup {id} needs its parent {parent}, which is missing")]
+    MissingParent { id: BackupId, parent: BackupId },
+    /// Stored bytes are missing or are not what was written.
+    #[error("{object} is damaged: {what}")]
+    Damaged { object: String, what: String },
+    #[error("{object} needs {needs}, which this pgthaw does not know\nhint: use a newer pgthaw")]
+    Unsupported { object: String, needs: String },
+    #[error("{0}")]
+    Invalid(String),
+    #[error("interrupted")]
+    Interrupted,
+}
+
+fn instances_hint(known: &[InstanceName]) -> String {
+    if known.is_empty() {
+        return "the catalog has no instances yet; `pgthaw add-instance` adds one".into();
+    }
+    let names: Vec<&str> = known.iter().map(InstanceName::as_str).collect();
+    format!("the catalog has {}", names.join(", "))
+}
+
+/// What is wrong with some stored bytes, before it is known whose they are.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Flaw {
+    Damaged(String),
+    Unsupported(String),
+}
+
+impl From<&str> for Flaw {
+    fn from(what: &str) -> Self {
+        Flaw::Damaged(what.into())
+    }
+}
+
+impl Flaw {
+    /// Says in which part of an object the damage lies.
+    pub(crate) fn within(self, part: impl std::fmt::Display) -> Flaw {
+        match self {
+            Flaw::Damaged(what) => Flaw::Damaged(format!("{part}: {what}")),
+            unsupported => unsupported,
+        }
+    }
+
+    pub(crate) fn of(self, object: impl Into<String>) -> Error {
+        match self {
+            Flaw::Damaged(what) => Error::Damaged { object: object.into(), what },
+            Flaw::Unsupported(needs) => Error::Unsupported { object: object.into(), needs },
+        }
+    }
+}
+
+pub(crate) type Parsed<T> = std::result::Result<T, Flaw>;
+
+impl Error {
+    pub(crate) fn missing_parent(child: &crate::BackupInfo) -> Self {
+        let parent = child.parent_id.clone().unwrap_or_else(|| child.id.clone());
+        Error::MissingParent { id: child.id.clone(), parent }
+    }
+}

@@ -1,0 +1,187 @@
+//! The facts about a backup that never change. They are stored in the backup file, and again in its
+//! control record so that listing a catalog opens no backup.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use jiff::Timestamp;
+use pgthaw_pgformat::wal::{Patch, WalIdentity};
+use pgthaw_pgformat::{Lsn, RecoveryLimits, TimelineId};
+use serde::{Deserialize, Serialize};
+
+use crate::ids::keywords;
+use crate::{BackupId, Compression, StateId};
+
+/// How the stored pages were chosen. Readers treat every mode but `Full` alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Full,
+    Delta,
+}
+keywords!(Mode { Full = "FULL", Delta = "DELTA" });
+
+/// How the cluster's files were read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Direct,
+}
+keywords!(Source { Direct = "direct" });
+
+/// A name or path, which need not be UTF-8. In JSON it is a string if it can be, or else an array of bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "JsonText", from = "JsonText")]
+pub struct Text(pub Vec<u8>);
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum JsonText {
+    Utf8(String),
+    Bytes(Vec<u8>),
+}
+
+impl From<Text> for JsonText {
+    fn from(text: Text) -> Self {
+        String::from_utf8(text.0).map_or_else(|error| JsonText::Bytes(error.into_bytes()), JsonText::Utf8)
+    }
+}
+
+impl From<JsonText> for Text {
+    fn from(text: JsonText) -> Self {
+        match text {
+            JsonText::Utf8(text) => Text(text.into_bytes()),
+            JsonText::Bytes(bytes) => Text(bytes),
+        }
+    }
+}
+
+impl From<&Path> for Text {
+    fn from(path: &Path) -> Self {
+        Text(path.as_os_str().as_bytes().to_vec())
+    }
+}
+
+impl Text {
+    pub fn as_path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.0))
+    }
+}
+
+impl fmt::Display for Text {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        String::from_utf8_lossy(&self.0).fmt(f)
+    }
+}
+
+/// A tablespace that the source reached through a link. Its files are stored under `pg_tblspc/<oid>/`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tablespace {
+    pub oid: u32,
+    pub location: Text,
+}
+
+/// A `CREATE TABLESPACE` in WAL that will be replayed, and the patch that keeps it inside the data
+/// directory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TablespaceCreation {
+    pub tablespace: Tablespace,
+    pub confine: Patch,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sizes {
+    /// The whole image, WAL aside.
+    pub pgdata_bytes: u64,
+    /// The pages that this backup stores, WAL aside, before compression.
+    pub uncompressed_bytes: u64,
+    /// The same after compression, with their maps and hashes.
+    pub data_bytes: u64,
+    /// The WAL segments needed to reach consistency, before compression.
+    pub wal_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BackupInfo {
+    pub id: BackupId,
+    pub state: StateId,
+    pub parent_state: Option<StateId>,
+    /// The parent's id when this backup was taken; only for messages.
+    pub parent_id: Option<BackupId>,
+    pub mode: Mode,
+    pub source: Source,
+    /// Whether the image holds the WAL from `start_lsn` to `stop_lsn`.
+    pub stream: bool,
+    pub from_standby: bool,
+    pub compression: Compression,
+    pub program_version: String,
+
+    pub cluster: WalIdentity,
+    pub server_version: u32,
+    pub checksum_version: u32,
+    pub limits: RecoveryLimits,
+    /// Whether the source was archiving its WAL.
+    pub archiving: bool,
+    pub pgdata: Text,
+    pub tablespaces: Vec<Tablespace>,
+    pub tablespaces_created: Vec<TablespaceCreation>,
+    /// How the source was reached, without a password.
+    pub conninfo: String,
+
+    pub timeline: TimelineId,
+    pub start_lsn: Lsn,
+    /// Exclusive. Zero until the backup has ended.
+    pub stop_lsn: Lsn,
+    pub start_time: Timestamp,
+    pub end_time: Option<Timestamp>,
+    /// The server's clock just after `stop_lsn`.
+    pub recovery_time: Option<Timestamp>,
+    /// The first transaction that had not ended just after `stop_lsn`.
+    pub recovery_xid: u64,
+    pub min_xid: u32,
+    pub min_multixact: u32,
+    pub sizes: Sizes,
+}
+
+impl BackupInfo {
+    /// A FULL backup of `cluster` that starts now, with every other fact still blank.
+    pub fn new(id: BackupId, state: StateId, cluster: WalIdentity) -> Self {
+        Self {
+            id,
+            state,
+            parent_state: None,
+            parent_id: None,
+            mode: Mode::Full,
+            source: Source::Direct,
+            stream: true,
+            from_standby: false,
+            compression: Compression::NONE,
+            program_version: env!("CARGO_PKG_VERSION").into(),
+            cluster,
+            server_version: 0,
+            checksum_version: 0,
+            limits: RecoveryLimits::default(),
+            archiving: false,
+            pgdata: Text::default(),
+            tablespaces: Vec::new(),
+            tablespaces_created: Vec::new(),
+            conninfo: String::new(),
+            timeline: TimelineId::FIRST,
+            start_lsn: Lsn(0),
+            stop_lsn: Lsn(0),
+            start_time: Timestamp::now(),
+            end_time: None,
+            recovery_time: None,
+            recovery_xid: 0,
+            min_xid: 0,
+            min_multixact: 0,
+            sizes: Sizes::default(),
+        }
+    }
+
+    pub fn set_parent(&mut self, parent: &BackupInfo, mode: Mode) {
+        (self.parent_state, self.parent_id, self.mode) = (Some(parent.state), Some(parent.id.clone()), mode);
+    }
+}

@@ -1,0 +1,30 @@
+//! What pgthaw stores: the catalog's layout, backup files, and the reader that turns a chain of them into
+//! a random-access image of a data directory. `docs/format.md` specifies the bytes.
+
+mod catalog;
+mod codec;
+mod control;
+mod error;
+mod format;
+mod ids;
+mod info;
+mod listing;
+pub mod parallel;
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
+
+pub use catalog::{Catalog, Instance};
+pub use codec::{Codec, Compression};
+pub use control::{Control, Status};
+pub use error::{Error, Result};
+pub use format::table::{Entry, EntryKind};
+pub use ids::{BackupId, InstanceName, StateId};
+pub use info::{BackupInfo, Mode, Sizes, Source, Tablespace, TablespaceCreation, Text};
+pub use listing::Listing;
+pub use read::backup_file::BackupFile;
+pub use read::cache::{CacheStats, FrameCache};
+pub use read::chain::{Chain, FileId};
+pub use read::verify::{Depth, verify_chain_top};
+pub use write::{BackupWriter, FileRole, FileWriter, Packer, WriterOptions};

@@ -1,0 +1,78 @@
+//! An instance's backups at one moment, and how they descend from each other.
+
+use std::collections::HashMap;
+
+use crate::{BackupId, Control, Error, Result, StateId};
+
+pub struct Listing {
+    backups: Vec<Control>,
+    unreadable: Vec<(BackupId, Error)>,
+    /// For each state, the backup that children should build on.
+    by_state: HashMap<StateId, usize>,
+}
+
+impl Listing {
+    pub fn new(mut backups: Vec<Control>, unreadable: Vec<(BackupId, Error)>) -> Self {
+        backups.sort_by(|a, b| (a.info.start_time, &a.info.id).cmp(&(b.info.start_time, &b.info.id)));
+        let mut worst_first: Vec<usize> = (0..backups.len()).collect();
+        worst_first.sort_by_key(|index| {
+            let backup = &backups[*index];
+            (backup.status.is_usable(), backup.status.is_committed(), backup.info.parent_state.is_none())
+        });
+        let by_state = worst_first.into_iter().map(|index| (backups[index].info.state, index)).collect();
+        Self { backups, unreadable, by_state }
+    }
+
+    /// Oldest first.
+    pub fn backups(&self) -> &[Control] {
+        &self.backups
+    }
+
+    /// Backups whose control record could not be read, and why.
+    pub fn unreadable(&self) -> &[(BackupId, Error)] {
+        &self.unreadable
+    }
+
+    pub fn get(&self, id: &BackupId) -> Result<&Control> {
+        if let Some((_, error)) = self.unreadable.iter().find(|(unreadable, _)| unreadable == id) {
+            return Err(Error::Invalid(format!("cannot read the control record of backup {id}: {error}")));
+        }
+        self.backups
+            .iter()
+            .find(|backup| backup.info.id == *id)
+            .ok_or_else(|| Error::NoSuchBackup(id.clone()))
+    }
+
+    pub fn parent(&self, backup: &Control) -> Option<&Control> {
+        self.by_state.get(&backup.info.parent_state?).map(|index| &self.backups[*index])
+    }
+
+    /// The backup and as many of its ancestors as are present, nearest first.
+    pub fn ancestry<'a>(&'a self, backup: &'a Control) -> impl Iterator<Item = &'a Control> {
+        // The bound ends a cycle, which only forged records could make.
+        std::iter::successors(Some(backup), |child| self.parent(child)).take(self.backups.len().max(1))
+    }
+
+    /// The backup and its ancestors down to a FULL, whatever their status.
+    pub fn lineage<'a>(&'a self, backup: &'a Control) -> Result<Vec<&'a Control>> {
+        let lineage: Vec<&Control> = self.ancestry(backup).collect();
+        let oldest = &lineage.last().unwrap_or(&backup).info;
+        match oldest.parent_state {
+            Some(_) => Err(Error::missing_parent(oldest)),
+            None => Ok(lineage),
+        }
+    }
+
+    /// The same, provided that every one of them may be restored.
+    pub fn usable_lineage<'a>(&'a self, backup: &'a Control) -> Result<Vec<&'a Control>> {
+        match self.ancestry(backup).find(|member| !member.status.is_usable()) {
+            Some(bad) => Err(Error::Unusable { id: bad.info.id.clone(), status: bad.status }),
+            None => self.lineage(backup),
+        }
+    }
+
+    /// The backups that can be restored, newest first.
+    pub fn usable(&self) -> impl Iterator<Item = &Control> {
+        self.backups.iter().rev().filter(|backup| self.usable_lineage(backup).is_ok())
+    }
+}

@@ -1,0 +1,123 @@
+//! A backup and its ancestors as one verified, read-only image of a data directory.
+//!
+//! The newest backup's file table says what exists and how long it is. Each page comes from the newest
+//! backup that stores it. That is worked out once per file, on first use, so a read costs the same at
+//! any depth.
+
+use std::sync::Arc;
+
+use moka::sync::Cache;
+
+use super::backup_file::BackupFile;
+use super::layout::Layout;
+use crate::format::map::IndexEntry;
+use crate::format::table;
+use crate::{BackupInfo, Entry, EntryKind, Error, Result};
+
+/// About 50 GiB of files can be laid out at once; beyond that, layouts are worked out again as needed.
+const LAYOUT_CACHE_BYTES: u64 = 48 << 20;
+const MAX_DEPTH: usize = u16::MAX as usize;
+
+/// A position in [`Chain::entries`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FileId(pub u32);
+
+/// Says that a backup stores something of a file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Holder {
+    file: FileId,
+    layer: u16,
+    index_entry: u32,
+}
+
+pub struct Chain {
+    /// Newest first.
+    pub(super) layers: Vec<Arc<BackupFile>>,
+    entries: Vec<Entry>,
+    holders: Vec<Holder>,
+    layouts: Cache<FileId, Arc<Layout>>,
+}
+
+impl Chain {
+    /// `layers` are a backup and its ancestors down to a FULL, nearest first.
+    pub fn new(layers: Vec<Arc<BackupFile>>) -> Result<Self> {
+        if !(1..=MAX_DEPTH).contains(&layers.len()) {
+            return Err(Error::Invalid(format!("a chain has 1 to {MAX_DEPTH} backups")));
+        }
+        for (depth, layer) in layers.iter().enumerate() {
+            if layer.info().parent_state != layers.get(depth + 1).map(|parent| parent.info().state) {
+                return Err(Error::missing_parent(layer.info()));
+            }
+        }
+        let entries = layers[0].entries()?;
+        let mut holders = Vec::new();
+        for (layer, backup) in (0..).zip(&layers) {
+            holders.extend((0..).zip(&backup.index).filter_map(|(index_entry, stored)| {
+                Some(Holder {
+                    file: FileId(table::position(&entries, &stored.path)? as u32),
+                    layer,
+                    index_entry,
+                })
+            }));
+        }
+        holders.sort_unstable();
+        let layouts = Cache::builder()
+            .max_capacity(LAYOUT_CACHE_BYTES)
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            // Even the largest file's layout must be admitted, or it would be worked out for every read.
+            .weigher(|_, layout: &Arc<Layout>| layout.memory().min(LAYOUT_CACHE_BYTES / 2) as u32)
+            .build();
+        Ok(Self { layers, entries, holders, layouts })
+    }
+
+    /// The newest backup's facts.
+    pub fn info(&self) -> &BackupInfo {
+        self.layers[0].info()
+    }
+
+    /// The backups that make the image, newest first.
+    pub fn layers(&self) -> &[Arc<BackupFile>] {
+        &self.layers
+    }
+
+    /// Sorted by path, so a directory comes before what it holds.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    pub fn entry(&self, file: FileId) -> &Entry {
+        &self.entries[file.0 as usize]
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = (FileId, &Entry)> + Send {
+        (0..).map(FileId).zip(&self.entries).filter(|(_, entry)| entry.kind == EntryKind::File)
+    }
+
+    pub fn find_file(&self, path: &[u8]) -> Option<FileId> {
+        let position = table::position(&self.entries, path)?;
+        (self.entries[position].kind == EntryKind::File).then_some(FileId(position as u32))
+    }
+
+    /// The bytes fetched from the store so far.
+    pub fn bytes_read(&self) -> u64 {
+        self.layers.iter().map(|layer| layer.bytes_read()).sum()
+    }
+
+    /// The backups that store something of a file, newest first.
+    pub(super) fn holders(&self, file: FileId) -> impl Iterator<Item = (u16, &BackupFile, &IndexEntry)> {
+        let first = self.holders.partition_point(|holder| holder.file < file);
+        self.holders[first..].iter().take_while(move |holder| holder.file == file).map(|holder| {
+            let backup = &*self.layers[usize::from(holder.layer)];
+            (holder.layer, backup, &backup.index[holder.index_entry as usize])
+        })
+    }
+
+    pub(super) fn layout(&self, file: FileId) -> Result<Arc<Layout>> {
+        if let Some(layout) = self.layouts.get(&file) {
+            return Ok(layout);
+        }
+        let layout = Arc::new(Layout::resolve(self, file)?);
+        self.layouts.insert(file, layout.clone());
+        Ok(layout)
+    }
+}

@@ -1,0 +1,207 @@
+//! Answering "these bytes of this file": finding the frames, fetching neighbours together, and decoding.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use pgthaw_pgformat::PAGE_SIZE;
+
+use super::backup_file::BackupFile;
+use super::cache::{DecodedFrame, FrameCache};
+use super::chain::{Chain, FileId};
+use super::layout::StoredPage;
+use crate::error::{Flaw, Parsed};
+use crate::format::frame::{Frame, PageList};
+use crate::format::record::{Kind, Location};
+use crate::{Error, Result};
+
+/// Frames are fetched in one request up to this size, across gaps no larger than the second.
+const MAX_REQUEST: u64 = 1 << 20;
+const MAX_GAP: u64 = 32 << 10;
+
+thread_local! {
+    /// Stored bytes and one decoded frame, kept from read to read.
+    static BUFFERS: Cell<(Vec<u8>, Vec<u8>)> = const { Cell::new((Vec::new(), Vec::new())) };
+}
+
+/// Splits items in reading order into runs that one request can fetch.
+pub(super) fn requests<T>(
+    mut items: &[T],
+    place: impl Fn(&T) -> (u16, Location),
+) -> impl Iterator<Item = (Location, &[T])> {
+    std::iter::from_fn(move || {
+        let (layer, mut range) = place(items.first()?);
+        let mut count = 1;
+        for (next_layer, next) in items[1..].iter().map(&place) {
+            let near = next.offset.checked_sub(range.end()).is_some_and(|gap| gap <= MAX_GAP);
+            if (next_layer, next.part) != (layer, range.part)
+                || !near
+                || next.end() - range.offset > MAX_REQUEST
+            {
+                break;
+            }
+            range.len = (next.end() - range.offset) as u32;
+            count += 1;
+        }
+        Some((range, items.split_off(..count)?))
+    })
+}
+
+impl BackupFile {
+    /// Verifies the frame at `at`, within `bytes` that were read from `range`.
+    pub(super) fn frame_in<'a>(
+        &self,
+        range: Location,
+        bytes: &'a [u8],
+        at: Location,
+        path: &[u8],
+    ) -> Parsed<Frame<'a>> {
+        let record = &bytes[(at.offset - range.offset) as usize..][..at.len as usize];
+        let frame = Frame::parse(self.records.unseal(at, Kind::Frame, record)?)?;
+        if frame.path == path { Ok(frame) } else { Err("its frame belongs to another file".into()) }
+    }
+}
+
+/// The caller's buffer, and the part of the file that it stands for.
+struct Window<'a> {
+    buffer: &'a mut [u8],
+    offset: u64,
+    file_len: u64,
+}
+
+/// The pages of one frame that a read needs.
+type Wanted<'a> = &'a [(StoredPage, u32)];
+
+impl Window<'_> {
+    fn page_bytes(&self, page: u32) -> Range<u64> {
+        let start = u64::from(page) * PAGE_SIZE as u64;
+        start..self.file_len.min(start + PAGE_SIZE as u64)
+    }
+
+    /// The window's part of a page, and where that begins within the page.
+    fn share_of(&mut self, page: u32) -> (&mut [u8], usize) {
+        let bytes = self.page_bytes(page);
+        let (start, end) =
+            (bytes.start.max(self.offset), bytes.end.min(self.offset + self.buffer.len() as u64));
+        (
+            &mut self.buffer[(start - self.offset) as usize..(end - self.offset) as usize],
+            (start - bytes.start) as usize,
+        )
+    }
+
+    fn copy(&mut self, wanted: Wanted<'_>, pages: &PageList, data: &[u8]) -> Parsed<()> {
+        for (StoredPage { slot, .. }, page) in wanted {
+            let bytes = self.page_bytes(*page);
+            let source = data
+                .chunks(PAGE_SIZE)
+                .nth(usize::from(*slot))
+                .filter(|source| {
+                    pages[usize::from(*slot)] == *page && source.len() as u64 == bytes.end - bytes.start
+                })
+                .ok_or("its frame does not match the map")?;
+            let (target, skip) = self.share_of(*page);
+            target.copy_from_slice(&source[skip..][..target.len()]);
+        }
+        Ok(())
+    }
+
+    /// Where a frame can be decoded without a copy: if all of it is wanted, in one piece.
+    fn place_for(&mut self, wanted: Wanted<'_>, frame: &Frame<'_>) -> Option<&mut [u8]> {
+        let (first, last) = (*frame.pages.first()?, *frame.pages.last()?);
+        let bytes = self.page_bytes(first).start..self.page_bytes(last).end;
+        let all_wanted = wanted.iter().map(|(_, page)| page).eq(frame.pages.iter());
+        if !all_wanted || bytes.end - bytes.start != frame.data.raw_len as u64 {
+            return None;
+        }
+        self.buffer.get_mut(bytes.start.checked_sub(self.offset)? as usize..)?.get_mut(..frame.data.raw_len)
+    }
+}
+
+impl Chain {
+    /// Reads a whole file that is known to be small; `None` if the image has no such file.
+    pub fn read_file(&self, path: &[u8], limit: u64) -> Result<Option<Vec<u8>>> {
+        let Some(file) = self.find_file(path) else { return Ok(None) };
+        let len = self.entry(file).len;
+        if len > limit {
+            return Err(Error::Invalid(format!(
+                "{} is larger than the limit of {limit} bytes",
+                path.escape_ascii()
+            )));
+        }
+        let mut bytes = vec![0; len as usize];
+        self.read_at(file, 0, &mut bytes, None)?;
+        Ok(Some(bytes))
+    }
+
+    /// Fills `buffer` from `offset`, and returns how many bytes that was: fewer only at the file's end.
+    /// A frame that this read uses up does not enter `cache`, so a scan does not flush it.
+    pub fn read_at(
+        &self,
+        file: FileId,
+        offset: u64,
+        buffer: &mut [u8],
+        cache: Option<&FrameCache>,
+    ) -> Result<usize> {
+        let entry = self.entry(file);
+        let len = entry.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        if len == 0 {
+            return Ok(0);
+        }
+        let layout = self.layout(file)?;
+        let mut window = Window { buffer: &mut buffer[..len], offset, file_len: entry.len };
+        let mut stored = Vec::with_capacity(len / PAGE_SIZE + 2);
+        for page in (offset / PAGE_SIZE as u64) as u32..crate::format::page_count(offset + len as u64) {
+            match layout.page(page) {
+                Some(place) => stored.push((place, page)),
+                None => window.share_of(page).0.fill(0),
+            }
+        }
+        stored.sort_unstable();
+
+        let backup_of = |wanted: Wanted<'_>| &self.layers[usize::from(wanted[0].0.frame.layer)];
+        let whereabouts =
+            |wanted: Wanted<'_>| format!("page {} of {}", wanted[0].1, entry.path.escape_ascii());
+        let damaged =
+            |wanted: Wanted<'_>, flaw: Flaw| backup_of(wanted).damaged(flaw.within(whereabouts(wanted)));
+        let mut missing = Vec::new();
+        for wanted in stored.chunk_by(|a, b| a.0.frame == b.0.frame) {
+            match cache.and_then(|cache| cache.get(file, wanted[0].0.frame)) {
+                Some(frame) => {
+                    window.copy(wanted, &frame.pages, &frame.data).map_err(|flaw| damaged(wanted, flaw))?
+                }
+                None => missing.push(wanted),
+            }
+        }
+
+        let (mut fetched, mut decoded) = BUFFERS.take();
+        for (range, frames) in
+            requests(&missing, |wanted| (wanted[0].0.frame.layer, wanted[0].0.frame.location()))
+        {
+            let backup = backup_of(frames[0]);
+            let bytes = backup.records.read(range, &mut fetched).map_err(|error| match error {
+                Error::Damaged { what, .. } => damaged(frames[0], Flaw::Damaged(what)),
+                other => other,
+            })?;
+            for wanted in frames {
+                let StoredPage { frame: reference, current_in_frame, .. } = wanted[0].0;
+                let mut deliver = || {
+                    let frame = backup.frame_in(range, bytes, reference.location(), &entry.path)?;
+                    if let Some(place) = window.place_for(wanted, &frame) {
+                        return frame.data.unpack_into(place);
+                    }
+                    let Some(cache) = cache.filter(|_| wanted.len() < current_in_frame.into()) else {
+                        decoded.resize(frame.data.raw_len, 0);
+                        frame.data.unpack_into(&mut decoded)?;
+                        return window.copy(wanted, &frame.pages, &decoded);
+                    };
+                    let data = frame.data.unpack()?;
+                    window.copy(wanted, &frame.pages, &data)?;
+                    cache.insert(file, reference, DecodedFrame { pages: frame.pages, data });
+                    Ok(())
+                };
+                deliver().map_err(|flaw| damaged(wanted, flaw))?;
+            }
+        }
+        BUFFERS.set((fetched, decoded));
+        Ok(len)
+    }
+}

@@ -1,0 +1,8 @@
+//! Reading backups: one file's records, and the image that a chain of files makes.
+
+pub(crate) mod backup_file;
+pub(crate) mod cache;
+pub(crate) mod chain;
+mod fetch;
+mod layout;
+pub(crate) mod verify;

@@ -1,0 +1,142 @@
+//! Proving that one backup is intact: every stored byte is read and accounted for.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use pgthaw_pgformat::PAGE_SIZE;
+
+use super::backup_file::BackupFile;
+use super::chain::Chain;
+use super::fetch::requests;
+use crate::error::Flaw;
+use crate::format::PageHash;
+use crate::format::frame::{self, PageList};
+use crate::format::map::IndexEntry;
+use crate::format::record::{Kind, Location};
+use crate::{Result, parallel};
+
+const FRAMES_PER_JOB: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// Check each record's CRC.
+    Records,
+    /// Also decompress each frame and compare each page with its hash.
+    Pages,
+}
+
+/// A file's frames in reading order, each with the place of its first hash.
+struct Frames<'a> {
+    path: &'a [u8],
+    frames: Vec<(Location, PageList, usize)>,
+    hashes: Vec<[u8; 16]>,
+}
+
+struct Verifier<'a> {
+    backup: &'a BackupFile,
+    depth: Depth,
+    accounted: AtomicU64,
+    progress: &'a (dyn Fn(u64) -> Result<()> + Sync),
+}
+
+impl<'a> Verifier<'a> {
+    fn account(&self, bytes: u64) -> Result<()> {
+        self.accounted.fetch_add(bytes, Ordering::Relaxed);
+        (self.progress)(bytes)
+    }
+
+    /// Checks a file's map, hashes and zero runs, and returns what is left to check.
+    fn load(&self, stored: &'a IndexEntry) -> Result<Arc<Frames<'a>>> {
+        let map = self.backup.map(stored)?;
+        let hashes = self.backup.with_hashes(stored, &map, <[_]>::to_vec)?;
+        self.account(u64::from(stored.map.len) + u64::from(stored.hashes.len))?;
+        for (pages, at) in &map.zeros {
+            let mut expected = Vec::new();
+            frame::put_zeros(&mut expected, &stored.path, pages);
+            let what = || format!("page {} of {}", pages.start, stored.path.escape_ascii());
+            let compare =
+                |payload: &[u8]| (payload == expected).then_some(()).ok_or("it contradicts the map".into());
+            self.backup.records.parse(*at, Kind::Zeros, what, compare)?;
+            self.account(at.len.into())?;
+        }
+        let mut next_hash = 0;
+        let mut frames = Vec::with_capacity(map.frames.len());
+        for (pages, at) in map.frames {
+            frames.push((at, pages, next_hash));
+            next_hash += pages.len();
+        }
+        frames.sort_unstable_by_key(|(at, ..)| *at);
+        Ok(Arc::new(Frames { path: &stored.path, frames, hashes }))
+    }
+
+    fn check(
+        &self,
+        file: &Frames<'_>,
+        share: Range<usize>,
+        fetched: &mut Vec<u8>,
+        decoded: &mut Vec<u8>,
+    ) -> Result<()> {
+        for (range, frames) in requests(&file.frames[share], |(at, ..)| (0, *at)) {
+            let bytes = self.backup.records.read(range, fetched)?;
+            for (at, pages, first_hash) in frames {
+                let mut check = || {
+                    let frame = self.backup.frame_in(range, bytes, *at, file.path)?;
+                    if frame.pages != *pages {
+                        return Err(Flaw::from("its frame does not match the map"));
+                    }
+                    if self.depth == Depth::Pages {
+                        decoded.resize(frame.data.raw_len, 0);
+                        frame.data.unpack_into(decoded)?;
+                        let mut pages = decoded.chunks(PAGE_SIZE).zip(&file.hashes[*first_hash..]);
+                        if !pages.all(|(page, hash)| PageHash::of(page).0 == *hash) {
+                            return Err(Flaw::from("its frame does not match its hashes"));
+                        }
+                    }
+                    Ok(())
+                };
+                check().map_err(|flaw| {
+                    self.backup.damaged(flaw.within(format_args!(
+                        "page {} of {}",
+                        pages[0],
+                        file.path.escape_ascii()
+                    )))
+                })?;
+            }
+            self.account(frames.iter().map(|(at, ..)| u64::from(at.len)).sum())?;
+        }
+        Ok(())
+    }
+}
+
+/// Verifies the newest backup of a chain, and that with its ancestors it rebuilds each file as it was read.
+/// The ancestors' frames are not read. `progress` is told of stored bytes checked, and may stop the work.
+pub fn verify_chain_top(
+    chain: &Chain,
+    depth: Depth,
+    threads: usize,
+    progress: &(dyn Fn(u64) -> Result<()> + Sync),
+) -> Result<()> {
+    let backup = &*chain.layers[0];
+    let verifier = Verifier { backup, depth, accounted: AtomicU64::new(0), progress };
+    verifier.account(backup.overhead_bytes())?;
+    let jobs = backup.index.iter().flat_map(|stored| match verifier.load(stored) {
+        Ok(file) => (0..file.frames.len())
+            .step_by(FRAMES_PER_JOB)
+            .map(|first| Ok((file.clone(), first..file.frames.len().min(first + FRAMES_PER_JOB))))
+            .collect(),
+        Err(error) => vec![Err(error)],
+    });
+    parallel::run(threads, jobs, |mut jobs| {
+        let (mut fetched, mut decoded) = (Vec::new(), Vec::new());
+        jobs.try_for_each(|job| {
+            job.and_then(|(file, share)| verifier.check(&file, share, &mut fetched, &mut decoded))
+        })
+    })?;
+    if verifier.accounted.into_inner() != backup.stored_bytes() {
+        return Err(backup.damaged("it holds bytes that its maps do not account for".into()));
+    }
+    parallel::run(threads, chain.files(), |mut files| {
+        files.try_for_each(|(file, _)| chain.hashes(file).and_then(|_| progress(0)))
+    })
+}

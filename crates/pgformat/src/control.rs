@@ -1,0 +1,137 @@
+//! `global/pg_control`: the cluster's identity, build parameters and latest checkpoint.
+//!
+//! The fields that we read have the same offsets in 15 to 18. Version 18 adds one near the end, which
+//! moves the CRC-32C.
+
+use serde::{Deserialize, Serialize};
+
+use crate::wal::SegmentSize;
+use crate::{Error, Fields, Lsn, Major, PAGE_SIZE, TimelineId};
+
+/// Settings that a recovering server needs to be at least as high as the source's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RecoveryLimits {
+    pub max_connections: u32,
+    pub max_worker_processes: u32,
+    pub max_wal_senders: u32,
+    pub max_prepared_transactions: u32,
+    pub max_locks_per_transaction: u32,
+}
+
+impl RecoveryLimits {
+    /// `pg_control` and the WAL record of a parameter change share this layout.
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+        Some(Self {
+            max_connections: bytes.u32_at(0)?,
+            max_worker_processes: bytes.u32_at(4)?,
+            max_wal_senders: bytes.u32_at(8)?,
+            max_prepared_transactions: bytes.u32_at(12)?,
+            max_locks_per_transaction: bytes.u32_at(16)?,
+        })
+    }
+
+    /// Each setting under its name in `postgresql.conf`.
+    pub fn settings(&self) -> [(&'static str, u32); 5] {
+        [
+            ("max_connections", self.max_connections),
+            ("max_worker_processes", self.max_worker_processes),
+            ("max_wal_senders", self.max_wal_senders),
+            ("max_prepared_transactions", self.max_prepared_transactions),
+            ("max_locks_per_transaction", self.max_locks_per_transaction),
+        ]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ControlFile {
+    pub system_id: u64,
+    pub major: Major,
+    /// Whether a server was running, as a primary or a standby, when the file was last written.
+    pub running: bool,
+    pub in_recovery: bool,
+    pub checkpoint: Lsn,
+    pub redo: Lsn,
+    pub timeline: TimelineId,
+    pub next_multixact: u32,
+    pub oldest_xid: u32,
+    pub oldest_multixact: u32,
+    pub limits: RecoveryLimits,
+    pub pages_per_segment: u32,
+    pub wal_segment_size: SegmentSize,
+    pub checksum_version: u32,
+}
+
+const IN_CRASH_RECOVERY: u32 = 4;
+const IN_ARCHIVE_RECOVERY: u32 = 5;
+const IN_PRODUCTION: u32 = 6;
+
+impl ControlFile {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        let short = || Error::Malformed(format!("pg_control is only {} bytes long", bytes.len()));
+        let word = |at| bytes.u32_at(at).ok_or_else(short);
+        let long = |at| bytes.u64_at(at).ok_or_else(short);
+
+        let (layout, catalog_version) = (word(8)?, word(12)?);
+        let major =
+            Major::ALL.into_iter().find(|m| m.catalog_version() == catalog_version).ok_or_else(|| {
+                Error::Unsupported(format!(
+                    "pg_control (version {layout}, catalog version {catalog_version}) is not that of stock \
+                 PostgreSQL 15 to 18"
+                ))
+            })?;
+        let crc_at = if major >= Major::V18 { 292 } else { 288 };
+        if word(crc_at)? != crc32c::crc32c(&bytes[..crc_at]) {
+            return Err(Error::ControlChecksum);
+        }
+        for (what, size) in [("block_size", word(216)?), ("wal_block_size", word(224)?)] {
+            if size as usize != PAGE_SIZE {
+                return Err(Error::Unsupported(format!("{what} is {size}; only {PAGE_SIZE} is supported")));
+            }
+        }
+        let state = word(16)?;
+        Ok(Self {
+            system_id: long(0)?,
+            major,
+            running: matches!(state, IN_CRASH_RECOVERY | IN_ARCHIVE_RECOVERY | IN_PRODUCTION),
+            in_recovery: state == IN_ARCHIVE_RECOVERY,
+            checkpoint: Lsn(long(32)?),
+            redo: Lsn(long(40)?),
+            timeline: TimelineId(word(48)?),
+            next_multixact: word(76)?,
+            oldest_xid: word(84)?,
+            oldest_multixact: word(92)?,
+            limits: RecoveryLimits::parse(&bytes[180..]).ok_or_else(short)?,
+            pages_per_segment: word(220)?,
+            wal_segment_size: word(228)?.try_into()?,
+            checksum_version: word(252)?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample() -> Vec<u8> {
+        let mut bytes = vec![0; 8192];
+        for (at, value) in [(0, 7), (8, 1300), (12, 202209061), (216, 8192), (224, 8192), (228, 1u32 << 24)] {
+            bytes[at..at + 4].copy_from_slice(&value.to_le_bytes());
+        }
+        let crc = crc32c::crc32c(&bytes[..288]);
+        bytes[288..292].copy_from_slice(&crc.to_le_bytes());
+        bytes
+    }
+
+    #[test]
+    fn a_torn_short_or_foreign_file_is_refused() {
+        let mut bytes = sample();
+        assert_eq!(ControlFile::parse(&bytes).unwrap().system_id, 7);
+        for len in 0..292 {
+            assert!(matches!(ControlFile::parse(&bytes[..len]), Err(Error::Malformed(_))));
+        }
+        bytes[33] ^= 1;
+        assert_eq!(ControlFile::parse(&bytes), Err(Error::ControlChecksum));
+        bytes[12] ^= 1;
+        assert!(matches!(ControlFile::parse(&bytes), Err(Error::Unsupported(_))));
+    }
+}

@@ -1,0 +1,57 @@
+//! PostgreSQL's own formats, in PostgreSQL's words, for versions 15 to 18. Nothing here does I/O.
+//!
+//! Only little-endian clusters with the default 8 KiB data and WAL pages are understood; others are
+//! refused when `pg_control` is parsed.
+
+pub mod conf;
+mod control;
+mod label;
+mod lsn;
+pub mod page;
+pub mod paths;
+mod timeline;
+mod version;
+pub mod wal;
+
+pub use control::{ControlFile, RecoveryLimits};
+pub use label::BackupLabel;
+pub use lsn::Lsn;
+pub use timeline::{TimelineHistory, TimelineId};
+pub use version::Major;
+
+/// The size of a data page and of a WAL page.
+pub const PAGE_SIZE: usize = 8192;
+
+/// Why some bytes or text are not what PostgreSQL would have written.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("pg_control fails its checksum")]
+    ControlChecksum,
+    #[error("{0}")]
+    Unsupported(String),
+    #[error("{0}")]
+    Malformed(String),
+}
+
+/// Reads fixed-size little-endian fields; `None` when the bytes end too soon.
+pub(crate) trait Fields {
+    fn array<const N: usize>(&self, at: usize) -> Option<[u8; N]>;
+
+    fn u16_at(&self, at: usize) -> Option<u16> {
+        self.array(at).map(u16::from_le_bytes)
+    }
+
+    fn u32_at(&self, at: usize) -> Option<u32> {
+        self.array(at).map(u32::from_le_bytes)
+    }
+
+    fn u64_at(&self, at: usize) -> Option<u64> {
+        self.array(at).map(u64::from_le_bytes)
+    }
+}
+
+impl Fields for [u8] {
+    fn array<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        self.get(at..)?.first_chunk().copied()
+    }
+}

@@ -1,0 +1,98 @@
+//! Timelines and their history files.
+//!
+//! A timeline's number is hexadecimal in file names and decimal everywhere else.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Lsn};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TimelineId(pub u32);
+
+impl TimelineId {
+    /// The only timeline without a history file.
+    pub const FIRST: TimelineId = TimelineId(1);
+
+    pub fn history_file_name(self) -> String {
+        format!("{:08X}.history", self.0)
+    }
+}
+
+impl fmt::Display for TimelineId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for TimelineId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        match text.parse() {
+            Ok(number) if number > 0 => Ok(TimelineId(number)),
+            _ => Err(Error::Malformed(format!("{text:?} is not a timeline number"))),
+        }
+    }
+}
+
+/// The path from the first timeline to one timeline.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TimelineHistory {
+    pub timeline: TimelineId,
+    /// Each ancestor, oldest first, with the position at which the path leaves it.
+    pub ancestors: Vec<(TimelineId, Lsn)>,
+}
+
+impl TimelineHistory {
+    /// A timeline with no known ancestors: the first, or one that `pg_resetwal` made.
+    pub fn root(timeline: TimelineId) -> Self {
+        Self { timeline, ancestors: Vec::new() }
+    }
+
+    pub fn parse(timeline: TimelineId, file: &[u8]) -> Result<Self, Error> {
+        let mut ancestors: Vec<(TimelineId, Lsn)> = Vec::new();
+        for line in String::from_utf8_lossy(file).lines().map(str::trim) {
+            if line.is_empty() || line.starts_with('#') {
+                continue;
+            }
+            let mut words = line.split_whitespace();
+            let entry = (|| Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?)))()
+                .filter(|(id, _)| *id < timeline && ancestors.last().is_none_or(|(last, _)| last < id));
+            ancestors.push(entry.ok_or_else(|| {
+                Error::Malformed(format!("{} has the invalid line {line:?}", timeline.history_file_name()))
+            })?);
+        }
+        Ok(Self { timeline, ancestors })
+    }
+
+    /// Whether the WAL of `timeline` up to `end` (exclusive) is part of this history.
+    pub fn contains(&self, timeline: TimelineId, end: Lsn) -> bool {
+        let mut left_at = None;
+        // A later fork can lie before an earlier one, when recovery stopped inside an ancestor.
+        for (id, fork) in self.ancestors.iter().skip_while(|(id, _)| *id != timeline) {
+            left_at =
+                Some(if *id == timeline { *fork } else { left_at.map_or(*fork, |at: Lsn| at.min(*fork)) });
+        }
+        timeline == self.timeline || left_at.is_some_and(|at| end <= at)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_decimal_inside_the_file_and_hexadecimal_in_its_name() {
+        let file = b"# comment\n1\t0/3000000\tno recovery target specified\n\n10\t0/5000100\tbefore x\n";
+        let history = TimelineHistory::parse(TimelineId(11), file).unwrap();
+        assert_eq!(history.timeline.history_file_name(), "0000000B.history");
+        assert!(history.contains(TimelineId(10), Lsn(0x500_0100)));
+        assert!(!history.contains(TimelineId(10), Lsn(0x500_0101)));
+        assert!(!history.contains(TimelineId(2), Lsn(1)));
+        assert!(history.contains(TimelineId(11), Lsn(u64::MAX)));
+        assert!(TimelineHistory::parse(TimelineId(3), b"2 0/1\n1 0/2\n").is_err());
+    }
+}

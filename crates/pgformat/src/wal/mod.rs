@@ -1,0 +1,9 @@
+//! The write-ahead log: segment files, their pages, and the records that run across both.
+
+mod decoder;
+mod record;
+mod segment;
+
+pub use decoder::{Break, Decoder, WalIdentity};
+pub use record::{BlockRef, Event, Patch, Record, RelationId};
+pub use segment::{SegmentName, SegmentSize};

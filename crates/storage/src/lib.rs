@@ -1,0 +1,125 @@
+//! Where a catalog's bytes are kept.
+//!
+//! A store holds objects under `/`-separated keys. It offers only what an object store can: an object is
+//! written front to back, appears whole or not at all, and is read by ranges.
+
+pub mod durable;
+mod local;
+
+use std::io;
+use std::path::Path;
+
+pub use local::LocalStore;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The store answered, and has no such object. Any doubt about that is a `Failed`.
+    #[error("{0} does not exist")]
+    NotFound(String),
+    #[error("{0} already exists")]
+    AlreadyExists(String),
+    #[error("{0} is shorter than it should be")]
+    TooShort(String),
+    #[error("{object} is larger than the limit of {limit} bytes")]
+    TooLarge { object: String, limit: u64 },
+    #[error("cannot {action} {object}: {source}")]
+    Failed { action: &'static str, object: String, source: io::Error },
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// What publishing does when the key is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IfExists {
+    Fail,
+    Replace,
+}
+
+/// Whether a published object must survive a power cut.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Durability {
+    #[default]
+    Synced,
+    Unsynced,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Listed {
+    pub name: String,
+    /// `None` for a directory.
+    pub len: Option<u64>,
+}
+
+pub trait Store: Send + Sync {
+    /// How to name a key in a message. The empty key is the store itself.
+    fn describe(&self, key: &str) -> String;
+
+    fn open(&self, key: &str) -> Result<Box<dyn Object>>;
+
+    fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>>;
+
+    /// What lies directly under `directory`, sorted, each name once.
+    fn list(&self, directory: &str) -> Result<Vec<Listed>>;
+
+    /// Removes an object or an empty directory. One that is already gone is no error.
+    fn delete(&self, key: &str) -> Result<()>;
+
+    /// Makes a directory and its parents, where the store has such things.
+    fn make_directory(&self, key: &str) -> Result<()>;
+
+    /// The largest object that can be created.
+    fn max_object_len(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// The store's directory, if it is on this machine.
+    fn local_root(&self) -> Option<&Path> {
+        None
+    }
+
+    /// Reads a whole object that is known to be small.
+    fn get(&self, key: &str, limit: u64) -> Result<Vec<u8>> {
+        let object = self.open(key)?;
+        if object.size() > limit {
+            return Err(Error::TooLarge { object: self.describe(key), limit });
+        }
+        let mut bytes = vec![0; object.size() as usize];
+        object.read_at(0, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn put(&self, key: &str, bytes: &[u8], if_exists: IfExists, durability: Durability) -> Result<()> {
+        let mut upload = self.create(key, durability)?;
+        upload.write(bytes)?;
+        upload.publish(if_exists)
+    }
+}
+
+/// An object opened for reading, from any number of threads.
+pub trait Object: Send + Sync {
+    fn size(&self) -> u64;
+
+    /// Fills all of `buffer`, or fails.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()>;
+
+    /// A large index without a copy, where the object is a local file. A disk error while reading it
+    /// kills the process, so a mount must not use this.
+    fn map_index(&self, _offset: u64, _len: usize) -> Option<memmap2::Mmap> {
+        None
+    }
+}
+
+/// An object being written. Dropping it unpublished leaves nothing behind.
+pub trait Upload: Send {
+    fn write(&mut self, bytes: &[u8]) -> Result<()>;
+
+    fn publish(self: Box<Self>, if_exists: IfExists) -> Result<()>;
+}
+
+/// Turns "no such object" into `None`.
+pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::NotFound(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}

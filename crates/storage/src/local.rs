@@ -1,0 +1,192 @@
+//! A store in a local directory.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::durable::{self, NewFile};
+use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload};
+
+pub struct LocalStore {
+    root: PathBuf,
+}
+
+fn error(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |source| {
+        let object = path.display().to_string();
+        match (source.kind(), action) {
+            (ErrorKind::NotFound, "open" | "list") => Error::NotFound(object),
+            (ErrorKind::AlreadyExists, "publish") => Error::AlreadyExists(object),
+            (ErrorKind::UnexpectedEof, _) => Error::TooShort(object),
+            _ => Error::Failed { action, object, source },
+        }
+    }
+}
+
+impl LocalStore {
+    /// A relative `root` is fixed now, so that a later change of directory does not move the store.
+    pub fn new(root: &Path) -> Result<Self> {
+        Ok(Self { root: std::path::absolute(root).map_err(error("resolve", root))? })
+    }
+
+    fn path(&self, key: &str) -> PathBuf {
+        if key.is_empty() { self.root.clone() } else { self.root.join(key) }
+    }
+
+    /// The mode for a new directory: private, or open to the group where the root is.
+    fn directory_mode(&self) -> u32 {
+        let shared = fs::metadata(&self.root).is_ok_and(|root| root.permissions().mode() & 0o057 == 0o050);
+        if shared { 0o750 } else { 0o700 }
+    }
+
+    fn make(&self, path: &Path) -> io::Result<()> {
+        if path.is_dir() {
+            return Ok(());
+        }
+        let parent = durable::parent(path);
+        self.make(parent)?;
+        let mode = self.directory_mode();
+        match DirBuilder::new().mode(mode).create(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_dir() => return Ok(()),
+            other => other?,
+        }
+        let inherited_setgid = fs::metadata(path)?.permissions().mode() & 0o2000;
+        fs::set_permissions(path, Permissions::from_mode(mode | inherited_setgid))?;
+        durable::sync_directory(parent)
+    }
+}
+
+impl Store for LocalStore {
+    fn describe(&self, key: &str) -> String {
+        self.path(key).display().to_string()
+    }
+
+    fn open(&self, key: &str) -> Result<Box<dyn Object>> {
+        let path = self.path(key);
+        let file = File::open(&path).map_err(error("open", &path))?;
+        let size = file.metadata().map_err(error("read", &path))?.len();
+        Ok(Box::new(LocalObject { file, size, path }))
+    }
+
+    fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
+        let path = self.path(key);
+        let mode = self.directory_mode() & 0o640;
+        Ok(Box::new(NewFile::create(&path, mode, durability).map_err(error("create", &path))?))
+    }
+
+    fn list(&self, directory: &str) -> Result<Vec<Listed>> {
+        let path = self.path(directory);
+        let mut listed = Vec::new();
+        for entry in fs::read_dir(&path).map_err(error("list", &path))? {
+            let entry = entry.map_err(error("read", &path))?;
+            let metadata = match fs::metadata(entry.path()) {
+                Err(gone) if gone.kind() == ErrorKind::NotFound => continue,
+                other => other.map_err(error("read", &entry.path()))?,
+            };
+            let name = entry.file_name().to_string_lossy().into_owned();
+            listed.push(Listed { name, len: (!metadata.is_dir()).then_some(metadata.len()) });
+        }
+        listed.sort();
+        listed.dedup_by(|a, b| a.name == b.name);
+        Ok(listed)
+    }
+
+    fn delete(&self, key: &str) -> Result<()> {
+        let path = self.path(key);
+        let removed = match fs::remove_file(&path) {
+            Err(error) if error.kind() == ErrorKind::IsADirectory => fs::remove_dir(&path),
+            other => other,
+        };
+        match removed {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            other => other.map_err(error("delete", &path)),
+        }
+    }
+
+    fn make_directory(&self, key: &str) -> Result<()> {
+        let path = self.path(key);
+        self.make(&path).map_err(error("create", &path))
+    }
+
+    fn local_root(&self) -> Option<&Path> {
+        Some(&self.root)
+    }
+}
+
+struct LocalObject {
+    file: File,
+    size: u64,
+    path: PathBuf,
+}
+
+impl Object for LocalObject {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.file.read_exact_at(buffer, offset).map_err(error("read", &self.path))
+    }
+
+    fn map_index(&self, offset: u64, len: usize) -> Option<memmap2::Mmap> {
+        if offset.checked_add(len as u64)? > self.file.metadata().ok()?.len() {
+            return None;
+        }
+        // SAFETY: a published object is never changed in place, and the range lies within the file.
+        unsafe { memmap2::MmapOptions::new().offset(offset).len(len).populate().map(&self.file) }.ok()
+    }
+}
+
+impl Upload for NewFile {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.append(bytes).map_err(error("write", self.path()))
+    }
+
+    fn publish(self: Box<Self>, if_exists: IfExists) -> Result<()> {
+        let path = self.path().to_owned();
+        NewFile::publish(*self, if_exists).map_err(error("publish", &path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mode(path: PathBuf) -> u32 {
+        fs::metadata(path).unwrap().permissions().mode() & 0o777
+    }
+
+    #[test]
+    fn an_object_appears_whole_or_not_at_all() {
+        let root = tempfile::tempdir().unwrap();
+        let store = LocalStore::new(root.path()).unwrap();
+        let mut abandoned = store.create("a", Durability::Synced).unwrap();
+        abandoned.write(b"half").unwrap();
+        assert!(matches!(store.open("a"), Err(Error::NotFound(_))));
+        drop(abandoned);
+        assert_eq!(store.list("").unwrap(), []);
+
+        store.put("a", b"first", IfExists::Fail, Durability::Synced).unwrap();
+        let again = store.put("a", b"second", IfExists::Fail, Durability::Synced);
+        assert!(matches!(again, Err(Error::AlreadyExists(_))));
+        assert_eq!(store.get("a", 5).unwrap(), b"first");
+        assert!(matches!(store.get("a", 4), Err(Error::TooLarge { .. })));
+        assert!(matches!(store.open("a").unwrap().read_at(3, &mut [0; 3]), Err(Error::TooShort(_))));
+        assert_eq!(store.list("").unwrap(), [Listed { name: "a".into(), len: Some(5) }]);
+    }
+
+    #[test]
+    fn files_are_private_unless_the_root_is_shared_with_its_group() {
+        for (root_mode, directory, file) in
+            [(0o700, 0o700, 0o600), (0o755, 0o700, 0o600), (0o750, 0o750, 0o640)]
+        {
+            let root = tempfile::tempdir().unwrap();
+            fs::set_permissions(root.path(), Permissions::from_mode(root_mode)).unwrap();
+            let store = LocalStore::new(root.path()).unwrap();
+            store.make_directory("d/e").unwrap();
+            store.put("d/e/f", b"", IfExists::Fail, Durability::Unsynced).unwrap();
+            assert_eq!((mode(root.path().join("d/e")), mode(root.path().join("d/e/f"))), (directory, file));
+        }
+    }
+}
