@@ -1,1 +1,24 @@
+//! Tests of the built program against real PostgreSQL servers and real mounts, one module to a capability.
+//! `scripts/setup --tests` installs what they need; a test fails if that is missing.
 
+/// Declares one test of each supported major version for a function that takes it.
+macro_rules! on_every_version {
+    ($($scenario:ident),+ $(,)?) => {$(
+        mod $scenario {
+            #[test] fn v15() { super::$scenario(15) }
+            #[test] fn v16() { super::$scenario(16) }
+            #[test] fn v17() { super::$scenario(17) }
+            #[test] fn v18() { super::$scenario(18) }
+        }
+    )+};
+}
+
+mod backup;
+mod command_line;
+mod damage;
+mod harness;
+mod incremental;
+mod lifecycle;
+mod mount;
+mod restore;
+mod safe_copy;

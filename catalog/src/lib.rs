@@ -26,5 +26,5 @@ pub use listing::Listing;
 pub use read::backup_file::BackupFile;
 pub use read::cache::{CacheStats, FrameCache};
 pub use read::chain::{Chain, FileId};
-pub use read::verify::{Depth, verify_chain_top};
+pub use read::verify::{Depth, ImageCheck, verify_chain_top};
 pub use write::{BackupWriter, FileRole, FileWriter, Packer, WriterOptions};

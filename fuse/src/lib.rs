@@ -1,1 +1,23 @@
+//! A backup chain as a writable filesystem. Reads fall through a copy-on-write overlay to the chain,
+//! which never changes.
+//!
+//! [`Filesystem`] holds all the logic and works unmounted. [`Session`] puts it behind a mount point.
+//! Nothing here knows about recovery or configuration.
 
+mod adapter;
+mod by_path;
+mod error;
+mod fs;
+pub mod mounts;
+mod overlay;
+mod session;
+mod status;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+pub use error::{Error, MountError, Result};
+pub use fs::{Filesystem, LinkRedirect, Options};
+pub use session::{Owner, Session, check_usable};
+pub use status::Status;
+pub use tree::{Attributes, Ino, Kind};

@@ -69,11 +69,20 @@ impl Chain {
                 }
             })
         })?;
-        if (0..).zip(&hashes).fold(0, |digest, (page, hash)| hash.add_to(digest, page)) != entry.digest {
-            let what = format!("its chain does not rebuild {} as it was read", entry.path.escape_ascii());
-            return Err(self.layers[0].damaged(Flaw::Damaged(what)));
-        }
+        self.check_digest(
+            file,
+            (0..).zip(&hashes).fold(0, |digest, (page, hash)| hash.add_to(digest, page)),
+        )?;
         Ok(hashes)
+    }
+
+    pub(super) fn check_digest(&self, file: FileId, digest: u128) -> Result<()> {
+        let entry = self.entry(file);
+        if digest == entry.digest {
+            return Ok(());
+        }
+        let what = format!("its chain does not rebuild {} as it was read", entry.path.escape_ascii());
+        Err(self.layers[0].damaged(Flaw::Damaged(what)))
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use pgthaw_pgformat::PAGE_SIZE;
 
 use super::backup_file::BackupFile;
-use super::chain::Chain;
+use super::chain::{Chain, FileId};
 use super::fetch::requests;
 use crate::error::Flaw;
 use crate::format::PageHash;
@@ -139,4 +139,30 @@ pub fn verify_chain_top(
     parallel::run(threads, chain.files(), |mut files| {
         files.try_for_each(|(file, _)| chain.hashes(file).and_then(|_| progress(0)))
     })
+}
+
+/// Checks bytes that came out of a chain against what the backup read from the source, end to end. A
+/// file's pieces may be added in any order, from any thread.
+pub struct ImageCheck<'a> {
+    chain: &'a Chain,
+    digests: Vec<parking_lot::Mutex<u128>>,
+}
+
+impl<'a> ImageCheck<'a> {
+    pub fn new(chain: &'a Chain) -> Self {
+        Self { chain, digests: chain.entries().iter().map(|_| Default::default()).collect() }
+    }
+
+    /// `bytes` begin at a page boundary, and end at one or at the file's end.
+    pub fn add(&self, file: FileId, offset: u64, bytes: &[u8]) {
+        let pages = ((offset / PAGE_SIZE as u64) as u32..).zip(bytes.chunks(PAGE_SIZE));
+        let sum = pages.fold(0, |sum, (number, page)| PageHash::of(page).add_to(sum, number));
+        let mut digest = self.digests[file.0 as usize].lock();
+        *digest = digest.wrapping_add(sum);
+    }
+
+    /// Call once all of the file has been added.
+    pub fn confirm(&self, file: FileId) -> Result<()> {
+        self.chain.check_digest(file, *self.digests[file.0 as usize].lock())
+    }
 }

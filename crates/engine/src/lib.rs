@@ -1,1 +1,13 @@
+//! What pgthaw does, one module to a verb.
 
+pub mod backup;
+pub mod datadir;
+mod error;
+mod monitor;
+pub mod restore;
+pub mod select;
+pub mod server_config;
+pub mod validate;
+
+pub use error::{Error, IoContext, Result};
+pub use monitor::{Monitor, Progress};

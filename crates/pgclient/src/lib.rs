@@ -1,1 +1,18 @@
+//! Connections to PostgreSQL: settings resolved as libpq resolves them, TLS, SQL, and the replication
+//! protocol. The interface blocks; one shared tokio runtime keeps connections alive between calls.
 
+mod connector;
+mod error;
+mod replication;
+mod row;
+mod runtime;
+mod settings;
+mod sql;
+mod transport;
+
+pub use connector::{Connector, PasswordPrompt};
+pub use error::{Error, Result};
+pub use replication::{Replication, WalMessage, WalStream};
+pub use row::Row;
+pub use settings::{Keywords, Settings};
+pub use sql::Sql;

@@ -5,10 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::WalIdentity;
+use super::{SegmentName, SegmentSize, WalIdentity};
 use crate::page::BlockNumber;
 use crate::paths::Fork;
-use crate::{Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits};
+use crate::{Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits, TimelineId};
 
 pub(super) const HEADER_LEN: usize = 24;
 
@@ -52,6 +52,17 @@ pub struct BlockRef {
 /// Bytes to overwrite in the WAL, each at its position.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Patch(pub Vec<(Lsn, u8)>);
+
+impl Patch {
+    /// Each byte with the segment that it belongs in, and its offset there.
+    pub fn edits(
+        &self,
+        timeline: TimelineId,
+        size: SegmentSize,
+    ) -> impl Iterator<Item = (SegmentName, u64, u8)> {
+        self.0.iter().map(move |(lsn, byte)| (size.name(timeline, *lsn), size.offset(*lsn), *byte))
+    }
+}
 
 /// The records that matter to planning a recovery. Times are microseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]

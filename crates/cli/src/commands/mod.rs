@@ -1,0 +1,38 @@
+//! The commands, each with its own options.
+
+mod backup;
+mod fuse;
+mod restore;
+mod setup;
+mod show;
+mod validate;
+mod version;
+
+use clap::Subcommand;
+
+use crate::error::Result;
+
+#[derive(Subcommand)]
+pub enum Command {
+    Init(setup::Init),
+    AddInstance(setup::AddInstance),
+    Backup(backup::Backup),
+    Restore(restore::Restore),
+    Fuse(fuse::Fuse),
+    Validate(validate::Validate),
+    Show(show::Show),
+    Version(version::Version),
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Init(command) => command.run(),
+        Command::AddInstance(command) => command.run(),
+        Command::Backup(command) => command.run(),
+        Command::Restore(command) => command.run(),
+        Command::Fuse(command) => command.run(),
+        Command::Validate(command) => command.run(),
+        Command::Show(command) => command.run(),
+        Command::Version(command) => command.run(),
+    }
+}

@@ -1,0 +1,82 @@
+use clap::Args;
+use pgthaw_catalog::{self as catalog, Catalog, InstanceName};
+use pgthaw_engine::IoContext;
+use pgthaw_engine::datadir::read_control;
+
+use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, PgdataArgs};
+use crate::config::Config;
+use crate::error::{Error, Result};
+
+/// Make a new, empty catalog
+#[derive(Args)]
+#[command(after_help = "Example:\n  pgthaw init -B /srv/backups")]
+pub struct Init {
+    #[command(flatten)]
+    catalog: CatalogArgs,
+    /// Succeed if the catalog exists already
+    #[arg(long)]
+    skip_if_exists: bool,
+}
+
+impl Init {
+    pub fn run(self) -> Result<()> {
+        let store = self.catalog.store()?;
+        match Catalog::init(store.clone()) {
+            Ok(_) => tracing::info!("Backup catalog {} initialized", store.describe("")),
+            Err(catalog::Error::CatalogExists(name)) if self.skip_if_exists => {
+                tracing::info!("Backup catalog {name} exists already")
+            }
+            Err(catalog::Error::NotEmpty(name)) if self.skip_if_exists => {
+                tracing::warn!("{name} is not empty, so no catalog was made")
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+}
+
+/// Add a cluster to a catalog, saving the options given as its defaults
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  pgthaw add-instance -B /srv/backups --instance main -D /var/lib/postgresql/17/main"
+)]
+pub struct AddInstance {
+    #[command(flatten)]
+    catalog: CatalogArgs,
+    /// The name for the cluster in this catalog
+    #[arg(long, value_name = "NAME")]
+    instance: InstanceName,
+    #[command(flatten)]
+    pgdata: PgdataArgs,
+    /// Succeed if the instance exists already
+    #[arg(long)]
+    skip_if_exists: bool,
+    #[command(flatten)]
+    connection: ConnectionArgs,
+    #[command(flatten)]
+    compression: CompressionArgs,
+}
+
+impl AddInstance {
+    pub fn run(self) -> Result<()> {
+        let (catalog, mut config) = (self.catalog.open()?, Config::default());
+        let pgdata = self.pgdata.resolve(&config)?;
+        let pgdata = std::path::absolute(&pgdata).doing("resolve", &pgdata)?;
+        let (control, _) = read_control(&pgdata)?;
+        let text = pgdata
+            .to_str()
+            .ok_or(Error::Usage("the data directory's path is not UTF-8; name it through a link".into()))?;
+        config.set("pgdata", Some(text))?;
+        config.set("system-identifier", Some(control.system_id))?;
+        self.connection.save(&mut config)?;
+        self.compression.save(&mut config)?;
+        match catalog.add_instance(&self.instance, config.render().as_bytes()) {
+            Ok(_) => tracing::info!("Instance {} initialized", self.instance),
+            Err(catalog::Error::InstanceExists(name)) if self.skip_if_exists => {
+                tracing::info!("Instance {name} exists already")
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+}

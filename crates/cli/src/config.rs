@@ -1,0 +1,190 @@
+//! `pg_probackup3.conf`: an instance's settings, which rank below the command line and the environment.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::str::FromStr;
+
+use pgthaw_catalog::Instance;
+
+use crate::error::{Error, Result};
+
+/// Every setting, under the heading where it is written.
+const SECTIONS: &[(&str, &[&str])] = &[
+    ("Backup instance information", &["pgdata", "system-identifier"]),
+    ("Connection parameters", &["pgdatabase", "pghost", "pgport", "pguser"]),
+    ("Archive parameters", &["archive-timeout"]),
+    ("Compression parameters", &["compress-algorithm", "compress-level"]),
+];
+
+#[derive(Default)]
+pub struct Config {
+    /// Where the settings came from, for messages.
+    origin: String,
+    values: BTreeMap<&'static str, String>,
+}
+
+/// Text as editors save it: UTF-8 with or without a byte-order mark, or UTF-16.
+pub fn decode_text(bytes: &[u8]) -> std::result::Result<String, &'static str> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
+        (units, []) => String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>()).ok(),
+        _ => None,
+    };
+    let text = match bytes {
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    };
+    let text =
+        text.filter(|text| !text.contains('\0')).ok_or("it is neither UTF-8 nor UTF-16; save it as UTF-8")?;
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
+}
+
+/// What follows the `=`: bare up to a comment, or in quotes, within which a quote is doubled.
+fn parse_value(text: &str) -> Option<String> {
+    let text = text.trim();
+    let Some(quote) = text.chars().next().filter(|first| matches!(first, '\'' | '"')) else {
+        let starts_comment = |at: &usize| text[..*at].chars().next_back().is_none_or(char::is_whitespace);
+        let end = text.match_indices('#').map(|(at, _)| at).find(starts_comment).unwrap_or(text.len());
+        return Some(text[..end].trim_end().to_owned());
+    };
+    let (mut value, mut rest) = (String::new(), &text[1..]);
+    loop {
+        let (part, after) = rest.split_once(quote)?;
+        value.push_str(part);
+        let Some(after) = after.strip_prefix(quote) else {
+            return after.trim_start().chars().next().is_none_or(|next| next == '#').then_some(value);
+        };
+        value.push(quote);
+        rest = after;
+    }
+}
+
+/// The `name = value` lines of a file, with their line numbers. Names come in lower case, with `-` for `_`.
+pub fn parse_lines(origin: &str, bytes: &[u8]) -> Result<Vec<(usize, String, String)>> {
+    let text = decode_text(bytes).map_err(|why| Error::Failed(format!("cannot read {origin}: {why}")))?;
+    let lines = (1..)
+        .zip(text.lines().map(str::trim))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', ';']));
+    let parse = |(number, line): (usize, &str)| {
+        line.split_once('=')
+            .and_then(|(name, value)| {
+                Some((number, name.trim().to_ascii_lowercase().replace('_', "-"), parse_value(value)?))
+            })
+            .ok_or_else(|| Error::Failed(format!("{origin}, line {number}: expected name = value")))
+    };
+    lines.map(parse).collect()
+}
+
+fn known(name: &str) -> Option<&'static str> {
+    SECTIONS.iter().flat_map(|(_, names)| *names).copied().find(|known| *known == name)
+}
+
+impl Config {
+    pub fn of(instance: &Instance) -> Result<Self> {
+        let (origin, bytes) = instance.config()?;
+        Self::parse(origin, &bytes)
+    }
+
+    fn parse(origin: String, bytes: &[u8]) -> Result<Self> {
+        let mut values = BTreeMap::new();
+        for (number, name, value) in parse_lines(&origin, bytes)? {
+            let name = known(&name).ok_or_else(|| {
+                Error::Failed(format!("{origin}, line {number}: {name:?} is not a setting"))
+            })?;
+            values.insert(name, value);
+        }
+        values.retain(|_, value| !value.is_empty());
+        Ok(Self { origin, values })
+    }
+
+    pub fn get_with<T, E: Display>(
+        &self,
+        name: &str,
+        parse: impl Fn(&str) -> std::result::Result<T, E>,
+    ) -> Result<Option<T>> {
+        let invalid =
+            |value, why| Error::Failed(format!("{}: {value:?} is not a valid {name}: {why}", self.origin));
+        self.values.get(name).map(|value| parse(value).map_err(|why| invalid(value, why))).transpose()
+    }
+
+    pub fn get<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>> {
+        self.get_with(name, str::parse)
+    }
+
+    pub fn require<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
+        self.get(name)?.ok_or_else(|| Error::Failed(format!("{} does not set {name}", self.origin)))
+    }
+
+    /// `None` leaves the setting as it is.
+    pub fn set(&mut self, name: &'static str, value: Option<impl Display>) -> Result<()> {
+        let Some(value) = value.map(|value| value.to_string()) else { return Ok(()) };
+        if value.contains(['\n', '\r']) {
+            return Err(Error::Usage(format!("{name} cannot be saved: it has a line break")));
+        }
+        self.values.insert(name, value);
+        Ok(())
+    }
+
+    pub fn render(&self) -> String {
+        let mut text = String::new();
+        for (heading, names) in
+            SECTIONS.iter().filter(|(_, names)| names.iter().any(|name| self.values.contains_key(name)))
+        {
+            text += &format!("# {heading}\n");
+            for (name, value) in names.iter().filter_map(|name| self.values.get_key_value(name)) {
+                text += &match parse_value(value).as_ref() == Some(value) {
+                    true => format!("{name} = {value}\n"),
+                    false => format!("{name} = '{}'\n", value.replace('\'', "''")),
+                };
+            }
+        }
+        text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pgdata(bytes: &[u8]) -> Result<String> {
+        Config::parse("conf".into(), bytes)?.require("pgdata")
+    }
+
+    #[test]
+    fn a_file_means_the_same_however_an_editor_saved_it() {
+        let text = "\u{feff}# comment\r\n\r\n  PGDATA\t=  \"/d/é #1\"  # where\r\nSystem_Identifier=7";
+        let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<u8>>();
+        for bytes in [
+            text.into(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+            utf16(u16::to_le_bytes)[2..].into(),
+        ] {
+            assert_eq!(pgdata(&bytes).unwrap(), "/d/é #1");
+        }
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_understood_says_where_and_why() {
+        let message = |bytes| pgdata(bytes).unwrap_err().to_string();
+        assert_eq!(message(b"\npgdata /d"), "conf, line 2: expected name = value");
+        assert_eq!(message(b"pgdta = /d"), "conf, line 1: \"pgdta\" is not a setting");
+        assert_eq!(
+            message(b"pgdata = /\xe9"),
+            "cannot read conf: it is neither UTF-8 nor UTF-16; save it as UTF-8"
+        );
+    }
+
+    #[test]
+    fn any_value_survives_being_saved() {
+        for value in ["/plain", "/a #b", "'quoted'", " spaced ", "/it's", "#"] {
+            let mut config = Config::default();
+            config.set("pgdata", Some(value)).unwrap();
+            assert_eq!(pgdata(config.render().as_bytes()).unwrap(), value);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Going into the background, but only once the work has been seen to start.
+
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult};
+
+use crate::error::{Error, Result};
+
+/// Held by the background process. Until it is ready, its messages go to the caller's stderr.
+pub struct Background {
+    ready: PipeWriter,
+}
+
+fn failed(error: impl Into<io::Error>) -> Error {
+    Error::Failed(format!("cannot go into the background: {}", error.into()))
+}
+
+/// Returns `Some` in a new background process. In the caller it returns `None` once that one is ready, or
+/// fails as that one did. No thread may have been started yet.
+pub fn fork() -> Result<Option<Background>> {
+    let (mut waiting, ready) = io::pipe().map_err(failed)?;
+    // SAFETY: the process has a single thread, so the child inherits no lock that is held.
+    match unsafe { unistd::fork() }.map_err(failed)? {
+        ForkResult::Child => unistd::setsid().map(|_| Some(Background { ready })).map_err(failed),
+        ForkResult::Parent { child } => {
+            drop(ready);
+            if waiting.read_exact(&mut [0]).is_ok() {
+                return Ok(None);
+            }
+            match waitpid(child, None).map_err(failed)? {
+                WaitStatus::Exited(_, code @ 1..) => Err(Error::Exit(code as u8)),
+                other => Err(Error::Failed(format!("the background process ended unexpectedly: {other:?}"))),
+            }
+        }
+    }
+}
+
+/// A log file that is removed at the end if nothing was written to it.
+pub struct Log(Option<PathBuf>);
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        if let Some(path) = self.0.take().filter(|path| path.metadata().is_ok_and(|log| log.len() == 0)) {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+impl Background {
+    /// Lets the caller go. If stderr is a file it stays the log; a terminal or a pipe must not be held on
+    /// to, so then a new file in `log_directory` takes its place.
+    pub fn ready(mut self, log_directory: &Path) -> Result<Log> {
+        let null = File::options().read(true).write(true).open("/dev/null").map_err(failed)?;
+        let stderr =
+            io::stderr().as_fd().try_clone_to_owned().map(File::from).and_then(|stderr| stderr.metadata());
+        let mut log = Log(None);
+        if !stderr.is_ok_and(|stderr| stderr.is_file()) {
+            let made = tempfile::Builder::new()
+                .prefix("pgthaw-mount-")
+                .suffix(".log")
+                .append(true)
+                .tempfile_in(log_directory);
+            let (file, path) = made.and_then(|file| Ok(file.keep()?)).map_err(failed)?;
+            tracing::info!("Further messages go to {}", path.display());
+            log.0 = Some(path);
+            unistd::dup2_stderr(&file).map_err(failed)?;
+        }
+        unistd::dup2_stdin(&null)
+            .and_then(|()| unistd::dup2_stdout(&null))
+            .and_then(|()| unistd::chdir("/"))
+            .map_err(failed)?;
+        self.ready.write_all(&[1]).map_err(failed)?;
+        Ok(log)
+    }
+}

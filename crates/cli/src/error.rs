@@ -1,0 +1,42 @@
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The command line is at fault.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Failed(String),
+    #[error("cannot write the output: {0}")]
+    Output(std::io::Error),
+    /// Ends with this status; whatever there was to say has been said.
+    #[error("exit status {0}")]
+    Exit(u8),
+}
+
+impl Error {
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Error::Usage(_) => 2,
+            Error::Failed(_) | Error::Output(_) => 1,
+            Error::Exit(code) => *code,
+        }
+    }
+}
+
+macro_rules! failures {
+    ($($library:ty),+) => {$(
+        impl From<$library> for Error {
+            fn from(error: $library) -> Self {
+                Error::Failed(error.to_string())
+            }
+        }
+    )+};
+}
+failures!(
+    pgthaw_catalog::Error,
+    pgthaw_clone::Error,
+    pgthaw_engine::Error,
+    pgthaw_pgclient::Error,
+    pgthaw_storage::Error
+);

@@ -1,0 +1,144 @@
+//! Values as people type them, on the command line or in a configuration file.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use pgthaw_catalog::BackupId;
+use pgthaw_engine::restore::Mapping;
+
+/// Splits `1.5 GB` into the number and the unit in lower case.
+fn number_and_unit(text: &str) -> Result<(f64, String), String> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    match number.trim().parse::<f64>() {
+        Ok(number) if number >= 0.0 => Ok((number, unit.to_ascii_lowercase())),
+        _ => Err("expected a number that is not negative, with or without a unit".into()),
+    }
+}
+
+/// A size in bytes. Units are powers of 1,024, as in PostgreSQL; a bare number counts in `default_unit`.
+pub fn size(text: &str, default_unit: u64) -> Result<u64, String> {
+    let (number, unit) = number_and_unit(text)?;
+    let unit = match &*unit {
+        "" => default_unit,
+        "b" => 1,
+        "k" | "kb" | "kib" => 1 << 10,
+        "m" | "mb" | "mib" => 1 << 20,
+        "g" | "gb" | "gib" => 1 << 30,
+        "t" | "tb" | "tib" => 1 << 40,
+        _ => return Err(format!("{unit:?} is not one of the units B, kB, MB, GB and TB")),
+    };
+    Ok((number * unit as f64) as u64)
+}
+
+pub fn megabytes(text: &str) -> Result<u64, String> {
+    size(text, 1 << 20)
+}
+
+/// A bare number counts in `default_unit`.
+pub fn duration(text: &str, default_unit: Duration) -> Result<Duration, String> {
+    let (number, unit) = number_and_unit(text)?;
+    let seconds = match &*unit {
+        "" => default_unit.as_secs_f64(),
+        "ms" => 0.001,
+        "s" | "sec" | "second" | "seconds" => 1.0,
+        "m" | "min" | "minute" | "minutes" => 60.0,
+        "h" | "hour" | "hours" => 3600.0,
+        "d" | "day" | "days" => 86_400.0,
+        "w" | "week" | "weeks" => 604_800.0,
+        _ => return Err(format!("{unit:?} is not one of the units ms, s, min, h, d and w")),
+    };
+    const A_THOUSAND_YEARS: f64 = 3.2e10;
+    Some(number * seconds)
+        .filter(|total| *total < A_THOUSAND_YEARS)
+        .map(Duration::from_secs_f64)
+        .ok_or("that is too long".into())
+}
+
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    duration(text, Duration::from_secs(1))
+}
+
+pub fn threads(text: &str) -> Result<usize, String> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|count| (1..=1024).contains(count))
+        .ok_or("expected a number from 1 to 1024".into())
+}
+
+/// What `-i` names: a backup in the catalog, or a backup file.
+#[derive(Clone, Debug)]
+pub enum BackupName {
+    Id(BackupId),
+    File(PathBuf),
+}
+
+impl FromStr for BackupName {
+    type Err = pgthaw_catalog::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.contains('/') || text.ends_with(".backup") {
+            true => Ok(BackupName::File(text.into())),
+            false => text.parse().map(BackupName::Id),
+        }
+    }
+}
+
+/// `OLD=NEW`, or several such pairs joined by `:`. A backslash makes the `=` or `:` after it part of a path.
+pub fn mappings(text: &OsStr) -> Result<Vec<Mapping>, String> {
+    let (mut paths, mut rest) = (vec![Vec::new()], text.as_bytes());
+    while let Some(byte) = rest.split_off_first() {
+        // A colon parts two pairs only where the first is complete and another follows.
+        let ends_pair = *byte == b':' && paths.len() % 2 == 0 && rest.starts_with(b"/");
+        let literal = match byte {
+            b'\\' if matches!(rest, [b'=' | b':', ..]) => rest.split_off_first(),
+            b'=' if paths.len() % 2 == 0 => {
+                return Err(format!("{text:?} has a stray \"=\"; write one in a path as \\="));
+            }
+            b'=' => None,
+            _ => Some(byte).filter(|_| !ends_pair),
+        };
+        match (literal, paths.last_mut()) {
+            (Some(byte), Some(path)) => path.push(*byte),
+            _ => paths.push(Vec::new()),
+        }
+    }
+    let paths: Vec<PathBuf> = paths.into_iter().map(|path| OsString::from_vec(path).into()).collect();
+    if paths.len() % 2 == 1 || !paths.iter().all(|path| path.is_absolute()) {
+        return Err(format!("{text:?} is not OLD_DIRECTORY=NEW_DIRECTORY with two absolute paths"));
+    }
+    Ok(paths.chunks(2).map(|pair| Mapping { from: pair[0].clone(), to: pair[1].clone() }).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_durations_take_units_in_any_case() {
+        assert_eq!(
+            [megabytes("2"), megabytes("1.5 gb"), megabytes("64kB")],
+            [Ok(2 << 20), Ok(3 << 29), Ok(65536)]
+        );
+        assert_eq!(
+            [seconds("90"), seconds("1.5MIN")],
+            [Ok(Duration::from_secs(90)), Ok(Duration::from_secs(90))]
+        );
+        for bad in ["", "-1", "1,5", "MB", "1 parsec", "nan"] {
+            assert!(megabytes(bad).is_err() && seconds(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn mappings_come_singly_or_joined_and_may_escape_their_separators() {
+        let pair = |from: &str, to: &str| Mapping { from: from.into(), to: to.into() };
+        assert_eq!(mappings(r"/a\=b=/c:d:/e=/f".as_ref()), Ok(vec![pair("/a=b", "/c:d"), pair("/e", "/f")]));
+        for bad in ["/a", "a=/b", "/a=", "/a=/b=/c", "/a=/b:/c"] {
+            assert!(mappings(bad.as_ref()).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Who may log in to a copy: as on the source, where its rules are in the backup and stand on their own.
+
+use pgthaw_catalog::Chain;
+use pgthaw_engine::server_config::locate;
+use pgthaw_fuse::Filesystem;
+
+use super::Editor;
+use crate::Result;
+
+const HBA: &str = "pg_hba.conf";
+const IDENT: &str = "pg_ident.conf";
+
+/// Goes with a socket that only the server's user can open.
+const OWN_RULES: &str = "\
+# Written by pgthaw. The socket is open to the server's user alone.
+local all         all              trust
+local replication all              trust
+host  all         all 127.0.0.1/32 md5
+host  all         all ::1/128      md5
+";
+
+/// Whether a file needs no other file, no certificate and no other server.
+fn stands_alone(rules: &[u8]) -> bool {
+    const NEEDS_MORE: [&str; 12] = [
+        "include",
+        "include_if_exists",
+        "include_dir",
+        "hostssl",
+        "hostgssenc",
+        "cert",
+        "ldap",
+        "radius",
+        "pam",
+        "gss",
+        "sspi",
+        "bsd",
+    ];
+    let text = String::from_utf8_lossy(rules);
+    let mut words =
+        text.lines().flat_map(|line| line.split('#').next().unwrap_or_default().split([' ', '\t', ',']));
+    !words.any(|word| word.starts_with('@') || NEEDS_MORE.contains(&word))
+}
+
+pub(super) fn write_rules(fs: &Filesystem, chain: &Chain, editor: &mut Editor) -> Result<()> {
+    // Where the main file was outside the data directory, so by default were these.
+    let main_inside = chain.find_file(pgthaw_pgformat::paths::MAIN_CONF.as_bytes()).is_some();
+    let source_file = |setting: &str, default: &str| -> Result<Option<Vec<u8>>> {
+        let path = locate(chain, b"", editor.get(setting).as_deref().unwrap_or(default).as_bytes());
+        let rules = path.filter(|_| main_inside).map(|path| chain.read_file(&path, 16 << 20)).transpose()?;
+        Ok(rules.flatten().filter(|rules| stands_alone(rules)))
+    };
+    let (hba, ident) = (source_file("hba_file", HBA)?, source_file("ident_file", IDENT)?);
+    if hba.is_none() {
+        tracing::warn!(
+            "the source's {HBA} is not in the backup, or needs more than the backup holds; \
+             the copy trusts its own user on the socket, and asks for passwords on localhost"
+        );
+        editor.config.set("unix_socket_permissions", "0700");
+        // An abstract socket has no permissions.
+        if editor.get("unix_socket_directories").is_some_and(|directories| directories.contains('@')) {
+            editor.set("unix_socket_directories", "/tmp", "an abstract socket would be open to every user");
+        }
+    }
+    fs.write_file(HBA.as_bytes(), hba.as_deref().unwrap_or(OWN_RULES.as_bytes()))?;
+    Ok(fs.write_file(IDENT.as_bytes(), &ident.unwrap_or_default())?)
+}

@@ -1,0 +1,93 @@
+//! The settings through which a copy could reach production, or any path outside its mount.
+
+use pgthaw_catalog::Chain;
+use pgthaw_engine::server_config::locate;
+use pgthaw_pgformat::conf::parse_list;
+
+use super::Editor;
+
+const OUTSIDE: &str = "it must not use paths outside the mount";
+const NO_ARCHIVING: &str = "it must not write to the source's archive";
+const NO_REPLICATION: &str = "it must not take part in the source's replication";
+const NO_JOBS: &str = "it must not run the source's jobs";
+
+const UNSET: &[(&str, &[&str])] = &[
+    (OUTSIDE, &["data_directory", "config_file", "hba_file", "ident_file", "external_pid_file"]),
+    (NO_ARCHIVING, &["archive_command", "archive_library", "archive_cleanup_command"]),
+    (
+        NO_REPLICATION,
+        &[
+            "primary_conninfo",
+            "primary_slot_name",
+            "promote_trigger_file",
+            "synchronous_standby_names",
+            "synchronized_standby_slots",
+            "sync_replication_slots",
+        ],
+    ),
+    (
+        "it belongs to an earlier recovery",
+        &[
+            "restore_command",
+            "recovery_end_command",
+            "recovery_min_apply_delay",
+            "recovery_target",
+            "recovery_target_action",
+            "recovery_target_inclusive",
+            "recovery_target_lsn",
+            "recovery_target_name",
+            "recovery_target_time",
+            "recovery_target_timeline",
+            "recovery_target_xid",
+        ],
+    ),
+];
+
+/// Extensions that tables may depend on, and the setting that keeps each from acting on its own.
+const QUIETENED: &[(&str, &str, &str)] = &[
+    ("timescaledb", "timescaledb.max_background_workers", "0"),
+    ("citus", "citus.recover_2pc_interval", "-1"),
+    ("pg_cron", "cron.launch_active_jobs", "off"),
+];
+
+pub(super) fn apply(chain: &Chain, editor: &mut Editor) {
+    for stray in std::mem::take(&mut editor.config.strays) {
+        if stray.relative.is_none() && stray.text.to_ascii_lowercase().starts_with("include") {
+            tracing::warn!("`{}` is left out on the copy: that is not in the backup", stray.text);
+        } else if stray.relative.is_none() {
+            tracing::warn!(
+                "a line of the configuration that the server could not parse is left out on the copy"
+            );
+        }
+        editor.config.disable(&stray.place, &stray.relative.unwrap_or_default());
+    }
+    for (why, names) in UNSET {
+        names.iter().for_each(|name| editor.unset(name, why));
+    }
+    editor.set("archive_mode", "off", NO_ARCHIVING);
+    editor.set("max_logical_replication_workers", "0", "it must not consume the source's subscriptions");
+    let preloaded = editor.get("shared_preload_libraries").unwrap_or_default();
+    for (_, name, value) in QUIETENED.iter().filter(|(library, ..)| preloaded.contains(library)) {
+        editor.set(name, value, NO_JOBS);
+    }
+
+    let list = |editor: &Editor, name| parse_list(&editor.get(name).unwrap_or_default());
+    if !list(editor, "listen_addresses")
+        .iter()
+        .all(|address| matches!(&**address, "localhost" | "127.0.0.1" | "::1"))
+    {
+        editor.set("listen_addresses", "localhost", "the source's clients must not reach it");
+    }
+    editor.unset("bonjour", "the source's clients must not reach it");
+    if list(editor, "log_destination").iter().any(|destination| destination.eq_ignore_ascii_case("syslog")) {
+        editor.set("log_destination", "stderr", "its log must not mix with the source's");
+    }
+    for name in ["log_directory", "log_filename"] {
+        if editor
+            .get(name)
+            .is_some_and(|path| path.starts_with('/') || locate(chain, b"", path.as_bytes()).is_none())
+        {
+            editor.unset(name, OUTSIDE);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The configuration of a copy. A backup has production's identity and settings; started as it is, it
+//! would archive into production's catalog, consume its subscriptions and write to its directories.
+
+mod access;
+mod harmless;
+mod machine;
+
+use std::str::FromStr;
+
+use pgthaw_catalog::Chain;
+use pgthaw_engine::server_config::ServerConfig;
+use pgthaw_fuse::Filesystem;
+use pgthaw_pgformat::conf::Line;
+use pgthaw_pgformat::paths;
+
+use crate::{MountOptions, Result, confine};
+
+/// A server setting that the user asks for, written `NAME=VALUE`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Setting {
+    pub name: String,
+    pub value: String,
+}
+
+impl FromStr for Setting {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+        let name = name.trim().replace('-', "_").to_ascii_lowercase();
+        if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | '.')) {
+            return Err("that is not the name of a setting");
+        }
+        // A value in quotes is taken as it would be in postgresql.conf.
+        let value = match Line::parse(format!("x = {value}").as_bytes()) {
+            Line::Setting { value: unquoted, .. } if value.trim().starts_with('\'') => {
+                String::from_utf8_lossy(&unquoted).into()
+            }
+            _ => value.trim().to_owned(),
+        };
+        Ok(Self { name, value })
+    }
+}
+
+/// Changes settings, and warns of each that the source had set otherwise. Old values are not shown, as
+/// commands and connection strings hold secrets.
+struct Editor {
+    config: ServerConfig,
+}
+
+impl Editor {
+    fn get(&self, name: &str) -> Option<String> {
+        self.config.get(name).filter(|value| !value.is_empty())
+    }
+
+    fn unset(&mut self, name: &str, why: &str) {
+        if self.get(name).is_some() {
+            tracing::warn!("{name} is unset on the copy: {why}");
+            self.config.unset(name);
+        }
+    }
+
+    fn set(&mut self, name: &str, value: &str, why: &str) {
+        match self.config.get(name) {
+            Some(old) if old == value => return,
+            Some(_) => tracing::warn!("{name} is set to '{value}' on the copy: {why}"),
+            None => tracing::debug!("{name} is set to '{value}' on the copy: {why}"),
+        }
+        self.config.set(name, value);
+    }
+}
+
+/// Writes the copy's configuration into the overlay.
+pub(crate) fn write(fs: &Filesystem, chain: &Chain, options: &MountOptions) -> Result<()> {
+    let mut editor = Editor { config: ServerConfig::load(chain)? };
+    // With the source's configuration kept, its main file may be elsewhere.
+    let file = if options.keep_config { paths::AUTO_CONF } else { paths::MAIN_CONF };
+    if !options.keep_config {
+        for setting in &options.settings {
+            editor.config.unset(&setting.name);
+        }
+        if chain.find_file(paths::MAIN_CONF.as_bytes()).is_none() {
+            tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
+            for (name, value) in chain.info().limits.settings() {
+                if editor.get(name).is_none() {
+                    editor.config.set(name, &value.to_string());
+                }
+            }
+        }
+        access::write_rules(fs, chain, &mut editor)?;
+        harmless::apply(chain, &mut editor);
+        machine::apply(chain.info().cluster.major, options.owner, &mut editor);
+        // The overlay is lost with the mount, so there is nothing for the server to sync.
+        editor.config.set("fsync", "off");
+    }
+    if confine::has_tablespaces(chain) {
+        editor.config.set_in(file, "allow_in_place_tablespaces", "on");
+    }
+    for setting in &options.settings {
+        editor.config.set_in(file, &setting.name, &setting.value);
+    }
+    editor.config.changed_files().try_for_each(|(path, bytes)| Ok(fs.write_file(path, &bytes)?))
+}

@@ -1,0 +1,45 @@
+//! Keeping every tablespace and link inside the mount.
+//!
+//! The backup's tablespaces appear as directories in `pg_tblspc`, and there is no `tablespace_map` from
+//! which the server could link them back to the source's.
+
+use pgthaw_catalog::{Chain, EntryKind};
+use pgthaw_fuse::{Filesystem, LinkRedirect};
+use pgthaw_pgformat::{Major, paths};
+
+use crate::Result;
+
+/// Sends the link of any tablespace that is created on the mount to a new directory in the mount.
+pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
+    Box::new(move |fs, directory, name| {
+        let in_tablespaces = fs.resolve(paths::TABLESPACES.as_bytes()).is_ok_and(|found| found == directory);
+        let Some(oid) = paths::parse_oid(name).filter(|_| in_tablespaces) else { return Ok(None) };
+        let location = format!("pgthaw_tablespace_{oid}");
+        fs.make_directories(format!("{location}/{}", major.tablespace_directory()).as_bytes())?;
+        tracing::warn!("tablespace {oid} is kept inside the mount, not at the location given for it");
+        Ok(Some(format!("../{location}").into_bytes()))
+    })
+}
+
+/// Patches the `CREATE TABLESPACE` records in the backup's WAL, and leaves out links, which are only
+/// stored when they lead nowhere: through one, the server could create a file outside the mount.
+pub(crate) fn confine(fs: &Filesystem, chain: &Chain) -> Result<()> {
+    let info = chain.info();
+    for creation in &info.tablespaces_created {
+        for (segment, offset, byte) in creation.confine.edits(info.timeline, info.cluster.segment_size) {
+            fs.write(fs.resolve(format!("{}/{segment}", paths::WAL_DIRECTORY).as_bytes())?, offset, &[byte])?;
+        }
+    }
+    for link in chain.entries().iter().filter(|entry| entry.kind == EntryKind::Link) {
+        tracing::warn!("leaving out the link {}", link.path.escape_ascii());
+        fs.remove_file(&link.path)?;
+    }
+    Ok(())
+}
+
+/// Whether the server will find, or make, directories in `pg_tblspc`.
+pub(crate) fn has_tablespaces(chain: &Chain) -> bool {
+    let in_tablespaces = |path: &[u8]| paths::split(path).0 == paths::TABLESPACES.as_bytes();
+    !chain.info().tablespaces_created.is_empty()
+        || chain.entries().iter().any(|entry| in_tablespaces(&entry.path))
+}

@@ -1,0 +1,173 @@
+//! Mounting a backup as a data directory, and taking the mount away again.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::unistd::{Pid, Uid};
+use pgthaw_catalog::Chain;
+use pgthaw_engine::IoContext;
+use pgthaw_fuse::{Filesystem, MountError, Owner, Session, Status, mounts};
+
+use crate::{Result, Setting, config, confine, process, refused};
+
+pub struct MountOptions {
+    pub mountpoint: PathBuf,
+    pub owner: Owner,
+    pub cache_bytes: u64,
+    pub overlay_bytes: u64,
+    /// Where the overlay spills.
+    pub cache_directory: PathBuf,
+    /// Leave the source's configuration as it is, with all that this can do to the source.
+    pub keep_config: bool,
+    pub settings: Vec<Setting>,
+}
+
+pub struct Mount {
+    session: Session,
+    mountpoint: PathBuf,
+}
+
+fn private_directory(path: &Path) -> Result<PathBuf> {
+    Ok(DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .and_then(|()| path.canonicalize())
+        .doing("create", path)?)
+}
+
+/// Makes sure that the mount will hide nothing, and returns the mount point's canonical path.
+fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
+    if let Some(mountpoint) =
+        mounts::canonical(path).ok().filter(|path| matches!(mounts::is_ours(path), Ok(true)))
+    {
+        if !matches!(mounts::status(&mountpoint), Err(MountError::Dead(_))) {
+            return Err(refused(
+                format!("a backup is already mounted at {}", path.display()),
+                format!("unmount it with `pgthaw fuse --unmount --mnt-path {}`", path.display()),
+            ));
+        }
+        tracing::warn!("clearing the dead mount at {}", path.display());
+        unmount(&mountpoint, false)?;
+    }
+    let mountpoint = private_directory(path)?;
+    if fs::read_dir(&mountpoint).doing("list", path)?.next().is_some() {
+        return Err(refused(
+            format!("{} is not empty", path.display()),
+            "--mnt-path needs an empty or new directory",
+        ));
+    }
+    Ok(mountpoint)
+}
+
+impl Mount {
+    /// When this returns the mount exists, but its users wait until [`Mount::serve`] is called.
+    pub fn new(chain: Arc<Chain>, options: &MountOptions) -> Result<Self> {
+        pgthaw_fuse::check_usable()?;
+        if options.owner.uid != Uid::effective() && !Uid::effective().is_root() {
+            return Err(refused(
+                "only root can mount for another user",
+                "run pgthaw as that user, without --owner",
+            ));
+        }
+        let mountpoint = prepare_mountpoint(&options.mountpoint)?;
+        let spill_directory = private_directory(&options.cache_directory)?;
+        if spill_directory.starts_with(&mountpoint) {
+            // Only empty directories go, so only what was just made.
+            spill_directory
+                .ancestors()
+                .take_while(|made| *made != mountpoint)
+                .for_each(|made| drop(fs::remove_dir(made)));
+            return Err(refused(
+                "--cache-dir lies under the mount point, which would hide it",
+                "choose another directory",
+            ));
+        }
+        let fs_options = pgthaw_fuse::Options {
+            cache_bytes: options.cache_bytes,
+            overlay_bytes: options.overlay_bytes,
+            spill_directory,
+            redirect_link: Some(confine::redirect_tablespaces(chain.info().cluster.major)),
+        };
+        let fs = Filesystem::new(chain.clone(), fs_options)?;
+        confine::confine(&fs, &chain)?;
+        config::write(&fs, &chain, options)?;
+        Ok(Self { session: Session::mount(Arc::new(fs), &mountpoint, options.owner)?, mountpoint })
+    }
+
+    pub fn mountpoint(&self) -> &Path {
+        &self.mountpoint
+    }
+
+    /// Returns once the mount is gone.
+    pub fn serve(self) -> Result<()> {
+        Ok(self.session.serve()?)
+    }
+}
+
+fn our_mountpoint(path: &Path) -> Result<PathBuf> {
+    match mounts::canonical(path) {
+        Ok(mountpoint) if mounts::is_ours(&mountpoint)? => Ok(mountpoint),
+        _ => Err(MountError::NotOurs(path.to_owned()).into()),
+    }
+}
+
+/// A mount's status, and the process id of the server that runs on it.
+pub fn status(path: &Path) -> Result<(Status, Option<i32>)> {
+    let mountpoint = our_mountpoint(path)?;
+    Ok((mounts::status(&mountpoint)?, process::server_in(&mountpoint).map(Pid::as_raw)))
+}
+
+/// The mount's own process calls this before it exits: stops the server, and frees the mount point
+/// whoever still uses it.
+pub fn withdraw(mountpoint: &Path) -> Result<()> {
+    if !mounts::is_ours(mountpoint)? {
+        return Ok(());
+    }
+    process::stop_server_in(mountpoint);
+    Ok(mounts::unmount(mountpoint, true)?)
+}
+
+/// Unmounts, and waits for the mount's process to end. A running server is an obstacle unless `force`
+/// is given or the mount is dead; then it is stopped first, and other users of the mount are cut off.
+pub fn unmount(path: &Path, force: bool) -> Result<()> {
+    let mountpoint = our_mountpoint(path)?;
+    let status = mounts::status(&mountpoint);
+    let force = force || matches!(status, Err(MountError::Dead(_)));
+    if force {
+        process::stop_server_in(&mountpoint);
+    } else if let Some(pid) = process::server_in(&mountpoint) {
+        // `pg_ctl stop` returns a moment before the server has gone.
+        let is_leaving = !mountpoint.join(pgthaw_pgformat::paths::PID_FILE).try_exists().unwrap_or(true);
+        if !(is_leaving
+            && process::wait_until(Duration::from_secs(5), || process::server_in(&mountpoint).is_none()))
+        {
+            return Err(refused(
+                format!("a PostgreSQL server (process {pid}) is running on {}", path.display()),
+                format!("stop it with `pg_ctl -D {} stop`, or use --force", path.display()),
+            ));
+        }
+    }
+    // The kernel lets go of files that were just closed a moment later.
+    let mut outcome = Ok(());
+    process::wait_until(Duration::from_secs(1), || {
+        outcome = mounts::unmount(&mountpoint, false);
+        !matches!(outcome, Err(MountError::Busy(_)))
+    });
+    let cut_off = force && matches!(outcome, Err(MountError::Busy(_)));
+    if cut_off { mounts::unmount(&mountpoint, true) } else { outcome }?;
+    let daemon = status.ok();
+    if let Some(daemon) =
+        daemon.map(|status| Pid::from_raw(status.pid as i32)).filter(|pid| process::is_like_us(*pid))
+    {
+        if cut_off {
+            // It would go on serving the programs that still hold the mount.
+            let _ = nix::sys::signal::kill(daemon, nix::sys::signal::SIGTERM);
+        }
+        process::wait_until(Duration::from_secs(10), || process::has_exited(daemon));
+    }
+    Ok(())
+}

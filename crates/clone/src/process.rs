@@ -1,0 +1,67 @@
+//! Finding the server that runs on a mount, and waiting for processes that are not our children.
+
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+/// A process's name, state and parent.
+fn stat(pid: Pid) -> Option<(String, char, Pid)> {
+    let text = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let (name, rest) = text.split_once('(')?.1.rsplit_once(") ")?;
+    let mut fields = rest.split(' ');
+    Some((name.to_owned(), fields.next()?.chars().next()?, Pid::from_raw(fields.next()?.parse().ok()?)))
+}
+
+/// The postmaster whose data directory is `directory`. The directory itself is not touched, so this works
+/// on a dead mount, and for root on another user's.
+pub(crate) fn server_in(directory: &Path) -> Option<Pid> {
+    let namespace = fs::read_link("/proc/self/ns/mnt").ok();
+    let is_server = |pid: Pid| {
+        fs::read_link(format!("/proc/{pid}/cwd")).is_ok_and(|cwd| cwd == directory)
+            // In another mount namespace, the same path is another directory.
+            && fs::read_link(format!("/proc/{pid}/ns/mnt")).ok() == namespace
+            && stat(pid).is_some_and(|(name, ..)| matches!(&*name, "postgres" | "postmaster"))
+    };
+    let mut pids = fs::read_dir("/proc")
+        .ok()?
+        .filter_map(|entry| Some(Pid::from_raw(entry.ok()?.file_name().to_str()?.parse().ok()?)));
+    pids.find(|pid| is_server(*pid) && stat(*pid).is_some_and(|(.., parent)| !is_server(parent)))
+}
+
+/// Returns whether `condition` came true in time.
+pub(crate) fn wait_until(timeout: Duration, mut condition: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !condition() {
+        if start.elapsed() > timeout {
+            return false;
+        }
+        // Short waits are noticed at once, and long ones cost little.
+        std::thread::sleep(
+            (start.elapsed() / 20).clamp(Duration::from_micros(500), Duration::from_millis(50)),
+        );
+    }
+    true
+}
+
+pub(crate) fn has_exited(pid: Pid) -> bool {
+    stat(pid).is_none_or(|(_, state, _)| matches!(state, 'Z' | 'X'))
+}
+
+/// Stops the server in `directory`, if there is one, without a checkpoint.
+pub(crate) fn stop_server_in(directory: &Path) {
+    for signal in [Signal::SIGQUIT, Signal::SIGKILL] {
+        let Some(pid) = server_in(directory) else { return };
+        tracing::info!("Stopping the server on {} (process {pid})", directory.display());
+        if kill(pid, signal).is_ok() {
+            wait_until(Duration::from_secs(10), || has_exited(pid));
+        }
+    }
+}
+
+/// Whether a process runs this program. A process id from another namespace may be anyone's here.
+pub(crate) fn is_like_us(pid: Pid) -> bool {
+    stat(pid).is_some_and(|(name, ..)| matches!(&*name, "pgthaw" | "pg_probackup3"))
+}

@@ -1,0 +1,227 @@
+//! Storing streamed WAL in the backup, as the segment files of its `pg_wal`.
+//!
+//! Each record is verified as it passes. The WAL is cut exactly at the backup's stop position and padded
+//! with zeros, so a server that replays all of it ends at the backup's end.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use pgthaw_catalog::{
+    BackupInfo, BackupWriter, Entry, EntryKind, FileRole, FileWriter, Packer, Tablespace, TablespaceCreation,
+    Text,
+};
+use pgthaw_pgclient::{WalMessage, WalStream};
+use pgthaw_pgformat::wal::{Break, Decoder, Event, SegmentSize};
+use pgthaw_pgformat::{Lsn, PAGE_SIZE, TimelineId, paths};
+
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Copying,
+    /// The stop position is being asked for. WAL that arrives now may lie beyond it, and must wait.
+    Stopping,
+    StopAt(Lsn),
+    Abandoned,
+}
+
+/// How the backup tells the streaming thread where it stands.
+pub(super) struct Signal {
+    phase: Mutex<Phase>,
+    changed: Condvar,
+    wake: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Signal {
+    pub(super) fn new(stream: &WalStream) -> Self {
+        Self { phase: Mutex::new(Phase::Copying), changed: Condvar::new(), wake: Box::new(stream.waker()) }
+    }
+
+    pub(super) fn set(&self, phase: Phase) {
+        *self.phase.lock() = phase;
+        self.changed.notify_one();
+        (self.wake)();
+    }
+
+    fn settled(&self) -> Phase {
+        let mut phase = self.phase.lock();
+        self.changed.wait_while(&mut phase, |phase| *phase == Phase::Stopping);
+        *phase
+    }
+}
+
+/// Adds a file to `pg_wal`, marked as archived: archiving it was the source's job.
+pub(super) fn add_history_file(packer: &mut Packer<'_>, name: &str, bytes: &[u8], mode: u32) -> Result<()> {
+    packer.add_file(wal_entry(name, mode), FileRole::Wal, bytes)?;
+    mark_archived(packer, name, mode)
+}
+
+fn mark_archived(packer: &mut Packer<'_>, name: &str, mode: u32) -> Result<()> {
+    Ok(packer.add_file(wal_entry(&format!("archive_status/{name}.done"), mode), FileRole::Wal, b"")?)
+}
+
+fn wal_entry(name: &str, mode: u32) -> Entry {
+    super::generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
+}
+
+/// Follows the records of a backup's WAL.
+pub(super) struct Inspector {
+    decoder: Decoder,
+    /// The end of the last whole record.
+    valid_to: Lsn,
+    broken: Option<Break>,
+    creations: Vec<TablespaceCreation>,
+}
+
+impl Inspector {
+    pub(super) fn new(info: &BackupInfo) -> Self {
+        let decoder = Decoder::new(info.cluster, info.start_lsn);
+        Self { decoder, valid_to: info.start_lsn, broken: None, creations: Vec::new() }
+    }
+
+    fn push(&mut self, address: Lsn, page: &[u8; PAGE_SIZE]) {
+        if self.broken.is_some() || address != self.decoder.wanted() {
+            return;
+        }
+        let pushed = self.decoder.push(page, |record| {
+            self.valid_to = record.end;
+            if let Some(Event::CreateTablespace { oid, location, confine }) = record.event() {
+                self.creations.push(TablespaceCreation {
+                    tablespace: Tablespace { oid, location: Text(location) },
+                    confine,
+                });
+            }
+        });
+        self.broken = pushed.err();
+    }
+
+    fn conclude(self, stop: Lsn) -> Result<Vec<TablespaceCreation>> {
+        if self.valid_to >= stop {
+            return Ok(self.creations);
+        }
+        let why = self.broken.map(|broken| format!(": found {broken}")).unwrap_or_default();
+        Err(Error::Failed(format!(
+            "the backup ends at {stop}, but its WAL is valid only up to {}{why}",
+            self.valid_to
+        )))
+    }
+}
+
+pub(super) struct Receiver<'a> {
+    writer: &'a BackupWriter,
+    packer: Packer<'a>,
+    inspector: Inspector,
+    timeline: TimelineId,
+    size: SegmentSize,
+    mode: u32,
+    segment: Option<Arc<FileWriter>>,
+    /// Everything before this page is stored. `pending` holds what has come of the rest.
+    stored_to: Lsn,
+    pending: Vec<u8>,
+}
+
+impl<'a> Receiver<'a> {
+    pub(super) fn new(writer: &'a BackupWriter, info: &BackupInfo, mode: u32) -> Self {
+        let size = info.cluster.segment_size;
+        Self {
+            writer,
+            packer: writer.packer(),
+            inspector: Inspector::new(info),
+            timeline: info.timeline,
+            size,
+            mode,
+            segment: None,
+            stored_to: size.segment_start(info.start_lsn),
+            pending: Vec::new(),
+        }
+    }
+
+    fn received_to(&self) -> Lsn {
+        Lsn(self.stored_to.0 + self.pending.len() as u64)
+    }
+
+    /// Stores the whole pages that are pending. `genuine` is false for padding: a segment that ends in
+    /// padding is one that a restored server goes on writing, and must archive itself.
+    fn store(&mut self, genuine: bool) -> Result<()> {
+        let pages = self.pending.as_chunks::<PAGE_SIZE>().0;
+        for page in pages {
+            let address = self.stored_to;
+            let name = || self.size.name(self.timeline, address).to_string();
+            let segment = match self.segment.take() {
+                Some(segment) => segment,
+                None => self.writer.begin_file(wal_entry(&name(), self.mode), FileRole::Wal)?,
+            };
+            self.inspector.push(address, page);
+            self.packer.add(&segment, (self.size.offset(address) / PAGE_SIZE as u64) as u32, page)?;
+            self.stored_to.0 += PAGE_SIZE as u64;
+            if self.size.offset(self.stored_to) != 0 {
+                self.segment = Some(segment);
+                continue;
+            }
+            self.packer.release(segment)?;
+            if genuine {
+                mark_archived(&mut self.packer, &name(), self.mode)?;
+            }
+        }
+        self.pending.drain(..pages.len() * PAGE_SIZE);
+        Ok(())
+    }
+
+    /// Runs until the stop position has arrived, and returns the tablespaces that the WAL creates.
+    /// `patience` bounds each silence once the stop position is known.
+    pub(super) fn run(
+        mut self,
+        mut stream: WalStream,
+        signal: &Signal,
+        patience: Duration,
+    ) -> Result<Vec<TablespaceCreation>> {
+        let mut silent_since = None;
+        let stop = loop {
+            let message = stream.next(patience.min(Duration::from_secs(1)));
+            let stop = match signal.settled() {
+                Phase::Abandoned => return Err(Error::Interrupted),
+                Phase::StopAt(stop) if self.received_to() >= stop => break stop,
+                Phase::StopAt(stop) => Some(stop),
+                Phase::Copying | Phase::Stopping => None,
+            };
+            match message.map_err(|error| Error::Failed(format!("cannot stream WAL: {error}")))? {
+                Some(WalMessage::Data { start, bytes }) if start == self.received_to() => {
+                    let len =
+                        stop.map_or(bytes.len(), |stop| (stop.0 - start.0).min(bytes.len() as u64) as usize);
+                    self.pending.extend_from_slice(&bytes[..len]);
+                    self.store(true)?;
+                    silent_since = None;
+                }
+                Some(WalMessage::Data { start, .. }) => {
+                    return Err(Error::Failed(format!(
+                        "the WAL stream leapt from {} to {start}",
+                        self.received_to()
+                    )));
+                }
+                Some(WalMessage::TimelineEnded) => return Err(super::timeline_changed()),
+                None => {}
+            }
+            match stop {
+                Some(stop) if self.received_to() >= stop => break stop,
+                Some(stop) if silent_since.get_or_insert_with(Instant::now).elapsed() > patience => {
+                    return Err(Error::refused(
+                        format!(
+                            "the server has sent WAL up to {}, but the backup ends at {stop}",
+                            self.received_to()
+                        ),
+                        "--archive-timeout sets how long to wait",
+                    ));
+                }
+                _ => {}
+            }
+        };
+        drop(stream);
+        while self.size.offset(self.received_to()) != 0 {
+            self.pending.resize(PAGE_SIZE, 0);
+            self.store(false)?;
+        }
+        self.packer.finish()?;
+        self.inspector.conclude(stop)
+    }
+}

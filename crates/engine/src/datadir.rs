@@ -1,0 +1,65 @@
+//! Reading the small files by which a local data directory describes itself.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use pgthaw_pgformat::{ControlFile, paths};
+
+use crate::{Error, IoContext, Result};
+
+/// `pg_control` and its bytes.
+pub fn read_control(pgdata: &Path) -> Result<(ControlFile, Vec<u8>)> {
+    let path = pgdata.join(paths::CONTROL_FILE);
+    settled_control(&path, || {
+        std::fs::read(&path).unless_gone("read", &path)?.ok_or_else(|| {
+            Error::refused(
+                format!(
+                    "{} is not a PostgreSQL data directory: it has no {}",
+                    pgdata.display(),
+                    paths::CONTROL_FILE
+                ),
+                "-D names the data directory; `SHOW data_directory` tells where it is",
+            )
+        })
+    })
+}
+
+/// A read can overlap the server's write, so a wrong checksum is believed only if it lasts.
+pub(crate) fn settled_control(
+    path: &Path,
+    mut read: impl FnMut() -> Result<Vec<u8>>,
+) -> Result<(ControlFile, Vec<u8>)> {
+    let mut tries_left = 50;
+    loop {
+        let bytes = read()?;
+        match ControlFile::parse(&bytes) {
+            Ok(control) => return Ok((control, bytes)),
+            Err(pgthaw_pgformat::Error::ControlChecksum) if tries_left > 0 => tries_left -= 1,
+            Err(error) => return Err(Error::Failed(format!("cannot use {}: {error}", path.display()))),
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// What `postmaster.pid` says of the server that runs, or last ran, in a directory.
+pub struct PidFile {
+    pub pid: i32,
+    pub port: Option<u16>,
+    pub socket_directory: Option<PathBuf>,
+}
+
+impl PidFile {
+    pub fn read(pgdata: &Path) -> Option<Self> {
+        let bytes = std::fs::read(pgdata.join(paths::PID_FILE)).ok()?;
+        let text = String::from_utf8_lossy(&bytes);
+        let line = |number: usize| text.lines().nth(number).filter(|line| !line.is_empty());
+        Some(Self {
+            pid: line(0)?.trim().parse().ok()?,
+            port: line(3).and_then(|port| port.trim().parse().ok()),
+            socket_directory: line(4).map(|directory| match directory.starts_with('@') {
+                true => directory.into(),
+                false => pgdata.join(directory),
+            }),
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! Checking stored backups, and recording the verdict in the catalog.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+use pgthaw_catalog::{self as catalog, BackupId, Chain, Control, Depth, Instance, Listing, Status};
+
+use crate::{Error, Monitor, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub depth: Depth,
+    pub threads: usize,
+}
+
+/// Verifies the newest backup of a chain.
+pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
+    let progress = |bytes| monitor.advance(bytes).map_err(|_| catalog::Error::Interrupted);
+    monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
+        catalog::verify_chain_top(chain, options.depth, options.threads, &progress)
+    })
+}
+
+/// Verifies `lineage[0]`, and returns the damage if there is any. A store that fails is an error instead:
+/// that says nothing about the backup.
+pub(crate) fn find_damage(
+    instance: &Instance,
+    lineage: &[&Control],
+    options: Options,
+    monitor: &Monitor,
+) -> Result<Option<catalog::Error>> {
+    match instance.open_chain(lineage).and_then(|chain| check_top(&chain, options, monitor)) {
+        Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(damage)),
+        other => Ok(other.map(|()| None)?),
+    }
+}
+
+/// A catalog that cannot be written to can still be validated.
+pub(crate) fn record(instance: &Instance, id: &BackupId, status: Status) {
+    // Read again, as validation takes long and the record may have changed.
+    let saved = instance.control(id).and_then(|mut control| {
+        control.validated_at =
+            if status == Status::Orphan { control.validated_at } else { Some(Timestamp::now()) };
+        control.status = status;
+        instance.save(&control)
+    });
+    if let Err(error) = saved {
+        tracing::warn!("cannot record that backup {id} is {status}: {error}");
+    }
+}
+
+struct Run<'a> {
+    instance: &'a Instance,
+    listing: &'a Listing,
+    verdicts: HashMap<&'a BackupId, Status>,
+}
+
+impl<'a> Run<'a> {
+    fn conclude(&mut self, backup: &'a Control, status: Status) {
+        if self.verdicts.insert(&backup.info.id, status).is_none() {
+            record(self.instance, &backup.info.id, status);
+        }
+    }
+
+    /// Every backup that builds on `broken`, itself included, and has no verdict yet, is an orphan.
+    fn orphan_descendants(&mut self, broken: &Control) {
+        let listing = self.listing;
+        for backup in listing.backups().iter().filter(|backup| backup.status.is_committed()) {
+            let id = &backup.info.id;
+            if !self.verdicts.contains_key(id)
+                && listing.ancestry(backup).any(|ancestor| ancestor.info.id == broken.info.id)
+            {
+                tracing::warn!("Backup {id} is an orphan: its chain is broken at backup {}", broken.info.id);
+                self.conclude(backup, Status::Orphan);
+            }
+        }
+    }
+
+    fn validate(&mut self, backup: &'a Control, options: Options, monitor: &Monitor) -> Result<()> {
+        let lineage: Vec<&Control> = self.listing.ancestry(backup).collect();
+        for (depth, member) in lineage.iter().enumerate().rev() {
+            let id = &member.info.id;
+            if self.verdicts.contains_key(id) {
+                continue;
+            }
+            let complete = self.listing.lineage(member).and_then(|_| match member.status.is_committed() {
+                true => Ok(()),
+                false => Err(catalog::Error::Unusable { id: id.clone(), status: member.status }),
+            });
+            if let Err(error) = complete {
+                tracing::error!("{error}");
+                self.orphan_descendants(member);
+                break;
+            }
+            match find_damage(self.instance, &lineage[depth..], options, monitor)? {
+                None => {
+                    tracing::info!("Backup {id} is valid");
+                    self.conclude(member, Status::Ok);
+                }
+                Some(damage) => {
+                    tracing::error!("{damage}");
+                    self.conclude(member, Status::Corrupt);
+                    self.orphan_descendants(member);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Validates one backup with its ancestors, or all of an instance's. Fails if any is not valid.
+pub fn validate(
+    instance: &Instance,
+    id: Option<&BackupId>,
+    options: Options,
+    monitor: &Monitor,
+) -> Result<()> {
+    let listing = instance.list()?;
+    let mut run = Run { instance, listing: &listing, verdicts: HashMap::new() };
+    let mut invalid = Vec::new();
+    match id.map(|id| listing.get(id)).transpose()? {
+        Some(backup) if !backup.status.is_committed() => {
+            return Err(catalog::Error::Unusable { id: backup.info.id.clone(), status: backup.status }.into());
+        }
+        Some(backup) => run.validate(backup, options, monitor)?,
+        None => {
+            for (id, error) in listing.unreadable() {
+                tracing::error!("{error}");
+                invalid.push(format!("{id} (unreadable)"));
+            }
+            for backup in listing.backups() {
+                match backup.status.is_committed() {
+                    true => run.validate(backup, options, monitor)?,
+                    false => tracing::warn!(
+                        "Backup {} has status {} and is skipped",
+                        backup.info.id,
+                        backup.status
+                    ),
+                }
+            }
+        }
+    }
+    invalid.extend(listing.backups().iter().filter_map(|backup| {
+        let status = run.verdicts.get(&backup.info.id).filter(|status| **status != Status::Ok)?;
+        Some(format!("{} ({status})", backup.info.id))
+    }));
+    if invalid.is_empty() {
+        return Ok(());
+    }
+    Err(Error::refused(
+        format!("instance {} has backups that are not valid: {}", instance.name(), invalid.join(", ")),
+        "take a new FULL backup, or put the damaged files back and validate again",
+    ))
+}

@@ -1,0 +1,74 @@
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Settings(String),
+    #[error("cannot connect to PostgreSQL at {target}: {cause}{}", connect_hint(.cause))]
+    Connect { target: String, cause: Box<Error> },
+    #[error("the server asks for a password")]
+    PasswordNeeded,
+    #[error("the server asks for GSSAPI or another way to log in that pgthaw does not support")]
+    UnsupportedAuthentication,
+    /// `code` is the SQLSTATE.
+    #[error("{message}")]
+    Server { code: String, message: String },
+    #[error("{0}")]
+    Io(#[from] std::io::Error),
+    #[error("the connection to the server was lost: {0}")]
+    Lost(String),
+    #[error("TLS: {0}")]
+    Tls(String),
+    #[error("{0}")]
+    Protocol(String),
+    #[error("interrupted")]
+    Interrupted,
+}
+
+fn connect_hint(cause: &Error) -> &'static str {
+    match cause {
+        Error::Io(_) => "\nhint: is the server running? -h and -p say where it listens",
+        Error::PasswordNeeded => "\nhint: give it in ~/.pgpass or PGPASSWORD",
+        Error::Server { code, .. } if code == "3D000" => {
+            "\nhint: -d names a database to connect to; any will do"
+        }
+        Error::Server { code, message } if code == "28000" && message.contains("does not exist") => {
+            "\nhint: -U names the role to connect as"
+        }
+        _ => "",
+    }
+}
+
+impl Error {
+    pub fn has_code(&self, sqlstate: &str) -> bool {
+        matches!(self, Error::Server { code, .. } if code == sqlstate)
+    }
+
+    pub(crate) fn server(code: &str, message: &str, detail: Option<&str>, hint: Option<&str>) -> Self {
+        let detail = detail.map(|detail| format!(" ({detail})")).unwrap_or_default();
+        let hint = hint.map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
+        Error::Server { code: code.into(), message: format!("{message}{detail}{hint}") }
+    }
+}
+
+impl From<openssl::error::ErrorStack> for Error {
+    fn from(error: openssl::error::ErrorStack) -> Self {
+        Error::Tls(error.to_string())
+    }
+}
+
+impl From<tokio_postgres::Error> for Error {
+    fn from(error: tokio_postgres::Error) -> Self {
+        if let Some(server) = error.as_db_error() {
+            return Error::server(server.code().code(), server.message(), server.detail(), server.hint());
+        }
+        let cause = std::error::Error::source(&error).map(ToString::to_string);
+        match cause.as_deref() {
+            Some("password missing") => Error::PasswordNeeded,
+            Some("unsupported authentication method") => Error::UnsupportedAuthentication,
+            _ if error.is_closed() => Error::Lost("it was closed".into()),
+            Some(cause) => Error::Protocol(format!("{error}: {cause}")),
+            None => Error::Protocol(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! A physical replication connection and its commands.
+
+mod stream;
+mod wire;
+
+use fallible_iterator::FallibleIterator;
+use pgthaw_pgformat::{Lsn, TimelineId};
+use postgres_protocol::message::backend::Message;
+use postgres_protocol::message::frontend;
+
+pub use self::stream::{WalMessage, WalStream};
+use self::wire::{Incoming, Wire, unexpected};
+use crate::connector::Login;
+use crate::runtime::Driver;
+use crate::{Error, Result, Row};
+
+/// No command that we send answers with more.
+const MAX_ROWS: usize = 100_000;
+
+pub struct Replication {
+    driver: Driver,
+    /// Gone once a stream has taken the connection over.
+    wire: Option<Wire>,
+}
+
+fn quoted(identifier: &str) -> String {
+    format!("\"{}\"", identifier.replace('"', "\"\""))
+}
+
+/// Collects rows up to the message that `is_last` accepts.
+async fn rows(wire: &mut Wire, is_last: impl Fn(&Message) -> bool) -> Result<Vec<Row>> {
+    let mut rows = Vec::new();
+    loop {
+        match wire.receive_ordinary().await? {
+            message if is_last(&message) => return Ok(rows),
+            Message::DataRow(row) if rows.len() < MAX_ROWS => {
+                let columns = row.ranges().map(|range| Ok(range.map(|range| row.buffer()[range].to_vec())));
+                rows.push(Row(columns.collect()?));
+            }
+            Message::RowDescription(_) | Message::CommandComplete(_) => {}
+            _ => return Err(unexpected()),
+        }
+    }
+}
+
+fn is_ready(message: &Message) -> bool {
+    matches!(message, Message::ReadyForQuery(_))
+}
+
+impl Replication {
+    pub(crate) async fn log_in(Login { settings, driver, transport, password }: Login<'_>) -> Result<Self> {
+        Ok(Self { driver, wire: Some(Wire::log_in(settings, transport, password).await?) })
+    }
+
+    pub(crate) fn role(&mut self) -> Result<(bool, bool)> {
+        let standby = self.show("in_hot_standby")? == "on";
+        Ok((standby, standby || self.show("default_transaction_read_only")? == "on"))
+    }
+
+    fn command(&mut self, command: &str) -> Result<Vec<Row>> {
+        let wire = self.wire.as_mut().ok_or_else(unexpected)?;
+        self.driver.run(async {
+            wire.send(|out| frontend::query(command, out)).await?;
+            let answer = rows(wire, is_ready).await;
+            if matches!(answer, Err(Error::Server { .. })) {
+                // The connection stays usable, unless the error was fatal.
+                let _ = rows(wire, is_ready).await;
+            }
+            answer
+        })
+    }
+
+    pub fn show(&mut self, setting: &str) -> Result<String> {
+        Row::only(self.command(&format!("SHOW {setting}"))?)?.get(0)
+    }
+
+    /// The system identifier, the current timeline, and how far its WAL is flushed.
+    pub fn identify_system(&mut self) -> Result<(u64, TimelineId, Lsn)> {
+        let row = Row::only(self.command("IDENTIFY_SYSTEM")?)?;
+        Ok((row.get(0)?, row.get(1)?, row.get(2)?))
+    }
+
+    /// A timeline's history file; `None` if the server has none.
+    pub fn timeline_history(&mut self, timeline: TimelineId) -> Result<Option<Vec<u8>>> {
+        const UNDEFINED_FILE: &str = "58P01";
+        if timeline == TimelineId::FIRST {
+            return Ok(None);
+        }
+        match self.command(&format!("TIMELINE_HISTORY {timeline}")) {
+            Err(error) if error.has_code(UNDEFINED_FILE) => Ok(None),
+            rows => Ok(Row::only(rows?)?.bytes(1).map(<[u8]>::to_vec)),
+        }
+    }
+
+    /// Makes a slot that holds WAL from now on; `false` if the name is taken.
+    pub fn create_slot(&mut self, name: &str, temporary: bool) -> Result<bool> {
+        const DUPLICATE_OBJECT: &str = "42710";
+        let kind = if temporary { "TEMPORARY PHYSICAL" } else { "PHYSICAL" };
+        match self.command(&format!("CREATE_REPLICATION_SLOT {} {kind} (RESERVE_WAL)", quoted(name))) {
+            Err(error) if error.has_code(DUPLICATE_OBJECT) => Ok(false),
+            other => other.map(|_| true),
+        }
+    }
+
+    pub fn stream_wal(mut self, slot: Option<&str>, timeline: TimelineId, from: Lsn) -> Result<WalStream> {
+        let slot = slot.map(|name| format!("SLOT {} ", quoted(name))).unwrap_or_default();
+        let command = format!("START_REPLICATION {slot}PHYSICAL {from} TIMELINE {timeline}");
+        let mut wire = self.wire.take().ok_or_else(unexpected)?;
+        self.driver.run(async {
+            wire.send(|out| frontend::query(&command, out)).await?;
+            matches!(wire.receive().await?, Incoming::CopyBoth).then_some(()).ok_or_else(unexpected)
+        })?;
+        Ok(WalStream::start(self.driver.clone(), wire))
+    }
+}
+
+impl Drop for Replication {
+    fn drop(&mut self) {
+        if let Some(wire) = &mut self.wire {
+            self.driver.runtime.block_on(wire.close());
+        }
+    }
+}

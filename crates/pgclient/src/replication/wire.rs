@@ -1,0 +1,185 @@
+//! Framing of the server's messages, and logging in.
+//!
+//! postgres-protocol's parser rejects `CopyBothResponse` and reserves whatever length a message claims,
+//! so each header is looked at here first.
+
+use bytes::{Buf, BytesMut};
+use fallible_iterator::FallibleIterator;
+use postgres_protocol::authentication::{md5_hash, sasl};
+use postgres_protocol::message::backend::{ErrorFields, Message};
+use postgres_protocol::message::frontend;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::transport::Transport;
+use crate::{Error, Result, Settings};
+
+/// The server sends WAL and files in pieces far smaller than this.
+const MAX_MESSAGE_LEN: usize = 16 << 20;
+
+pub(super) enum Incoming {
+    CopyBoth,
+    Other(Message),
+}
+
+pub(super) struct Wire {
+    transport: Transport,
+    received: BytesMut,
+}
+
+pub(super) fn unexpected() -> Error {
+    Error::Protocol("the server sent an unexpected message".into())
+}
+
+fn server_error(mut fields: ErrorFields<'_>) -> Error {
+    let mut found = std::collections::HashMap::new();
+    while let Ok(Some(field)) = fields.next() {
+        found.insert(field.type_(), String::from_utf8_lossy(field.value_bytes()).into_owned());
+    }
+    let field = |kind| found.get(&kind).map(String::as_str);
+    Error::server(field(b'C').unwrap_or_default(), field(b'M').unwrap_or_default(), field(b'D'), field(b'H'))
+}
+
+/// Takes the next message out of `received`, if all of it is there.
+fn parse(received: &mut BytesMut) -> Result<Option<Incoming>> {
+    let Some([tag, len @ ..]) = received.first_chunk::<5>().copied() else { return Ok(None) };
+    let len = u32::from_be_bytes(len) as usize;
+    if !(4..=MAX_MESSAGE_LEN).contains(&len) {
+        return Err(Error::Protocol(format!("the server sent a message that claims {len} bytes")));
+    }
+    if received.len() <= len {
+        return Ok(None);
+    }
+    if tag == b'W' {
+        received.advance(1 + len);
+        return Ok(Some(Incoming::CopyBoth));
+    }
+    Ok(Message::parse(received)?.map(Incoming::Other))
+}
+
+impl Wire {
+    pub(super) async fn send(
+        &mut self,
+        write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
+    ) -> Result<()> {
+        let mut bytes = BytesMut::new();
+        write(&mut bytes)?;
+        self.transport.write_all(&bytes).await.map_err(|error| Error::Lost(error.to_string()))
+    }
+
+    /// The next message that matters; an error from the server is returned as one. Loses nothing if
+    /// it is cancelled.
+    pub(super) async fn receive(&mut self) -> Result<Incoming> {
+        loop {
+            match parse(&mut self.received)? {
+                Some(Incoming::Other(Message::ErrorResponse(body))) => {
+                    return Err(server_error(body.fields()));
+                }
+                Some(Incoming::Other(Message::NoticeResponse(body))) => {
+                    // Class 00 is a mere notice.
+                    let notice = server_error(body.fields());
+                    if !notice.has_code("00000") {
+                        tracing::warn!("the server says: {notice}");
+                    }
+                }
+                Some(Incoming::Other(Message::ParameterStatus(_) | Message::BackendKeyData(_))) => {}
+                Some(message) => return Ok(message),
+                None => {
+                    self.received.reserve(256 << 10);
+                    match self.transport.read_buf(&mut self.received).await {
+                        Ok(0) => return Err(Error::Lost("the server closed it".into())),
+                        Ok(_) => {}
+                        Err(error) => return Err(Error::Lost(error.to_string())),
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) async fn receive_ordinary(&mut self) -> Result<Message> {
+        match self.receive().await? {
+            Incoming::Other(message) => Ok(message),
+            Incoming::CopyBoth => Err(unexpected()),
+        }
+    }
+
+    /// Says goodbye, and waits a while for the server to hang up: by then its temporary slot is gone.
+    pub(super) async fn close(&mut self) {
+        let goodbye = async {
+            self.transport.write_all(b"X\0\0\0\x04").await?;
+            tokio::io::copy(&mut self.transport, &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(2), goodbye).await;
+    }
+
+    pub(super) async fn log_in(
+        settings: &Settings,
+        transport: Transport,
+        password: Option<Vec<u8>>,
+    ) -> Result<Self> {
+        let mut wire = Self { transport, received: BytesMut::new() };
+        let parameters = [
+            ("user", settings.user()),
+            ("replication", "true"),
+            ("application_name", settings.application_name()),
+            ("options", settings.text("options")),
+        ];
+        wire.send(|out| frontend::startup_message(parameters, out)).await?;
+        let password = || password.as_deref().ok_or(Error::PasswordNeeded);
+        let mut must_bind = settings.text("channel_binding") == "require";
+        loop {
+            match wire.receive_ordinary().await? {
+                Message::AuthenticationSasl(body) => {
+                    let offered: Vec<&str> = body.mechanisms().collect()?;
+                    wire.scram(settings, password()?, offered.contains(&sasl::SCRAM_SHA_256_PLUS)).await?;
+                    must_bind = false;
+                }
+                _ if must_bind => return Err(no_channel_binding()),
+                Message::AuthenticationCleartextPassword => {
+                    let password = password()?;
+                    wire.send(|out| frontend::password_message(password, out)).await?;
+                }
+                Message::AuthenticationMd5Password(body) => {
+                    let hash = md5_hash(settings.user().as_bytes(), password()?, body.salt());
+                    wire.send(|out| frontend::password_message(hash.as_bytes(), out)).await?;
+                }
+                Message::AuthenticationOk => {}
+                Message::ReadyForQuery(_) => return Ok(wire),
+                _ => return Err(Error::UnsupportedAuthentication),
+            }
+        }
+    }
+
+    async fn scram(&mut self, settings: &Settings, password: &[u8], server_can_bind: bool) -> Result<()> {
+        let wish = settings.text("channel_binding");
+        let (mechanism, binding) = match self.transport.end_point.clone().filter(|_| wish != "disable") {
+            Some(hash) if server_can_bind => {
+                (sasl::SCRAM_SHA_256_PLUS, sasl::ChannelBinding::tls_server_end_point(hash))
+            }
+            _ if wish == "require" => return Err(no_channel_binding()),
+            Some(_) => (sasl::SCRAM_SHA_256, sasl::ChannelBinding::unrequested()),
+            None => (sasl::SCRAM_SHA_256, sasl::ChannelBinding::unsupported()),
+        };
+        let mut scram = sasl::ScramSha256::new(password, binding);
+        self.send(|out| frontend::sasl_initial_response(mechanism, scram.message(), out)).await?;
+        let Message::AuthenticationSaslContinue(challenge) = self.receive_ordinary().await? else {
+            return Err(unexpected());
+        };
+        scram.update(challenge.data())?;
+        self.send(|out| frontend::sasl_response(scram.message(), out)).await?;
+        let Message::AuthenticationSaslFinal(proof) = self.receive_ordinary().await? else {
+            return Err(unexpected());
+        };
+        Ok(scram.finish(proof.data())?)
+    }
+}
+
+fn no_channel_binding() -> Error {
+    Error::Protocol("channel_binding is \"require\", but the server did not use channel binding".into())
+}
+
+#[test]
+fn a_message_of_absurd_length_is_refused_before_memory_is_reserved() {
+    assert!(parse(&mut BytesMut::from(&b"d\x7f\xff\xff\xff"[..])).is_err());
+    assert!(matches!(parse(&mut BytesMut::from(&b"W\0\0\0\x07\0\0"[..])), Ok(None)));
+    assert!(matches!(parse(&mut BytesMut::from(&b"W\0\0\0\x07\0\0\0"[..])), Ok(Some(Incoming::CopyBoth))));
+}

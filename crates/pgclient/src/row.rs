@@ -1,0 +1,25 @@
+use std::str::FromStr;
+
+use crate::{Error, Result};
+
+/// One row of a result whose columns are all `text` or `bytea`.
+#[derive(Debug)]
+pub struct Row(pub(crate) Vec<Option<Vec<u8>>>);
+
+impl Row {
+    pub fn bytes(&self, column: usize) -> Option<&[u8]> {
+        self.0.get(column)?.as_deref()
+    }
+
+    pub fn get<T: FromStr>(&self, column: usize) -> Result<T> {
+        self.bytes(column).and_then(|bytes| str::from_utf8(bytes).ok()?.parse().ok()).ok_or_else(|| {
+            Error::Protocol(format!("the server's answer has an unexpected column {}", column + 1))
+        })
+    }
+
+    pub(crate) fn only(mut rows: Vec<Row>) -> Result<Row> {
+        rows.pop()
+            .filter(|_| rows.is_empty())
+            .ok_or(Error::Protocol("the server's answer is not one row".into()))
+    }
+}

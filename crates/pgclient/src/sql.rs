@@ -1,0 +1,134 @@
+//! An ordinary SQL session.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tokio::task::JoinHandle;
+use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
+use tokio_postgres::types::{FromSql, ToSql, Type};
+use tokio_postgres::{AsyncMessage, Client, Config};
+
+use crate::connector::Login;
+use crate::runtime::Driver;
+use crate::transport::AlreadyNegotiated;
+use crate::{Error, Result, Row};
+
+/// Often enough for any firewall that drops idle connections.
+const HEARTBEAT: Duration = Duration::from_secs(10);
+
+pub struct Sql {
+    driver: Driver,
+    client: Arc<Client>,
+    lost: Arc<OnceLock<String>>,
+    tasks: [JoinHandle<()>; 2],
+}
+
+struct Raw(Vec<u8>);
+
+impl FromSql<'_> for Raw {
+    fn from_sql(
+        _: &Type,
+        bytes: &[u8],
+    ) -> std::result::Result<Self, Box<dyn std::error::Error + Sync + Send>> {
+        Ok(Raw(bytes.to_vec()))
+    }
+
+    fn accepts(kind: &Type) -> bool {
+        matches!(*kind, Type::TEXT | Type::BYTEA)
+    }
+}
+
+impl Sql {
+    pub(crate) async fn log_in(Login { settings, driver, transport, password }: Login<'_>) -> Result<Self> {
+        let mut config = Config::new();
+        config
+            .user(settings.user())
+            .dbname(settings.text("dbname"))
+            .application_name(settings.application_name());
+        config.options(settings.text("options"));
+        // In this mode tokio-postgres sends nothing before it asks for the TLS stream, which is ready.
+        config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
+        config.channel_binding(match settings.text("channel_binding") {
+            "disable" => ChannelBinding::Disable,
+            "require" => ChannelBinding::Require,
+            _ => ChannelBinding::Prefer,
+        });
+        if let Some(password) = password {
+            config.password(password);
+        }
+        let (client, mut connection) = config.connect_raw(transport, AlreadyNegotiated).await?;
+        let (client, lost) = (Arc::new(client), Arc::new(OnceLock::new()));
+        let reason = lost.clone();
+        let traffic = tokio::spawn(async move {
+            let why = loop {
+                match std::future::poll_fn(|cx| connection.poll_message(cx)).await {
+                    Some(Ok(AsyncMessage::Notice(notice))) if notice.severity() == "WARNING" => {
+                        tracing::warn!("the server says: {}", notice.message());
+                    }
+                    Some(Ok(_)) => {}
+                    Some(Err(error)) => break Error::from(error).to_string(),
+                    None => break "it was closed".to_owned(),
+                }
+            };
+            reason.get_or_init(|| why);
+        });
+        let beating = client.clone();
+        let heartbeat = tokio::spawn(async move {
+            while !beating.is_closed() {
+                tokio::time::sleep(HEARTBEAT).await;
+                // A failure shows in `lost`.
+                let _ = beating.batch_execute("").await;
+            }
+        });
+        Ok(Self { driver, client, lost, tasks: [traffic, heartbeat] })
+    }
+
+    pub(crate) fn role(&mut self) -> Result<(bool, bool)> {
+        let row = self.query_one(
+            "SELECT pg_catalog.pg_is_in_recovery()::text, pg_catalog.current_setting('transaction_read_only')",
+            &[],
+        )?;
+        Ok((row.get(0)?, row.bytes(1) == Some(b"on")))
+    }
+
+    /// Fails if the session has ended. Costs no round trip.
+    pub fn check_alive(&self) -> Result<()> {
+        self.lost.get().map_or(Ok(()), |why| Err(Error::Lost(why.clone())))
+    }
+
+    pub fn execute(&self, statements: &str) -> Result<()> {
+        self.check_alive()?;
+        self.driver.run(async { Ok(self.client.batch_execute(statements).await?) })
+    }
+
+    /// The parameters are `text`, and each column must be `text` or `bytea`.
+    pub fn query(&self, query: &str, parameters: &[&str]) -> Result<Vec<Row>> {
+        self.check_alive()?;
+        let parameters: Vec<_> =
+            parameters.iter().map(|text| (text as &(dyn ToSql + Sync), Type::TEXT)).collect();
+        let rows = self.driver.run(async { Ok(self.client.query_typed(query, &parameters).await?) })?;
+        let column =
+            |row: &tokio_postgres::Row, index| Ok(row.try_get::<_, Option<Raw>>(index)?.map(|raw| raw.0));
+        rows.iter()
+            .map(|row| (0..row.len()).map(|index| column(row, index)).collect::<Result<_>>().map(Row))
+            .collect()
+    }
+
+    pub fn query_one(&self, query: &str, parameters: &[&str]) -> Result<Row> {
+        Row::only(self.query(query, parameters)?)
+    }
+}
+
+impl Drop for Sql {
+    /// With the heartbeat gone, so is the last holder of the client, and the session says goodbye.
+    fn drop(&mut self) {
+        let [traffic, heartbeat] = &mut self.tasks;
+        heartbeat.abort();
+        let _ = self.driver.runtime.block_on(heartbeat);
+        let traffic = traffic.abort_handle();
+        self.driver.runtime.spawn(async move {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            traffic.abort();
+        });
+    }
+}

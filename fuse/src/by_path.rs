@@ -1,0 +1,42 @@
+//! Changing the filesystem by path before it is mounted. Symbolic links are not followed.
+
+use nix::errno::Errno;
+use pgthaw_pgformat::paths;
+
+use crate::{Error, Filesystem, Ino, Result};
+
+impl Filesystem {
+    pub fn resolve(&self, path: &[u8]) -> Result<Ino> {
+        let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
+        names.try_fold(Ino::ROOT, |parent, name| self.find(parent, name))
+    }
+
+    /// Makes a file, or replaces its contents.
+    pub fn write_file(&self, path: &[u8], bytes: &[u8]) -> Result<()> {
+        let (directory, name) = paths::split(path);
+        let parent = self.resolve(directory)?;
+        let file = match self.lookup(parent, name) {
+            Err(Error::Refused(Errno::ENOENT)) => self.create_file(parent, name, 0o600),
+            other => other,
+        }?;
+        self.forget(file.ino, 1);
+        self.set_len(file.ino, 0)?;
+        self.write(file.ino, 0, bytes)
+    }
+
+    /// Makes a directory and its parents, where they are missing.
+    pub fn make_directories(&self, path: &[u8]) -> Result<Ino> {
+        path.split(|byte| *byte == b'/').try_fold(Ino::ROOT, |parent, name| {
+            self.find(parent, name).or_else(|_| {
+                let directory = self.create_directory(parent, name, 0o700)?.ino;
+                self.forget(directory, 1);
+                Ok(directory)
+            })
+        })
+    }
+
+    pub fn remove_file(&self, path: &[u8]) -> Result<()> {
+        let (directory, name) = paths::split(path);
+        self.remove(self.resolve(directory)?, name, false)
+    }
+}

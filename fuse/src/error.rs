@@ -1,0 +1,58 @@
+use std::io;
+use std::path::PathBuf;
+
+use nix::errno::Errno;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a filesystem operation failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// An ordinary refusal, such as a name that does not exist.
+    #[error("{}", .0.desc())]
+    Refused(#[from] Errno),
+    #[error(transparent)]
+    Backup(#[from] pgthaw_catalog::Error),
+    #[error("cannot {action} the overlay in {}: {source}", .directory.display())]
+    Overlay { action: &'static str, directory: PathBuf, source: io::Error },
+}
+
+impl Error {
+    pub fn errno(&self) -> Errno {
+        match self {
+            Error::Refused(errno) => *errno,
+            Error::Overlay { source, .. }
+                if matches!(source.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
+            {
+                Errno::ENOSPC
+            }
+            Error::Backup(_) | Error::Overlay { .. } => Errno::EIO,
+        }
+    }
+}
+
+/// Why mounting, unmounting or asking about a mount failed.
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error("FUSE is not available: {cause}\nhint: {fix}")]
+    Unavailable { cause: String, fix: &'static str },
+    #[error("{} is not a pgthaw mount", .0.display())]
+    NotOurs(PathBuf),
+    #[error(
+        "the process behind the mount at {0} has died\nhint: clear it with `pgthaw fuse --unmount --mnt-path {0}`"
+    )]
+    Dead(String),
+    #[error(
+        "cannot unmount {}: it is in use\nhint: end the programs that have files or their working directory there, \
+         or use --force", .0.display()
+    )]
+    Busy(PathBuf),
+    #[error("cannot {action} {}: {source}", .path.display())]
+    Failed { action: &'static str, path: PathBuf, source: io::Error },
+}
+
+impl MountError {
+    pub(crate) fn failed(action: &'static str, path: &std::path::Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| MountError::Failed { action, path: path.to_owned(), source }
+    }
+}

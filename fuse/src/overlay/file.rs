@@ -1,0 +1,278 @@
+//! One file: the backup's bytes, if it came from the backup, under the pages written since.
+//!
+//! Truncation lowers `backup_len`, so a file that grows again reads zeros, not old rows. For the same
+//! reason, whatever a changed page holds beyond the file's length is zeros.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
+use std::time::SystemTime;
+
+use nix::errno::Errno;
+use parking_lot::{Mutex, RwLock};
+use pgthaw_catalog::FileId;
+use pgthaw_pgformat::PAGE_SIZE;
+use pgthaw_pgformat::page::{Page, is_zero};
+
+use super::Overlay;
+use super::slots::{Slot, Slots};
+use super::spill::{Record, xor_into};
+use crate::{Ino, Result};
+
+const PAGE: u64 = PAGE_SIZE as u64;
+/// 16 TiB, which keeps page numbers in 32 bits.
+const MAX_LEN: u64 = PAGE << 31;
+/// How many pages the clock hand passes in one step.
+const SPILL_STEP: usize = 32;
+
+struct MemoryPage {
+    bytes: Box<Page>,
+    /// Written again since it came into memory, or since the hand last passed.
+    hot: bool,
+}
+
+#[derive(Default)]
+struct Pages {
+    len: u64,
+    /// How many of the backup's bytes still show through.
+    backup_len: u64,
+    memory: BTreeMap<u32, MemoryPage>,
+    spilled: Slots,
+}
+
+pub(crate) struct OverlayFile {
+    this: Weak<OverlayFile>,
+    overlay: Arc<Overlay>,
+    ino: Ino,
+    backup: Option<FileId>,
+    pages: RwLock<Pages>,
+    /// The length again, and the time: `stat` must not wait for a file that is busy.
+    stat: Mutex<(u64, SystemTime)>,
+}
+
+/// Splits a byte range at page boundaries: each page's number, its part of the page, and of the range.
+fn pieces(offset: u64, len: usize) -> impl DoubleEndedIterator<Item = (u32, Range<usize>, Range<usize>)> {
+    let end = offset + len as u64;
+    let pages = if len == 0 { 0..0 } else { offset / PAGE..end.div_ceil(PAGE) };
+    pages.map(move |page| {
+        let (from, to) = (offset.max(page * PAGE), end.min((page + 1) * PAGE));
+        let relative_to = |base: u64| (from - base) as usize..(to - base) as usize;
+        (page as u32, relative_to(page * PAGE), relative_to(offset))
+    })
+}
+
+/// The parts of a read's buffer that still need the backup, which is read with no lock held.
+#[derive(Default)]
+struct Outstanding {
+    unchanged: Vec<Range<usize>>,
+    differences: Vec<Range<usize>>,
+}
+
+fn extend(runs: &mut Vec<Range<usize>>, next: Range<usize>) {
+    match runs.last_mut() {
+        _ if next.is_empty() => {}
+        Some(last) if last.end == next.start => last.end = next.end,
+        _ => runs.push(next),
+    }
+}
+
+impl OverlayFile {
+    pub(crate) fn new(
+        overlay: &Arc<Overlay>,
+        ino: Ino,
+        backup: Option<FileId>,
+        modified: SystemTime,
+    ) -> Arc<Self> {
+        let len = backup.map_or(0, |file| overlay.chain.entry(file).len);
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            overlay: overlay.clone(),
+            ino,
+            backup,
+            pages: RwLock::new(Pages { len, backup_len: len, ..Pages::default() }),
+            stat: Mutex::new((len, modified)),
+        })
+    }
+
+    pub(crate) fn len_and_time(&self) -> (u64, SystemTime) {
+        *self.stat.lock()
+    }
+
+    pub(crate) fn set_modified(&self, time: SystemTime) {
+        self.stat.lock().1 = time;
+    }
+
+    /// The backup's bytes, whatever has happened to the file since; zeros past their end.
+    fn read_backup(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let Overlay { chain, cache, .. } = &*self.overlay;
+        let len = self.backup.map_or(Ok(0), |file| chain.read_at(file, offset, buffer, Some(cache)))?;
+        buffer[len..].fill(0);
+        Ok(())
+    }
+
+    fn read_changes(&self, pages: &Pages, offset: u64, buffer: &mut [u8]) -> Result<Outstanding> {
+        let mut outstanding = Outstanding::default();
+        let backup_end = pages.backup_len.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        for (number, in_page, in_buffer) in pieces(offset, buffer.len()) {
+            if let Some(page) = pages.memory.get(&number) {
+                buffer[in_buffer].copy_from_slice(&page.bytes[in_page]);
+            } else if let Some(slot) = pages.spilled.get(number) {
+                let mut page = [0; PAGE_SIZE];
+                if self.overlay.spill.load(self.ino, number, slot, &mut page)? {
+                    extend(&mut outstanding.differences, in_buffer.clone());
+                }
+                buffer[in_buffer].copy_from_slice(&page[in_page]);
+            } else {
+                let split = backup_end.clamp(in_buffer.start, in_buffer.end);
+                extend(&mut outstanding.unchanged, in_buffer.start..split);
+                buffer[split..in_buffer.end].fill(0);
+            }
+        }
+        Ok(outstanding)
+    }
+
+    fn read_outstanding(&self, outstanding: Outstanding, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        for run in outstanding.unchanged {
+            self.read_backup(offset + run.start as u64, &mut buffer[run])?;
+        }
+        for run in outstanding.differences {
+            let mut original = vec![0; run.len()];
+            self.read_backup(offset + run.start as u64, &mut original)?;
+            xor_into(&mut buffer[run], &original);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let pages = self.pages.read();
+        let len = pages.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let outstanding = self.read_changes(&pages, offset, &mut buffer[..len])?;
+        drop(pages);
+        self.read_outstanding(outstanding, offset, buffer).map(|()| len)
+    }
+
+    fn current_page(&self, pages: &Pages, number: u32) -> Result<Box<Page>> {
+        let (mut page, offset) = (Box::new([0; PAGE_SIZE]), u64::from(number) * PAGE);
+        let outstanding = self.read_changes(pages, offset, &mut page[..])?;
+        self.read_outstanding(outstanding, offset, &mut page[..]).map(|()| page)
+    }
+
+    /// Runs a change under the lock, and keeps the overlay's accounts in step with it.
+    fn change<T>(&self, change: impl FnOnce(&mut Pages) -> T) -> T {
+        let mut pages = self.pages.write();
+        let before = pages.memory.len();
+        let result = change(&mut pages);
+        let after = pages.memory.len();
+        self.overlay.memory_pages.fetch_add(after.wrapping_sub(before), Ordering::Relaxed);
+        match (before, after) {
+            (0, 1..) => drop(self.overlay.in_memory.lock().insert(self.ino, self.this.clone())),
+            (1.., 0) => drop(self.overlay.in_memory.lock().remove(&self.ino)),
+            _ => {}
+        }
+        result
+    }
+
+    fn put_page(&self, pages: &mut Pages, number: u32, bytes: &Page) {
+        self.overlay.spill.free(pages.spilled.take(number));
+        if is_zero(bytes) {
+            pages.memory.remove(&number);
+            if u64::from(number) * PAGE < pages.backup_len {
+                pages.spilled.set(number, Slot::ZEROS);
+            }
+        } else if let Some(page) = pages.memory.get_mut(&number) {
+            (*page.bytes, page.hot) = (*bytes, true);
+        } else {
+            pages.memory.insert(number, MemoryPage { bytes: Box::new(*bytes), hot: false });
+        }
+    }
+
+    fn set_len(&self, pages: &mut Pages, len: u64) {
+        pages.len = len;
+        *self.stat.lock() = (len, SystemTime::now());
+    }
+
+    pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let end = offset.checked_add(bytes.len() as u64).filter(|end| *end <= MAX_LEN).ok_or(Errno::EFBIG)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.overlay.make_room(pieces(offset, bytes.len()).count())?;
+        self.change(|pages| {
+            // Partial pages are completed first: only that can fail.
+            let mut completed = Vec::new();
+            for (number, in_page, in_bytes) in
+                pieces(offset, bytes.len()).filter(|piece| piece.1.len() < PAGE_SIZE)
+            {
+                let mut page = self.current_page(pages, number)?;
+                page[in_page].copy_from_slice(&bytes[in_bytes]);
+                completed.push((number, page));
+            }
+            for (number, _, in_bytes) in pieces(offset, bytes.len()) {
+                if let Ok(whole) = bytes[in_bytes].try_into() {
+                    self.put_page(pages, number, whole);
+                }
+            }
+            completed.iter().for_each(|(number, page)| self.put_page(pages, *number, page));
+            self.set_len(pages, pages.len.max(end));
+            Ok::<(), crate::Error>(())
+        })?;
+        // A write larger than the whole budget has overdrawn it. If that cannot be mended now, the next
+        // write reports why.
+        let _ = self.overlay.make_room(0);
+        Ok(())
+    }
+
+    pub(crate) fn resize(&self, new_len: impl FnOnce(u64) -> u64) -> Result<()> {
+        self.change(|pages| {
+            let len = Some(new_len(pages.len)).filter(|len| *len <= MAX_LEN).ok_or(Errno::EFBIG)?;
+            if len < pages.len {
+                let (last, kept) = ((len / PAGE) as u32, (len % PAGE) as usize);
+                if kept > 0 && (pages.memory.contains_key(&last) || pages.spilled.get(last).is_some()) {
+                    let mut page = self.current_page(pages, last)?;
+                    page[kept..].fill(0);
+                    self.put_page(pages, last, &page);
+                }
+                self.drop_pages_from(pages, len.div_ceil(PAGE) as u32);
+                pages.backup_len = pages.backup_len.min(len);
+            }
+            self.set_len(pages, len);
+            Ok(())
+        })
+    }
+
+    fn drop_pages_from(&self, pages: &mut Pages, first: u32) {
+        pages.memory.split_off(&first);
+        self.overlay.spill.free(pages.spilled.take_from(first));
+    }
+
+    /// One step of the clock hand from page `first`. Returns where to go on, or `None` at the file's end.
+    pub(super) fn spill_some(&self, first: u32) -> Result<Option<u32>> {
+        self.change(|pages| {
+            let (mut numbers, mut records, mut next) = (Vec::new(), Vec::new(), None);
+            for (number, page) in pages.memory.range_mut(first..).take(SPILL_STEP) {
+                next = Some(number + 1);
+                if std::mem::take(&mut page.hot) {
+                    continue;
+                }
+                let (mut original, offset) = ([0; PAGE_SIZE], u64::from(*number) * PAGE);
+                // A page whose original cannot be read is simply stored whole.
+                let has_original =
+                    offset < pages.backup_len && self.read_backup(offset, &mut original).is_ok();
+                records.push(Record::new(self.ino, *number, &page.bytes, has_original.then_some(&original)));
+                numbers.push(*number);
+            }
+            for (number, slot) in numbers.into_iter().zip(self.overlay.spill.store(&records)?) {
+                pages.memory.remove(&number);
+                pages.spilled.set(number, slot);
+            }
+            Ok(next)
+        })
+    }
+}
+
+impl Drop for OverlayFile {
+    fn drop(&mut self) {
+        self.change(|pages| self.drop_pages_from(pages, 0));
+    }
+}

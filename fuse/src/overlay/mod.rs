@@ -1,0 +1,92 @@
+//! Pages written since the mount, laid over the backup's.
+//!
+//! A page is in exactly one place: memory, the spill file, or (never written) the backup. Memory has a
+//! budget; when it is used up, a clock hand goes round the files and spills the pages that have not
+//! been written since it last passed.
+
+mod extents;
+mod file;
+mod slots;
+mod spill;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+
+use nix::sys::statvfs::Statvfs;
+use parking_lot::Mutex;
+use pgthaw_catalog::{CacheStats, Chain, FrameCache};
+use pgthaw_pgformat::PAGE_SIZE;
+
+pub(crate) use self::file::OverlayFile;
+use self::spill::Spill;
+use crate::{Ino, Options, Result};
+
+/// What all files share. Locks are taken in this order: `hand`, one file, then `in_memory` or the spill's.
+pub(crate) struct Overlay {
+    chain: Arc<Chain>,
+    cache: FrameCache,
+    spill: Spill,
+    budget_pages: usize,
+    memory_pages: AtomicUsize,
+    /// The files that have pages in memory.
+    in_memory: Mutex<BTreeMap<Ino, Weak<OverlayFile>>>,
+    /// The file and page at which spilling goes on.
+    hand: Mutex<(Ino, u32)>,
+}
+
+impl Overlay {
+    pub(crate) fn new(chain: Arc<Chain>, options: &Options) -> Result<Self> {
+        Ok(Self {
+            chain,
+            cache: FrameCache::new(options.cache_bytes),
+            spill: Spill::create(&options.spill_directory)?,
+            budget_pages: (options.overlay_bytes / PAGE_SIZE as u64) as usize,
+            memory_pages: AtomicUsize::new(0),
+            in_memory: Mutex::default(),
+            hand: Mutex::new((Ino::ROOT, 0)),
+        })
+    }
+
+    /// Spills until `pages` more would fit, or memory is empty. No file may be locked by the caller.
+    fn make_room(&self, pages: usize) -> Result<()> {
+        let is_full = || self.memory_pages.load(Ordering::Relaxed) > self.budget_pages.saturating_sub(pages);
+        while is_full() {
+            let mut hand = self.hand.lock();
+            if !is_full() {
+                break;
+            }
+            let next = {
+                let files = self.in_memory.lock();
+                files.range(hand.0..).chain(files.iter()).next().map(|(ino, file)| (*ino, file.upgrade()))
+            };
+            let Some((ino, file)) = next else { break };
+            let first = if ino == hand.0 { hand.1 } else { 0 };
+            *hand = match file.map(|file| file.spill_some(first)).transpose()?.flatten() {
+                Some(page) => (ino, page),
+                None => (Ino(ino.0 + 1), 0),
+            };
+        }
+        Ok(())
+    }
+
+    pub(crate) fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    pub(crate) fn cache_stats(&self) -> CacheStats {
+        self.cache.stats()
+    }
+
+    pub(crate) fn memory_bytes(&self) -> u64 {
+        (self.memory_pages.load(Ordering::Relaxed) * PAGE_SIZE) as u64
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.spill.disk_bytes()
+    }
+
+    pub(crate) fn space(&self) -> Result<Statvfs> {
+        self.spill.space()
+    }
+}

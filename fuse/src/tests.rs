@@ -1,0 +1,280 @@
+//! The filesystem, unmounted, against a model made of vectors.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use pgthaw_catalog::{
+    BackupFile, BackupInfo, BackupWriter, Chain, Compression, Entry, EntryKind, FileRole, StateId,
+    WriterOptions,
+};
+use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
+use pgthaw_pgformat::{Major, PAGE_SIZE};
+use pgthaw_storage::{Durability, LocalStore};
+use proptest::prelude::*;
+
+use crate::*;
+
+/// Zeros for seed 0, one repeated byte for an even seed, and noise for an odd one.
+fn bytes(seed: u8, len: usize) -> Vec<u8> {
+    let mut state = u64::from(seed);
+    let mut noise = move || {
+        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        (state >> 56) as u8
+    };
+    (0..len).map(|_| if seed % 2 == 1 { noise() } else { seed }).collect()
+}
+
+struct Fixture {
+    directory: tempfile::TempDir,
+    fs: Filesystem,
+}
+
+fn fixture(files: &[(&str, Vec<u8>)], overlay_pages: usize) -> Fixture {
+    let directory = tempfile::tempdir().unwrap();
+    let store = Arc::new(LocalStore::new(directory.path()).unwrap());
+    let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
+    let mut info = BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
+    info.compression = Compression::FAST;
+    let options = WriterOptions { parts: 1, durability: Durability::Unsynced };
+    let writer = BackupWriter::create(store.clone(), "b", &info, None, options).unwrap();
+    let mut packer = writer.packer();
+    for (name, contents) in files {
+        packer.add_file(Entry::new(*name, EntryKind::File, 0o600), FileRole::Data, contents).unwrap();
+    }
+    packer.finish().unwrap();
+    writer.finish(&mut info).unwrap();
+    let chain =
+        Chain::new(vec![Arc::new(BackupFile::open(&*store, "b", "backup b".into()).unwrap())]).unwrap();
+    let options = Options {
+        cache_bytes: 200_000,
+        overlay_bytes: (overlay_pages * PAGE_SIZE) as u64,
+        spill_directory: directory.path().into(),
+        redirect_link: None,
+    };
+    Fixture { fs: Filesystem::new(Arc::new(chain), options).unwrap(), directory }
+}
+
+fn read(fs: &Filesystem, ino: Ino, offset: usize, len: usize) -> Result<Vec<u8>> {
+    let mut buffer = vec![0xAA; len];
+    let len = fs.read(ino, offset as u64, &mut buffer)?;
+    buffer.truncate(len);
+    Ok(buffer)
+}
+
+fn names(fs: &Filesystem, directory: Ino) -> Vec<String> {
+    let mut names = Vec::new();
+    let take = |_, name: &[u8], _, _| {
+        names.push(String::from_utf8(name.to_vec()).unwrap());
+        true
+    };
+    fs.list(directory, 2, take).unwrap();
+    names.sort();
+    names
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Open { name: u8 },
+    Close { handle: usize },
+    Write { handle: usize, offset: usize, len: usize, seed: u8 },
+    Read { handle: usize, offset: usize, len: usize },
+    SetLen { handle: usize, len: usize },
+    Allocate { handle: usize, len: usize },
+    Rename { from: u8, to: u8 },
+    Unlink { name: u8 },
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let place =
+        |pages: usize| prop_oneof![(0..pages).prop_map(|page| page * PAGE_SIZE), 0..pages * PAGE_SIZE];
+    let (handle, name) = (|| 0..8usize, || 0..4u8);
+    prop_oneof![
+        2 => name().prop_map(|name| Step::Open { name }),
+        1 => handle().prop_map(|handle| Step::Close { handle }),
+        8 => (handle(), place(40), prop_oneof![place(6), 1..40usize], 0..5u8)
+            .prop_map(|(handle, offset, len, seed)| Step::Write { handle, offset, len, seed }),
+        3 => (handle(), place(45), place(20)).prop_map(|(handle, offset, len)| Step::Read { handle, offset, len }),
+        2 => (handle(), place(40)).prop_map(|(handle, len)| Step::SetLen { handle, len }),
+        1 => (handle(), place(40)).prop_map(|(handle, len)| Step::Allocate { handle, len }),
+        1 => (name(), name()).prop_map(|(from, to)| Step::Rename { from, to }),
+        1 => name().prop_map(|name| Step::Unlink { name }),
+    ]
+}
+
+type Contents = Rc<RefCell<Vec<u8>>>;
+
+#[derive(Default)]
+struct Model {
+    files: BTreeMap<String, Contents>,
+    open: Vec<(Ino, Contents)>,
+}
+
+impl Model {
+    fn apply(&mut self, fs: &Filesystem, step: Step) {
+        let pick = |handle: usize| self.open.get(handle % self.open.len().max(1)).cloned();
+        match step {
+            Step::Open { name } => {
+                let name = name.to_string();
+                let opened = match self.files.contains_key(&name) {
+                    true => fs.lookup(Ino::ROOT, name.as_bytes()),
+                    false => fs.create_file(Ino::ROOT, name.as_bytes(), 0o600),
+                };
+                self.open.push((opened.unwrap().ino, self.files.entry(name).or_default().clone()));
+            }
+            Step::Close { handle } if handle < self.open.len() => fs.forget(self.open.remove(handle).0, 1),
+            Step::Write { handle, offset, len, seed } if let Some((ino, contents)) = pick(handle) => {
+                fs.write(ino, offset as u64, &bytes(seed, len)).unwrap();
+                if len > 0 {
+                    let (mut contents, end) = (contents.borrow_mut(), offset + len);
+                    let new_len = contents.len().max(end);
+                    contents.resize(new_len, 0);
+                    contents[offset..end].copy_from_slice(&bytes(seed, len));
+                }
+            }
+            Step::Read { handle, offset, len } if let Some((ino, contents)) = pick(handle) => {
+                let expected: Vec<u8> = contents.borrow().iter().skip(offset).take(len).copied().collect();
+                assert!(read(fs, ino, offset, len).unwrap() == expected);
+            }
+            Step::SetLen { handle, len } if let Some((ino, contents)) = pick(handle) => {
+                fs.set_len(ino, len as u64).unwrap();
+                contents.borrow_mut().resize(len, 0);
+            }
+            Step::Allocate { handle, len } if let Some((ino, contents)) = pick(handle) => {
+                fs.allocate(ino, len as u64).unwrap();
+                let len = len.max(contents.borrow().len());
+                contents.borrow_mut().resize(len, 0);
+            }
+            Step::Rename { from, to } => {
+                let (from, to) = (from.to_string(), to.to_string());
+                let renamed = fs.rename((Ino::ROOT, from.as_bytes()), (Ino::ROOT, to.as_bytes()), true);
+                assert_eq!(
+                    renamed.is_ok(),
+                    self.files.remove(&from).map(|moved| self.files.insert(to, moved)).is_some()
+                );
+            }
+            Step::Unlink { name } => {
+                let name = name.to_string();
+                assert_eq!(
+                    fs.remove(Ino::ROOT, name.as_bytes(), false).is_ok(),
+                    self.files.remove(&name).is_some()
+                );
+            }
+            _ => {}
+        }
+    }
+
+    fn assert_matches(&self, fs: &Filesystem) {
+        assert_eq!(names(fs, Ino::ROOT), self.files.keys().cloned().collect::<Vec<_>>());
+        let named = self
+            .files
+            .iter()
+            .map(|(name, contents)| (fs.resolve(name.as_bytes()).unwrap(), contents.clone()));
+        for (ino, contents) in named.chain(self.open.iter().cloned()) {
+            assert_eq!(fs.attributes(ino).unwrap().len, contents.borrow().len() as u64);
+            assert!(read(fs, ino, 0, 64 * PAGE_SIZE).unwrap() == *contents.borrow());
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 200, rng_seed: prop::test_runner::RngSeed::Fixed(3), failure_persistence: None, ..Default::default()
+    })]
+
+    #[test]
+    fn any_sequence_of_operations_matches_the_model(steps in prop::collection::vec(step(), 1..120), budget in 0..12usize) {
+        let backup = [("0", bytes(1, 30 * PAGE_SIZE + 100)), ("1", [bytes(2, 9000), bytes(0, 30_000), bytes(3, 70_000)].concat())];
+        let fs = &fixture(&backup, budget).fs;
+        let files = backup.map(|(name, contents)| (name.to_owned(), Rc::new(RefCell::new(contents))));
+        let mut model = Model { files: files.into(), ..Model::default() };
+        for step in [Step::Open { name: 0 }].into_iter().chain(steps) {
+            let is_write = matches!(step, Step::Write { len: 1.., .. }) && !model.open.is_empty();
+            model.apply(fs, step);
+            prop_assert!(!is_write || fs.status().overlay_memory_bytes <= (budget * PAGE_SIZE) as u64);
+        }
+        model.assert_matches(fs);
+
+        model.open.drain(..).for_each(|(ino, _)| fs.forget(ino, 1));
+        model.files.keys().for_each(|name| fs.remove_file(name.as_bytes()).unwrap());
+        prop_assert_eq!((fs.status().overlay_memory_bytes, fs.status().overlay_disk_bytes), (0, 0));
+    }
+}
+
+#[test]
+fn threads_that_spill_each_others_pages_lose_nothing() {
+    let fs = &fixture(&[("shared", bytes(1, 64 * PAGE_SIZE))], 5).fs;
+    let shared = fs.resolve(b"shared").unwrap();
+    std::thread::scope(|scope| {
+        for thread in 0..4 {
+            scope.spawn(move || {
+                for round in 0..300 {
+                    let (offset, data) =
+                        ((thread * 16 + round % 15) * PAGE_SIZE + round, bytes(round as u8, 5000));
+                    let own = fs.create_file(Ino::ROOT, &[b'a' + thread as u8], 0o600).unwrap().ino;
+                    for ino in [shared, own] {
+                        fs.write(ino, offset as u64, &data).unwrap();
+                        assert!(read(fs, ino, offset, data.len()).unwrap() == data);
+                    }
+                    fs.remove_file(&[b'a' + thread as u8]).unwrap();
+                    fs.forget(own, 1);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn pages_with_a_few_changed_bits_spill_small_and_rewrites_reuse_the_space() {
+    let mut table = bytes(1, 500 * PAGE_SIZE);
+    let fs = &fixture(&[("t", table.clone())], 4).fs;
+    let ino = fs.resolve(b"t").unwrap();
+    for round in 0..8 {
+        table.iter_mut().step_by(137).for_each(|byte| *byte ^= 1 << round);
+        for (number, page) in table.chunks(PAGE_SIZE).enumerate() {
+            fs.write(ino, (number * PAGE_SIZE) as u64, page).unwrap();
+        }
+    }
+    assert!((1..table.len() as u64 / 20).contains(&fs.status().overlay_disk_bytes), "{:?}", fs.status());
+    assert!(read(fs, ino, 0, table.len()).unwrap() == table);
+}
+
+#[test]
+fn a_listing_resumes_correctly_while_its_entries_are_removed() {
+    let fs = &fixture(&[], 1).fs;
+    let directory = fs.make_directories(b"d/e").unwrap();
+    (0..100).for_each(|number| fs.write_file(format!("d/e/{number}").as_bytes(), b"").unwrap());
+    assert_eq!(fs.remove(fs.resolve(b"d").unwrap(), b"e", true).unwrap_err().errno(), Errno::ENOTEMPTY);
+    assert_eq!(fs.rename((Ino::ROOT, b"d"), (directory, b"x"), true).unwrap_err().errno(), Errno::EINVAL);
+    let mut after = 2;
+    for _ in 0..10 {
+        let (mut batch, resume) = (Vec::new(), after);
+        let take = |position, name: &[u8], _, _| {
+            batch.push(name.to_vec());
+            after = position;
+            batch.len() < 10
+        };
+        fs.list(directory, resume, take).unwrap();
+        batch.iter().for_each(|name| fs.remove(directory, name, false).unwrap());
+    }
+    assert_eq!(names(fs, directory), [""; 0]);
+}
+
+#[test]
+fn a_damaged_backup_gives_eio_and_only_reads_touch_it() {
+    let Fixture { fs, directory } = &fixture(&[("t", bytes(1, 16 * PAGE_SIZE))], 4);
+    let before = fs.status().bytes_read;
+    let ino = fs.lookup(Ino::ROOT, b"t").unwrap().ino;
+    fs.write(ino, 0, &bytes(2, PAGE_SIZE)).unwrap();
+    assert_eq!((fs.attributes(ino).unwrap().len, fs.status().bytes_read), (16 * PAGE_SIZE as u64, before));
+
+    let mut stored = std::fs::read(directory.path().join("b")).unwrap();
+    stored[100_000] ^= 1;
+    std::fs::write(directory.path().join("b"), stored).unwrap();
+    assert!(read(fs, ino, PAGE_SIZE, PAGE_SIZE).is_ok());
+    let error = read(fs, ino, 0, 16 * PAGE_SIZE).unwrap_err();
+    assert_eq!(error.errno(), Errno::EIO);
+    assert!(error.to_string().starts_with("backup b is damaged: page 8 of t: "), "{error}");
+}
