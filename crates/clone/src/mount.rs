@@ -63,10 +63,21 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
     Ok(mountpoint)
 }
 
+/// Cached pages are allocated by one thread and freed by another. With a heap for each thread, as glibc
+/// would have it, every heap grows to its own peak and together they far exceed the caches.
+fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only sets a parameter of the allocator, which may be done at any time.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    }
+}
+
 impl Mount {
     /// When this returns the mount exists, but its users wait until [`Mount::serve`] is called.
     pub fn new(chain: Arc<Chain>, options: &MountOptions) -> Result<Self> {
         pgthaw_fuse::check_usable()?;
+        share_one_heap();
         if options.owner.uid != Uid::effective() && !Uid::effective().is_root() {
             return Err(refused(
                 "only root can mount for another user",
