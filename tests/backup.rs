@@ -119,7 +119,7 @@ fn files_may_vanish_shrink_and_be_replaced_but_not_be_unreadable() {
     restored.verify_and_stop();
 
     source.sql("CHECKPOINT");
-world.ok(&format!("chmod 0 {}", source.file_of("late")));
+    world.ok(&format!("chmod 0 {}", source.file_of("late")));
     world.fails("pgthaw backup --stream -i denied", "Permission denied");
     assert_nothing_left(&world, &source, "denied");
 }

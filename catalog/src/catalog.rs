@@ -6,7 +6,7 @@ use pgthaw_storage::{self as storage, Durability, IfExists, Store, optional};
 use serde::{Deserialize, Serialize};
 
 use crate::format::document;
-use crate::{BackupFile, BackupId, Chain, Control, Error, InstanceName, Listing, Result, parallel};
+use crate::{Archive, BackupFile, BackupId, Chain, Control, Error, InstanceName, Listing, Result, parallel};
 
 const MARKER: &str = "pgthaw.catalog";
 const CONFIG: &str = "pg_probackup3.conf";
@@ -128,6 +128,10 @@ impl Instance {
 
     pub fn store(&self) -> &Arc<dyn Store> {
         &self.store
+    }
+
+    pub fn archive(&self) -> Archive {
+        Archive::new(self.store.clone(), format!("wal/{}", self.name))
     }
 
     fn directory(&self) -> String {

@@ -29,6 +29,11 @@ pub enum Error {
     Unusable { id: BackupId, status: Status },
     #[error("backup {id} needs its parent {parent}, which is missing")]
     MissingParent { id: BackupId, parent: BackupId },
+    #[error(
+        "{stored} is in the archive already, with different contents\nhint: two servers may be archiving to one \
+         instance; the archived file is kept"
+    )]
+    WalConflict { stored: String },
     /// Stored bytes are missing or are not what was written.
     #[error("{object} is damaged: {what}")]
     Damaged { object: String, what: String },

@@ -1,6 +1,7 @@
 //! What pgthaw stores: the catalog's layout, backup files, and the reader that turns a chain of them into
 //! a random-access image of a data directory. `docs/format.md` specifies the bytes.
 
+mod archive;
 mod catalog;
 mod codec;
 mod control;
@@ -15,6 +16,7 @@ mod read;
 mod tests;
 mod write;
 
+pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile};
 pub use catalog::{Catalog, Instance};
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};

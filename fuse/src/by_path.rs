@@ -3,7 +3,8 @@
 use nix::errno::Errno;
 use pgthaw_pgformat::paths;
 
-use crate::{Error, Filesystem, Ino, Result};
+use crate::overlay::Backing;
+use crate::{Content, Error, Filesystem, Ino, Result};
 
 impl Filesystem {
     pub fn resolve(&self, path: &[u8]) -> Result<Ino> {
@@ -22,6 +23,18 @@ impl Filesystem {
         self.forget(file.ino, 1);
         self.set_len(file.ino, 0)?;
         self.write(file.ino, 0, bytes)
+    }
+
+    /// Makes a file of `len` bytes that come from `content`, in place of any that is there.
+    pub fn supply_file(&self, path: &[u8], len: u64, content: Box<dyn Content>) -> Result<Ino> {
+        let (directory, name) = paths::split(path);
+        let parent = self.resolve(directory)?;
+        if self.find(parent, name).is_ok() {
+            self.remove(parent, name, false)?;
+        }
+        let file = self.create_backed(parent, name, 0o600, Backing::Supplied(len, content))?.ino;
+        self.forget(file, 1);
+        Ok(file)
     }
 
     /// Makes a directory and its parents, where they are missing.

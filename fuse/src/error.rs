@@ -13,6 +13,8 @@ pub enum Error {
     Refused(#[from] Errno),
     #[error(transparent)]
     Backup(#[from] pgthaw_catalog::Error),
+    #[error("{0}")]
+    Supplied(String),
     #[error("cannot {action} the overlay in {}: {source}", .directory.display())]
     Overlay { action: &'static str, directory: PathBuf, source: io::Error },
 }
@@ -26,7 +28,7 @@ impl Error {
             {
                 Errno::ENOSPC
             }
-            Error::Backup(_) | Error::Overlay { .. } => Errno::EIO,
+            Error::Backup(_) | Error::Supplied(_) | Error::Overlay { .. } => Errno::EIO,
         }
     }
 }

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use pgthaw_catalog::{Chain, EntryKind, FileId};
 use pgthaw_pgformat::paths;
 
-use crate::overlay::{Overlay, OverlayFile};
+use crate::overlay::{Backing, Overlay, OverlayFile};
 use crate::tree::{Body, Node, Tree};
 use crate::{Attributes, Error, Ino, Kind, Result, Status};
 
@@ -47,7 +47,7 @@ impl Filesystem {
             let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(entry.modified.min(u32::MAX.into()));
             let body = match entry.kind {
                 EntryKind::File => {
-                    Body::File(OverlayFile::new(&overlay, tree.next_ino(), Some(file), modified))
+                    Body::File(OverlayFile::new(&overlay, tree.next_ino(), Backing::Backup(file), modified))
                 }
                 EntryKind::Directory => Body::directory(),
                 EntryKind::Link => Body::Link(entry.link.clone()),
@@ -117,8 +117,18 @@ impl Filesystem {
     }
 
     pub fn create_file(&self, parent: Ino, name: &[u8], mode: u32) -> Result<Attributes> {
+        self.create_backed(parent, name, mode, Backing::Nothing)
+    }
+
+    pub(crate) fn create_backed(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        mode: u32,
+        backing: Backing,
+    ) -> Result<Attributes> {
         self.create(parent, name, mode, |ino| {
-            Body::File(OverlayFile::new(&self.overlay, ino, None, SystemTime::now()))
+            Body::File(OverlayFile::new(&self.overlay, ino, backing, SystemTime::now()))
         })
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::str::FromStr;
+use std::time::Duration;
 
 use pgthaw_catalog::Instance;
 
@@ -117,6 +118,12 @@ impl Config {
 
     pub fn require<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
         self.get(name)?.ok_or_else(|| Error::Failed(format!("{} does not set {name}", self.origin)))
+    }
+
+    pub fn archive_timeout(&self, typed: Option<Duration>) -> Result<Duration> {
+        Ok(typed
+            .or(self.get_with("archive-timeout", crate::values::seconds)?)
+            .unwrap_or(Duration::from_secs(300)))
     }
 
     /// `None` leaves the setting as it is.

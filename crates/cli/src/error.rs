@@ -14,16 +14,6 @@ pub enum Error {
     Exit(u8),
 }
 
-impl Error {
-    pub fn exit_code(&self) -> u8 {
-        match self {
-            Error::Usage(_) => 2,
-            Error::Failed(_) | Error::Output(_) => 1,
-            Error::Exit(code) => *code,
-        }
-    }
-}
-
 macro_rules! failures {
     ($($library:ty),+) => {$(
         impl From<$library> for Error {

@@ -8,8 +8,10 @@ mod error;
 mod logging;
 mod output;
 mod progress;
+mod time;
 mod values;
 
+use std::panic::AssertUnwindSafe;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -17,19 +19,31 @@ use clap::Parser;
 use crate::error::Error;
 
 fn main() -> ExitCode {
-    let cli = args::Cli::parse();
+    // A server would take any ordinary failure of `archive-get`, a usage error or a panic included, for
+    // the end of the archive.
+    let is_fetching = std::env::args_os().any(|argument| argument == "archive-get");
+    let cli = match args::Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            let _ = error.print();
+            let usage = if is_fetching { commands::GET_FAILED } else { 2 };
+            return ExitCode::from(if error.use_stderr() { usage } else { 0 });
+        }
+    };
+    let is_fetching = matches!(cli.command, commands::Command::ArchiveGet(_));
+    let failure = |usual: u8| if is_fetching { commands::GET_FAILED } else { usual };
     logging::init(&cli.logging);
     raise_open_file_limit();
-    match commands::run(cli.command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(Error::Output(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
-        Err(error) => {
-            if !matches!(error, Error::Exit(_)) {
-                tracing::error!("{error}");
-            }
-            ExitCode::from(error.exit_code())
+    ExitCode::from(match std::panic::catch_unwind(AssertUnwindSafe(|| commands::run(cli.command))) {
+        Ok(Ok(())) => 0,
+        Ok(Err(Error::Output(error))) if error.kind() == std::io::ErrorKind::BrokenPipe => 0,
+        Ok(Err(Error::Exit(code))) => code,
+        Ok(Err(error)) => {
+            tracing::error!("{error}");
+            failure(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
         }
-    }
+        Err(_panic) => failure(1),
+    })
 }
 
 /// Each backup of a chain keeps its files open, so a long chain can need more than the usual 1,024.

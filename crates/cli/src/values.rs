@@ -62,7 +62,11 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
     duration(text, Duration::from_secs(1))
 }
 
-pub fn threads(text: &str) -> Result<usize, String> {
+pub fn boolean(text: &str) -> Result<bool, &'static str> {
+    pgthaw_pgformat::conf::parse_bool(text).ok_or("expected true or false")
+}
+
+pub fn count(text: &str) -> Result<usize, String> {
     text.trim()
         .parse()
         .ok()

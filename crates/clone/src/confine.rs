@@ -3,7 +3,8 @@
 //! The backup's tablespaces appear as directories in `pg_tblspc`, and there is no `tablespace_map` from
 //! which the server could link them back to the source's.
 
-use pgthaw_catalog::{Chain, EntryKind};
+use pgthaw_catalog::EntryKind;
+use pgthaw_engine::recovery::Plan;
 use pgthaw_fuse::{Filesystem, LinkRedirect};
 use pgthaw_pgformat::{Major, paths};
 
@@ -21,14 +22,14 @@ pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
     })
 }
 
-/// Patches the `CREATE TABLESPACE` records in the backup's WAL, and leaves out links, which are only
+/// Patches the `CREATE TABLESPACE` records in the WAL to be replayed, and leaves out links, which are only
 /// stored when they lead nowhere: through one, the server could create a file outside the mount.
-pub(crate) fn confine(fs: &Filesystem, chain: &Chain) -> Result<()> {
-    let info = chain.info();
-    for creation in &info.tablespaces_created {
-        for (segment, offset, byte) in creation.confine.edits(info.timeline, info.cluster.segment_size) {
-            fs.write(fs.resolve(format!("{}/{segment}", paths::WAL_DIRECTORY).as_bytes())?, offset, &[byte])?;
-        }
+pub(crate) fn confine(fs: &Filesystem, plan: &Plan) -> Result<()> {
+    let chain = &plan.chain;
+    for edit in plan.tablespaces_created.iter().flat_map(|creation| plan.edits(creation)) {
+        let segment = fs.resolve(format!("{}/{}", paths::WAL_DIRECTORY, edit.segment).as_bytes());
+        // With a restore command of the user's, the segment is not ours to edit.
+        segment.iter().try_for_each(|segment| fs.write(*segment, edit.offset, &[edit.byte]))?;
     }
     for link in chain.entries().iter().filter(|entry| entry.kind == EntryKind::Link) {
         tracing::warn!("leaving out the link {}", link.path.escape_ascii());
@@ -38,8 +39,8 @@ pub(crate) fn confine(fs: &Filesystem, chain: &Chain) -> Result<()> {
 }
 
 /// Whether the server will find, or make, directories in `pg_tblspc`.
-pub(crate) fn has_tablespaces(chain: &Chain) -> bool {
+pub(crate) fn has_tablespaces(plan: &Plan) -> bool {
     let in_tablespaces = |path: &[u8]| paths::split(path).0 == paths::TABLESPACES.as_bytes();
-    !chain.info().tablespaces_created.is_empty()
-        || chain.entries().iter().any(|entry| in_tablespaces(&entry.path))
+    !plan.tablespaces_created.is_empty()
+        || plan.chain.entries().iter().any(|entry| in_tablespaces(&entry.path))
 }

@@ -5,6 +5,7 @@ mod config;
 mod confine;
 mod mount;
 mod process;
+mod wal;
 
 pub use config::Setting;
 pub use mount::{Mount, MountOptions, status, unmount, withdraw};

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::unistd::{Pid, Uid};
-use pgthaw_catalog::Chain;
 use pgthaw_engine::IoContext;
+use pgthaw_engine::recovery::{Action, Goal, Plan};
 use pgthaw_fuse::{Filesystem, MountError, Owner, Session, Status, mounts};
 
-use crate::{Result, Setting, config, confine, process, refused};
+use crate::{Result, Setting, config, confine, process, refused, wal};
 
 pub struct MountOptions {
     pub mountpoint: PathBuf,
@@ -75,7 +75,14 @@ fn share_one_heap() {
 
 impl Mount {
     /// When this returns the mount exists, but its users wait until [`Mount::serve`] is called.
-    pub fn new(chain: Arc<Chain>, options: &MountOptions) -> Result<Self> {
+    pub fn new(plan: &Plan, options: &MountOptions) -> Result<Self> {
+        let chain = &plan.chain;
+        if plan.goal == Goal::Unproven && plan.action == Action::Pause {
+            return Err(refused(
+                "a mount with --restore-command cannot pause: clients could see states before the target",
+                "let it promote, which is the default",
+            ));
+        }
         pgthaw_fuse::check_usable()?;
         share_one_heap();
         if options.owner.uid != Uid::effective() && !Uid::effective().is_root() {
@@ -100,12 +107,13 @@ impl Mount {
         let fs_options = pgthaw_fuse::Options {
             cache_bytes: options.cache_bytes,
             overlay_bytes: options.overlay_bytes,
-            spill_directory,
+            spill_directory: spill_directory.clone(),
             redirect_link: Some(confine::redirect_tablespaces(chain.info().cluster.major)),
         };
         let fs = Filesystem::new(chain.clone(), fs_options)?;
-        confine::confine(&fs, &chain)?;
-        config::write(&fs, &chain, options)?;
+        wal::supply(&fs, plan, &spill_directory)?;
+        confine::confine(&fs, plan)?;
+        config::write(&fs, plan, options)?;
         Ok(Self { session: Session::mount(Arc::new(fs), &mountpoint, options.owner)?, mountpoint })
     }
 

@@ -1,9 +1,11 @@
 //! What pgthaw does, one module to a verb.
 
+pub mod archive;
 pub mod backup;
 pub mod datadir;
 mod error;
 mod monitor;
+pub mod recovery;
 pub mod restore;
 pub mod select;
 pub mod server_config;

@@ -1,26 +1,37 @@
-//! Finding the backup that the user means, and opening its image.
+//! The backups that the user's words allow, and opening one's image.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use pgthaw_catalog::{BackupFile, BackupId, Chain, Instance};
+use pgthaw_catalog::{Archive, BackupFile, BackupId, Chain, Control, Instance, Listing, Status};
 
 use crate::{Error, Result};
 
 #[derive(Clone)]
 pub enum Selection {
-    /// Without an id, the newest usable backup.
+    /// Without an id, any usable backup.
     InCatalog { instance: Instance, id: Option<BackupId> },
     /// A backup file, with no catalog.
     File(PathBuf),
 }
 
+pub(crate) enum Candidates {
+    InCatalog { instance: Instance, listing: Listing, id: Option<BackupId> },
+    File(Arc<BackupFile>, Box<Control>),
+}
+
 impl Selection {
-    pub fn open(&self) -> Result<Chain> {
-        let (instance, id) = match self {
-            Selection::InCatalog { instance, id } => (instance, id),
+    pub(crate) fn candidates(&self) -> Result<Candidates> {
+        match self.clone() {
+            Selection::InCatalog { instance, id } => {
+                let listing = instance.list()?;
+                if id.is_none() {
+                    warn_of_passed_over(&listing);
+                }
+                Ok(Candidates::InCatalog { instance, listing, id })
+            }
             Selection::File(path) => {
-                let file = BackupFile::open_path(path)?;
+                let file = BackupFile::open_path(&path)?;
                 if file.info().parent_state.is_some() {
                     return Err(Error::refused(
                         format!(
@@ -31,33 +42,63 @@ impl Selection {
                         "name its catalog with -B and its id with -i; only a FULL backup stands alone",
                     ));
                 }
-                return Ok(Chain::new(vec![Arc::new(file)])?);
+                let control = Box::new(Control::new(Status::Done, file.info().clone()));
+                Ok(Candidates::File(Arc::new(file), control))
             }
-        };
-        let listing = instance.list()?;
-        let backup = match id {
-            Some(id) => listing.get(id)?,
-            None => {
-                for (id, error) in listing.unreadable() {
-                    tracing::warn!("passing over backup {id}: {error}");
-                }
-                let newest = listing.usable().next().ok_or_else(|| {
-                    Error::refused(
-                        format!("instance {} has no usable backup", instance.name()),
-                        "`pgthaw show` lists the backups and their status",
-                    )
-                })?;
-                let newer =
-                    listing.backups().iter().rev().take_while(|backup| backup.info.id != newest.info.id);
-                for skipped in newer.filter(|backup| backup.status.is_committed()) {
-                    tracing::warn!(
-                        "passing over the newer backup {}, whose chain is not usable",
-                        skipped.info.id
-                    );
-                }
-                newest
+        }
+    }
+
+    /// The image of the backup named, or of the newest usable one.
+    pub fn open(&self) -> Result<Chain> {
+        let candidates = self.candidates()?;
+        candidates.open(candidates.newest_first()?[0])
+    }
+}
+
+fn warn_of_passed_over(listing: &Listing) {
+    for (id, error) in listing.unreadable() {
+        tracing::warn!("passing over backup {id}: {error}");
+    }
+    let newer = listing.backups().iter().rev().take_while(|backup| listing.usable_lineage(backup).is_err());
+    for skipped in newer.filter(|backup| backup.status.is_committed()) {
+        tracing::warn!("passing over backup {}, whose chain is not usable", skipped.info.id);
+    }
+}
+
+impl Candidates {
+    /// Never empty.
+    pub(crate) fn newest_first(&self) -> Result<Vec<&Control>> {
+        match self {
+            Candidates::File(_, control) => Ok(vec![control]),
+            Candidates::InCatalog { listing, id: Some(id), .. } => {
+                Ok(vec![listing.usable_lineage(listing.get(id)?)?[0]])
             }
-        };
-        Ok(instance.open_chain(&listing.usable_lineage(backup)?)?)
+            Candidates::InCatalog { instance, listing, id: None } => {
+                Some(listing.usable().collect::<Vec<_>>()).filter(|usable| !usable.is_empty()).ok_or_else(
+                    || {
+                        Error::refused(
+                            format!("instance {} has no usable backup", instance.name()),
+                            "`pgthaw show` lists the backups and their status",
+                        )
+                    },
+                )
+            }
+        }
+    }
+
+    pub(crate) fn open(&self, backup: &Control) -> Result<Chain> {
+        Ok(match self {
+            Candidates::File(file, _) => Chain::new(vec![file.clone()])?,
+            Candidates::InCatalog { instance, listing, .. } => {
+                instance.open_chain(&listing.usable_lineage(backup)?)?
+            }
+        })
+    }
+
+    pub(crate) fn archive(&self) -> Option<Archive> {
+        match self {
+            Candidates::InCatalog { instance, .. } => Some(instance.archive()),
+            Candidates::File(..) => None,
+        }
     }
 }

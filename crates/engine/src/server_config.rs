@@ -140,13 +140,29 @@ impl ServerConfig {
     /// Like [`ServerConfig::set`], but adds the line to the file named.
     pub fn set_in(&mut self, file: &str, name: &str, value: &str) {
         self.unset(name);
+        let place = self.append(file, setting_line(name, value.as_bytes()));
+        self.settings.push((name.into(), value.into(), place));
+    }
+
+    fn append(&mut self, file: &str, line: Vec<u8>) -> Place {
         let File { lines, changed } = self.files.entry(file.into()).or_default();
         if let Some(last) = lines.last_mut().filter(|last| !last.ends_with(b"\n")) {
             last.push(b'\n');
         }
-        self.settings.push((name.into(), value.into(), Place { file: file.into(), line: lines.len() }));
-        lines.push(setting_line(name, value.as_bytes()));
+        lines.push(line);
         *changed = true;
+        Place { file: file.into(), line: lines.len() - 1 }
+    }
+
+    /// Has `postgresql.auto.conf` include a file whose contents the caller is about to replace.
+    pub(crate) fn include_anew(&mut self, file: &str) {
+        self.settings.retain(|(.., place)| place.file != file.as_bytes());
+        self.files.remove(file.as_bytes());
+        let include = Line::Setting { name: "include".into(), value: file.into() };
+        let lines = self.files.get(paths::AUTO_CONF.as_bytes()).map_or(&[][..], |auto| &auto.lines);
+        if !lines.iter().any(|line| Line::parse(line) == include) {
+            self.append(paths::AUTO_CONF, setting_line("include", file.as_bytes()));
+        }
     }
 
     /// The path and new contents of each file that differs from the backup's.

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use jiff::Timestamp;
 use pgthaw_catalog::{self as catalog, BackupId, Chain, Control, Depth, Instance, Listing, Status};
 
-use crate::{Error, Monitor, Result};
+use crate::{Error, Monitor, Result, recovery};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -29,9 +29,15 @@ pub(crate) fn find_damage(
     options: Options,
     monitor: &Monitor,
 ) -> Result<Option<catalog::Error>> {
+    let info = &lineage[0].info;
     match instance.open_chain(lineage).and_then(|chain| check_top(&chain, options, monitor)) {
         Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(damage)),
-        other => Ok(other.map(|()| None)?),
+        Err(error) => Err(error.into()),
+        Ok(()) if info.stream => Ok(None),
+        Ok(()) => {
+            let lack = recovery::backup_wal(info, &instance.archive(), monitor)?.err();
+            Ok(lack.map(|what| catalog::Error::Damaged { object: format!("backup {}", info.id), what }))
+        }
     }
 }
 

@@ -30,6 +30,26 @@ impl RecoveryLimits {
         })
     }
 
+    /// The higher of each pair.
+    pub fn at_least(self, other: Self) -> Self {
+        Self {
+            max_connections: self.max_connections.max(other.max_connections),
+            max_worker_processes: self.max_worker_processes.max(other.max_worker_processes),
+            max_wal_senders: self.max_wal_senders.max(other.max_wal_senders),
+            max_prepared_transactions: self.max_prepared_transactions.max(other.max_prepared_transactions),
+            max_locks_per_transaction: self.max_locks_per_transaction.max(other.max_locks_per_transaction),
+        }
+    }
+
+    /// What a server has when nothing sets them.
+    pub const BUILT_IN: Self = Self {
+        max_connections: 100,
+        max_worker_processes: 8,
+        max_wal_senders: 10,
+        max_prepared_transactions: 0,
+        max_locks_per_transaction: 64,
+    };
+
     /// Each setting under its name in `postgresql.conf`.
     pub fn settings(&self) -> [(&'static str, u32); 5] {
         [
@@ -65,7 +85,21 @@ const IN_CRASH_RECOVERY: u32 = 4;
 const IN_ARCHIVE_RECOVERY: u32 = 5;
 const IN_PRODUCTION: u32 = 6;
 
+fn crc_offset(major: Major) -> usize {
+    if major >= Major::V18 { 292 } else { 288 }
+}
+
 impl ControlFile {
+    /// Changes the position before which a recovering server counts as inconsistent.
+    pub fn set_min_recovery_point(bytes: &mut [u8], lsn: Lsn, timeline: TimelineId) -> Result<(), Error> {
+        let crc_at = crc_offset(Self::parse(bytes)?.major);
+        bytes[136..144].copy_from_slice(&lsn.0.to_le_bytes());
+        bytes[144..148].copy_from_slice(&timeline.0.to_le_bytes());
+        let crc = crc32c::crc32c(&bytes[..crc_at]);
+        bytes[crc_at..crc_at + 4].copy_from_slice(&crc.to_le_bytes());
+        Ok(())
+    }
+
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         let short = || Error::Malformed(format!("pg_control is only {} bytes long", bytes.len()));
         let word = |at| bytes.u32_at(at).ok_or_else(short);
@@ -79,7 +113,7 @@ impl ControlFile {
                  PostgreSQL 15 to 18"
                 ))
             })?;
-        let crc_at = if major >= Major::V18 { 292 } else { 288 };
+        let crc_at = crc_offset(major);
         if word(crc_at)? != crc32c::crc32c(&bytes[..crc_at]) {
             return Err(Error::ControlChecksum);
         }

@@ -3,6 +3,7 @@
 //! A timeline's number is hexadecimal in file names and decimal everywhere else.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -68,15 +69,33 @@ impl TimelineHistory {
         Ok(Self { timeline, ancestors })
     }
 
+    /// The WAL that each timeline contributes to this history, oldest first.
+    pub fn stretches(&self) -> Vec<(TimelineId, Range<Lsn>)> {
+        let (mut stretches, mut timeline, mut end) = (Vec::new(), self.timeline, Lsn(u64::MAX));
+        for (parent, fork) in self.ancestors.iter().rev() {
+            // A fork lies before its parent's own when recovery stopped inside a still older timeline.
+            if *fork < end {
+                stretches.push((timeline, *fork..end));
+                end = *fork;
+            }
+            timeline = *parent;
+        }
+        stretches.push((timeline, Lsn(0)..end));
+        stretches.reverse();
+        stretches
+    }
+
+    /// The timeline that wrote the byte at `lsn`.
+    pub fn timeline_at(&self, lsn: Lsn) -> TimelineId {
+        self.stretches()
+            .into_iter()
+            .find(|(_, stretch)| lsn < stretch.end)
+            .map_or(self.timeline, |(timeline, _)| timeline)
+    }
+
     /// Whether the WAL of `timeline` up to `end` (exclusive) is part of this history.
     pub fn contains(&self, timeline: TimelineId, end: Lsn) -> bool {
-        let mut left_at = None;
-        // A later fork can lie before an earlier one, when recovery stopped inside an ancestor.
-        for (id, fork) in self.ancestors.iter().skip_while(|(id, _)| *id != timeline) {
-            left_at =
-                Some(if *id == timeline { *fork } else { left_at.map_or(*fork, |at: Lsn| at.min(*fork)) });
-        }
-        timeline == self.timeline || left_at.is_some_and(|at| end <= at)
+        self.stretches().iter().any(|(id, stretch)| *id == timeline && end <= stretch.end)
     }
 }
 

@@ -8,6 +8,7 @@ mod local;
 
 use std::io;
 use std::path::Path;
+use std::time::SystemTime;
 
 pub use local::LocalStore;
 
@@ -48,6 +49,7 @@ pub struct Listed {
     pub name: String,
     /// `None` for a directory.
     pub len: Option<u64>,
+    pub modified: SystemTime,
 }
 
 pub trait Store: Send + Sync {
@@ -60,6 +62,18 @@ pub trait Store: Send + Sync {
 
     /// What lies directly under `directory`, sorted, each name once.
     fn list(&self, directory: &str) -> Result<Vec<Listed>>;
+
+    fn stat(&self, key: &str) -> Result<Listed>;
+
+    /// Fails if a directory is missing, where the store has such things.
+    fn check_directory(&self, _key: &str) -> Result<()> {
+        Ok(())
+    }
+
+    /// Makes an object durable that someone else has published.
+    fn sync(&self, _key: &str) -> Result<()> {
+        Ok(())
+    }
 
     /// Removes an object or an empty directory. One that is already gone is no error.
     fn delete(&self, key: &str) -> Result<()>;

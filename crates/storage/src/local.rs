@@ -24,6 +24,16 @@ fn error(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
     }
 }
 
+fn stat(path: &Path) -> Result<Listed> {
+    let (metadata, name) =
+        (fs::metadata(path).map_err(error("open", path))?, path.file_name().unwrap_or_default());
+    Ok(Listed {
+        name: name.to_string_lossy().into_owned(),
+        len: (!metadata.is_dir()).then_some(metadata.len()),
+        modified: metadata.modified().map_err(error("read", path))?,
+    })
+}
+
 impl LocalStore {
     /// A relative `root` is fixed now, so that a later change of directory does not move the store.
     pub fn new(root: &Path) -> Result<Self> {
@@ -80,16 +90,25 @@ impl Store for LocalStore {
         let mut listed = Vec::new();
         for entry in fs::read_dir(&path).map_err(error("list", &path))? {
             let entry = entry.map_err(error("read", &path))?;
-            let metadata = match fs::metadata(entry.path()) {
-                Err(gone) if gone.kind() == ErrorKind::NotFound => continue,
-                other => other.map_err(error("read", &entry.path()))?,
-            };
-            let name = entry.file_name().to_string_lossy().into_owned();
-            listed.push(Listed { name, len: (!metadata.is_dir()).then_some(metadata.len()) });
+            listed.extend(crate::optional(stat(&entry.path()))?);
         }
         listed.sort();
         listed.dedup_by(|a, b| a.name == b.name);
         Ok(listed)
+    }
+
+    fn stat(&self, key: &str) -> Result<Listed> {
+        stat(&self.path(key))
+    }
+
+    fn check_directory(&self, key: &str) -> Result<()> {
+        self.stat(key).map(drop)
+    }
+
+    fn sync(&self, key: &str) -> Result<()> {
+        let path = self.path(key);
+        let synced = File::open(&path).and_then(|file| file.sync_all());
+        synced.and_then(|()| durable::sync_directory(durable::parent(&path))).map_err(error("sync", &path))
     }
 
     fn delete(&self, key: &str) -> Result<()> {
@@ -173,7 +192,7 @@ mod tests {
         assert_eq!(store.get("a", 5).unwrap(), b"first");
         assert!(matches!(store.get("a", 4), Err(Error::TooLarge { .. })));
         assert!(matches!(store.open("a").unwrap().read_at(3, &mut [0; 3]), Err(Error::TooShort(_))));
-        assert_eq!(store.list("").unwrap(), [Listed { name: "a".into(), len: Some(5) }]);
+        assert_eq!(store.list("").unwrap(), [store.stat("a").unwrap()]);
     }
 
     #[test]

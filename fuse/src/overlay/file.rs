@@ -18,7 +18,7 @@ use pgthaw_pgformat::page::{Page, is_zero};
 use super::Overlay;
 use super::slots::{Slot, Slots};
 use super::spill::{Record, xor_into};
-use crate::{Ino, Result};
+use crate::{Error, Ino, Result};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 /// 16 TiB, which keeps page numbers in 32 bits.
@@ -41,11 +41,24 @@ struct Pages {
     spilled: Slots,
 }
 
+/// Bytes that are not the backup's, but are also fetched only when they are read.
+pub trait Content: Send + Sync {
+    /// Fills all of `buffer`, or says why not.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::result::Result<(), String>;
+}
+
+/// What lies under a file's changed pages.
+pub(crate) enum Backing {
+    Nothing,
+    Backup(FileId),
+    Supplied(u64, Box<dyn Content>),
+}
+
 pub(crate) struct OverlayFile {
     this: Weak<OverlayFile>,
     overlay: Arc<Overlay>,
     ino: Ino,
-    backup: Option<FileId>,
+    backing: Backing,
     pages: RwLock<Pages>,
     /// The length again, and the time: `stat` must not wait for a file that is busy.
     stat: Mutex<(u64, SystemTime)>,
@@ -78,18 +91,17 @@ fn extend(runs: &mut Vec<Range<usize>>, next: Range<usize>) {
 }
 
 impl OverlayFile {
-    pub(crate) fn new(
-        overlay: &Arc<Overlay>,
-        ino: Ino,
-        backup: Option<FileId>,
-        modified: SystemTime,
-    ) -> Arc<Self> {
-        let len = backup.map_or(0, |file| overlay.chain.entry(file).len);
+    pub(crate) fn new(overlay: &Arc<Overlay>, ino: Ino, backing: Backing, modified: SystemTime) -> Arc<Self> {
+        let len = match backing {
+            Backing::Nothing => 0,
+            Backing::Backup(file) => overlay.chain.entry(file).len,
+            Backing::Supplied(len, _) => len,
+        };
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             overlay: overlay.clone(),
             ino,
-            backup,
+            backing,
             pages: RwLock::new(Pages { len, backup_len: len, ..Pages::default() }),
             stat: Mutex::new((len, modified)),
         })
@@ -106,7 +118,13 @@ impl OverlayFile {
     /// The backup's bytes, whatever has happened to the file since; zeros past their end.
     fn read_backup(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         let Overlay { chain, cache, .. } = &*self.overlay;
-        let len = self.backup.map_or(Ok(0), |file| chain.read_at(file, offset, buffer, Some(cache)))?;
+        let len = match &self.backing {
+            Backing::Nothing => 0,
+            Backing::Backup(file) => chain.read_at(*file, offset, buffer, Some(cache))?,
+            Backing::Supplied(_, content) => {
+                content.read_at(offset, buffer).map(|()| buffer.len()).map_err(Error::Supplied)?
+            }
+        };
         buffer[len..].fill(0);
         Ok(())
     }
@@ -215,7 +233,7 @@ impl OverlayFile {
             }
             completed.iter().for_each(|(number, page)| self.put_page(pages, *number, page));
             self.set_len(pages, pages.len.max(end));
-            Ok::<(), crate::Error>(())
+            Ok::<(), Error>(())
         })?;
         // A write larger than the whole budget has overdrawn it. If that cannot be mended now, the next
         // write reports why.
@@ -257,8 +275,9 @@ impl OverlayFile {
                 }
                 let (mut original, offset) = ([0; PAGE_SIZE], u64::from(*number) * PAGE);
                 // A page whose original cannot be read is simply stored whole.
-                let has_original =
-                    offset < pages.backup_len && self.read_backup(offset, &mut original).is_ok();
+                let has_original = matches!(self.backing, Backing::Backup(_))
+                    && offset < pages.backup_len
+                    && self.read_backup(offset, &mut original).is_ok();
                 records.push(Record::new(self.ino, *number, &page.bytes, has_original.then_some(&original)));
                 numbers.push(*number);
             }

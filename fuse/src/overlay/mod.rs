@@ -18,7 +18,8 @@ use parking_lot::Mutex;
 use pgthaw_catalog::{CacheStats, Chain, FrameCache};
 use pgthaw_pgformat::PAGE_SIZE;
 
-pub(crate) use self::file::OverlayFile;
+pub use self::file::Content;
+pub(crate) use self::file::{Backing, OverlayFile};
 use self::spill::Spill;
 use crate::{Ino, Options, Result};
 

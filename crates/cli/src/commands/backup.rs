@@ -33,7 +33,7 @@ pub struct Backup {
     #[arg(long, conflicts_with = "parent_backup_id")]
     from_full: bool,
     /// Stream the WAL into the backup, so that it needs no archive
-    #[arg(long, required = true)]
+    #[arg(long)]
     stream: bool,
     /// How long to wait for WAL [default: 5min]
     #[arg(long, value_name = "DURATION", value_parser = values::seconds)]
@@ -68,19 +68,20 @@ impl Backup {
         }
         let instance = self.instance.open()?;
         let config = Config::of(&instance)?;
-        let saved_timeout = config.get_with("archive-timeout", values::seconds)?;
+
         let options = backup::Options {
             id: self.backup_id,
             mode: self.backup_mode,
             source: self.backup_source.unwrap_or(Source::Direct),
             parent,
+            stream: self.stream,
             pgdata: self.pgdata.resolve(&config)?,
             system_id: config.require("system-identifier")?,
             compression: self.compression.resolve(&config)?,
             threads: self.work.threads(),
             verify_pages: !self.work.skip_block_validation,
             validate: (!self.no_validate).then(|| self.work.validation()),
-            wal_timeout: self.archive_timeout.or(saved_timeout).unwrap_or(Duration::from_secs(300)),
+            wal_timeout: config.archive_timeout(self.archive_timeout)?,
             writer: WriterOptions { parts: 1, durability: self.sync.durability() },
         };
         let monitor = self.work.monitor()?;

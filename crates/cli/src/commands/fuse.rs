@@ -1,20 +1,30 @@
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 
 use clap::Args;
 use nix::unistd::{Uid, User};
 use pgthaw_clone::{self as clone, Mount, MountOptions, Owner, Setting};
-use pgthaw_engine::IoContext;
+use pgthaw_engine::recovery::{self, Purpose};
+use pgthaw_engine::{IoContext, Monitor};
 use serde_json::{Value, json};
 use signal_hook::iterator::Signals;
 
-use crate::args::{Format, SelectArgs};
+use crate::args::{Format, SelectArgs, TargetArgs};
 use crate::detach;
 use crate::error::{Error, Result};
 use crate::{output, progress, values};
 
-const MOUNTING: [&str; 8] =
-    ["backup_id", "cache_swap_size", "cache_size", "cache_dir", "detach", "owner", "set", "keep_config"];
+const MOUNTING: [&str; 9] = [
+    "backup_id",
+    "cache_swap_size",
+    "cache_size",
+    "cache_dir",
+    "detach",
+    "owner",
+    "set",
+    "keep_config",
+    "recovery",
+];
 
 /// Mount a backup, by default the newest, as a writable data directory
 #[derive(Args)]
@@ -61,6 +71,8 @@ pub struct Fuse {
     /// With --status: how to print it
     #[arg(long, value_enum, ignore_case = true, requires = "status", conflicts_with_all = MOUNTING, conflicts_with = "unmount")]
     format: Option<Format>,
+    #[command(flatten)]
+    target: TargetArgs,
 }
 
 fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
@@ -102,11 +114,15 @@ impl Fuse {
                 "the mount belongs to root, as whom PostgreSQL does not run; --owner names another user"
             );
         }
-        let chain = Arc::new(self.select.selection()?.open()?);
+        let plan = recovery::plan(
+            &self.select.selection()?,
+            &self.target.request(Purpose::Mount)?,
+            &Monitor::default(),
+        )?;
         let signals = Signals::new(progress::stop_signals());
         let signals = signals.map_err(|error| Error::Failed(format!("cannot handle signals: {error}")))?;
-        let mount = Mount::new(chain.clone(), &options)?;
-        let info = chain.info();
+        let mount = Mount::new(&plan, &options)?;
+        let info = plan.chain.info();
         tracing::info!(
             "Backup {} (PostgreSQL {}) is mounted at {}",
             info.id,

@@ -1,5 +1,6 @@
 //! The commands, each with its own options.
 
+mod archive;
 mod backup;
 mod fuse;
 mod restore;
@@ -10,6 +11,7 @@ mod version;
 
 use clap::Subcommand;
 
+pub use self::archive::GET_FAILED;
 use crate::error::Result;
 
 #[derive(Subcommand)]
@@ -21,6 +23,8 @@ pub enum Command {
     Fuse(fuse::Fuse),
     Validate(validate::Validate),
     Show(show::Show),
+    ArchivePush(archive::ArchivePush),
+    ArchiveGet(archive::ArchiveGet),
     Version(version::Version),
 }
 
@@ -33,6 +37,8 @@ pub fn run(command: Command) -> Result<()> {
         Command::Fuse(command) => command.run(),
         Command::Validate(command) => command.run(),
         Command::Show(command) => command.run(),
+        Command::ArchivePush(command) => command.run(),
+        Command::ArchiveGet(command) => command.run(),
         Command::Version(command) => command.run(),
     }
 }

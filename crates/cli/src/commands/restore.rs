@@ -1,10 +1,11 @@
 use std::ffi::OsString;
 
 use clap::Args;
+use pgthaw_engine::recovery::{self, Purpose};
 use pgthaw_engine::restore;
 use pgthaw_engine::select::Selection;
 
-use crate::args::{PgdataArgs, SelectArgs, SyncArgs, WorkArgs};
+use crate::args::{PgdataArgs, SelectArgs, SyncArgs, TargetArgs, WorkArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::values;
@@ -29,6 +30,8 @@ pub struct Restore {
     work: WorkArgs,
     #[command(flatten)]
     sync: SyncArgs,
+    #[command(flatten)]
+    target: TargetArgs,
 }
 
 impl Restore {
@@ -36,10 +39,12 @@ impl Restore {
         let mappings: std::result::Result<Vec<_>, _> =
             self.tablespace_mapping.iter().map(|text| values::mappings(text)).collect();
         let tablespaces = mappings.map_err(Error::Usage)?.concat();
-        let selection = self.select.selection()?;
-        let config = match &selection {
-            Selection::InCatalog { instance, .. } => Config::of(instance)?,
-            Selection::File(_) => Config::default(),
+        let (request, selection) = (self.target.request(Purpose::Restore)?, self.select.selection()?);
+        let (config, archive_get) = match &selection {
+            Selection::InCatalog { instance, .. } => {
+                (Config::of(instance)?, self.select.instance.archive_get_command(instance)?)
+            }
+            Selection::File(_) => Default::default(),
         };
         let options = restore::Options {
             pgdata: self.pgdata.resolve(&config)?,
@@ -47,7 +52,9 @@ impl Restore {
             threads: self.work.threads(),
             verify_contents: !self.no_validate && !self.work.skip_block_validation,
             durability: self.sync.durability(),
+            archive_get,
         };
-        Ok(restore::restore(&selection.open()?, &options, &self.work.monitor()?)?)
+        let monitor = self.work.monitor()?;
+        Ok(restore::restore(&recovery::plan(&selection, &request, &monitor)?, &options, &monitor)?)
     }
 }

@@ -1,10 +1,11 @@
 use clap::{Args, ValueEnum};
-use pgthaw_catalog::{BackupFile, Control, Listing, Status};
+use pgthaw_catalog::{BackupFile, Control, Instance, Listing, Status};
 use pgthaw_engine::select::Selection;
 use serde_json::{Value, json};
 
 use crate::args::SelectArgs;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::output::archive::ArchiveView;
 use crate::output::{self, backups};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
@@ -24,10 +25,37 @@ pub struct Show {
     /// How to print them
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     format: Format,
+    /// Show the WAL archive's timelines instead
+    #[arg(long, conflicts_with = "backup_id")]
+    archive: bool,
 }
 
 impl Show {
+    fn show_archive(&self) -> Result<()> {
+        let view = |instance: &Instance| Ok((instance.name().to_string(), ArchiveView::of(instance)?));
+        let views: Vec<_> = self.select.instance.open_all()?.iter().map(view).collect::<Result<_>>()?;
+        match self.format {
+            Format::Plain => output::print(
+                &views
+                    .iter()
+                    .map(|(name, view)| output::heading(name) + &view.table())
+                    .collect::<Vec<_>>()
+                    .join("\n"),
+            ),
+            Format::Json => output::print_json(
+                &views
+                    .iter()
+                    .map(|(name, view)| json!({ "instance": name, "version": "3", "timelines": view.json() }))
+                    .collect(),
+            ),
+            Format::Tree => Err(Error::Usage("--archive is shown as plain or json".into())),
+        }
+    }
+
     pub fn run(self) -> Result<()> {
+        if self.archive {
+            return self.show_archive();
+        }
         let mut instances: Vec<(String, Listing)> = Vec::new();
         match self.select.backup_id.is_some().then(|| self.select.selection()).transpose()? {
             Some(Selection::File(path)) => {

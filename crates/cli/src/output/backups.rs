@@ -9,6 +9,13 @@ fn wal_mode(info: &BackupInfo) -> &'static str {
     if info.stream { "STREAM" } else { "ARCHIVE" }
 }
 
+/// Rounded up to the second, so that the time shown is one to which the backup can be recovered.
+fn recovery_time(info: &BackupInfo) -> Option<jiff::Timestamp> {
+    info.recovery_time?
+        .round(jiff::TimestampRound::new().smallest(jiff::Unit::Second).mode(jiff::RoundMode::Ceil))
+        .ok()
+}
+
 fn duration(info: &BackupInfo) -> Option<String> {
     let millis = info.end_time?.duration_since(info.start_time).as_millis().max(0);
     Some(match millis / 1000 {
@@ -96,7 +103,7 @@ pub fn json(Control { info, status, validated_at, .. }: &Control) -> Value {
         "start-time": local_time(info.start_time),
         "end-time": info.end_time.map(local_time),
         "end-validation-time": validated_at.map(local_time),
-        "recovery-time": info.recovery_time.map(local_time),
+        "recovery-time": recovery_time(info).map(local_time),
         "recovery-xid": info.recovery_xid,
         "backup-mode": info.mode.to_string(),
         "wal": wal_mode(info),
@@ -138,7 +145,7 @@ pub fn details(Control { info, status, validated_at, .. }: &Control) -> String {
     for (shown, name, time) in [
         ("# start-time ", "start_time=", Some(info.start_time)),
         ("# end-time ", "end_time=", info.end_time),
-        ("# recovery-time ", "recovery-time=", info.recovery_time),
+        ("# recovery-time ", "recovery-time=", recovery_time(info)),
         ("# end-validation-time ", "end-validation-time=", *validated_at),
     ] {
         if let Some(time) = time {

@@ -1,5 +1,6 @@
 //! Results, which go to stdout.
 
+pub mod archive;
 pub mod backups;
 
 use std::io::Write;

@@ -1,6 +1,7 @@
 //! The settings through which a copy could reach production, or any path outside its mount.
 
 use pgthaw_catalog::Chain;
+use pgthaw_engine::recovery::RECOVERY_SETTINGS;
 use pgthaw_engine::server_config::locate;
 use pgthaw_pgformat::conf::parse_list;
 
@@ -13,7 +14,7 @@ const NO_JOBS: &str = "it must not run the source's jobs";
 
 const UNSET: &[(&str, &[&str])] = &[
     (OUTSIDE, &["data_directory", "config_file", "hba_file", "ident_file", "external_pid_file"]),
-    (NO_ARCHIVING, &["archive_command", "archive_library", "archive_cleanup_command"]),
+    (NO_ARCHIVING, &["archive_command", "archive_library"]),
     (
         NO_REPLICATION,
         &[
@@ -25,22 +26,7 @@ const UNSET: &[(&str, &[&str])] = &[
             "sync_replication_slots",
         ],
     ),
-    (
-        "it belongs to an earlier recovery",
-        &[
-            "restore_command",
-            "recovery_end_command",
-            "recovery_min_apply_delay",
-            "recovery_target",
-            "recovery_target_action",
-            "recovery_target_inclusive",
-            "recovery_target_lsn",
-            "recovery_target_name",
-            "recovery_target_time",
-            "recovery_target_timeline",
-            "recovery_target_xid",
-        ],
-    ),
+    ("it belongs to an earlier recovery", RECOVERY_SETTINGS),
 ];
 
 /// Extensions that tables may depend on, and the setting that keeps each from acting on its own.

@@ -7,13 +7,13 @@ mod machine;
 
 use std::str::FromStr;
 
-use pgthaw_catalog::Chain;
+use pgthaw_engine::recovery::{Goal, Plan, RECOVERY_SETTINGS};
 use pgthaw_engine::server_config::ServerConfig;
 use pgthaw_fuse::Filesystem;
 use pgthaw_pgformat::conf::Line;
 use pgthaw_pgformat::paths;
 
-use crate::{MountOptions, Result, confine};
+use crate::{MountOptions, Result, confine, wal};
 
 /// A server setting that the user asks for, written `NAME=VALUE`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,7 +71,8 @@ impl Editor {
 }
 
 /// Writes the copy's configuration into the overlay.
-pub(crate) fn write(fs: &Filesystem, chain: &Chain, options: &MountOptions) -> Result<()> {
+pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &MountOptions) -> Result<()> {
+    let chain = &plan.chain;
     let mut editor = Editor { config: ServerConfig::load(chain)? };
     // With the source's configuration kept, its main file may be elsewhere.
     let file = if options.keep_config { paths::AUTO_CONF } else { paths::MAIN_CONF };
@@ -93,7 +94,15 @@ pub(crate) fn write(fs: &Filesystem, chain: &Chain, options: &MountOptions) -> R
         // The overlay is lost with the mount, so there is nothing for the server to sync.
         editor.config.set("fsync", "off");
     }
-    if confine::has_tablespaces(chain) {
+    if !wal::is_crash_recovery(plan) {
+        RECOVERY_SETTINGS.iter().for_each(|name| editor.config.unset(name));
+        for (name, value) in plan.settings(None, &editor.config) {
+            editor.config.set_in(file, name, &value);
+        }
+        // Where the target's position is not known, only this keeps clients out until it is reached.
+        editor.config.set_in(file, "hot_standby", if plan.goal == Goal::Unproven { "off" } else { "on" });
+    }
+    if confine::has_tablespaces(plan) {
         editor.config.set_in(file, "allow_in_place_tablespaces", "on");
     }
     for setting in &options.settings {

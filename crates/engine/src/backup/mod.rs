@@ -4,6 +4,7 @@
 //! `pg_control` is read after every other file and before the stop, since on a standby it marks the end.
 //! The backup counts only once its file is durable and its control record says so.
 
+mod archived;
 mod copy;
 mod pages;
 mod parent;
@@ -21,10 +22,11 @@ use pgthaw_catalog::{
     BackupId, BackupInfo, BackupWriter, Chain, Compression, Control, Entry, EntryKind, FileRole, Instance,
     Mode, Source, StateId, Status, WriterOptions,
 };
-use pgthaw_pgclient::{Connector, Replication};
+use pgthaw_pgclient::{Connector, Replication, WalStream};
 use pgthaw_pgformat::wal::WalIdentity;
 use pgthaw_pgformat::{BackupLabel, ControlFile, TimelineHistory, paths};
 
+use self::archived::Waiter;
 pub use self::parent::Parent;
 use self::server::{Server, Stop};
 use self::wal::{Phase, Receiver, Signal};
@@ -39,6 +41,8 @@ pub struct Options {
     pub mode: Mode,
     pub source: Source,
     pub parent: Parent,
+    /// Whether the WAL goes into the backup. Otherwise it must reach the archive.
+    pub stream: bool,
     pub pgdata: PathBuf,
     /// The cluster that the instance was made for.
     pub system_id: u64,
@@ -86,18 +90,28 @@ pub fn backup(
         ));
     }
     let control = server.own_control(&options.pgdata)?;
-    let mut replication = connector.replication()?;
-    let (system_id, timeline, _) = replication.identify_system()?;
-    if system_id != server.system_id {
-        return Err(Error::Failed("the replication connection has reached another cluster".into()));
-    }
-    let history_file = replication.timeline_history(timeline)?;
+    let (system_id, timeline) = (server.system_id, server.timeline()?);
+    let mut replication = options.stream.then(|| connector.replication()).transpose()?;
+    let history_file = match &mut replication {
+        Some(replication) => {
+            if replication.identify_system()?.0 != system_id {
+                return Err(Error::Failed("the replication connection has reached another cluster".into()));
+            }
+            replication.timeline_history(timeline)?
+        }
+        None => {
+            server.prepare_archive_check()?;
+            let path = pgdata.join(paths::WAL_DIRECTORY).join(timeline.history_file_name());
+            std::fs::read(&path).unless_gone("read", &path)?
+        }
+    };
     let history = history_file.as_ref().map(|file| TimelineHistory::parse(timeline, file)).transpose()?;
 
     let cluster = WalIdentity { system_id, major: control.major, segment_size: control.wal_segment_size };
     let id = options.id.clone().unwrap_or_else(|| BackupId::at(Timestamp::now()));
     let mut info = BackupInfo {
         source: options.source,
+        stream: options.stream,
         compression: options.compression,
         server_version: server.version,
         from_standby: server.standby,
@@ -175,12 +189,12 @@ impl Run<'_> {
         &self,
         info: &mut BackupInfo,
         parent: Option<Arc<Chain>>,
-        mut replication: Replication,
+        mut replication: Option<Replication>,
     ) -> Result<()> {
         let Self { instance, server, options, .. } = self;
         let key = instance.backup_key(&info.id);
         let writer = BackupWriter::create(instance.store().clone(), &key, info, parent, options.writer)?;
-        let slot = hold_wal(&mut replication, info.state)?;
+        let slot = replication.as_mut().map(|replication| hold_wal(replication, info.state)).transpose()?;
         info.start_lsn = server.start(&format!("pgthaw {}", info.id), true)?;
         let control = server.own_control(&options.pgdata)?;
         if control.timeline != info.timeline {
@@ -194,25 +208,27 @@ impl Run<'_> {
         let directory_mode =
             std::fs::metadata(&options.pgdata).doing("read", &options.pgdata)?.mode() & 0o750;
         let file_mode = directory_mode & 0o640;
-        let stream =
-            replication.stream_wal(Some(&slot), info.timeline, size.segment_start(info.start_lsn))?;
-        let (signal, receiver) = (Signal::new(&stream), Receiver::new(&writer, info, file_mode));
-        let stop = std::thread::scope(|scope| {
-            let streamer = scope.spawn(|| receiver.run(stream, &signal, options.wal_timeout));
-            let streaming = || if streamer.is_finished() { Err(Error::Interrupted) } else { Ok(()) };
-            let stop = self.copy_files(info, &control, &writer, file_mode, &streaming).and_then(|()| {
-                signal.set(Phase::Stopping);
-                server.stop()
-            });
-            signal.set(stop.as_ref().map_or(Phase::Abandoned, |stop| Phase::StopAt(stop.lsn)));
-            match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
-                (Ok(stop), Ok(creations)) => {
-                    info.tablespaces_created = creations;
-                    Ok(stop)
-                }
-                (Err(Error::Interrupted) | Ok(_), Err(error)) | (Err(error), _) => Err(error),
+        let waiter = Waiter {
+            archive: instance.archive(),
+            server,
+            timeout: options.wal_timeout,
+            monitor: self.monitor,
+        };
+        let stop = match replication {
+            Some(replication) => {
+                let stream = replication.stream_wal(
+                    slot.as_deref(),
+                    info.timeline,
+                    size.segment_start(info.start_lsn),
+                )?;
+                self.copy_while_streaming(info, &control, &writer, file_mode, stream)?
             }
-        })?;
+            None => {
+                waiter.check_at_start(info)?;
+                self.copy_files(info, &control, &writer, file_mode, &|| Ok(()))?;
+                server.stop()?
+            }
+        };
 
         let Stop { lsn, label, time, xid } = stop;
         let parsed = BackupLabel::parse(&label)?;
@@ -231,10 +247,40 @@ impl Run<'_> {
         }
         packer.finish()?;
         (info.stop_lsn, info.recovery_time, info.recovery_xid) = (lsn, Some(time), xid);
+        if !info.stream {
+            info.tablespaces_created = waiter.await_wal(info)?;
+        }
         info.sizes.wal_bytes =
             lsn.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
         info.end_time = Some(Timestamp::now());
         Ok(writer.finish(info)?)
+    }
+
+    fn copy_while_streaming(
+        &self,
+        info: &mut BackupInfo,
+        control: &ControlFile,
+        writer: &BackupWriter,
+        file_mode: u32,
+        stream: WalStream,
+    ) -> Result<Stop> {
+        let (signal, receiver) = (Signal::new(&stream), Receiver::new(writer, info, file_mode));
+        std::thread::scope(|scope| {
+            let streamer = scope.spawn(|| receiver.run(stream, &signal, self.options.wal_timeout));
+            let streaming = || if streamer.is_finished() { Err(Error::Interrupted) } else { Ok(()) };
+            let stop = self.copy_files(info, control, writer, file_mode, &streaming).and_then(|()| {
+                signal.set(Phase::Stopping);
+                self.server.stop()
+            });
+            signal.set(stop.as_ref().map_or(Phase::Abandoned, |stop| Phase::StopAt(stop.lsn)));
+            match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
+                (Ok(stop), Ok(creations)) => {
+                    info.tablespaces_created = creations;
+                    Ok(stop)
+                }
+                (Err(Error::Interrupted) | Ok(_), Err(error)) | (Err(error), _) => Err(error),
+            }
+        })
     }
 
     fn copy_files(

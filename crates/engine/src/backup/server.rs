@@ -4,10 +4,13 @@ use std::path::Path;
 
 use jiff::Timestamp;
 use pgthaw_pgclient::{Connector, Sql};
-use pgthaw_pgformat::{ControlFile, Lsn, Major};
+use pgthaw_pgformat::{ControlFile, Lsn, Major, TimelineId};
 
 use crate::datadir::{PidFile, read_control};
 use crate::{Error, Result};
+
+const SET_UP_ARCHIVING: &str =
+    "use --stream, or have archive_command run `pgthaw archive-push` for this catalog and instance";
 
 pub(super) struct Server {
     sql: Sql,
@@ -79,6 +82,44 @@ impl Server {
             "the session has moved to another backend",
             "connect to the server itself, not to a pooler",
         ))
+    }
+
+    /// The timeline that the server is writing or replaying.
+    pub(super) fn timeline(&self) -> Result<TimelineId> {
+        let query = "SELECT CASE WHEN pg_is_in_recovery() THEN greatest(timeline_id, min_recovery_end_timeline)
+                                 ELSE ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int END::text
+                     FROM pg_control_checkpoint(), pg_control_recovery()";
+        Ok(self.sql.query_one(query, &[])?.get(0)?)
+    }
+
+    /// Refuses at once where no WAL can be on its way, and otherwise makes sure that starting the backup
+    /// will finish a segment, which it does only if something was written since the last one.
+    pub(super) fn prepare_archive_check(&self) -> Result<()> {
+        if self.standby {
+            return Ok(());
+        }
+        if !self.archiving && self.sql.query("SELECT ''::text FROM pg_stat_replication", &[])?.is_empty() {
+            return Err(Error::refused(
+                "the server does not archive its WAL: archive_mode is off",
+                SET_UP_ARCHIVING,
+            ));
+        }
+        Ok(self.sql.execute(
+            "BEGIN READ WRITE; SET LOCAL synchronous_commit = off; SELECT pg_current_xact_id(); COMMIT",
+        )?)
+    }
+
+    /// What to do about WAL that does not arrive.
+    pub(super) fn archiving_advice(&self) -> String {
+        let query = "SELECT last_failed_wal FROM pg_stat_archiver WHERE last_failed_time > coalesce(last_archived_time, '-infinity')";
+        match self.sql.query_one(query, &[]).and_then(|row| row.get::<String>(0)) {
+            Ok(file) => format!("the server's archive_command is failing on {file}; its log says why"),
+            Err(_) if self.standby => {
+                "a standby cannot finish a segment; use --stream, or set archive_timeout on the primary"
+                    .into()
+            }
+            Err(_) => SET_UP_ARCHIVING.into(),
+        }
     }
 
     pub(super) fn start(&self, label: &str, fast: bool) -> Result<Lsn> {

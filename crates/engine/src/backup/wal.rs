@@ -8,11 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use pgthaw_catalog::{
-    BackupInfo, BackupWriter, Entry, EntryKind, FileRole, FileWriter, Packer, Tablespace, TablespaceCreation,
-    Text,
+    BackupInfo, BackupWriter, Entry, EntryKind, FileRole, FileWriter, Packer, TablespaceCreation,
 };
 use pgthaw_pgclient::{WalMessage, WalStream};
-use pgthaw_pgformat::wal::{Break, Decoder, Event, SegmentSize};
+use pgthaw_pgformat::wal::{Break, Decoder, SegmentSize};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE, TimelineId, paths};
 
 use crate::{Error, Result};
@@ -86,12 +85,7 @@ impl Inspector {
         }
         let pushed = self.decoder.push(page, |record| {
             self.valid_to = record.end;
-            if let Some(Event::CreateTablespace { oid, location, confine }) = record.event() {
-                self.creations.push(TablespaceCreation {
-                    tablespace: Tablespace { oid, location: Text(location) },
-                    confine,
-                });
-            }
+            self.creations.extend(record.event().and_then(crate::recovery::creation));
         });
         self.broken = pushed.err();
     }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use pgthaw_catalog::{BackupInfo, Tablespace};
 use pgthaw_pgformat::paths;
 
+use crate::recovery::Plan;
 use crate::{Error, IoContext, Result};
 
 /// Moves what was in `from` to `to`.
@@ -48,12 +49,13 @@ fn resolved(path: &Path) -> PathBuf {
 }
 
 impl Placement {
-    pub(super) fn plan(info: &BackupInfo, pgdata: &Path, mappings: &[Mapping]) -> Result<Self> {
+    pub(super) fn plan(plan: &Plan, pgdata: &Path, mappings: &[Mapping]) -> Result<Self> {
+        let info = plan.chain.info();
         let pgdata = std::path::absolute(pgdata).doing("resolve", pgdata)?;
         let mut all: Vec<&Tablespace> = info
             .tablespaces
             .iter()
-            .chain(info.tablespaces_created.iter().map(|created| &created.tablespace))
+            .chain(plan.tablespaces_created.iter().map(|created| &created.tablespace))
             .collect();
         all.sort_by_key(|tablespace| tablespace.oid);
         all.dedup_by_key(|tablespace| tablespace.oid);

@@ -5,10 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{SegmentName, SegmentSize, WalIdentity};
+use super::WalIdentity;
 use crate::page::BlockNumber;
 use crate::paths::Fork;
-use crate::{Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits, TimelineId};
+use crate::{Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits};
 
 pub(super) const HEADER_LEN: usize = 24;
 
@@ -53,17 +53,6 @@ pub struct BlockRef {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Patch(pub Vec<(Lsn, u8)>);
 
-impl Patch {
-    /// Each byte with the segment that it belongs in, and its offset there.
-    pub fn edits(
-        &self,
-        timeline: TimelineId,
-        size: SegmentSize,
-    ) -> impl Iterator<Item = (SegmentName, u64, u8)> {
-        self.0.iter().map(move |(lsn, byte)| (size.name(timeline, *lsn), size.offset(*lsn), *byte))
-    }
-}
-
 /// The records that matter to planning a recovery. Times are microseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -71,6 +60,9 @@ pub enum Event {
         xid: u32,
         time: i64,
         committed: bool,
+    },
+    Prepare {
+        time: i64,
     },
     RestorePoint {
         name: Vec<u8>,
@@ -156,14 +148,14 @@ impl Record<'_> {
         }
         let main_at = self.blocks(|_| ())?;
         let main = self.bytes.get(main_at..)?;
-        let time = || Some((main.u64_at(0)? as i64).saturating_add(POSTGRES_EPOCH));
+        let time_at = |at| Some((main.u64_at(at)? as i64).saturating_add(POSTGRES_EPOCH));
         let text = |at: usize| Some(main.get(at..)?.split(|byte| *byte == 0).next()?.to_vec());
         match (manager, operation) {
             (XLOG, 0x60) => Some(Event::ParameterChange {
                 limits: RecoveryLimits::parse(main)?,
                 wal_level_minimal: main.u32_at(20)? == 0,
             }),
-            (XLOG, 0x70) => Some(Event::RestorePoint { name: text(8)?, time: time()? }),
+            (XLOG, 0x70) => Some(Event::RestorePoint { name: text(8)?, time: time_at(0)? }),
             (TABLESPACE, 0x00) => {
                 let location = text(4).filter(|location| !location.is_empty())?;
                 Some(Event::CreateTablespace {
@@ -175,12 +167,13 @@ impl Record<'_> {
             (TRANSACTION, _) => {
                 let (xid, committed) = match operation & 0x70 {
                     0x00 => (self.xid(), true),
+                    0x10 => return Some(Event::Prepare { time: time_at(16)? }),
                     0x20 => (self.xid(), false),
                     0x30 => (self.prepared_xid(main, true).unwrap_or_default(), true),
                     0x40 => (self.prepared_xid(main, false).unwrap_or_default(), false),
                     _ => return None,
                 };
-                Some(Event::TransactionEnd { xid, time: time()?, committed })
+                Some(Event::TransactionEnd { xid, time: time_at(0)?, committed })
             }
             _ => None,
         }

@@ -66,6 +66,11 @@ impl SegmentName {
         Some(Self { timeline: TimelineId(part(0)?), high: part(8)?, low: part(16)? })
     }
 
+    /// The segment that follows on the same timeline.
+    pub fn next(self, size: SegmentSize) -> Self {
+        size.name(self.timeline, Lsn(self.start(size).unwrap_or_default().0.wrapping_add(size.bytes())))
+    }
+
     /// Where the segment begins, or `None` if no segment of this size has this name.
     pub fn start(self, size: SegmentSize) -> Option<Lsn> {
         Some(Lsn(u64::from(self.high) << 32 | u64::from(self.low.checked_mul(size.0)?)))

@@ -1,0 +1,140 @@
+//! What an archive holds at one moment: its timelines as a tree, and each one's segments.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+
+use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+
+use super::{Archive, WalFile};
+use crate::{Codec, Error, Result};
+
+#[derive(Clone, Copy)]
+struct Stored {
+    bytes: u64,
+    codec: Codec,
+    partial: bool,
+}
+
+#[derive(Default)]
+pub struct ArchiveIndex {
+    segments: BTreeMap<SegmentName, Stored>,
+    /// From each timeline's own history file, or else from a descendant's.
+    histories: BTreeMap<TimelineId, TimelineHistory>,
+    timelines: BTreeSet<TimelineId>,
+}
+
+/// One timeline's share of the archive.
+pub struct TimelineSummary {
+    pub timeline: TimelineId,
+    /// The timeline that it forked from, and where.
+    pub fork: Option<(TimelineId, Lsn)>,
+    pub range: Option<RangeInclusive<SegmentName>>,
+    pub segments: usize,
+    pub stored_bytes: u64,
+    /// That of the newest segment.
+    pub codec: Codec,
+    pub lost: Vec<RangeInclusive<SegmentName>>,
+}
+
+impl Archive {
+    pub fn index(&self) -> Result<ArchiveIndex> {
+        let mut index = ArchiveIndex::default();
+        for entry in self.store.list(&self.directory)? {
+            match WalFile::from_stored_name(&entry.name) {
+                Some((file @ (WalFile::Segment(name) | WalFile::Partial(name)), codec)) => {
+                    let stored = Stored {
+                        bytes: entry.len.unwrap_or_default(),
+                        codec,
+                        partial: file == WalFile::Partial(name),
+                    };
+                    let known = index.segments.entry(name).or_insert(stored);
+                    *known = if known.partial { stored } else { *known };
+                    index.timelines.insert(name.timeline);
+                }
+                Some((file @ WalFile::History(timeline), _)) => {
+                    index.timelines.insert(timeline);
+                    match TimelineHistory::parse(timeline, &self.read_text(file)?.unwrap_or_default()) {
+                        Ok(history) if !history.ancestors.is_empty() => {
+                            drop(index.histories.insert(timeline, history))
+                        }
+                        Ok(_) => tracing::warn!("{file} in the archive is empty"),
+                        Err(error) => tracing::warn!("{error}"),
+                    }
+                }
+                _ => {}
+            }
+        }
+        for history in index.histories.clone().into_values() {
+            for (depth, (timeline, _)) in history.ancestors.iter().enumerate() {
+                let ancestor = || TimelineHistory {
+                    timeline: *timeline,
+                    ancestors: history.ancestors[..depth].to_vec(),
+                };
+                index.histories.entry(*timeline).or_insert_with(ancestor);
+                index.timelines.insert(*timeline);
+            }
+        }
+        Ok(index)
+    }
+
+    /// The size of the archive's segments, as the newest readable one states it.
+    pub fn segment_size(&self, index: &ArchiveIndex) -> Result<Option<SegmentSize>> {
+        let size_of = |name: &SegmentName| match self.open_segment(*name) {
+            Err(Error::Damaged { .. }) => None,
+            other => other.map(|reader| reader.map(|reader| reader.identity.segment_size)).transpose(),
+        };
+        index.segments.keys().rev().find_map(size_of).transpose()
+    }
+}
+
+impl ArchiveIndex {
+    /// Every timeline that the archive has a trace of, ascending.
+    pub fn timelines(&self) -> impl DoubleEndedIterator<Item = TimelineId> {
+        self.timelines.iter().copied()
+    }
+
+    /// A timeline whose history is unknown appears to have no ancestors.
+    pub fn history(&self, timeline: TimelineId) -> TimelineHistory {
+        self.histories.get(&timeline).cloned().unwrap_or(TimelineHistory::root(timeline))
+    }
+
+    fn of_timeline(&self, timeline: TimelineId) -> impl Iterator<Item = (&SegmentName, &Stored)> {
+        let first = SegmentSize::DEFAULT.name(timeline, Lsn(0));
+        self.segments.range(first..).take_while(move |(name, _)| name.timeline == timeline)
+    }
+
+    /// Whether any segment on the path to `history`'s timeline begins after `position`.
+    pub fn continues_after(&self, history: &TimelineHistory, size: SegmentSize, position: Lsn) -> bool {
+        history.stretches().into_iter().any(|(timeline, stretch)| {
+            let mut starts = self.of_timeline(timeline).filter_map(|(name, _)| name.start(size));
+            starts.any(|start| position < start && start < stretch.end)
+        })
+    }
+
+    pub fn summary(&self, timeline: TimelineId, size: SegmentSize) -> TimelineSummary {
+        let fork = self.history(timeline).ancestors.last().copied();
+        let stored: Vec<_> = self.of_timeline(timeline).collect();
+        let range = stored.first().zip(stored.last()).map(|(first, last)| *first.0..=*last.0);
+        // A partial segment is enough only at the end.
+        let counts = |name: &SegmentName, stored: &Stored| {
+            !stored.partial || range.as_ref().is_some_and(|range| range.end() == name)
+        };
+        let (mut lost, mut expected) = (Vec::new(), range.as_ref().map(|range| *range.start()));
+        for (name, _) in stored.iter().filter(|(name, stored)| counts(name, stored)) {
+            if let Some((first, start)) = expected.filter(|expected| expected < *name).zip(name.start(size)) {
+                lost.push(first..=size.name(timeline, Lsn(start.0.saturating_sub(1))));
+            }
+            expected = Some(name.next(size));
+        }
+        TimelineSummary {
+            timeline,
+            fork,
+            range,
+            segments: stored.len(),
+            stored_bytes: stored.iter().map(|(_, stored)| stored.bytes).sum(),
+            codec: stored.last().map_or(Codec::None, |(_, stored)| stored.codec),
+            lost,
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Reading one archived segment page by page.
+
+use std::io::{ErrorKind, Read};
+
+use pgthaw_pgformat::page::Page;
+use pgthaw_pgformat::wal::{Break, Decoder, SegmentName, WalIdentity};
+use pgthaw_pgformat::{Lsn, PAGE_SIZE};
+
+use super::stream::unwrap_error;
+use crate::{Error, Result};
+
+const BLOCK_LEN: usize = 256 << 10;
+
+pub struct SegmentReader {
+    source: Box<dyn Read + Send>,
+    /// How messages name the file.
+    label: String,
+    pub identity: WalIdentity,
+    /// A partial segment may end anywhere, even in the middle of its compressed stream. It reads as if
+    /// padded with zeros.
+    pub partial: bool,
+    start: Lsn,
+    block: Vec<u8>,
+    /// The offset of the next page to hand out.
+    offset: u64,
+}
+
+/// Fills as much of `buffer` as `source` has, and the rest with zeros.
+fn fill(source: &mut Box<dyn Read + Send>, buffer: &mut [u8], partial: bool, label: &str) -> Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match source.read(&mut buffer[filled..]) {
+            Ok(0) => break,
+            Ok(len) => filled += len,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if partial && error.kind() == ErrorKind::UnexpectedEof => {
+                *source = Box::new(std::io::empty())
+            }
+            Err(error) => {
+                return Err(unwrap_error(error, |error| Error::Damaged {
+                    object: label.into(),
+                    what: error.to_string(),
+                }));
+            }
+        }
+    }
+    buffer[filled..].fill(0);
+    Ok(filled)
+}
+
+impl SegmentReader {
+    /// `None` for a partial segment of which nothing has been written yet.
+    pub fn new(
+        mut source: Box<dyn Read + Send>,
+        name: SegmentName,
+        partial: bool,
+        label: String,
+    ) -> Result<Option<Self>> {
+        let mut block = vec![0; BLOCK_LEN];
+        let len = fill(&mut source, &mut block, partial, &label)?;
+        let what = match WalIdentity::of_segment(&block) {
+            None if partial && pgthaw_pgformat::page::is_zero(&block) => return Ok(None),
+            None => "it does not begin like a WAL segment of PostgreSQL 15 to 18".into(),
+            Some((identity, start)) if name.start(identity.segment_size) != Some(start) => {
+                format!("it holds the WAL from {start}, which does not match its name")
+            }
+            Some(_) if len < BLOCK_LEN && !partial => "it is cut short".into(),
+            Some((identity, start)) => {
+                return Ok(Some(Self { source, label, identity, partial, start, block, offset: 0 }));
+            }
+        };
+        Err(Error::Damaged { object: label, what })
+    }
+
+    pub fn damaged(&self, what: impl ToString) -> Error {
+        Error::Damaged { object: self.label.clone(), what: what.to_string() }
+    }
+
+    pub fn check_cluster(&self, system_id: u64) -> Result<()> {
+        match self.identity.system_id {
+            found if found == system_id => Ok(()),
+            found => Err(self.damaged(format!("it belongs to the cluster {found}, not to {system_id}"))),
+        }
+    }
+
+    /// The next page and its position. At the end, the file's length and its codec's checksum are verified.
+    pub fn next_page(&mut self) -> Result<Option<(Lsn, &Page)>> {
+        let (in_block, at_end) =
+            (self.offset as usize % BLOCK_LEN, self.offset == self.identity.segment_size.bytes());
+        if in_block == 0 && self.offset > 0 {
+            match fill(&mut self.source, &mut self.block, self.partial, &self.label)? {
+                0 if at_end => return Ok(None),
+                _ if at_end => return Err(self.damaged("it is longer than a segment")),
+                ..BLOCK_LEN if !self.partial => return Err(self.damaged("it is cut short")),
+                _ => {}
+            }
+        }
+        let address = Lsn(self.start.0.wrapping_add(self.offset));
+        self.offset += PAGE_SIZE as u64;
+        Ok(self.block[in_block..].first_chunk().map(|page| (address, page)))
+    }
+
+    /// Judges a break in the records at the page last read. A whole segment has none. A partial one ends in
+    /// one, but then no page that was written follows it.
+    pub fn judge(&mut self, broken: &Break) -> Result<()> {
+        let mut is_damage = !self.partial;
+        while !is_damage && let Some((address, page)) = self.next_page()? {
+            is_damage = page[8..16] == address.0.to_le_bytes();
+        }
+        if is_damage { Err(self.damaged(format!("found {broken}"))) } else { Ok(()) }
+    }
+
+    /// Hands the whole segment to `sink` in pieces. With `verify`, the checksum of every record that lies
+    /// wholly inside it is checked.
+    pub fn copy<E: From<Error>>(
+        mut self,
+        verify: bool,
+        mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        let (mut decoder, mut broken) = (Decoder::new(self.identity, self.start), None);
+        let is_partial = self.partial;
+        while let Some((address, page)) = self.next_page()? {
+            match &broken {
+                None if verify && address == decoder.wanted() => broken = decoder.push(page, |_| ()).err(),
+                Some(found) if page[8..16] == address.0.to_le_bytes() => {
+                    return Err(self.damaged(format!("found {found}")).into());
+                }
+                _ => {}
+            }
+            if let Some(found) = broken.as_ref().filter(|_| !is_partial) {
+                return Err(self.damaged(format!("found {found}")).into());
+            }
+            if (self.offset as usize).is_multiple_of(BLOCK_LEN) {
+                sink(&self.block)?;
+            }
+        }
+        Ok(())
+    }
+}

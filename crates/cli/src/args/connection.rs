@@ -1,0 +1,95 @@
+//! The options that say how to reach the server.
+
+use std::io::IsTerminal;
+use std::path::Path;
+use std::sync::Arc;
+
+use clap::Args;
+use pgthaw_engine::Monitor;
+use pgthaw_engine::datadir::PidFile;
+use pgthaw_pgclient::{Connector, Keywords, PasswordPrompt, Settings};
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub struct ConnectionArgs {
+    /// The database to connect to, or a connection string or URI [env: PGDATABASE]
+    #[arg(short = 'd', long, value_name = "DATABASE")]
+    pgdatabase: Option<String>,
+    /// The server's host, or its socket's directory [env: PGHOST]
+    #[arg(short = 'h', long, value_name = "HOST")]
+    pghost: Option<String>,
+    /// The server's port [env: PGPORT]
+    #[arg(short = 'p', long, value_name = "PORT")]
+    pgport: Option<String>,
+    /// The role to connect as [env: PGUSER]
+    #[arg(short = 'U', long, value_name = "ROLE")]
+    pguser: Option<String>,
+    /// Never ask for a password
+    #[arg(short = 'w', long, conflicts_with = "password")]
+    no_password: bool,
+    /// Ask for a password before connecting
+    #[arg(short = 'W', long)]
+    password: bool,
+}
+
+fn keywords(
+    host: Option<String>,
+    port: Option<String>,
+    user: Option<String>,
+    database: Option<String>,
+) -> Result<Keywords> {
+    let mut keywords = Keywords::default();
+    for (keyword, value) in [("host", host), ("port", port), ("user", user)] {
+        keywords.set(keyword, &value.unwrap_or_default())?;
+    }
+    keywords.set_database(&database.unwrap_or_default())?;
+    Ok(keywords)
+}
+
+impl ConnectionArgs {
+    fn typed(&self) -> Result<Keywords> {
+        keywords(self.pghost.clone(), self.pgport.clone(), self.pguser.clone(), self.pgdatabase.clone())
+    }
+
+    /// Where nothing says how to reach the server, the running server's own `postmaster.pid` does.
+    pub fn connector(&self, config: &Config, pgdata: Option<&Path>, monitor: &Monitor) -> Result<Connector> {
+        let mut typed = self.typed()?;
+        let saved = keywords(
+            config.get("pghost")?,
+            config.get("pgport")?,
+            config.get("pguser")?,
+            config.get("pgdatabase")?,
+        )?;
+        let local = pgdata
+            .and_then(|pgdata| std::path::absolute(pgdata).ok())
+            .and_then(|pgdata| PidFile::read(&pgdata));
+        let local =
+            local.and_then(|server| Some((server.socket_directory?.to_str()?.to_owned(), server.port?)));
+        let ask = |user: &str| rpassword::prompt_password(format!("Password for user {user}: ")).ok();
+        if self.password {
+            let settings = Settings::resolve(typed.clone(), saved.clone(), local.clone())?;
+            let password = ask(settings.user())
+                .ok_or(Error::Failed("cannot ask for a password without a terminal".into()))?;
+            typed.set("password", &password)?;
+        }
+        let prompt =
+            (!self.no_password && std::io::stdin().is_terminal()).then(|| Arc::new(ask) as PasswordPrompt);
+        Ok(Connector::new(Settings::resolve(typed, saved, local)?, prompt, monitor.interrupted.clone())?)
+    }
+
+    pub fn save(&self, config: &mut Config) -> Result<()> {
+        let typed = self.typed()?;
+        if typed.get("password").or(typed.get("sslpassword")).is_some() {
+            return Err(Error::Usage(
+                "a password is never saved in the catalog\nhint: put it in ~/.pgpass".into(),
+            ));
+        }
+        config.set("pgdatabase", self.pgdatabase.as_ref())?;
+        config.set("pghost", self.pghost.as_ref())?;
+        config.set("pgport", self.pgport.as_ref())?;
+        config.set("pguser", self.pguser.as_ref())
+    }
+}

@@ -1,0 +1,128 @@
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use pgthaw_catalog::WalFile;
+use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange};
+use pgthaw_pgformat::paths;
+
+use crate::args::{CompressionArgs, InstanceArgs, SyncArgs, ThreadArgs};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::values;
+
+/// The status with which `archive-get` fails. Above 125, a server stops instead of ending its recovery.
+pub const GET_FAILED: u8 = 200;
+
+/// Store a WAL file in the archive; for archive_command
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  archive_command = 'pgthaw archive-push -B /srv/backups --instance main --compress --wal-file-name=%f'"
+)]
+pub struct ArchivePush {
+    #[command(flatten)]
+    instance: InstanceArgs,
+    /// The file's name: %f
+    #[arg(long, value_name = "NAME", required_unless_present = "wal_file_path")]
+    wal_file_name: Option<WalFile>,
+    /// The file or its directory: %p [default: the data directory's pg_wal]
+    #[arg(long, value_name = "PATH")]
+    wal_file_path: Option<PathBuf>,
+    /// Push up to this many waiting segments at once
+    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
+    batch_size: usize,
+    #[command(flatten)]
+    threads: ThreadArgs,
+    /// Remove unfinished files that are older than this [default: 5min]
+    #[arg(long, value_name = "DURATION", value_parser = values::seconds)]
+    archive_timeout: Option<Duration>,
+    #[command(flatten)]
+    sync: SyncArgs,
+    #[command(flatten)]
+    compression: CompressionArgs,
+}
+
+impl ArchivePush {
+    pub fn run(self) -> Result<()> {
+        let instance = self.instance.open()?;
+        let config = Config::of(&instance)?;
+        let place = match self.wal_file_path {
+            Some(path) => path,
+            // The server runs its command in its data directory, which after a failover is not the saved one.
+            None if Path::new(paths::CONTROL_FILE).exists() => paths::WAL_DIRECTORY.into(),
+            None => config.require::<PathBuf>("pgdata")?.join(paths::WAL_DIRECTORY),
+        };
+        let from_path = || place.file_name().unwrap_or_default().to_string_lossy().parse();
+        let file = self.wal_file_name.map_or_else(from_path, Ok)?;
+        let options = PushOptions {
+            file,
+            path: if place.is_dir() { place.join(file.to_string()) } else { place },
+            system_id: config.require("system-identifier")?,
+            compression: self.compression.resolve(&config)?,
+            durability: self.sync.durability(),
+            batch_size: self.batch_size,
+            threads: self.threads.count(),
+            stale_after: config.archive_timeout(self.archive_timeout)?,
+        };
+        Ok(archive::push(&instance.archive(), &options)?)
+    }
+}
+
+/// Fetch a WAL file from the archive; for restore_command. Exits with 1 only if the file is proven absent
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  restore_command = 'pgthaw archive-get -B /srv/backups --instance main --wal-file-name=%f --wal-file-path=%p'"
+)]
+pub struct ArchiveGet {
+    #[command(flatten)]
+    instance: InstanceArgs,
+    /// The file's name: %f
+    #[arg(long, value_name = "NAME")]
+    wal_file_name: WalFile,
+    /// Where to put it: %p
+    #[arg(long, value_name = "PATH")]
+    wal_file_path: PathBuf,
+    /// Fetch this many segments at once, and keep the later ones until they are asked for
+    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
+    batch_size: usize,
+    #[command(flatten)]
+    threads: ThreadArgs,
+    /// Where to keep them [default: beside the file]
+    #[arg(long, value_name = "DIRECTORY")]
+    prefetch_dir: Option<PathBuf>,
+    /// Do not check the checksums of the segment's records
+    #[arg(long)]
+    no_validate_wal: bool,
+    /// Fail if one of these segments is absent; restore names those that it planned with
+    #[arg(long, value_name = "FIRST-LAST")]
+    require: Vec<SegmentRange>,
+    /// Change a byte of a segment; restore moves a tablespace that the WAL creates this way
+    #[arg(long, value_name = "SEGMENT:OFFSET:BYTE")]
+    edit: Vec<SegmentEdit>,
+}
+
+impl ArchiveGet {
+    pub fn run(self) -> Result<()> {
+        let (instance, file) = (self.instance.open()?, self.wal_file_name);
+        let options = GetOptions {
+            file,
+            destination: if self.wal_file_path.is_dir() {
+                self.wal_file_path.join(file.to_string())
+            } else {
+                self.wal_file_path
+            },
+            system_id: Config::of(&instance)?.require("system-identifier")?,
+            verify: !self.no_validate_wal,
+            batch_size: self.batch_size,
+            threads: self.threads.count(),
+            prefetch_directory: self.prefetch_dir,
+            required: self.require,
+            edits: self.edit,
+        };
+        if archive::get(&instance.archive(), &options)? {
+            return Ok(());
+        }
+        tracing::info!("WAL file {file} is not in the archive");
+        Err(Error::Exit(1))
+    }
+}

@@ -1,0 +1,104 @@
+//! Archived WAL as files in the mount's `pg_wal`, so that the server needs no access to the catalog.
+//!
+//! A segment is fetched, verified and decompressed when the server first reads it, into a nameless file in
+//! the cache directory. Only the last few are kept.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use pgthaw_catalog::Archive;
+use pgthaw_engine::recovery::{Action, Goal, Plan};
+use pgthaw_engine::{Error, IoContext};
+use pgthaw_fuse::{Content, Filesystem};
+use pgthaw_pgformat::wal::SegmentName;
+use pgthaw_pgformat::{ControlFile, Lsn, paths};
+
+use crate::Result;
+
+/// The server reads the backup's first segment twice, and a record may span two.
+const KEPT_SEGMENTS: usize = 3;
+
+struct Supplier {
+    archive: Archive,
+    directory: PathBuf,
+    recent: Mutex<VecDeque<(SegmentName, Arc<File>)>>,
+}
+
+impl Supplier {
+    fn file(&self, name: SegmentName) -> pgthaw_engine::Result<Arc<File>> {
+        let mut recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, file)) = recent.iter().find(|(kept, _)| *kept == name) {
+            return Ok(file.clone());
+        }
+        let missing =
+            || Error::Failed(format!("WAL segment {name} is no longer in {}", self.archive.describe()));
+        let reader = self.archive.open_segment(name)?.ok_or_else(missing)?;
+        let mut file = tempfile::tempfile_in(&self.directory).doing("create a file in", &self.directory)?;
+        reader.copy(true, |bytes| file.write_all(bytes).doing("write to a file in", &self.directory))?;
+        let file = Arc::new(file);
+        recent.truncate(KEPT_SEGMENTS - 1);
+        recent.push_front((name, file.clone()));
+        Ok(file)
+    }
+}
+
+struct Segment {
+    supplier: Arc<Supplier>,
+    name: SegmentName,
+}
+
+impl Content for Segment {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::result::Result<(), String> {
+        let read = |file: Arc<File>| {
+            file.read_exact_at(buffer, offset).doing("read a file in", &self.supplier.directory)
+        };
+        self.supplier.file(self.name).and_then(read).map_err(|error| error.to_string())
+    }
+}
+
+/// Whether the server needs no more than to replay all the WAL that it finds, as after a crash. It then
+/// accepts no connection until it is writable.
+pub(crate) fn is_crash_recovery(plan: &Plan) -> bool {
+    plan.goal == Goal::BackupEnd && plan.action == Action::Promote
+}
+
+/// Puts into the filesystem all that the plan's recovery reads.
+pub(crate) fn supply(fs: &Filesystem, plan: &Plan, cache_directory: &Path) -> Result<()> {
+    let (info, wal_path) =
+        (plan.chain.info(), |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes());
+    let size = info.cluster.segment_size;
+    if let Some(archive) = plan.archive.clone() {
+        let supplier =
+            Arc::new(Supplier { archive, directory: cache_directory.to_owned(), recent: Mutex::default() });
+        for name in plan.segments.iter().copied() {
+            let file = fs.supply_file(
+                &wal_path(&name.to_string()),
+                size.bytes(),
+                Box::new(Segment { supplier: supplier.clone(), name }),
+            )?;
+            if is_crash_recovery(plan) && name.start(size) == Some(size.segment_start(info.stop_lsn)) {
+                // Cut at the backup's end, and padded with zeros.
+                fs.set_len(file, size.offset(info.stop_lsn))?;
+                fs.set_len(file, size.bytes())?;
+            }
+        }
+    }
+    if is_crash_recovery(plan) {
+        return Ok(());
+    }
+    for (name, bytes) in plan.history_files()? {
+        fs.write_file(&wal_path(&name), &bytes)?;
+    }
+    if let Goal::Record(last) = plan.goal {
+        // The server lets no one in before this point, so no one sees a state earlier than the target.
+        let mut control = plan.chain.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default();
+        let timeline = plan.history.timeline_at(Lsn(last.end.0 - 1));
+        ControlFile::set_min_recovery_point(&mut control, last.end, timeline).map_err(Error::from)?;
+        fs.write_file(paths::CONTROL_FILE.as_bytes(), &control)?;
+    }
+    Ok(fs.write_file(b"recovery.signal", b"")?)
+}

@@ -1,0 +1,149 @@
+//! Fetching a WAL file for a server in recovery.
+//!
+//! A server takes "absent" for the end of the archive, and opens for writing with whatever it has replayed.
+//! So that is said only when it is proven, and everything else is an error.
+
+use std::fmt;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use pgthaw_catalog::{Archive, SegmentReader, WalFile};
+use pgthaw_pgformat::wal::SegmentName;
+use pgthaw_storage::durable::{self, NewFile};
+use pgthaw_storage::{Durability, IfExists};
+
+use super::prefetch::Prefetcher;
+use crate::{Error, IoContext, Result};
+
+/// Consecutive segments of one timeline, written `FIRST-LAST`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentRange {
+    pub first: SegmentName,
+    pub last: SegmentName,
+}
+
+impl fmt::Display for SegmentRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.first, self.last)
+    }
+}
+
+impl FromStr for SegmentRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        let parse =
+            |(first, last)| Some(Self { first: SegmentName::parse(first)?, last: SegmentName::parse(last)? });
+        text.split_once('-').and_then(parse).ok_or("expected two segment names joined by \"-\"")
+    }
+}
+
+/// One byte to change in a segment, written `SEGMENT:OFFSET:BYTE`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentEdit {
+    pub segment: SegmentName,
+    pub offset: u64,
+    pub byte: u8,
+}
+
+impl SegmentEdit {
+    pub(crate) fn apply(&self, path: &Path) -> std::io::Result<()> {
+        File::options().write(true).open(path)?.write_all_at(&[self.byte], self.offset)
+    }
+}
+
+impl fmt::Display for SegmentEdit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}:{}", self.segment, self.offset, self.byte)
+    }
+}
+
+impl FromStr for SegmentEdit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        let edit = || match text.split(':').collect::<Vec<_>>()[..] {
+            [segment, offset, byte] => Some(Self {
+                segment: SegmentName::parse(segment)?,
+                offset: offset.parse().ok()?,
+                byte: byte.parse().ok()?,
+            }),
+            _ => None,
+        };
+        edit().ok_or("expected SEGMENT:OFFSET:BYTE")
+    }
+}
+
+pub struct GetOptions {
+    pub file: WalFile,
+    pub destination: PathBuf,
+    pub system_id: u64,
+    /// Whether to check each record's checksum.
+    pub verify: bool,
+    /// How many segments to fetch at once; all but the first wait in `prefetch_directory`.
+    pub batch_size: usize,
+    pub threads: usize,
+    pub prefetch_directory: Option<PathBuf>,
+    /// Segments that the recovery was planned with, whose absence is therefore an error.
+    pub required: Vec<SegmentRange>,
+    pub edits: Vec<SegmentEdit>,
+}
+
+pub(super) fn save(reader: SegmentReader, path: &Path, options: &GetOptions) -> Result<()> {
+    reader.check_cluster(options.system_id)?;
+    let mut file = NewFile::create(path, 0o600, Durability::Unsynced).doing("create", path)?;
+    reader.copy(options.verify, |bytes| file.append(bytes).doing("write", path))?;
+    file.publish(IfExists::Replace).doing("write", path)
+}
+
+/// Returns `false` if the archive is there and does not have the file.
+pub fn get(archive: &Archive, options: &GetOptions) -> Result<bool> {
+    let destination = &options.destination;
+    let found = match options.file {
+        WalFile::Segment(name) => get_segment(archive, name, options)?,
+        WalFile::Partial(_) => archive
+            .open(options.file)?
+            .map(|reader| save(reader, destination, options))
+            .transpose()?
+            .is_some(),
+        text => {
+            let write = |text: Vec<u8>| durable::write_file(destination, &text, 0o600, Durability::Unsynced);
+            archive.read_text(text)?.map(write).transpose().doing("write", destination)?.is_some()
+        }
+    };
+    if !found {
+        archive.check_present()?;
+    }
+    Ok(found)
+}
+
+fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Result<bool> {
+    let prefetcher = Prefetcher::new(archive, options);
+    if !prefetcher.take(name) {
+        let missing = |how: &str| {
+            Error::refused(
+                format!("WAL segment {name} is {how} {}, though recovery needs it", archive.describe()),
+                "put the segment back, or restore again to a point before it",
+            )
+        };
+        let Some(reader) = archive.open_segment(name)? else {
+            prefetcher.clear();
+            let is_required = options.required.iter().any(|range| (range.first..=range.last).contains(&name));
+            return if is_required { Err(missing("missing from")) } else { Ok(false) };
+        };
+        let next = name.next(reader.identity.segment_size);
+        let is_not_last = options.required.iter().any(|range| (range.first..range.last).contains(&name));
+        if reader.partial
+            && (is_not_last || archive.contains(WalFile::Segment(next))?)
+            && !archive.contains(options.file)?
+        {
+            return Err(missing("only partly in"));
+        }
+        prefetcher.save_with_followers(name, reader)?;
+    }
+    let mut edits = options.edits.iter().filter(|edit| edit.segment == name);
+    edits.try_for_each(|edit| edit.apply(&options.destination)).doing("write", &options.destination)?;
+    Ok(true)
+}

@@ -1,0 +1,163 @@
+//! Archiving a WAL file. Success means that it is durable in the archive: the server may then recycle it.
+//!
+//! With a batch, files that are waiting behind the one asked for are stored at the same time. The server
+//! is not told so, since its command may archive to other places too. Instead a receipt is left for each,
+//! which lets the call that follows succeed without reading the archive's copy.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use pgthaw_catalog::{Archive, Compression, SegmentReader, WalFile, parallel};
+use pgthaw_storage::{Durability, durable};
+
+use crate::datadir::read_control;
+use crate::{Error, IoContext, Result};
+
+const RECEIPTS: &str = "pgthaw_pushed";
+
+pub struct PushOptions {
+    pub file: WalFile,
+    pub path: PathBuf,
+    pub system_id: u64,
+    pub compression: Compression,
+    pub durability: Durability,
+    pub batch_size: usize,
+    pub threads: usize,
+    /// How old an unfinished file in the archive must be before it is removed.
+    pub stale_after: Duration,
+}
+
+struct Pusher<'a> {
+    archive: &'a Archive,
+    options: &'a PushOptions,
+    /// The server's `pg_wal`.
+    directory: &'a Path,
+}
+
+pub fn push(archive: &Archive, options: &PushOptions) -> Result<()> {
+    let pusher = Pusher { archive, options, directory: durable::parent(&options.path) };
+    if pusher.redeem_receipt(options.file, &options.path)? {
+        tracing::info!("WAL file {} was pushed with an earlier batch", options.file);
+        return Ok(());
+    }
+    let mut batch = pusher
+        .waiting()
+        .into_iter()
+        .map(|file| (file, pusher.directory.join(file.to_string())))
+        .collect::<Vec<_>>();
+    batch.insert(0, (options.file, options.path.clone()));
+    parallel::run(options.threads, batch.into_iter(), |mut files| {
+        files.try_for_each(|(file, path)| {
+            if file == options.file {
+                return pusher.push_one(file, &path);
+            }
+            // The server will ask for this one itself, and hear of any failure then.
+            if let Err(error) = pusher.push_one(file, &path).and_then(|()| pusher.leave_receipt(file, &path))
+            {
+                tracing::debug!("cannot push {file} ahead of its turn: {error}");
+            }
+            Ok(())
+        })
+    })?;
+    if let Err(error) = archive.remove_unfinished(options.file, options.stale_after) {
+        tracing::warn!("{error}");
+    }
+    Ok(())
+}
+
+impl Pusher<'_> {
+    fn push_one(&self, file: WalFile, path: &Path) -> Result<()> {
+        let found = match file.segment() {
+            Some(name) => {
+                let source = File::open(path).doing("open", path)?;
+                let len = source.metadata().doing("read", path)?.len();
+                let reader = SegmentReader::new(
+                    Box::new(source),
+                    name,
+                    file != WalFile::Segment(name),
+                    path.display().to_string(),
+                )?;
+                match reader {
+                    Some(reader) if !reader.partial && len != reader.identity.segment_size.bytes() => {
+                        return Err(reader
+                            .damaged(format!("it is {len} bytes long, which is not its segment size"))
+                            .into());
+                    }
+                    reader => reader.map(|reader| reader.identity.system_id),
+                }
+            }
+            // These files do not say whose they are, but the data directory around them does.
+            None => ["..", "."]
+                .iter()
+                .zip([self.directory, Path::new(".")])
+                .find_map(|(up, base)| Some(read_control(&base.join(up)).ok()?.0.system_id)),
+        };
+        if let Some(found) = found.filter(|found| *found != self.options.system_id) {
+            return Err(Error::refused(
+                format!("Refuse to push WAL segment {file} into archive. Instance parameters mismatch."),
+                format!(
+                    "it is from the cluster {found}, and the instance is for {}; add an instance for it",
+                    self.options.system_id
+                ),
+            ));
+        }
+        match self.archive.put(file, path, self.options.compression, self.options.durability)? {
+            true => tracing::info!("WAL file {file} pushed"),
+            false => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
+        }
+        Ok(())
+    }
+
+    /// The segments that the server will ask for next, in order.
+    fn waiting(&self) -> Vec<WalFile> {
+        let Some(asked) = Some(self.options.file)
+            .filter(|file| matches!(file, WalFile::Segment(_)) && self.options.batch_size > 1)
+        else {
+            return Vec::new();
+        };
+        let statuses = fs::read_dir(self.directory.join("archive_status")).into_iter().flatten().flatten();
+        let ready =
+            statuses.filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".ready")?.parse().ok());
+        let mut files: Vec<WalFile> =
+            ready.filter(|file| matches!(file, WalFile::Segment(_)) && *file > asked).collect();
+        files.sort();
+        files.truncate(self.options.batch_size - 1);
+        files
+    }
+
+    /// One receipt for each archive, as the server's command may push to several.
+    fn receipt_path(&self, file: WalFile) -> PathBuf {
+        let archive = crc32fast::hash(self.archive.describe().as_bytes());
+        self.directory.join(RECEIPTS).join(format!("{file}.{archive:08x}"))
+    }
+
+    /// Names the archive and this very file, unchanged since.
+    fn receipt(&self, path: &Path) -> Result<String> {
+        let file = fs::metadata(path).doing("read", path)?;
+        let (archive, durability) = (self.archive.describe(), self.options.durability);
+        Ok(format!(
+            "{archive} {durability:?} {} {} {}.{}",
+            file.dev(),
+            file.ino(),
+            file.ctime(),
+            file.ctime_nsec()
+        ))
+    }
+
+    fn leave_receipt(&self, file: WalFile, path: &Path) -> Result<()> {
+        let (receipt_path, receipt) = (self.receipt_path(file), self.receipt(path)?);
+        fs::create_dir_all(durable::parent(&receipt_path))
+            .and_then(|()| fs::write(&receipt_path, receipt))
+            .doing("write", &receipt_path)
+    }
+
+    fn redeem_receipt(&self, file: WalFile, path: &Path) -> Result<bool> {
+        let receipt_path = self.receipt_path(file);
+        let Ok(receipt) = fs::read_to_string(&receipt_path) else { return Ok(false) };
+        // The directory goes with its last receipt.
+        let _ = fs::remove_file(&receipt_path).and_then(|()| fs::remove_dir(durable::parent(&receipt_path)));
+        Ok(receipt == self.receipt(path)? && self.archive.contains(file)?)
+    }
+}

@@ -1,0 +1,231 @@
+//! Choosing the backup and the timeline from which a target can be reached.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use pgthaw_catalog::{ArchiveIndex, BackupInfo, Chain, Control};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+
+use super::request::{Target, Timeline, server_time};
+use super::search::{Findings, Point, Verdict, search};
+use super::walk::WalPath;
+use crate::select::Candidates;
+use crate::{Error, Monitor, Result};
+
+/// A way to the target.
+pub(super) struct Route {
+    pub(super) chain: Arc<Chain>,
+    pub(super) history: TimelineHistory,
+    pub(super) stop: Point,
+    /// The WAL simply ends at `stop`.
+    pub(super) is_end: bool,
+    pub(super) findings: Findings,
+}
+
+impl Route {
+    /// The latest moment at which the cluster is known to have been in the state that this route leads to.
+    fn time(&self) -> Option<Timestamp> {
+        self.chain.info().recovery_time.max(self.findings.commit.map(|(_, time)| time))
+    }
+}
+
+enum Attempt {
+    Found(Box<Route>),
+    TooEarly,
+    /// The WAL ends cleanly without the target; with how far it goes.
+    Absent(String),
+}
+
+pub(super) struct Planner<'a> {
+    pub(super) candidates: &'a Candidates,
+    pub(super) index: &'a ArchiveIndex,
+    pub(super) target: &'a Target,
+    pub(super) exclusive: bool,
+    pub(super) timeline: Option<Timeline>,
+    pub(super) monitor: &'a Monitor,
+}
+
+/// Whether, going by its metadata, a backup may have ended before the target.
+pub(super) fn may_precede(info: &BackupInfo, target: &Target) -> bool {
+    match target {
+        Target::Time(time) => info.recovery_time.is_some_and(|end| end <= *time),
+        Target::Lsn(lsn) => info.stop_lsn <= *lsn,
+        _ => true,
+    }
+}
+
+pub(super) fn unreachable(target: &Target, why: impl std::fmt::Display, hint: impl Into<String>) -> Error {
+    Error::refused(format!("cannot recover to {target}: {why}"), hint)
+}
+
+pub(super) fn too_early(target: &Target, candidates: &[&Control]) -> Error {
+    let Some(oldest) = candidates.last().map(|backup| &backup.info) else {
+        return unreachable(target, "there is no usable backup", "`pgthaw show` lists the backups");
+    };
+    let which =
+        if candidates.len() == 1 { format!("backup {} ends", oldest.id) } else { "every backup ends".into() };
+    let end = server_time(oldest.recovery_time.unwrap_or(oldest.start_time));
+    unreachable(
+        target,
+        format!("{which} after it"),
+        format!("the earliest point of backup {} is {end} (LSN {})", oldest.id, oldest.stop_lsn),
+    )
+}
+
+impl Planner<'_> {
+    /// Each timeline that may be followed, with a backup on its history: in the order in which to try them.
+    fn pairs(&self) -> Result<Vec<(&Control, TimelineHistory)>> {
+        let all = self.candidates.newest_first()?;
+        let backups: Vec<&Control> =
+            all.iter().copied().filter(|backup| may_precede(&backup.info, self.target)).collect();
+        let mut pairs = Vec::new();
+        for backup in &backups {
+            let own = backup.info.timeline;
+            let later = self.index.timelines().rev().filter(|timeline| *timeline > own);
+            let timelines: Vec<TimelineId> = match self.timeline {
+                None => [own].into_iter().chain(later).collect(),
+                Some(Timeline::Current) => vec![own],
+                Some(Timeline::Latest) => later.chain([own]).collect(),
+                Some(Timeline::Number(number)) => vec![number],
+            };
+            let histories = timelines.into_iter().map(|timeline| self.index.history(timeline));
+            let on_history = histories.filter(|history| history.contains(own, backup.info.stop_lsn));
+            let count = if self.timeline.is_none() { usize::MAX } else { 1 };
+            pairs.extend(on_history.take(count).map(|history| (*backup, history)));
+        }
+        match self.timeline {
+            _ if backups.is_empty() => Err(too_early(self.target, &all)),
+            Some(Timeline::Number(number)) if pairs.is_empty() => Err(unreachable(
+                self.target,
+                format!("no backup that could reach it lies on the history of timeline {number}"),
+                "`pgthaw show --archive` lists the timelines",
+            )),
+            _ => Ok(pairs),
+        }
+    }
+
+    fn attempt(
+        &self,
+        backup: &Control,
+        history: TimelineHistory,
+        give_up_at: Option<Lsn>,
+    ) -> Result<Attempt> {
+        let (chain, archive) = (Arc::new(self.candidates.open(backup)?), self.candidates.archive());
+        let info = &backup.info;
+        let path = WalPath { info, history: &history, archive: archive.as_ref(), image: Some(&chain) };
+        let (verdict, findings) = search(&path, self.target, self.exclusive, give_up_at, self.monitor)?;
+        let (stop, is_end) = match verdict {
+            Verdict::Reached(stop) => (stop, false),
+            Verdict::TooEarly => return Ok(Attempt::TooEarly),
+            Verdict::Blocked(why) => return Err(unreachable(self.target, why, findings.reach(info))),
+            Verdict::Missing(segment) => {
+                let size = info.cluster.segment_size;
+                let is_gap = segment
+                    .start(size)
+                    .is_some_and(|start| self.index.continues_after(&history, size, start));
+                match findings.consistent_end(info).filter(|_| !is_gap) {
+                    None => {
+                        return Err(unreachable(
+                            self.target,
+                            format!("WAL segment {segment} is missing"),
+                            findings.reach(info),
+                        ));
+                    }
+                    Some(last) if matches!(self.target, Target::Latest | Target::Time(_)) => (last, true),
+                    Some(_) => return Ok(Attempt::Absent(findings.reach(info))),
+                }
+            }
+        };
+        Ok(Attempt::Found(Box::new(Route { chain, history, stop, is_end, findings })))
+    }
+
+    pub(super) fn route(&self) -> Result<Route> {
+        let pairs = self.pairs()?;
+        self.check_histories(&pairs)?;
+        match self.target {
+            Target::Time(_) | Target::Latest => self.most_recent(pairs),
+            _ => self.first_with_target(pairs),
+        }
+    }
+
+    /// A timeline whose history file is lost may be the one that production moved to.
+    fn check_histories(&self, pairs: &[(&Control, TimelineHistory)]) -> Result<()> {
+        let newest_known = pairs.iter().map(|(_, history)| history.timeline).max();
+        let unexplained = self.index.timelines().rfind(|timeline| {
+            Some(*timeline) > newest_known && self.index.history(*timeline).ancestors.is_empty()
+        });
+        let message = |timeline: TimelineId| {
+            format!("the archive has WAL of timeline {timeline}, but not {}", timeline.history_file_name())
+        };
+        match (unexplained, self.timeline) {
+            (Some(timeline), Some(Timeline::Latest)) => Err(unreachable(
+                self.target,
+                message(timeline),
+                "put that file back, or name another timeline",
+            )),
+            (Some(timeline), None) => {
+                tracing::warn!("{}, so that timeline is not considered", message(timeline));
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// For a transaction, a name or an LSN: the newest backup from which it is found.
+    fn first_with_target(&self, pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
+        // For each timeline, the end of the last backup tried. The WAL after that has been searched.
+        let mut searched_from = HashMap::new();
+        let (mut blocked, mut absent, mut tried) = (None, None, Vec::new());
+        for (backup, history) in pairs {
+            let give_up_at = searched_from.insert(history.timeline, backup.info.stop_lsn);
+            match self.attempt(backup, history, give_up_at) {
+                Ok(Attempt::Found(route)) => return Ok(*route),
+                Ok(Attempt::TooEarly) => tried.push(backup),
+                Ok(Attempt::Absent(reach)) => absent = absent.or(Some(reach)),
+                // An LSN or a name may recur elsewhere with another meaning, but a gap must not lead there.
+                Err(error @ Error::Refused { .. })
+                    if matches!(self.target, Target::Xid(_))
+                        || absent.is_none()
+                            && blocked.is_none()
+                            && matches!(self.target, Target::Name(_)) =>
+                {
+                    blocked = blocked.or(Some(error));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Err(blocked.unwrap_or_else(|| match absent {
+            Some(reach) => {
+                unreachable(self.target, "it is not in the WAL that follows any backup considered", reach)
+            }
+            None => too_early(self.target, &tried),
+        }))
+    }
+
+    /// For a time, or the end. The newest backup's timeline counts, unless it has nothing after the target
+    /// and another was in use more recently: then production had moved there.
+    fn most_recent(&self, mut pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
+        let mut best: Option<Box<Route>> = None;
+        let mut tried = Vec::new();
+        while !pairs.is_empty() {
+            let (backup, history) = pairs.remove(0);
+            let timeline = history.timeline;
+            let Attempt::Found(route) = self.attempt(backup, history, None)? else {
+                tried.push(backup);
+                continue;
+            };
+            let is_settled = best.is_none() && !route.is_end;
+            if best.as_ref().is_none_or(|best| route.time() > best.time()) {
+                best = Some(route);
+            }
+            let may_compete = |other: TimelineId| match self.timeline {
+                None => *self.target != Target::Latest && other > backup.info.timeline && other != timeline,
+                Some(Timeline::Latest) => other > timeline,
+                Some(_) => false,
+            };
+            pairs.retain(|(_, history)| !is_settled && may_compete(history.timeline));
+        }
+        best.map(|route| *route).ok_or_else(|| too_early(self.target, &tried))
+    }
+}

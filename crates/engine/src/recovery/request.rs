@@ -1,0 +1,84 @@
+//! What the user asks a recovery for.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use pgthaw_pgformat::{Lsn, TimelineId};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// The end of the backup.
+    Immediate,
+    /// The end of the archive.
+    Latest,
+    Time(Timestamp),
+    Xid(u64),
+    Lsn(Lsn),
+    Name(String),
+}
+
+/// As the server reads a time, whatever its settings.
+pub(crate) fn server_time(time: Timestamp) -> String {
+    time.strftime("%Y-%m-%d %H:%M:%S%.f+00").to_string()
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Target::Immediate => f.write_str("the end of the backup"),
+            Target::Latest => f.write_str("the end of the archive"),
+            Target::Time(time) => f.write_str(&server_time(*time)),
+            Target::Xid(xid) => write!(f, "transaction {xid}"),
+            Target::Lsn(lsn) => write!(f, "LSN {lsn}"),
+            Target::Name(name) => write!(f, "the restore point {name:?}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Timeline {
+    /// The backup's own.
+    Current,
+    Latest,
+    Number(TimelineId),
+}
+
+/// What the server does at the target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Pause,
+    Promote,
+    Shutdown,
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Action::Pause => "pause",
+            Action::Promote => "promote",
+            Action::Shutdown => "shutdown",
+        })
+    }
+}
+
+/// Decides the defaults. A mount stops at the backup's end and promotes. A restore takes an ARCHIVE backup
+/// to the end of the archive, and pauses at a target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Purpose {
+    #[default]
+    Restore,
+    Mount,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub purpose: Purpose,
+    pub target: Option<Target>,
+    /// Stop just before a time, transaction or LSN, not just after.
+    pub exclusive: bool,
+    /// By default the backup's own, or the one on which the target lies.
+    pub timeline: Option<Timeline>,
+    pub action: Option<Action>,
+    /// The server fetches WAL with this command, not from the catalog.
+    pub restore_command: Option<String>,
+}

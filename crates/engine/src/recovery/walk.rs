@@ -1,0 +1,135 @@
+//! Reading WAL records from a backup's start along one timeline's history, as a server would.
+
+use std::ops::ControlFlow;
+
+use pgthaw_catalog::{self as catalog, Archive, BackupInfo, Chain, SegmentReader};
+use pgthaw_pgformat::wal::{Decoder, Record, SegmentName};
+use pgthaw_pgformat::{Lsn, TimelineHistory, paths};
+
+use crate::{Monitor, Result};
+
+pub(crate) struct WalPath<'a> {
+    pub(crate) info: &'a BackupInfo,
+    pub(crate) history: &'a TimelineHistory,
+    pub(crate) archive: Option<&'a Archive>,
+    /// The backup's image, whose own WAL serves where the archive has none.
+    pub(crate) image: Option<&'a std::sync::Arc<Chain>>,
+}
+
+/// Why a walk ended.
+pub(crate) enum End {
+    /// The visitor had seen enough.
+    Stopped,
+    /// This segment is absent, or only its beginning is there.
+    Missing(SegmentName),
+    Damaged(catalog::Error),
+}
+
+pub(crate) struct Walk {
+    /// The segments that were read from the archive, in order.
+    pub(crate) segments: Vec<SegmentName>,
+    pub(crate) end: End,
+}
+
+/// A file of an image as a stream.
+struct ImageFile {
+    chain: std::sync::Arc<Chain>,
+    file: catalog::FileId,
+    offset: u64,
+}
+
+impl std::io::Read for ImageFile {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let len = self.chain.read_at(self.file, self.offset, buffer, None).map_err(|error| match error {
+            catalog::Error::Storage(error) => std::io::Error::other(error),
+            other => std::io::Error::other(other),
+        })?;
+        self.offset += len as u64;
+        Ok(len)
+    }
+}
+
+impl WalPath<'_> {
+    /// Shows `visit` each record until it has seen enough or the WAL ends.
+    pub(crate) fn walk(
+        &self,
+        monitor: &Monitor,
+        mut visit: impl FnMut(&Record<'_>) -> ControlFlow<()>,
+    ) -> Result<Walk> {
+        let mut decoder = Decoder::new(self.info.cluster, self.info.start_lsn);
+        let mut segments = Vec::new();
+        loop {
+            monitor.check()?;
+            match self.read_segment(&mut decoder, &mut segments, &mut visit) {
+                Ok(None) => {}
+                Ok(Some(end)) => return Ok(Walk { segments, end }),
+                Err(damage @ catalog::Error::Damaged { .. }) => {
+                    return Ok(Walk { segments, end: End::Damaged(damage) });
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    fn in_image(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader>> {
+        let path = format!("{}/{name}", paths::WAL_DIRECTORY);
+        let Some((chain, file)) =
+            self.image.and_then(|chain| Some((chain.clone(), chain.find_file(path.as_bytes())?)))
+        else {
+            return Ok(None);
+        };
+        SegmentReader::new(
+            Box::new(ImageFile { chain, file, offset: 0 }),
+            name,
+            true,
+            format!("{path} in backup {}", self.info.id),
+        )
+    }
+
+    fn read_segment(
+        &self,
+        decoder: &mut Decoder,
+        segments: &mut Vec<SegmentName>,
+        visit: &mut impl FnMut(&Record<'_>) -> ControlFlow<()>,
+    ) -> catalog::Result<Option<End>> {
+        let size = self.info.cluster.segment_size;
+        let start = size.segment_start(decoder.wanted());
+        // A timeline's first segment repeats its parent's WAL up to the fork. Failing that segment, the
+        // parent's own will do, but only up to the fork.
+        let mut stretches = self.history.stretches();
+        stretches.retain(|(_, stretch)| size.segment_start(stretch.start) <= start && start < stretch.end);
+        let proper =
+            size.name(stretches.last().map_or(self.history.timeline, |(timeline, _)| *timeline), start);
+        let mut found = None;
+        for (timeline, stretch) in stretches.iter().rev() {
+            let name = size.name(*timeline, start);
+            let archived = self.archive.map(|archive| archive.open_segment(name)).transpose()?.flatten();
+            segments.extend(archived.is_some().then_some(name));
+            if let Some(reader) = archived.map_or_else(|| self.in_image(name), |reader| Ok(Some(reader)))? {
+                found = Some((reader, stretch.end));
+                break;
+            }
+        }
+        let Some((mut reader, limit)): Option<(_, Lsn)> = found else {
+            return Ok(Some(End::Missing(proper)));
+        };
+        reader.check_cluster(self.info.cluster.system_id)?;
+
+        let mut end = None;
+        // Read to the end in any case: the server will fetch the whole file, with its codec's checksum.
+        while let Some((address, page)) = reader.next_page()? {
+            if end.is_some() || address != decoder.wanted() {
+                continue;
+            }
+            let pushed = decoder.push(page, |record| match end {
+                None if record.end > limit => end = Some(End::Missing(proper)),
+                None if visit(record).is_break() => end = Some(End::Stopped),
+                _ => {}
+            });
+            if let (Err(broken), None) = (pushed, &end) {
+                return reader.judge(&broken).map(|()| Some(End::Missing(proper)));
+            }
+        }
+        Ok(end)
+    }
+}
