@@ -245,3 +245,17 @@ fn a_backup_that_stops_exactly_on_a_segment_boundary_does_not_wait_for_the_next(
     world.mount("mnt", "");
     assert_eq!(world.start("mnt").sql("SELECT count(*), pg_is_in_recovery() FROM t"), "2|f");
 }
+
+#[test]
+fn the_replication_connection_outlasts_a_slow_checkpoint() {
+    let world = World::new(15);
+    let source = world.source_with("", "idle_session_timeout = '1s'");
+    let checkpointer = source.sql("SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'");
+    world.ok(&format!("kill -STOP {checkpointer}"));
+    let backup = world.spawn("pgthaw backup --stream");
+    source.wait_until(
+        "bool_or(now() - query_start > '1.5s') FROM pg_stat_activity WHERE application_name = 'pgthaw'",
+    );
+    world.ok(&format!("kill -CONT {checkpointer}"));
+    backup.wait().succeeded();
+}

@@ -13,6 +13,7 @@ macro_rules! on_every_version {
     )+};
 }
 
+mod archive;
 mod backup;
 mod command_line;
 mod damage;
@@ -20,5 +21,8 @@ mod harness;
 mod incremental;
 mod lifecycle;
 mod mount;
+mod recovery;
 mod restore;
 mod safe_copy;
+mod timelines;
+mod wal_reader;

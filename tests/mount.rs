@@ -156,3 +156,18 @@ fn ordinary_file_operations_behave_as_on_a_disk() {
     world.ok("find mnt -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
     world.assert_same_files("mnt", "disk");
 }
+
+#[test]
+fn a_background_mount_holds_nothing_of_its_caller_and_leaves_its_successor_alone() {
+    let world = world_with_backup();
+    world.ok("flock lock pgthaw fuse --mnt-path mnt --detach && flock -n lock true");
+    let old = world.mount_status("mnt")["pid"].clone();
+    let _user = world.spawn("cd mnt; touch entered; exec sleep 600");
+    wait_for("the user", || world.run("test -e mnt/entered").code == 0);
+    world.ok("fusermount3 -uz mnt");
+    world.mount("mnt", "");
+    let copy = world.start("mnt");
+    world.ok(&format!("kill {old}"));
+    wait_for("its end", || world.run(&format!("readlink /proc/{old}/exe")).code != 0);
+    assert_eq!(copy.sql("SELECT count(*) FROM t"), "300000");
+}

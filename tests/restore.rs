@@ -53,12 +53,15 @@ fn every_tablespace_layout_is_copied_once_and_stays_apart_from_the_source() {
 }
 
 #[test]
-fn a_tablespace_whose_disk_is_missing_fails_the_backup() {
+fn a_tablespace_or_database_whose_disk_is_missing_fails_the_backup() {
     let world = World::new(16);
     let source = world.source();
     source.create_tablespace("other", "space");
     world.ok("mv space unmounted && mkdir space");
     world.fails("pgthaw backup --stream", "hint: check that its filesystem is mounted");
+    world
+        .ok("rmdir space && mv unmounted space && mv source/base/4 unmounted && ln -s /absent source/base/4");
+    world.fails("pgthaw backup --stream", "base/4 is a link that leads nowhere");
 }
 
 #[test]
@@ -92,4 +95,31 @@ fn a_restore_that_is_killed_leaves_no_pg_control() {
     // The limit on file size kills the process when it comes to the WAL segment.
     assert!(world.run("ulimit -c 0 -f 4096; exec pgthaw restore -D new").code > 128);
     assert!(world.path("new/base").exists() && !world.path("new/global/pg_control").exists());
+}
+
+#[test]
+fn a_restore_never_touches_what_it_did_not_make() {
+    let world = World::new(15);
+    let source = world.source_with("", &format!("data_directory = '{}'", world.absolute("source")));
+    source.create_tablespace("other", "space");
+    world.backup("full", "");
+    world.ok("mkdir -m 755 precious && echo kept > precious/file");
+    let untouched = world.digest("precious space");
+    world.fails(
+        "pgthaw restore -D absent/../precious -T $PWD/space=$PWD/a",
+        "goes through a directory that does not exist",
+    );
+    world.fails(
+        "pgthaw restore -D new -T $PWD/space=$PWD/absent/../space",
+        "goes through a directory that does not exist",
+    );
+    world.fails("pgthaw restore -D source/inner -T $PWD/space=$PWD/a", "lies inside the data directory");
+    world.fails("pgthaw fuse --detach --mnt-path source/inner", "lies inside the data directory");
+    assert_eq!(world.digest("precious space"), untouched);
+
+    world.ok("pgthaw restore -D new -T $PWD/space=$PWD/precious");
+    assert_eq!(
+        world.ok("stat -c %a precious; postgres -D new -C data_directory"),
+        format!("755\n{}", world.absolute("new"))
+    );
 }

@@ -111,3 +111,22 @@ fn a_tablespace_created_on_the_mount_stays_inside_it() {
     assert_eq!((copy.sql("TABLE t"), world.ok("find outside -type f")), ("1".into(), "".into()));
     copy.sql("DROP TABLE t; DROP TABLESPACE new");
 }
+
+#[test]
+fn what_the_source_had_from_elsewhere_does_not_keep_the_copy_from_starting() {
+    let world = World::new(15);
+    world.initdb("source", "", "unix_socket_directories = '.'\nmax_prepared_transactions = 0");
+    let source = world.server("source");
+    source.try_start(&format!("-k {} -c max_prepared_transactions=3", world.root().display())).succeeded();
+    source.sql("BEGIN; CREATE TABLE t AS SELECT 1; PREPARE TRANSACTION 'p'");
+    world.ok("pgthaw init && pgthaw add-instance --instance main -D source");
+    world.backup("full", "");
+    world.mount("mnt", "--set shared_preload_libraries=pg_cron");
+    assert_eq!(
+        world.ok("postgres -D mnt -C unix_socket_directories; postgres -D mnt -C cron.launch_active_jobs"),
+        "/tmp\noff"
+    );
+    let copy = world.server("mnt");
+    copy.try_start(&format!("-k {} -c shared_preload_libraries=", world.root().display())).succeeded();
+    assert_eq!(copy.sql("COMMIT PREPARED 'p'; TABLE t"), "1");
+}

@@ -21,7 +21,9 @@ pub enum Error {
     NoSuchInstance { name: InstanceName, known: Vec<InstanceName> },
     #[error("--instance is needed\nhint: {}", instances_hint(.0))]
     WhichInstance(Vec<InstanceName>),
-    #[error("backup {0} already exists\nhint: choose another -i, or leave it out")]
+    #[error(
+        "backup {0} already exists\nhint: choose another -i, or leave it out; a failed backup keeps its id too"
+    )]
     BackupExists(BackupId),
     #[error("backup {0} does not exist\nhint: `pgthaw show` lists the backups")]
     NoSuchBackup(BackupId),

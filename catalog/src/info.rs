@@ -134,6 +134,8 @@ pub struct BackupInfo {
     pub start_lsn: Lsn,
     /// Exclusive. Zero until the backup has ended.
     pub stop_lsn: Lsn,
+    /// Where the last record that recovery of the backup replays begins.
+    pub last_record_lsn: Lsn,
     pub start_time: Timestamp,
     pub end_time: Option<Timestamp>,
     /// The server's clock just after `stop_lsn`.
@@ -171,6 +173,7 @@ impl BackupInfo {
             timeline: TimelineId::FIRST,
             start_lsn: Lsn(0),
             stop_lsn: Lsn(0),
+            last_record_lsn: Lsn(0),
             start_time: Timestamp::now(),
             end_time: None,
             recovery_time: None,

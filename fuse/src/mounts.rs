@@ -37,9 +37,13 @@ pub fn canonical(path: &Path) -> io::Result<PathBuf> {
     })
 }
 
-/// Whether the topmost mount at a canonical path is one of ours, alive or dead.
-pub fn is_ours(mountpoint: &Path) -> Result<bool, MountError> {
-    let table = Path::new("/proc/self/mounts");
+/// Tells one mount from a later one at the same path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Device(Vec<u8>);
+
+/// The topmost mount at a canonical path, if it is one of ours, alive or dead.
+pub fn ours_at(mountpoint: &Path) -> Result<Option<Device>, MountError> {
+    let table = Path::new("/proc/self/mountinfo");
     let table = std::fs::read(table).map_err(MountError::failed("read", table))?;
     let escape = |byte: &u8| match byte {
         b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
@@ -48,10 +52,18 @@ pub fn is_ours(mountpoint: &Path) -> Result<bool, MountError> {
     let wanted: Vec<u8> = mountpoint.as_os_str().as_bytes().iter().flat_map(escape).collect();
     let mut lines =
         table.rsplit(|byte| *byte == b'\n').map(|line| line.split(|byte| *byte == b' ').collect::<Vec<_>>());
-    let topmost = lines.find(|fields| fields.get(1) == Some(&&wanted[..]));
-    Ok(topmost.is_some_and(|fields| {
-        fields[0] == NAME.as_bytes() && fields.get(2).is_some_and(|kind| kind.starts_with(b"fuse"))
-    }))
+    Ok(match lines.find(|fields| fields.get(4) == Some(&&wanted[..])).as_deref() {
+        Some([_, _, device, .., kind, source, _])
+            if kind.starts_with(b"fuse") && *source == NAME.as_bytes() =>
+        {
+            Some(Device(device.to_vec()))
+        }
+        _ => None,
+    })
+}
+
+pub fn is_ours(mountpoint: &Path) -> Result<bool, MountError> {
+    Ok(ours_at(mountpoint)?.is_some())
 }
 
 pub fn status(mountpoint: &Path) -> Result<Status, MountError> {

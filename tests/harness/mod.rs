@@ -26,10 +26,12 @@ pub struct World {
     servers: RefCell<Vec<String>>,
 }
 
+pub const ARCHIVING: &str = "archive_mode = on\narchive_command = 'pgthaw archive-push --instance main --compress --wal-file-name=%f'";
+
 pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(start.elapsed() < Duration::from_secs(120), "gave up waiting for {what}");
+        assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -86,6 +88,36 @@ impl World {
         self.initdb("source", initdb_options, settings);
         self.ok("pgthaw init && pgthaw add-instance --instance main -D source");
         self.start("source")
+    }
+
+    /// A source with small segments that it pushes to the catalog.
+    pub fn archiving_source(&self) -> Server<'_> {
+        self.source_with("--data-checksums --wal-segsize=1", ARCHIVING)
+    }
+
+    /// Recovers with the same options by restore and by mount, and returns the answer that both give.
+    #[track_caller]
+    pub fn recovered(&self, options: &str, query: &str) -> String {
+        self.ok(&format!("pgthaw restore -D restored --no-sync --recovery-target-action=promote {options}"));
+        let restored = self.server("restored");
+        restored.try_start("-c archive_mode=off").succeeded();
+        restored.wait_until("NOT pg_is_in_recovery()");
+        self.mount("mnt", options);
+        // Asked at once: a mount lets no one in before it has reached the target.
+        let (answer, on_restored) = (self.start("mnt").sql(query), restored.sql(query));
+        assert_eq!(answer, on_restored, "{options}");
+        self.server("mnt").wait_until("NOT pg_is_in_recovery()");
+        self.ok("pgthaw fuse --unmount --force --mnt-path mnt && pg_ctl -D restored -m immediate stop && rm -r restored");
+        answer
+    }
+
+    /// Checks that restore, mount and validate all refuse a recovery, with nothing written. Returns the message.
+    #[track_caller]
+    pub fn unrecoverable(&self, options: &str, message: &str) -> String {
+        let commands = ["validate", "fuse --detach --mnt-path refused", "restore -D refused"];
+        let [.., said] = commands.map(|command| self.fails(&format!("pgthaw {command} {options}"), message));
+        assert!(!self.path("refused").exists());
+        said
     }
 
     /// Takes a streamed, compressed backup.

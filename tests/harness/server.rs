@@ -32,6 +32,13 @@ impl World {
         server
     }
 
+    /// Starts a server that has to recover, and waits until it is writable.
+    pub fn recover(&self, directory: &str) -> Server<'_> {
+        let server = self.start(directory);
+        server.wait_until("NOT pg_is_in_recovery()");
+        server
+    }
+
     /// Makes a streaming standby of `primary`, and starts it.
     pub fn standby(&self, primary: &Server<'_>, directory: &str) -> Server<'_> {
         self.ok(&format!("pg_basebackup -p {} -D {directory} -R -c fast --no-sync", primary.port));
@@ -83,6 +90,18 @@ impl Server<'_> {
 
     pub fn wait_until(&self, condition: &str) {
         wait_for(condition, || self.try_sql(&format!("SELECT {condition}")).stdout.trim() == "t");
+    }
+
+    /// Finishes the current segment, waits until it is archived, and returns its name.
+    pub fn archive_wal(&self) -> String {
+        let segment = self.sql("SELECT pg_logical_emit_message(false, '', '') \\gset\nSELECT pg_walfile_name(pg_switch_wal() - 1)");
+        self.wait_until(&format!("NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready') AND last_archived_wal >= '{segment}' FROM pg_stat_archiver"));
+        segment
+    }
+
+    /// The server's clock, in a form for the command line.
+    pub fn now(&self) -> String {
+        self.sql("SELECT quote_literal(clock_timestamp())")
     }
 
     /// The path of a relation's first file.

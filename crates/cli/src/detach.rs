@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::path::{Path, PathBuf};
 
 use nix::sys::wait::{WaitStatus, waitpid};
@@ -19,13 +19,28 @@ fn failed(error: impl Into<io::Error>) -> Error {
     Error::Failed(format!("cannot go into the background: {}", error.into()))
 }
 
+/// The caller's pipes and locks must not be held for as long as the background process lives.
+fn close_inherited(except: RawFd) {
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let open: Vec<RawFd> = open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for descriptor in open.into_iter().filter(|descriptor| *descriptor > 2 && *descriptor != except) {
+        // SAFETY: the process has opened nothing else yet, so no object owns this descriptor. The one
+        // that served for the listing is closed already, which only makes the call fail.
+        unsafe { nix::libc::close(descriptor) };
+    }
+}
+
 /// Returns `Some` in a new background process. In the caller it returns `None` once that one is ready, or
-/// fails as that one did. No thread may have been started yet.
+/// fails as that one did. No thread may have been started yet, and no file opened.
 pub fn fork() -> Result<Option<Background>> {
     let (mut waiting, ready) = io::pipe().map_err(failed)?;
     // SAFETY: the process has a single thread, so the child inherits no lock that is held.
     match unsafe { unistd::fork() }.map_err(failed)? {
-        ForkResult::Child => unistd::setsid().map(|_| Some(Background { ready })).map_err(failed),
+        ForkResult::Child => {
+            drop(waiting);
+            close_inherited(ready.as_raw_fd());
+            unistd::setsid().map(|_| Some(Background { ready })).map_err(failed)
+        }
         ForkResult::Parent { child } => {
             drop(ready);
             if waiting.read_exact(&mut [0]).is_ok() {

@@ -17,7 +17,9 @@ pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
         let Some(oid) = paths::parse_oid(name).filter(|_| in_tablespaces) else { return Ok(None) };
         let location = format!("pgthaw_tablespace_{oid}");
         fs.make_directories(format!("{location}/{}", major.tablespace_directory()).as_bytes())?;
-        tracing::warn!("tablespace {oid} is kept inside the mount, not at the location given for it");
+        tracing::warn!(
+            "tablespace {oid} is kept inside the mount; at the location given for it, the server has left an empty directory"
+        );
         Ok(Some(format!("../{location}").into_bytes()))
     })
 }

@@ -8,7 +8,7 @@ mod process;
 mod wal;
 
 pub use config::Setting;
-pub use mount::{Mount, MountOptions, status, unmount, withdraw};
+pub use mount::{Mount, MountOptions, Place, status, unmount};
 pub use pgthaw_fuse::{Owner, Status};
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -27,7 +27,26 @@ pub struct MountOptions {
 
 pub struct Mount {
     session: Session,
-    mountpoint: PathBuf,
+    place: Place,
+}
+
+/// Where a mount is, for its own process to take it away again.
+#[derive(Clone)]
+pub struct Place {
+    pub path: PathBuf,
+    device: Option<mounts::Device>,
+}
+
+impl Place {
+    /// Stops the server, and frees the mount point whoever still uses it. Does nothing if this mount is no
+    /// longer there: another may be.
+    pub fn withdraw(&self) -> Result<()> {
+        if self.device.is_none() || mounts::ours_at(&self.path)? != self.device {
+            return Ok(());
+        }
+        process::stop_server_in(&self.path);
+        Ok(mounts::unmount(&self.path, true)?)
+    }
 }
 
 fn private_directory(path: &Path) -> Result<PathBuf> {
@@ -53,7 +72,7 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
         tracing::warn!("clearing the dead mount at {}", path.display());
         unmount(&mountpoint, false)?;
     }
-    let mountpoint = private_directory(path)?;
+    let mountpoint = private_directory(&pgthaw_engine::datadir::new_location(path)?)?;
     if fs::read_dir(&mountpoint).doing("list", path)?.next().is_some() {
         return Err(refused(
             format!("{} is not empty", path.display()),
@@ -114,11 +133,12 @@ impl Mount {
         wal::supply(&fs, plan, &spill_directory)?;
         confine::confine(&fs, plan)?;
         config::write(&fs, plan, options)?;
-        Ok(Self { session: Session::mount(Arc::new(fs), &mountpoint, options.owner)?, mountpoint })
+        let session = Session::mount(Arc::new(fs), &mountpoint, options.owner)?;
+        Ok(Self { session, place: Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint } })
     }
 
-    pub fn mountpoint(&self) -> &Path {
-        &self.mountpoint
+    pub fn place(&self) -> &Place {
+        &self.place
     }
 
     /// Returns once the mount is gone.
@@ -138,16 +158,6 @@ fn our_mountpoint(path: &Path) -> Result<PathBuf> {
 pub fn status(path: &Path) -> Result<(Status, Option<i32>)> {
     let mountpoint = our_mountpoint(path)?;
     Ok((mounts::status(&mountpoint)?, process::server_in(&mountpoint).map(Pid::as_raw)))
-}
-
-/// The mount's own process calls this before it exits: stops the server, and frees the mount point
-/// whoever still uses it.
-pub fn withdraw(mountpoint: &Path) -> Result<()> {
-    if !mounts::is_ours(mountpoint)? {
-        return Ok(());
-    }
-    process::stop_server_in(mountpoint);
-    Ok(mounts::unmount(mountpoint, true)?)
 }
 
 /// Unmounts, and waits for the mount's process to end. A running server is an obstacle unless `force`

@@ -159,10 +159,14 @@ impl ServerConfig {
         self.settings.retain(|(.., place)| place.file != file.as_bytes());
         self.files.remove(file.as_bytes());
         let include = Line::Setting { name: "include".into(), value: file.into() };
-        let lines = self.files.get(paths::AUTO_CONF.as_bytes()).map_or(&[][..], |auto| &auto.lines);
-        if !lines.iter().any(|line| Line::parse(line) == include) {
-            self.append(paths::AUTO_CONF, setting_line("include", file.as_bytes()));
+        // It must come last, to override what is before it.
+        if let Some(auto) = self.files.get_mut(paths::AUTO_CONF.as_bytes()) {
+            auto.lines
+                .iter_mut()
+                .filter(|line| Line::parse(line) == include)
+                .for_each(|line| *line = b"\n".to_vec());
         }
+        self.append(paths::AUTO_CONF, setting_line("include", file.as_bytes()));
     }
 
     /// The path and new contents of each file that differs from the backup's.

@@ -108,6 +108,21 @@ pub fn is_transient(path: &[u8]) -> bool {
         || is_temporary_relation(directory, name)
 }
 
+/// Whether a cluster would be incomplete without what lies at this path.
+pub fn is_needed_by_server(path: &[u8]) -> bool {
+    const TOP: [&str; 8] = [
+        "base",
+        "global",
+        TABLESPACES,
+        WAL_DIRECTORY,
+        "pg_xact",
+        "pg_multixact",
+        "pg_commit_ts",
+        "pg_twophase",
+    ];
+    TOP.iter().any(|top| path.split(|byte| *byte == b'/').next() == Some(top.as_bytes()))
+}
+
 /// Whether a backup keeps this directory but none of its contents.
 pub fn is_kept_empty(path: &[u8]) -> bool {
     const EMPTY: [&str; 8] = [

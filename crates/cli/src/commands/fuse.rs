@@ -127,8 +127,14 @@ impl Fuse {
             "Backup {} (PostgreSQL {}) is mounted at {}",
             info.id,
             info.cluster.major,
-            mount.mountpoint().display()
+            mount.place().path.display()
         );
+        if !options.settings.iter().any(|setting| setting.name == "port") {
+            tracing::info!(
+                "Start it on a port of its own, or it takes the source's: pg_ctl -D {} -o '-p 5544' start",
+                options.mountpoint.display()
+            );
+        }
         let _log = background.map(|background| background.ready(&options.cache_directory)).transpose()?;
         serve(mount, signals)
     }
@@ -136,7 +142,7 @@ impl Fuse {
 
 /// Serves until the mount is unmounted, or a signal asks for that.
 fn serve(mount: Mount, mut signals: Signals) -> Result<()> {
-    let (mountpoint, waiting) = (mount.mountpoint().to_owned(), signals.handle());
+    let (place, waiting) = (mount.place().clone(), signals.handle());
     let (done, outcome) = mpsc::channel();
     std::thread::spawn(move || {
         let _ = done.send(mount.serve());
@@ -145,7 +151,7 @@ fn serve(mount: Mount, mut signals: Signals) -> Result<()> {
     if signals.forever().next().is_none() {
         return Ok(outcome.recv().unwrap_or(Ok(()))?);
     }
-    Ok(clone::withdraw(&mountpoint)?)
+    Ok(place.withdraw()?)
 }
 
 fn print_status(mountpoint: &Path, format: Format) -> Result<()> {

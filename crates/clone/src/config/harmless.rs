@@ -36,6 +36,13 @@ const QUIETENED: &[(&str, &str, &str)] = &[
     ("pg_cron", "cron.launch_active_jobs", "off"),
 ];
 
+/// Keeps the libraries that are, or might come to be, preloaded from acting on their own.
+pub(super) fn quieten(editor: &mut Editor, preloaded: &str) {
+    for (_, name, value) in QUIETENED.iter().filter(|(library, ..)| preloaded.contains(library)) {
+        editor.set(name, value, NO_JOBS);
+    }
+}
+
 pub(super) fn apply(chain: &Chain, editor: &mut Editor) {
     for stray in std::mem::take(&mut editor.config.strays) {
         if stray.relative.is_none() && stray.text.to_ascii_lowercase().starts_with("include") {
@@ -52,10 +59,6 @@ pub(super) fn apply(chain: &Chain, editor: &mut Editor) {
     }
     editor.set("archive_mode", "off", NO_ARCHIVING);
     editor.set("max_logical_replication_workers", "0", "it must not consume the source's subscriptions");
-    let preloaded = editor.get("shared_preload_libraries").unwrap_or_default();
-    for (_, name, value) in QUIETENED.iter().filter(|(library, ..)| preloaded.contains(library)) {
-        editor.set(name, value, NO_JOBS);
-    }
 
     let list = |editor: &Editor, name| parse_list(&editor.get(name).unwrap_or_default());
     if !list(editor, "listen_addresses")

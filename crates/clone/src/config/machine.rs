@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 
 use nix::libc;
 use nix::unistd::{Gid, User, getgrouplist};
+use pgthaw_catalog::BackupInfo;
 use pgthaw_fuse::Owner;
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::conf::{parse_bool, parse_list, parse_memory};
@@ -42,7 +43,7 @@ const MEMORY_SETTINGS: &[(&str, u64, u64, u64)] = &[
     ("work_mem", 1024, 16, 256),
 ];
 
-pub(super) fn apply(major: Major, owner: Owner, editor: &mut Editor) {
+pub(super) fn apply(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
     if editor.get("ssl").and_then(|value| parse_bool(&value)) == Some(true) {
         editor.set("ssl", "off", "it does not have the source's certificates");
     }
@@ -75,8 +76,8 @@ pub(super) fn apply(major: Major, owner: Owner, editor: &mut Editor) {
             }
         }
     }
-    sockets(owner, editor);
-    libraries(major, editor);
+    sockets(info, owner, editor);
+    libraries(info.cluster.major, editor);
 }
 
 fn has_locale(name: &str) -> bool {
@@ -109,14 +110,18 @@ fn is_writable_by(owner: Owner, directory: &Path) -> bool {
     metadata.mode() >> shift & 0o3 == 0o3
 }
 
-fn sockets(owner: Owner, editor: &mut Editor) {
+fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
     const NAME: &str = "unix_socket_directories";
     const PACKAGED_DEFAULT: &str = "/var/run/postgresql";
-    let is_usable =
-        |directory: &String| !directory.starts_with('/') || is_writable_by(owner, Path::new(directory));
+    let is_usable = |directory: &String| {
+        // A relative one would lie in the mount, which holds no sockets.
+        let path = Path::new(directory);
+        directory.starts_with('@')
+            || path.is_absolute() && !path.starts_with(info.pgdata.as_path()) && is_writable_by(owner, path)
+    };
     match editor.config.get(NAME) {
         Some(list) if !parse_list(&list).iter().all(is_usable) => {
-            editor.set(NAME, "/tmp", "the server's user cannot write to the source's directory for sockets");
+            editor.set(NAME, "/tmp", "it cannot use the source's directory for sockets");
         }
         None if Path::new(PACKAGED_DEFAULT).exists() && !is_usable(&PACKAGED_DEFAULT.into()) => {
             tracing::warn!(

@@ -77,20 +77,22 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &MountOptions) -> Res
     // With the source's configuration kept, its main file may be elsewhere.
     let file = if options.keep_config { paths::AUTO_CONF } else { paths::MAIN_CONF };
     if !options.keep_config {
+        let mut preloaded = editor.get("shared_preload_libraries").unwrap_or_default();
         for setting in &options.settings {
             editor.config.unset(&setting.name);
+            preloaded += if setting.name == "shared_preload_libraries" { &setting.value } else { "" };
         }
         if chain.find_file(paths::MAIN_CONF.as_bytes()).is_none() {
             tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
-            for (name, value) in chain.info().limits.settings() {
-                if editor.get(name).is_none() {
-                    editor.config.set(name, &value.to_string());
-                }
-            }
         }
         access::write_rules(fs, chain, &mut editor)?;
         harmless::apply(chain, &mut editor);
-        machine::apply(chain.info().cluster.major, options.owner, &mut editor);
+        harmless::quieten(&mut editor, &preloaded);
+        machine::apply(chain.info(), options.owner, &mut editor);
+        // The source may have had these from a file or a command line that the backup does not hold.
+        for (name, value) in plan.raised_limits(&editor.config) {
+            editor.config.set(name, &value);
+        }
         // The overlay is lost with the mount, so there is nothing for the server to sync.
         editor.config.set("fsync", "off");
     }

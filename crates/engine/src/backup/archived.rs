@@ -4,10 +4,11 @@
 
 use std::time::{Duration, Instant};
 
-use pgthaw_catalog::{Archive, BackupInfo, TablespaceCreation, WalFile};
+use pgthaw_catalog::{Archive, BackupInfo, WalFile};
 use pgthaw_pgformat::Lsn;
 
 use super::server::Server;
+use super::wal::WalFacts;
 use crate::{Error, Monitor, Result, recovery};
 
 /// After this long, say what is being waited for.
@@ -71,12 +72,13 @@ impl Waiter<'_> {
         })
     }
 
-    /// Returns the tablespaces that the backup's WAL creates, once all of that WAL is there and verified.
-    pub(super) fn await_wal(&self, info: &BackupInfo) -> Result<Vec<TablespaceCreation>> {
+    /// Returns once all of the backup's WAL is there and verified.
+    pub(super) fn await_wal(&self, info: &BackupInfo) -> Result<WalFacts> {
         self.wait(|| match self.segment_before(info, info.stop_lsn, true)? {
-            Ok(()) => {
-                Ok(recovery::backup_wal(info, &self.archive, self.monitor)?.map(|findings| findings.creations))
-            }
+            Ok(()) => Ok(recovery::backup_wal(info, &self.archive, self.monitor)?.map(|found| WalFacts {
+                last_record: found.last.map_or(info.start_lsn, |last| last.lsn),
+                creations: found.creations,
+            })),
             Err(lack) => Ok(Err(lack)),
         })
     }

@@ -248,7 +248,7 @@ impl Run<'_> {
         packer.finish()?;
         (info.stop_lsn, info.recovery_time, info.recovery_xid) = (lsn, Some(time), xid);
         if !info.stream {
-            info.tablespaces_created = waiter.await_wal(info)?;
+            waiter.await_wal(info)?.record_in(info);
         }
         info.sizes.wal_bytes =
             lsn.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
@@ -274,8 +274,8 @@ impl Run<'_> {
             });
             signal.set(stop.as_ref().map_or(Phase::Abandoned, |stop| Phase::StopAt(stop.lsn)));
             match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
-                (Ok(stop), Ok(creations)) => {
-                    info.tablespaces_created = creations;
+                (Ok(stop), Ok(facts)) => {
+                    facts.record_in(info);
                     Ok(stop)
                 }
                 (Err(Error::Interrupted) | Ok(_), Err(error)) | (Err(error), _) => Err(error),

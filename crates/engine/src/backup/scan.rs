@@ -174,6 +174,12 @@ impl Scanner<'_> {
         let kind = match metadata.file_type() {
             kind if kind.is_file() => EntryKind::File,
             kind if kind.is_dir() => EntryKind::Directory,
+            kind if kind.is_symlink() && paths::is_needed_by_server(path) => {
+                return Err(Error::refused(
+                    format!("{} is a link that leads nowhere", absolute.display()),
+                    "check that its filesystem is mounted",
+                ));
+            }
             kind if kind.is_symlink() => {
                 tracing::warn!(
                     "{} leads nowhere or in a circle, so only the link is stored",

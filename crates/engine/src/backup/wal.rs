@@ -64,10 +64,23 @@ fn wal_entry(name: &str, mode: u32) -> Entry {
     super::generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
 }
 
+/// What reading a backup's WAL has shown.
+pub(super) struct WalFacts {
+    pub(super) last_record: Lsn,
+    pub(super) creations: Vec<TablespaceCreation>,
+}
+
+impl WalFacts {
+    pub(super) fn record_in(self, info: &mut BackupInfo) {
+        (info.last_record_lsn, info.tablespaces_created) = (self.last_record, self.creations);
+    }
+}
+
 /// Follows the records of a backup's WAL.
 pub(super) struct Inspector {
     decoder: Decoder,
-    /// The end of the last whole record.
+    /// The beginning and the end of the last whole record.
+    last_record: Lsn,
     valid_to: Lsn,
     broken: Option<Break>,
     creations: Vec<TablespaceCreation>,
@@ -76,7 +89,13 @@ pub(super) struct Inspector {
 impl Inspector {
     pub(super) fn new(info: &BackupInfo) -> Self {
         let decoder = Decoder::new(info.cluster, info.start_lsn);
-        Self { decoder, valid_to: info.start_lsn, broken: None, creations: Vec::new() }
+        Self {
+            decoder,
+            last_record: info.start_lsn,
+            valid_to: info.start_lsn,
+            broken: None,
+            creations: Vec::new(),
+        }
     }
 
     fn push(&mut self, address: Lsn, page: &[u8; PAGE_SIZE]) {
@@ -84,15 +103,15 @@ impl Inspector {
             return;
         }
         let pushed = self.decoder.push(page, |record| {
-            self.valid_to = record.end;
+            (self.last_record, self.valid_to) = (record.lsn, record.end);
             self.creations.extend(record.event().and_then(crate::recovery::creation));
         });
         self.broken = pushed.err();
     }
 
-    fn conclude(self, stop: Lsn) -> Result<Vec<TablespaceCreation>> {
+    fn conclude(self, stop: Lsn) -> Result<WalFacts> {
         if self.valid_to >= stop {
-            return Ok(self.creations);
+            return Ok(WalFacts { last_record: self.last_record, creations: self.creations });
         }
         let why = self.broken.map(|broken| format!(": found {broken}")).unwrap_or_default();
         Err(Error::Failed(format!(
@@ -162,14 +181,14 @@ impl<'a> Receiver<'a> {
         Ok(())
     }
 
-    /// Runs until the stop position has arrived, and returns the tablespaces that the WAL creates.
+    /// Runs until the stop position has arrived.
     /// `patience` bounds each silence once the stop position is known.
     pub(super) fn run(
         mut self,
         mut stream: WalStream,
         signal: &Signal,
         patience: Duration,
-    ) -> Result<Vec<TablespaceCreation>> {
+    ) -> Result<WalFacts> {
         let mut silent_since = None;
         let stop = loop {
             let message = stream.next(patience.min(Duration::from_secs(1)));

@@ -113,7 +113,8 @@ pub fn plan(selection: &Selection, request: &Request, monitor: &Monitor) -> Resu
     };
     if target == Target::Immediate && is_anywhere {
         let wal = backup_wal(&backups[0].info, &archive, monitor)?;
-        let Findings { segments, .. } = wal.map_err(|why| unreachable(&target, why, "choose another backup with -i"))?;
+        let Findings { segments, .. } =
+            wal.map_err(|why| unreachable(&target, why, "choose another backup with -i"))?;
         return Ok(Plan { segments, ..plain(backups[0], Goal::BackupEnd)? });
     }
 

@@ -166,7 +166,12 @@ pub(crate) fn search(
         segments: Vec::new(),
     };
     let (mut search, mut verdict) = (Search { info, target, exclusive, boundary: None, findings }, None);
+    let mut before_segment = (None, None);
     let walk = path.walk(monitor, |record| {
+        let segment_of = |end: Lsn| info.cluster.segment_size.segment_start(Lsn(end.0 - 1));
+        if search.findings.last.is_none_or(|last| segment_of(last.end) != segment_of(record.end)) {
+            before_segment = (search.findings.last, search.findings.commit);
+        }
         verdict = search.visit(record).break_value();
         let is_over = verdict.is_some() || give_up_at.is_some_and(|lsn| record.lsn > lsn);
         if is_over { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -174,7 +179,12 @@ pub(crate) fn search(
     let mut findings = Findings { segments: walk.segments, ..search.findings };
     let verdict = match (walk.end, findings.consistent_end(info)) {
         (End::Stopped, _) => verdict.unwrap_or(Verdict::TooEarly),
-        (End::Damaged(damage), _) => Verdict::Blocked(damage.to_string()),
+        (End::Damaged(start, damage), _) => {
+            if findings.last.is_some_and(|last| last.end > start) {
+                (findings.last, findings.commit) = before_segment;
+            }
+            Verdict::Blocked(damage.to_string())
+        }
         // No record begins at or after the LSN, but everything before it is there.
         (End::Missing(_), Some(last)) if matches!(target, Target::Lsn(lsn) if *lsn <= last.end) => {
             Verdict::Reached(last)

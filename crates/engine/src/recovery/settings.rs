@@ -39,6 +39,7 @@ impl Plan {
     /// The settings for archive recovery. `fetch` is the command for the catalog's archive, if the WAL is
     /// not all in `pg_wal` already. `config` is the server's, for limits that must be raised.
     pub fn settings(&self, fetch: Option<String>, config: &ServerConfig) -> Vec<(&'static str, String)> {
+        let is_fetching = fetch.is_some();
         let command = self.request.restore_command.clone().or(fetch).unwrap_or("exit 1".into());
         let timeline = match (&self.goal, self.request.timeline) {
             (Goal::Unproven, Some(Timeline::Latest)) => "latest".into(),
@@ -50,12 +51,19 @@ impl Plan {
         let target = match (&self.goal, &self.target) {
             (Goal::Record(point), _) => Some(("recovery_target_lsn", point.lsn.to_string())),
             (Goal::ArchiveEnd, _) | (_, Target::Latest) => None,
-            (Goal::BackupEnd, _) | (_, Target::Immediate) => Some(("recovery_target", "immediate".into())),
+            // The server's own "immediate" needs one more record than the backup has.
+            (Goal::BackupEnd, _) | (_, Target::Immediate) => {
+                Some(("recovery_target_lsn", self.chain.info().last_record_lsn.to_string()))
+            }
             (_, Target::Time(time)) => Some(("recovery_target_time", server_time(*time))),
             (_, Target::Xid(xid)) => Some(("recovery_target_xid", xid.to_string())),
             (_, Target::Lsn(lsn)) => Some(("recovery_target_lsn", lsn.to_string())),
             (_, Target::Name(name)) => Some(("recovery_target_name", name.clone())),
         };
+        if is_fetching && target.is_some() && self.goal != Goal::Unproven {
+            // Reading ahead, the server would fetch segments past the target, and stop if one is damaged.
+            settings.push(("recovery_prefetch", "off".into()));
+        }
         if let Some(target) = target {
             let inclusive = if self.goal == Goal::Unproven && self.request.exclusive { "off" } else { "on" };
             settings.extend([
@@ -64,15 +72,17 @@ impl Plan {
                 ("recovery_target_action", self.action.to_string()),
             ]);
         }
-        // A hot standby stops if one of these is lower than it was on the source.
-        for ((name, needed), (_, built_in)) in
-            self.limits.settings().into_iter().zip(RecoveryLimits::BUILT_IN.settings())
-        {
-            if config.get(name).and_then(|value| value.parse().ok()).unwrap_or(built_in) < needed {
-                settings.push((name, needed.to_string()));
-            }
-        }
+        settings.extend(self.raised_limits(config));
         settings
+    }
+
+    /// The limits that `config` has lower than the source had, on which a recovering server would stop.
+    pub fn raised_limits(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
+        let limits = self.limits.settings().into_iter().zip(RecoveryLimits::BUILT_IN.settings());
+        let is_too_low = |((name, needed), (_, built_in)): &((&str, u32), (&str, u32))| {
+            config.get(name).and_then(|value| value.parse().ok()).unwrap_or(*built_in) < *needed
+        };
+        limits.filter(is_too_low).map(|((name, needed), _)| (name, needed.to_string())).collect()
     }
 
     /// The history files to put in `pg_wal`, beside any that the backup has. A server takes the first

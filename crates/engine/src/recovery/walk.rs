@@ -22,7 +22,8 @@ pub(crate) enum End {
     Stopped,
     /// This segment is absent, or only its beginning is there.
     Missing(SegmentName),
-    Damaged(catalog::Error),
+    /// The segment that begins here cannot be used, not even the records already shown of it.
+    Damaged(Lsn, catalog::Error),
 }
 
 pub(crate) struct Walk {
@@ -60,11 +61,12 @@ impl WalPath<'_> {
         let mut segments = Vec::new();
         loop {
             monitor.check()?;
+            let start = self.info.cluster.segment_size.segment_start(decoder.wanted());
             match self.read_segment(&mut decoder, &mut segments, &mut visit) {
                 Ok(None) => {}
                 Ok(Some(end)) => return Ok(Walk { segments, end }),
                 Err(damage @ catalog::Error::Damaged { .. }) => {
-                    return Ok(Walk { segments, end: End::Damaged(damage) });
+                    return Ok(Walk { segments, end: End::Damaged(start, damage) });
                 }
                 Err(error) => return Err(error.into()),
             }
@@ -116,9 +118,9 @@ impl WalPath<'_> {
         reader.check_cluster(self.info.cluster.system_id)?;
 
         let mut end = None;
-        // Read to the end in any case: the server will fetch the whole file, with its codec's checksum.
+        // Read to the end in any case: the whole file is verified when the server fetches it.
         while let Some((address, page)) = reader.next_page()? {
-            if end.is_some() || address != decoder.wanted() {
+            if address != decoder.wanted() {
                 continue;
             }
             let pushed = decoder.push(page, |record| match end {
@@ -126,8 +128,8 @@ impl WalPath<'_> {
                 None if visit(record).is_break() => end = Some(End::Stopped),
                 _ => {}
             });
-            if let (Err(broken), None) = (pushed, &end) {
-                return reader.judge(&broken).map(|()| Some(End::Missing(proper)));
+            if let Err(broken) = pushed {
+                return reader.judge(&broken).map(|()| end.or(Some(End::Missing(proper))));
             }
         }
         Ok(end)

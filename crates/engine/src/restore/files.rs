@@ -31,7 +31,7 @@ pub(super) fn create_tree(chain: &Chain, placement: &Placement) -> Result<()> {
             }
             EntryKind::Directory => {
                 match DirBuilder::new().mode(0o700).create(&path) {
-                    // A tablespace's link or location.
+                    // A tablespace's link, or made with the placement.
                     Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_dir() => continue,
                     other => other.doing("create", &path)?,
                 }

@@ -6,9 +6,14 @@ use std::path::{Path, PathBuf};
 
 use pgthaw_catalog::{BackupInfo, Tablespace};
 use pgthaw_pgformat::paths;
+use pgthaw_storage::durable;
 
+use crate::datadir::{new_location, resolve};
 use crate::recovery::Plan;
 use crate::{Error, IoContext, Result};
+
+/// Making this directory claims a data directory.
+const FIRST_DIRECTORY: &str = "global";
 
 /// Moves what was in `from` to `to`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,8 +33,10 @@ pub(super) struct Placement {
     pub(super) tablespaces: Vec<Placed>,
     /// The directories that the restore fills: the data directory, and its version's in each tablespace.
     roots: Vec<PathBuf>,
-    /// The directories that did not exist before, outermost first.
+    /// The directories above those that did not exist before, outermost first.
     created: Vec<PathBuf>,
+    /// The roots that this restore has made its own, and may therefore empty again.
+    claimed: usize,
 }
 
 /// What a directory holds, a fresh filesystem's `lost+found` aside.
@@ -40,18 +47,10 @@ fn contents(directory: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// Resolves links in as much of a path as exists.
-fn resolved(path: &Path) -> PathBuf {
-    let existing = path
-        .ancestors()
-        .find_map(|ancestor| Some((ancestor.canonicalize().ok()?, path.strip_prefix(ancestor).ok()?)));
-    existing.map_or_else(|| path.to_owned(), |(base, rest)| base.join(rest).components().collect())
-}
-
 impl Placement {
     pub(super) fn plan(plan: &Plan, pgdata: &Path, mappings: &[Mapping]) -> Result<Self> {
         let info = plan.chain.info();
-        let pgdata = std::path::absolute(pgdata).doing("resolve", pgdata)?;
+        let pgdata = new_location(pgdata)?;
         let mut all: Vec<&Tablespace> = info
             .tablespaces
             .iter()
@@ -84,8 +83,11 @@ impl Placement {
         let tablespaces: Vec<Placed> = all.iter().map(place).collect();
         let version = info.cluster.major.tablespace_directory();
         let inner = tablespaces.iter().map(|placed| placed.location.join(&version));
-        let roots = [pgdata.clone()].into_iter().chain(inner).map(|root| resolved(&root)).collect();
-        let placement = Self { pgdata, tablespaces, roots, created: Vec::new() };
+        let roots = [Ok(pgdata.clone())]
+            .into_iter()
+            .chain(inner.map(|root| resolve(&root)))
+            .collect::<Result<_>>()?;
+        let placement = Self { pgdata, tablespaces, roots, created: Vec::new(), claimed: 0 };
         placement.check(info).map(|()| placement)
     }
 
@@ -123,19 +125,27 @@ impl Placement {
         Ok(())
     }
 
-    /// Makes the data directory and the tablespaces' locations.
+    /// Makes the data directory and the tablespaces' directories. Of two restores that have both found a
+    /// place free, only one gets past this.
     pub(super) fn create(&mut self, mode: u32) -> Result<()> {
-        for directory in
-            [&self.pgdata].into_iter().chain(self.tablespaces.iter().map(|placed| &placed.location))
-        {
-            let missing: Vec<&Path> =
-                directory.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
+        for (index, root) in self.roots.clone().iter().enumerate() {
+            let (outer, first) = match index {
+                0 => (root.as_path(), root.join(FIRST_DIRECTORY)),
+                _ => (durable::parent(root), root.clone()),
+            };
+            let missing: Vec<&Path> = outer.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
             for ancestor in missing.into_iter().rev() {
                 DirBuilder::new().mode(mode).create(ancestor).doing("create", ancestor)?;
                 self.created.push(ancestor.to_owned());
             }
-            fs::set_permissions(directory, Permissions::from_mode(mode))
-                .doing("set the mode of", directory)?;
+            // A location that holds other things keeps its mode.
+            let is_ours = contents(outer)?.is_empty();
+            DirBuilder::new().mode(mode).create(&first).doing("create", &first)?;
+            self.claimed += 1;
+            for directory in [first.as_path()].into_iter().chain(is_ours.then_some(outer)) {
+                fs::set_permissions(directory, Permissions::from_mode(mode))
+                    .doing("set the mode of", directory)?;
+            }
         }
         Ok(())
     }
@@ -152,8 +162,8 @@ impl Placement {
 
     /// Removes all that a failed restore has written.
     pub(super) fn undo(&self) {
-        let written = contents(&self.pgdata).unwrap_or_default();
-        for path in written.iter().chain(&self.roots[1..]) {
+        let written = contents(&self.pgdata).ok().filter(|_| self.claimed > 0).unwrap_or_default();
+        for path in written.iter().chain(self.roots[..self.claimed].iter().skip(1)) {
             let removed = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
             if let Err(error) = removed.unless_gone("remove", path) {
                 tracing::warn!("{error}");

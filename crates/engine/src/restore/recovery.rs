@@ -40,6 +40,23 @@ fn needs_archive_recovery(plan: &Plan) -> bool {
     plan.goal != Goal::BackupEnd || plan.action != Action::Promote || !info.stream || info.archiving
 }
 
+/// With `data_directory` kept, starting the restored directory would start the source's.
+fn leave_source_behind(config: &mut ServerConfig, pgdata: &Path) {
+    if config.get("data_directory").is_some_and(|named| Path::new(&named) != pgdata) {
+        tracing::warn!(
+            "data_directory is unset in the restored configuration: it named the source's directory"
+        );
+        config.unset("data_directory");
+    }
+    for name in ["hba_file", "ident_file", "external_pid_file"] {
+        if let Some(path) =
+            config.get(name).filter(|path| path.starts_with('/') && !Path::new(path).starts_with(pgdata))
+        {
+            tracing::warn!("the restored configuration's {name} is still the source's, {path}");
+        }
+    }
+}
+
 fn fetch_command(plan: &Plan, placement: &Placement, archive_get: &[String]) -> Option<String> {
     if plan.segments.is_empty() && plan.goal != Goal::ArchiveEnd {
         return None;
@@ -60,22 +77,27 @@ pub(super) fn write(
     mode: u32,
     durability: Durability,
 ) -> Result<()> {
-    if !needs_archive_recovery(plan) {
-        return Ok(());
-    }
     let write = |path: &[u8], bytes: &[u8]| {
         let path = placement.pgdata.join(Path::new(OsStr::from_bytes(path)));
         durable::write_file(&path, bytes, mode, durability).doing("write", &path)
     };
     let mut config = ServerConfig::load(&plan.chain)?;
+    leave_source_behind(&mut config, &placement.pgdata);
+    if !needs_archive_recovery(plan) {
+        return config.changed_files().try_for_each(|(path, bytes)| write(path, &bytes));
+    }
     let mut text =
         format!("# Written by pgthaw, to recover backup {} to {}.\n", plan.chain.info().id, plan.target)
             .into_bytes();
     config.include_anew(RECOVERY_CONF);
     for (name, value) in plan.settings(fetch_command(plan, placement, archive_get), &config) {
-        config.unset(name);
         text.extend(setting_line(name, value.as_bytes()));
     }
+    // Left in place, the target would stop every standby that is later made from this server.
+    text.extend(setting_line(
+        "recovery_end_command",
+        format!("sed -i -e /^recovery_/d -e /^restore_command/d {RECOVERY_CONF}").as_bytes(),
+    ));
     RECOVERY_SETTINGS.iter().for_each(|name| config.unset(name));
     config.changed_files().try_for_each(|(path, bytes)| write(path, &bytes))?;
     write(RECOVERY_CONF.as_bytes(), &text)?;

@@ -122,6 +122,8 @@ impl Wire {
             ("replication", "true"),
             ("application_name", settings.application_name()),
             ("options", settings.text("options")),
+            // The connection waits unused while the backup's checkpoint runs.
+            ("idle_session_timeout", "0"),
         ];
         wire.send(|out| frontend::startup_message(parameters, out)).await?;
         let password = || password.as_deref().ok_or(Error::PasswordNeeded);
