@@ -15,12 +15,14 @@ macro_rules! on_every_version {
 
 mod archive;
 mod backup;
+mod clones;
 mod command_line;
 mod damage;
 mod harness;
 mod incremental;
 mod lifecycle;
 mod mount;
+mod private_server;
 mod recovery;
 mod restore;
 mod safe_copy;

@@ -83,6 +83,12 @@ pub struct Tablespace {
     pub location: Text,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Database {
+    pub oid: u32,
+    pub name: Text,
+}
+
 /// A `CREATE TABLESPACE` in WAL that will be replayed, and the patch that keeps it inside the data
 /// directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,6 +133,9 @@ pub struct BackupInfo {
     pub pgdata: Text,
     pub tablespaces: Vec<Tablespace>,
     pub tablespaces_created: Vec<TablespaceCreation>,
+    pub databases: Vec<Database>,
+    /// Those that may log in, the oldest first.
+    pub superusers: Vec<Text>,
     /// How the source was reached, without a password.
     pub conninfo: String,
 
@@ -169,6 +178,8 @@ impl BackupInfo {
             pgdata: Text::default(),
             tablespaces: Vec::new(),
             tablespaces_created: Vec::new(),
+            databases: Vec::new(),
+            superusers: Vec::new(),
             conninfo: String::new(),
             timeline: TimelineId::FIRST,
             start_lsn: Lsn(0),

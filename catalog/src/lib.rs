@@ -23,7 +23,7 @@ pub use control::{Control, Status};
 pub use error::{Error, Result};
 pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
-pub use info::{BackupInfo, Mode, Sizes, Source, Tablespace, TablespaceCreation, Text};
+pub use info::{BackupInfo, Database, Mode, Sizes, Source, Tablespace, TablespaceCreation, Text};
 pub use listing::Listing;
 pub use read::backup_file::BackupFile;
 pub use read::cache::{CacheStats, FrameCache};

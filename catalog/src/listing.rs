@@ -44,7 +44,12 @@ impl Listing {
     }
 
     pub fn parent(&self, backup: &Control) -> Option<&Control> {
-        self.by_state.get(&backup.info.parent_state?).map(|index| &self.backups[*index])
+        self.with_state(backup.info.parent_state?)
+    }
+
+    /// The best backup that has this image.
+    pub fn with_state(&self, state: StateId) -> Option<&Control> {
+        self.by_state.get(&state).map(|index| &self.backups[*index])
     }
 
     /// The backup and as many of its ancestors as are present, nearest first.

@@ -2,9 +2,8 @@
 //!
 //! Every change passes through the kernel, so whatever it has cached stays true, and it is told to keep
 //! names, attributes and pages for as long as it likes. Several calls are left to fuser's default answer,
-//! ENOSYS, after which the kernel stops sending them: `flush`, `fsync` and `fsyncdir` (which then succeed,
-//! as befits a disposable overlay), `create` (which becomes `mknod`), `copy_file_range` (reads and writes)
-//! and extended attributes.
+//! ENOSYS, after which the kernel stops sending them: `flush`, `create` (which becomes `mknod`),
+//! `copy_file_range` (reads and writes) and extended attributes.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
@@ -331,6 +330,25 @@ impl fuser::Filesystem for Adapter {
             libc::FALLOC_FL_KEEP_SIZE => Ok(()),
             _ => Err(Errno::EOPNOTSUPP.into()),
         });
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        // After ENOSYS the kernel lets every sync succeed without asking, as befits a disposable overlay.
+        self.empty(
+            reply,
+            |fs| if fs.is_persistent() { fs.sync(Ino(ino.0)) } else { Err(Errno::ENOSYS.into()) },
+        );
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        data_only: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fsync(request, ino, handle, data_only, reply);
     }
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {

@@ -12,6 +12,13 @@ impl Filesystem {
         names.try_fold(Ino::ROOT, |parent, name| self.find(parent, name))
     }
 
+    /// A small file's contents; none if it does not exist.
+    pub fn read_file(&self, path: &[u8]) -> Result<Vec<u8>> {
+        let Ok(file) = self.resolve(path) else { return Ok(Vec::new()) };
+        let mut bytes = vec![0; self.attributes(file)?.len as usize];
+        self.read(file, 0, &mut bytes).map(|_| bytes)
+    }
+
     /// Makes a file, or replaces its contents.
     pub fn write_file(&self, path: &[u8], bytes: &[u8]) -> Result<()> {
         let (directory, name) = paths::split(path);

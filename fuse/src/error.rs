@@ -15,8 +15,17 @@ pub enum Error {
     Backup(#[from] pgthaw_catalog::Error),
     #[error("{0}")]
     Supplied(String),
-    #[error("cannot {action} the overlay in {}: {source}", .directory.display())]
-    Overlay { action: &'static str, directory: PathBuf, source: io::Error },
+    #[error("cannot {action} the overlay at {}: {source}", .path.display())]
+    Overlay { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("the overlay in {} is in use by another mount", .0.display())]
+    OverlayInUse(PathBuf),
+    #[error(
+        "the overlay in {} belongs to another backup\nhint: leave out -i to mount its own, or name another --cache-dir",
+        .0.display()
+    )]
+    OtherBackup(PathBuf),
+    #[error("the overlay at {} was written by a newer pgthaw", .0.display())]
+    OverlayVersion(PathBuf),
 }
 
 impl Error {
@@ -28,7 +37,7 @@ impl Error {
             {
                 Errno::ENOSPC
             }
-            Error::Backup(_) | Error::Supplied(_) | Error::Overlay { .. } => Errno::EIO,
+            _ => Errno::EIO,
         }
     }
 }

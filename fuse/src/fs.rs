@@ -11,9 +11,10 @@ use parking_lot::{Mutex, RwLock};
 use pgthaw_catalog::{Chain, EntryKind, FileId};
 use pgthaw_pgformat::paths;
 
-use crate::overlay::{Backing, Overlay, OverlayFile};
+use crate::overlay::{Backing, DiskFile, Overlay, OverlayFile};
+use crate::persist::{self, Journal, Op};
 use crate::tree::{Body, Node, Tree};
-use crate::{Attributes, Error, Ino, Kind, Result, Status};
+use crate::{Attributes, Content, Error, Ino, Kind, OverlayHeader, Result, Status};
 
 /// Is told the directory and name of each new symbolic link, and may give it another target.
 pub type LinkRedirect = Box<dyn Fn(&Filesystem, Ino, &[u8]) -> Result<Option<Vec<u8>>> + Send + Sync>;
@@ -39,8 +40,23 @@ pub struct Filesystem {
 
 impl Filesystem {
     /// Builds the tree from the chain's file table. No file's contents are touched.
-    pub fn new(chain: Arc<Chain>, options: Options) -> Result<Self> {
-        let overlay = Arc::new(Overlay::new(chain.clone(), &options)?);
+    ///
+    /// With a `label`, the overlay is persistent. It exists in the spill directory, where there must be none
+    /// yet, from the first [`Filesystem::checkpoint`] on.
+    pub fn new(chain: Arc<Chain>, options: Options, label: Option<String>) -> Result<Self> {
+        let directory = &options.spill_directory;
+        let journal = label
+            .map(|label| Journal::lock(directory, OverlayHeader { state: chain.info().state, label }))
+            .transpose()?;
+        let file = match &journal {
+            // Another mount has made it since the caller looked.
+            Some(_) if OverlayHeader::read(directory)?.is_some() => {
+                return Err(Error::OverlayInUse(directory.clone()));
+            }
+            Some(_) => DiskFile::open(&directory.join(persist::PAGES_FILE), true)?,
+            None => DiskFile::nameless(directory)?,
+        };
+        let overlay = Overlay::new(chain.clone(), &options, file, journal);
         let mut tree = Tree::new();
         let mut directories = std::collections::HashMap::from([(&b""[..], Ino::ROOT)]);
         for (file, entry) in (0..).map(FileId).zip(chain.entries()) {
@@ -59,14 +75,94 @@ impl Filesystem {
                 directories.insert(&entry.path, ino);
             }
         }
+        Ok(Self::with(tree, overlay, options))
+    }
+
+    /// Opens the persistent overlay in the spill directory as it was last synced. `resupply` gives back
+    /// each [`Content`] by its key.
+    pub fn resume(
+        chain: Arc<Chain>,
+        options: Options,
+        resupply: &dyn Fn(&str) -> Option<Box<dyn Content>>,
+    ) -> Result<Self> {
+        let directory = &options.spill_directory;
+        let journal = Journal::lock(directory, OverlayHeader::read(directory)?.ok_or(Errno::ENOENT)?)?;
+        let file = DiskFile::open(&journal.directory().join(persist::PAGES_FILE), false)?;
+        let overlay = Overlay::new(chain, &options, file, Some(journal));
+        let tree = overlay
+            .journal
+            .as_ref()
+            .map_or(Ok(Tree::new()), |journal| persist::replay(journal, &overlay, resupply))?;
+        let fs = Self::with(tree, overlay, options);
+        fs.checkpoint().map(|()| fs)
+    }
+
+    fn with(tree: Tree, overlay: Arc<Overlay>, options: Options) -> Self {
         let (bytes_served, bytes_written, errors) = Default::default();
-        Ok(Self {
+        Self {
             tree: RwLock::new(tree),
             overlay,
             redirect_link: options.redirect_link,
             bytes_served,
             bytes_written,
             errors,
+        }
+    }
+
+    pub fn is_persistent(&self) -> bool {
+        self.overlay.journal.is_some()
+    }
+
+    /// Makes everything durable, if the overlay is persistent.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.overlay
+            .journal
+            .as_ref()
+            .map_or(Ok(()), |journal| persist::snapshot(journal, &self.overlay, &self.tree))
+    }
+
+    /// `fsync`: makes a file's contents durable, and every name.
+    pub fn sync(&self, ino: Ino) -> Result<()> {
+        let Some(journal) = &self.overlay.journal else { return Ok(()) };
+        if let Ok(file) = self.file(ino) {
+            self.change(|| file.note_unsynced())?;
+        }
+        self.commit(journal)
+    }
+
+    fn commit(&self, journal: &Journal) -> Result<()> {
+        if journal.commit(&self.overlay.spill)? {
+            // The commit stands either way.
+            self.checkpoint().unwrap_or_else(|error| self.report(&error));
+        }
+        Ok(())
+    }
+
+    /// Keeps a persistent overlay's notes from piling up while no one syncs.
+    fn commit_if_due(&self) -> Result<()> {
+        self.overlay
+            .journal
+            .as_ref()
+            .filter(|journal| journal.is_due())
+            .map_or(Ok(()), |journal| self.commit(journal))
+    }
+
+    /// Every change runs in here, so that a snapshot never sees half of one.
+    fn change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.commit_if_due()?;
+        let _changing = self.overlay.journal.as_ref().map(|journal| journal.changing.read());
+        change()
+    }
+
+    /// Changes the tree and notes that. What `change` returns is dropped with the tree unlocked.
+    fn change_tree<T>(
+        &self,
+        op: Op<'_>,
+        change: impl FnOnce(&mut Tree) -> std::result::Result<T, Errno>,
+    ) -> Result<T> {
+        self.change(|| {
+            let mut tree = self.tree.write();
+            Ok(change(&mut tree).inspect(|_| self.overlay.note([op]))?)
         })
     }
 
@@ -84,6 +180,7 @@ impl Filesystem {
     pub fn forget(&self, ino: Ino, count: u64) {
         let unused = self.tree.write().forget(ino, count);
         drop(unused);
+        self.commit_if_due().unwrap_or_else(|error| self.report(&error));
     }
 
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
@@ -91,16 +188,15 @@ impl Filesystem {
     }
 
     pub fn set_mode(&self, ino: Ino, mode: u32) -> Result<()> {
-        self.tree.write().node_mut(ino)?.mode = mode & 0o7777;
-        Ok(())
+        self.change_tree(Op::SetMode { ino, mode }, |tree| {
+            tree.node_mut(ino).map(|node| node.mode = mode & 0o7777)
+        })
     }
 
     pub fn set_modified(&self, ino: Ino, time: SystemTime) -> Result<()> {
-        match self.tree.write().node_mut(ino)? {
-            Node { body: Body::File(file), .. } => file.set_modified(time),
-            node => node.modified = time,
-        }
-        Ok(())
+        self.change_tree(Op::SetModified { ino, modified: time.into() }, |tree| {
+            tree.node_mut(ino).map(|node| node.set_modified(time))
+        })
     }
 
     fn create(
@@ -110,10 +206,20 @@ impl Filesystem {
         mode: u32,
         body: impl FnOnce(Ino) -> Body,
     ) -> Result<Attributes> {
-        let mut tree = self.tree.write();
-        let node = Node::new(body(tree.next_ino()), mode, SystemTime::now());
-        let ino = tree.create(parent, name, node)?;
-        Ok(tree.hold(ino)?)
+        self.change(|| {
+            let (mut tree, now) = (self.tree.write(), SystemTime::now());
+            let node = Node::new(body(tree.next_ino()), mode, now);
+            let ino = tree.create(parent, name, node)?;
+            self.overlay.note([Op::Create {
+                parent,
+                name,
+                ino,
+                mode,
+                modified: now.into(),
+                made: tree.node(ino)?.body.made(),
+            }]);
+            Ok(tree.hold(ino)?)
+        })
     }
 
     pub fn create_file(&self, parent: Ino, name: &[u8], mode: u32) -> Result<Attributes> {
@@ -145,9 +251,9 @@ impl Filesystem {
     }
 
     pub fn create_hard_link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Attributes> {
-        let mut tree = self.tree.write();
-        tree.link(ino, parent, name)?;
-        Ok(tree.hold(ino)?)
+        self.change_tree(Op::Link { parent, name, ino }, |tree| {
+            tree.link(ino, parent, name).and_then(|()| tree.hold(ino))
+        })
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -159,15 +265,12 @@ impl Filesystem {
 
     /// `unlink`, or with `directory` `rmdir`.
     pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        let unused = self.tree.write().remove(parent, name, directory)?;
-        drop(unused);
-        Ok(())
+        self.change_tree(Op::Remove { parent, name, directory }, |tree| tree.remove(parent, name, directory))
+            .map(drop)
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: bool) -> Result<()> {
-        let unused = self.tree.write().rename(from, to, replace)?;
-        drop(unused);
-        Ok(())
+        self.change_tree(Op::Rename { from, to }, |tree| tree.rename(from, to, replace)).map(drop)
     }
 
     /// Shows `take` each entry after position `after`, with its own position, until it returns `false`.
@@ -198,18 +301,18 @@ impl Filesystem {
 
     /// Writes all of `bytes`, or nothing.
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.file(ino)?.write(offset, bytes)?;
+        self.change(|| self.file(ino)?.write(offset, bytes))?;
         self.bytes_written.fetch_add(bytes.len() as u64, Ordering::Relaxed);
         Ok(())
     }
 
     pub fn set_len(&self, ino: Ino, len: u64) -> Result<()> {
-        self.file(ino)?.resize(|_| len)
+        self.change(|| self.file(ino)?.resize(|_| len))
     }
 
     /// Makes the file at least this long. Zeros take no room, so none is reserved.
     pub fn allocate(&self, ino: Ino, len: u64) -> Result<()> {
-        self.file(ino)?.resize(|current| current.max(len))
+        self.change(|| self.file(ino)?.resize(|current| current.max(len)))
     }
 
     /// The space where the overlay spills, and how many inodes exist.
@@ -238,6 +341,7 @@ impl Filesystem {
             backup_id: chain.info().id.to_string(),
             chain_depth: chain.layers().len(),
             pid: std::process::id(),
+            persistent: self.is_persistent(),
             bytes_read: chain.bytes_read(),
             bytes_served: self.bytes_served.load(Ordering::Relaxed),
             bytes_written: self.bytes_written.load(Ordering::Relaxed),

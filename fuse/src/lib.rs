@@ -10,6 +10,7 @@ mod error;
 mod fs;
 pub mod mounts;
 mod overlay;
+mod persist;
 mod session;
 mod status;
 #[cfg(test)]
@@ -19,6 +20,7 @@ mod tree;
 pub use error::{Error, MountError, Result};
 pub use fs::{Filesystem, LinkRedirect, Options};
 pub use overlay::Content;
+pub use persist::Header as OverlayHeader;
 pub use session::{Owner, Session, check_usable};
 pub use status::Status;
 pub use tree::{Attributes, Ino, Kind};

@@ -11,6 +11,7 @@ pub struct Status {
     pub backup_id: String,
     pub chain_depth: usize,
     pub pid: u32,
+    pub persistent: bool,
     /// Fetched from the backups, as stored.
     pub bytes_read: u64,
     /// Given to the kernel, which caches them.

@@ -12,12 +12,13 @@ use std::time::SystemTime;
 use nix::errno::Errno;
 
 use crate::overlay::OverlayFile;
+use crate::persist::Made;
 
 type Result<T> = std::result::Result<T, Errno>;
 
 pub(crate) const MAX_NAME_LEN: usize = 255;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Ino(pub u64);
 
 impl Ino {
@@ -65,6 +66,16 @@ impl Body {
         Body::Directory(Box::new(Directory { parent: Ino::ROOT, by_name, by_position, next_position: 3 }))
     }
 
+    /// How the log of a persistent overlay describes it.
+    pub(crate) fn made(&self) -> Made<'_> {
+        match self {
+            Body::File(file) => file.made(),
+            Body::Directory(_) => Made::Directory,
+            Body::Link(target) => Made::Link(target),
+            Body::Text(_) => Made::Empty,
+        }
+    }
+
     fn kind(&self) -> Kind {
         match self {
             Body::File(_) | Body::Text(_) => Kind::File,
@@ -85,6 +96,13 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    pub(crate) fn set_modified(&mut self, time: SystemTime) {
+        match &self.body {
+            Body::File(file) => file.set_modified(time),
+            _ => self.modified = time,
+        }
+    }
+
     pub(crate) fn new(body: Body, mode: u32, modified: SystemTime) -> Self {
         Self { body, mode: mode & 0o7777, modified, names: 0, lookups: AtomicU64::new(0) }
     }
@@ -183,10 +201,29 @@ impl Tree {
     }
 
     pub(crate) fn create(&mut self, parent: Ino, name: &[u8], node: Node) -> Result<Ino> {
+        let ino = self.next_ino();
+        self.create_as(ino, parent, name, node).map(|()| ino)
+    }
+
+    pub(crate) fn create_as(&mut self, ino: Ino, parent: Ino, name: &[u8], node: Node) -> Result<()> {
         self.check_free(parent, name)?;
+        if self.nodes.contains_key(&ino) || ino.0 > u64::MAX / 2 {
+            return Err(Errno::EINVAL);
+        }
         let when = node.modified;
-        let ino = self.adopt(node);
-        self.attach(parent, name, ino, when).map(|()| ino)
+        self.nodes.insert(ino, node);
+        self.next_ino = self.next_ino.max(ino.0 + 1);
+        self.attach(parent, name, ino, when)
+    }
+
+    pub(crate) fn children(&self, ino: Ino) -> Result<impl Iterator<Item = (&[u8], Ino)>> {
+        Ok(self.directory(ino)?.by_position.values().map(|(name, ino)| (&name[..], *ino)))
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = &OverlayFile> {
+        self.nodes
+            .values()
+            .filter_map(|node| if let Body::File(file) = &node.body { Some(&**file) } else { None })
     }
 
     pub(crate) fn link(&mut self, ino: Ino, parent: Ino, name: &[u8]) -> Result<()> {

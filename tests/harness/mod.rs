@@ -170,6 +170,26 @@ impl World {
             .collect()
     }
 
+    /// Fails if a private server has left a mount, a file or a process behind.
+    #[track_caller]
+    pub fn assert_no_private_server(&self) {
+        assert_eq!(
+            (self.mounts(), self.ok("find . -maxdepth 1 -name 'pgthaw-server-*'")),
+            (vec![], "".into())
+        );
+        let in_workspace = format!("{}/pgthaw-server-", self.root().display());
+        let commands = fs::read_dir("/proc")
+            .unwrap()
+            .flatten()
+            .flat_map(|process| fs::read(process.path().join("cmdline")));
+        assert_eq!(
+            commands
+                .map(|command| String::from_utf8_lossy(&command).into_owned())
+                .find(|command| command.contains(&in_workspace)),
+            None
+        );
+    }
+
     /// A digest of every file's name and contents under some paths.
     pub fn digest(&self, paths: &str) -> String {
         self.ok(&format!("find {paths} -type f -print0 | sort -z | xargs -0 md5sum | md5sum"))
@@ -200,6 +220,9 @@ impl Drop for World {
                     self.run(&format!("tail -n 25 '{directory}.log'")).stdout
                 );
             }
+        }
+        for clone in fs::read_dir(self.path(".local/state/pgthaw/clones")).into_iter().flatten().flatten() {
+            self.run_as_root(&format!("pgthaw clone delete {}", clone.file_name().display()));
         }
         for mountpoint in self.mounts() {
             self.run_as_root(&format!(

@@ -5,8 +5,10 @@ use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::path::{Path, PathBuf};
 
+use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
+use signal_hook::iterator::Signals;
 
 use crate::error::{Error, Result};
 
@@ -43,6 +45,9 @@ pub fn fork() -> Result<Option<Background>> {
         }
         ForkResult::Parent { child } => {
             drop(ready);
+            // The child has left the terminal's process group, so Ctrl-C reaches it only this way.
+            let mut signals = Signals::new(crate::progress::stop_signals()).map_err(failed)?;
+            std::thread::spawn(move || signals.forever().try_for_each(|_| kill(child, Signal::SIGTERM)));
             if waiting.read_exact(&mut [0]).is_ok() {
                 return Ok(None);
             }
@@ -68,8 +73,7 @@ impl Drop for Log {
 impl Background {
     /// Lets the caller go. If stderr is a file it stays the log; a terminal or a pipe must not be held on
     /// to, so then a new file in `log_directory` takes its place.
-    pub fn ready(mut self, log_directory: &Path) -> Result<Log> {
-        let null = File::options().read(true).write(true).open("/dev/null").map_err(failed)?;
+    pub fn ready(self, log_directory: &Path) -> Result<Log> {
         let stderr =
             io::stderr().as_fd().try_clone_to_owned().map(File::from).and_then(|stderr| stderr.metadata());
         let mut log = Log(None);
@@ -84,11 +88,22 @@ impl Background {
             log.0 = Some(path);
             unistd::dup2_stderr(&file).map_err(failed)?;
         }
+        self.let_go().map(|()| log)
+    }
+
+    /// Lets the caller go, and sends further messages to this file.
+    pub fn ready_logging_to(self, path: &Path) -> Result<()> {
+        let log = File::options().append(true).create(true).open(path).map_err(failed)?;
+        unistd::dup2_stderr(&log).map_err(failed)?;
+        self.let_go()
+    }
+
+    fn let_go(mut self) -> Result<()> {
+        let null = File::options().read(true).write(true).open("/dev/null").map_err(failed)?;
         unistd::dup2_stdin(&null)
             .and_then(|()| unistd::dup2_stdout(&null))
             .and_then(|()| unistd::chdir("/"))
             .map_err(failed)?;
-        self.ready.write_all(&[1]).map_err(failed)?;
-        Ok(log)
+        self.ready.write_all(&[1]).map_err(failed)
     }
 }

@@ -1,6 +1,7 @@
 //! The `pgthaw` command: arguments, settings, output and exit codes. The work is the libraries'.
 
 mod args;
+mod child;
 mod commands;
 mod config;
 mod detach;

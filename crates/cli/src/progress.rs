@@ -77,7 +77,7 @@ pub fn stop_signals() -> Vec<i32> {
     [SIGINT, SIGTERM].into_iter().chain(hears_hangup.then_some(SIGHUP)).collect()
 }
 
-/// The first signal asks the work to stop; a second one ends the process at once.
+/// A signal asks the work to stop, and it cleans up.
 pub fn monitor(lines: bool) -> Result<Monitor> {
     let progress: Option<Arc<dyn Progress>> = match lines {
         true => Some(Arc::new(Lines::default())),
@@ -88,9 +88,11 @@ pub fn monitor(lines: bool) -> Result<Monitor> {
     };
     let monitor = Monitor { progress, ..Monitor::default() };
     for signal in stop_signals() {
-        signal_hook::flag::register_conditional_default(signal, monitor.interrupted.clone())
-            .and_then(|_| signal_hook::flag::register(signal, monitor.interrupted.clone()))
-            .map_err(|error| Error::Failed(format!("cannot handle signals: {error}")))?;
+        signal_hook::flag::register(signal, monitor.interrupted.clone()).map_err(signal_error)?;
     }
     Ok(monitor)
+}
+
+pub fn signal_error(error: std::io::Error) -> Error {
+    Error::Failed(format!("cannot handle signals: {error}"))
 }

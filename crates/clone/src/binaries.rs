@@ -1,11 +1,15 @@
 //! Finding an installation of one major version of PostgreSQL on this machine.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use pgthaw_pgformat::Major;
 
-pub(crate) struct Installation {
+use crate::{Result, refused};
+
+#[derive(Clone)]
+pub struct Installation {
     bin: PathBuf,
 }
 
@@ -30,6 +34,42 @@ impl Installation {
         let bin =
             candidates.find(|bin| bin.join("postgres").is_file() && major_of(bin) == Some(major.into()))?;
         Some(Self { bin: bin.join("postgres").canonicalize().ok()?.parent()?.to_owned() })
+    }
+
+    /// The one in `named`, or else any of this version.
+    pub(crate) fn require(major: Major, named: Option<&Path>) -> Result<Self> {
+        let Some(bin) = named else {
+            let hint = format!("install postgresql-{major}, or name its bin directory with --pg-bin");
+            return Self::find(major).ok_or_else(|| {
+                refused(format!("the backup needs PostgreSQL {major}, which was not found"), hint)
+            });
+        };
+        match major_of(bin).zip(bin.canonicalize().ok()) {
+            Some((found, bin)) if found == u32::from(major) => Ok(Self { bin }),
+            found => {
+                let has =
+                    found.map_or("no postgres that runs".into(), |(found, _)| format!("PostgreSQL {found}"));
+                Err(refused(
+                    format!("the backup needs PostgreSQL {major}, but {} has {has}", bin.display()),
+                    "correct --pg-bin, or leave it out",
+                ))
+            }
+        }
+    }
+
+    pub(crate) fn program(&self, name: &str) -> PathBuf {
+        self.bin.join(name)
+    }
+
+    /// `PATH`, with these programs in front unless they are on it already.
+    pub(crate) fn search_path(&self) -> OsString {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let is_first =
+            std::env::split_paths(&path).find(|directory| directory.join("psql").exists()).as_ref()
+                == Some(&self.bin);
+        let directories =
+            (!is_first).then(|| self.bin.clone()).into_iter().chain(std::env::split_paths(&path));
+        std::env::join_paths(directories).unwrap_or_else(|_| path.clone())
     }
 
     /// The directory that `$libdir` stands for. `pg_config` is often not installed, so it is asked last.

@@ -1,15 +1,29 @@
 //! A backup as a running server: a mount, configured so that the copy cannot hurt the original.
 
 mod binaries;
+pub mod clones;
 mod config;
 mod confine;
+mod drill;
+mod endpoint;
+mod export;
+mod image;
 mod mount;
+mod postmaster;
 mod process;
+mod server;
 mod wal;
+mod workspace;
 
-pub use config::Setting;
-pub use mount::{Mount, MountOptions, Place, status, unmount};
+pub use binaries::Installation;
+pub use config::{ConfigMode, Setting};
+pub use drill::{Checked, drill};
+pub use endpoint::{Endpoint, Listen};
+pub use image::{ImageOptions, Origin};
+pub use mount::{Mount, Place, share_one_heap, status, unmount};
 pub use pgthaw_fuse::{Owner, Status};
+pub use server::{PrivateServer, ServerOptions};
+pub use workspace::temporary_directory;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -21,6 +35,8 @@ pub enum Error {
     Catalog(#[from] pgthaw_catalog::Error),
     #[error(transparent)]
     Filesystem(#[from] pgthaw_fuse::Error),
+    #[error(transparent)]
+    Server(#[from] pgthaw_pgclient::Error),
     #[error(transparent)]
     Mount(#[from] pgthaw_fuse::MountError),
 }

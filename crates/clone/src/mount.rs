@@ -1,32 +1,20 @@
 //! Mounting a backup as a data directory, and taking the mount away again.
 
-use std::fs::{self, DirBuilder};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::unistd::{Pid, Uid};
-use pgthaw_engine::IoContext;
-use pgthaw_engine::recovery::{Action, Goal, Plan};
-use pgthaw_fuse::{Filesystem, MountError, Owner, Session, Status, mounts};
+use pgthaw_engine::{IoContext, datadir};
+use pgthaw_fuse::{Filesystem, MountError, Session, Status, mounts};
 
-use crate::{Result, Setting, config, confine, process, refused, wal};
-
-pub struct MountOptions {
-    pub mountpoint: PathBuf,
-    pub owner: Owner,
-    pub cache_bytes: u64,
-    pub overlay_bytes: u64,
-    /// Where the overlay spills.
-    pub cache_directory: PathBuf,
-    /// Leave the source's configuration as it is, with all that this can do to the source.
-    pub keep_config: bool,
-    pub settings: Vec<Setting>,
-}
+use crate::image::private_directory;
+use crate::{ImageOptions, Origin, Result, process, refused};
 
 pub struct Mount {
     session: Session,
+    fs: Arc<Filesystem>,
     place: Place,
 }
 
@@ -49,15 +37,6 @@ impl Place {
     }
 }
 
-fn private_directory(path: &Path) -> Result<PathBuf> {
-    Ok(DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(path)
-        .and_then(|()| path.canonicalize())
-        .doing("create", path)?)
-}
-
 /// Makes sure that the mount will hide nothing, and returns the mount point's canonical path.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
     if let Some(mountpoint) =
@@ -72,7 +51,7 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
         tracing::warn!("clearing the dead mount at {}", path.display());
         unmount(&mountpoint, false)?;
     }
-    let mountpoint = private_directory(&pgthaw_engine::datadir::new_location(path)?)?;
+    let mountpoint = private_directory(&datadir::new_location(path)?)?;
     if fs::read_dir(&mountpoint).doing("list", path)?.next().is_some() {
         return Err(refused(
             format!("{} is not empty", path.display()),
@@ -84,7 +63,9 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
 
 /// Cached pages are allocated by one thread and freed by another. With a heap for each thread, as glibc
 /// would have it, every heap grows to its own peak and together they far exceed the caches.
-fn share_one_heap() {
+///
+/// Call before any thread is started.
+pub fn share_one_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: this only sets a parameter of the allocator, which may be done at any time.
     unsafe {
@@ -94,47 +75,28 @@ fn share_one_heap() {
 
 impl Mount {
     /// When this returns the mount exists, but its users wait until [`Mount::serve`] is called.
-    pub fn new(plan: &Plan, options: &MountOptions) -> Result<Self> {
-        let chain = &plan.chain;
-        if plan.goal == Goal::Unproven && plan.action == Action::Pause {
-            return Err(refused(
-                "a mount with --restore-command cannot pause: clients could see states before the target",
-                "let it promote, which is the default",
-            ));
-        }
+    pub fn new(origin: &Origin, mountpoint: &Path, options: &ImageOptions) -> Result<Self> {
         pgthaw_fuse::check_usable()?;
-        share_one_heap();
         if options.owner.uid != Uid::effective() && !Uid::effective().is_root() {
             return Err(refused(
                 "only root can mount for another user",
                 "run pgthaw as that user, without --owner",
             ));
         }
-        let mountpoint = prepare_mountpoint(&options.mountpoint)?;
-        let spill_directory = private_directory(&options.cache_directory)?;
-        if spill_directory.starts_with(&mountpoint) {
-            // Only empty directories go, so only what was just made.
-            spill_directory
-                .ancestors()
-                .take_while(|made| *made != mountpoint)
-                .for_each(|made| drop(fs::remove_dir(made)));
+        let mountpoint = prepare_mountpoint(mountpoint)?;
+        if datadir::resolve(&options.cache_directory)?.starts_with(&mountpoint) {
             return Err(refused(
                 "--cache-dir lies under the mount point, which would hide it",
                 "choose another directory",
             ));
         }
-        let fs_options = pgthaw_fuse::Options {
-            cache_bytes: options.cache_bytes,
-            overlay_bytes: options.overlay_bytes,
-            spill_directory: spill_directory.clone(),
-            redirect_link: Some(confine::redirect_tablespaces(chain.info().cluster.major)),
-        };
-        let fs = Filesystem::new(chain.clone(), fs_options)?;
-        wal::supply(&fs, plan, &spill_directory)?;
-        confine::confine(&fs, plan)?;
-        config::write(&fs, plan, options)?;
-        let session = Session::mount(Arc::new(fs), &mountpoint, options.owner)?;
-        Ok(Self { session, place: Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint } })
+        let fs = Arc::new(origin.build(options)?);
+        let session = Session::mount(fs.clone(), &mountpoint, options.owner)?;
+        Ok(Self { session, fs, place: Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint } })
+    }
+
+    pub fn filesystem(&self) -> &Arc<Filesystem> {
+        &self.fs
     }
 
     pub fn place(&self) -> &Place {
@@ -196,7 +158,8 @@ pub fn unmount(path: &Path, force: bool) -> Result<()> {
             // It would go on serving the programs that still hold the mount.
             let _ = nix::sys::signal::kill(daemon, nix::sys::signal::SIGTERM);
         }
-        process::wait_until(Duration::from_secs(10), || process::has_exited(daemon));
+        // A persistent mount has its overlay to write out first.
+        process::wait_until(Duration::from_secs(600), || process::has_exited(daemon));
     }
     Ok(())
 }

@@ -1,11 +1,14 @@
-//! Finding the server that runs on a mount, and waiting for processes that are not our children.
+//! Other processes: finding the server in a directory, waiting for one, and what its user may access.
 
+use std::ffi::CString;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::unistd::{Gid, Pid, User, getgrouplist};
+use pgthaw_fuse::Owner;
 
 /// A process's name, state and parent.
 fn stat(pid: Pid) -> Option<(String, char, Pid)> {
@@ -64,4 +67,19 @@ pub(crate) fn stop_server_in(directory: &Path) {
 /// Whether a process runs this program. A process id from another namespace may be anyone's here.
 pub(crate) fn is_like_us(pid: Pid) -> bool {
     stat(pid).is_some_and(|(name, ..)| matches!(&*name, "pgthaw" | "pg_probackup3"))
+}
+
+/// Whether a user has these permission bits on a path.
+pub(crate) fn may_access(owner: Owner, path: &Path, wanted: u32) -> bool {
+    let Ok(metadata) = path.metadata() else { return false };
+    let groups = || {
+        let name = CString::new(User::from_uid(owner.uid).ok()??.name).ok()?;
+        getgrouplist(&name, owner.gid).ok()
+    };
+    let shift = match metadata.uid() == owner.uid.as_raw() {
+        true => 6,
+        false if groups().is_some_and(|groups| groups.contains(&Gid::from_raw(metadata.gid()))) => 3,
+        false => 0,
+    };
+    metadata.mode() >> shift & wanted == wanted
 }

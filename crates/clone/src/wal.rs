@@ -22,13 +22,22 @@ use crate::Result;
 /// The server reads the backup's first segment twice, and a record may span two.
 const KEPT_SEGMENTS: usize = 3;
 
-struct Supplier {
+pub(crate) struct Supplier {
     archive: Archive,
     directory: PathBuf,
     recent: Mutex<VecDeque<(SegmentName, Arc<File>)>>,
 }
 
 impl Supplier {
+    pub(crate) fn new(archive: Archive, directory: &Path) -> Arc<Self> {
+        Arc::new(Self { archive, directory: directory.to_owned(), recent: Mutex::default() })
+    }
+
+    /// The segment with this name, if that is one's.
+    pub(crate) fn segment(self: &Arc<Self>, key: &str) -> Option<Box<dyn Content>> {
+        Some(Box::new(Segment { supplier: self.clone(), name: SegmentName::parse(key)?, key: key.into() }))
+    }
+
     fn file(&self, name: SegmentName) -> pgthaw_engine::Result<Arc<File>> {
         let mut recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, file)) = recent.iter().find(|(kept, _)| *kept == name) {
@@ -49,9 +58,14 @@ impl Supplier {
 struct Segment {
     supplier: Arc<Supplier>,
     name: SegmentName,
+    key: String,
 }
 
 impl Content for Segment {
+    fn key(&self) -> &str {
+        &self.key
+    }
+
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::result::Result<(), String> {
         let read = |file: Arc<File>| {
             file.read_exact_at(buffer, offset).doing("read a file in", &self.supplier.directory)
@@ -72,14 +86,11 @@ pub(crate) fn supply(fs: &Filesystem, plan: &Plan, cache_directory: &Path) -> Re
         (plan.chain.info(), |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes());
     let size = info.cluster.segment_size;
     if let Some(archive) = plan.archive.clone() {
-        let supplier =
-            Arc::new(Supplier { archive, directory: cache_directory.to_owned(), recent: Mutex::default() });
-        for name in plan.segments.iter().copied() {
-            let file = fs.supply_file(
-                &wal_path(&name.to_string()),
-                size.bytes(),
-                Box::new(Segment { supplier: supplier.clone(), name }),
-            )?;
+        let supplier = Supplier::new(archive, cache_directory);
+        for (name, content) in
+            plan.segments.iter().filter_map(|name| Some((name, supplier.segment(&name.to_string())?)))
+        {
+            let file = fs.supply_file(&wal_path(&name.to_string()), size.bytes(), content)?;
             if is_crash_recovery(plan) && name.start(size) == Some(size.segment_start(info.stop_lsn)) {
                 // Cut at the backup's end, and padded with zeros.
                 fs.set_len(file, size.offset(info.stop_lsn))?;

@@ -42,7 +42,7 @@ pub(crate) fn settled_control(
 }
 
 /// The absolute form of a path that need not exist, with links resolved in as much of it as does.
-pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
+pub fn resolve(path: &Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(path).doing("resolve", path)?;
     let split =
         |ancestor: &Path| Some((ancestor.canonicalize().ok()?, absolute.strip_prefix(ancestor).ok()?));

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use pgthaw_catalog::{Archive, BackupFile, BackupId, Chain, Control, Instance, Listing, Status};
+use pgthaw_catalog::{Archive, BackupFile, BackupId, Chain, Control, Instance, Listing, StateId, Status};
 
 use crate::{Error, Result};
 
@@ -46,6 +46,26 @@ impl Selection {
                 Ok(Candidates::File(Arc::new(file), control))
             }
         }
+    }
+
+    /// Where no backup is named, narrows the choice to one with this image, whatever its id is by now.
+    pub fn with_state(&self, state: StateId) -> Result<Self> {
+        let Selection::InCatalog { instance, id: None } = self else { return Ok(self.clone()) };
+        let id =
+            instance.list()?.with_state(state).map(|backup| backup.info.id.clone()).ok_or_else(|| {
+                Error::refused(
+                    format!(
+                        "instance {} does not have the backup that this copy was made from",
+                        instance.name()
+                    ),
+                    "check -B and --instance; if the backup was deleted, the copy cannot be used any more",
+                )
+            })?;
+        Ok(Selection::InCatalog { instance: instance.clone(), id: Some(id) })
+    }
+
+    pub fn archive(&self) -> Option<Archive> {
+        if let Selection::InCatalog { instance, .. } = self { Some(instance.archive()) } else { None }
     }
 
     /// The image of the backup named, or of the newest usable one.

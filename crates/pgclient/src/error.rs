@@ -41,7 +41,16 @@ fn connect_hint(cause: &Error) -> &'static str {
 
 impl Error {
     pub fn has_code(&self, sqlstate: &str) -> bool {
-        matches!(self, Error::Server { code, .. } if code == sqlstate)
+        self.server_code() == Some(sqlstate)
+    }
+
+    /// The SQLSTATE, if it was the server that refused.
+    pub fn server_code(&self) -> Option<&str> {
+        match self {
+            Error::Server { code, .. } => Some(code),
+            Error::Connect { cause, .. } => cause.server_code(),
+            _ => None,
+        }
     }
 
     pub(crate) fn server(code: &str, message: &str, detail: Option<&str>, hint: Option<&str>) -> Self {

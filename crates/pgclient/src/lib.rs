@@ -16,3 +16,8 @@ pub use replication::{Replication, WalMessage, WalStream};
 pub use row::Row;
 pub use settings::{Keywords, Settings};
 pub use sql::Sql;
+
+/// A password as the server stores it, so that setting it puts nothing secret into the server's log.
+pub fn scram_verifier(password: &str) -> String {
+    postgres_protocol::password::scram_sha_256(password.as_bytes())
+}

@@ -30,6 +30,16 @@ impl Extents {
         self.by_len.remove(&(len, start));
     }
 
+    /// Takes an extent that lies at or beyond the end, and returns the free range before it.
+    pub(super) fn reserve(&mut self, start: u64, len: u64) -> Option<Range<u64>> {
+        let gap = start.checked_sub(self.end)?;
+        if gap > 0 {
+            self.insert(self.end, gap);
+        }
+        self.end = start + len.next_multiple_of(GRAIN);
+        Some(start - gap..start)
+    }
+
     pub(super) fn allocate(&mut self, len: u64) -> u64 {
         let len = len.next_multiple_of(GRAIN);
         let Some((free, start)) = self.by_len.range((len, 0)..).next().copied() else {

@@ -20,29 +20,37 @@ use super::slots::{Slot, Slots};
 use super::spill::{Record, xor_into};
 use crate::{Error, Ino, Result};
 
-const PAGE: u64 = PAGE_SIZE as u64;
+pub(super) const PAGE: u64 = PAGE_SIZE as u64;
 /// 16 TiB, which keeps page numbers in 32 bits.
-const MAX_LEN: u64 = PAGE << 31;
+pub(super) const MAX_LEN: u64 = PAGE << 31;
 /// How many pages the clock hand passes in one step.
 const SPILL_STEP: usize = 32;
 
-struct MemoryPage {
+pub(super) struct MemoryPage {
     bytes: Box<Page>,
     /// Written again since it came into memory, or since the hand last passed.
     hot: bool,
+    /// These very bytes are in a persistent overlay's notes or log.
+    pub(super) is_noted: bool,
 }
 
 #[derive(Default)]
-struct Pages {
-    len: u64,
+pub(super) struct Pages {
+    pub(super) len: u64,
     /// How many of the backup's bytes still show through.
-    backup_len: u64,
-    memory: BTreeMap<u32, MemoryPage>,
-    spilled: Slots,
+    pub(super) backup_len: u64,
+    pub(super) memory: BTreeMap<u32, MemoryPage>,
+    /// In a persistent overlay, a page in memory keeps its place here until its new bytes are noted.
+    pub(super) spilled: Slots,
+    /// The lowest page written since the last sync.
+    pub(super) unsynced_from: Option<u32>,
 }
 
 /// Bytes that are not the backup's, but are also fetched only when they are read.
 pub trait Content: Send + Sync {
+    /// The name by which a persistent overlay asks for these bytes again at the next mount.
+    fn key(&self) -> &str;
+
     /// Fills all of `buffer`, or says why not.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::result::Result<(), String>;
 }
@@ -56,12 +64,12 @@ pub(crate) enum Backing {
 
 pub(crate) struct OverlayFile {
     this: Weak<OverlayFile>,
-    overlay: Arc<Overlay>,
-    ino: Ino,
-    backing: Backing,
-    pages: RwLock<Pages>,
+    pub(super) overlay: Arc<Overlay>,
+    pub(super) ino: Ino,
+    pub(super) backing: Backing,
+    pub(super) pages: RwLock<Pages>,
     /// The length again, and the time: `stat` must not wait for a file that is busy.
-    stat: Mutex<(u64, SystemTime)>,
+    pub(super) stat: Mutex<(u64, SystemTime)>,
 }
 
 /// Splits a byte range at page boundaries: each page's number, its part of the page, and of the range.
@@ -177,7 +185,7 @@ impl OverlayFile {
     }
 
     /// Runs a change under the lock, and keeps the overlay's accounts in step with it.
-    fn change<T>(&self, change: impl FnOnce(&mut Pages) -> T) -> T {
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut Pages) -> T) -> T {
         let mut pages = self.pages.write();
         let before = pages.memory.len();
         let result = change(&mut pages);
@@ -192,16 +200,23 @@ impl OverlayFile {
     }
 
     fn put_page(&self, pages: &mut Pages, number: u32, bytes: &Page) {
-        self.overlay.spill.free(pages.spilled.take(number));
+        pages.unsynced_from = Some(pages.unsynced_from.map_or(number, |first| first.min(number)));
         if is_zero(bytes) {
             pages.memory.remove(&number);
-            if u64::from(number) * PAGE < pages.backup_len {
-                pages.spilled.set(number, Slot::ZEROS);
-            }
-        } else if let Some(page) = pages.memory.get_mut(&number) {
-            (*page.bytes, page.hot) = (*bytes, true);
+            self.overlay.note([self.page_op(number, Slot::ZEROS)]);
+            self.overlay.retire(match u64::from(number) * PAGE < pages.backup_len {
+                true => pages.spilled.set(number, Slot::ZEROS),
+                false => pages.spilled.take(number),
+            });
+            return;
+        }
+        if self.overlay.journal.is_none() {
+            self.overlay.retire(pages.spilled.take(number));
+        }
+        if let Some(page) = pages.memory.get_mut(&number) {
+            (*page.bytes, page.hot, page.is_noted) = (*bytes, true, false);
         } else {
-            pages.memory.insert(number, MemoryPage { bytes: Box::new(*bytes), hot: false });
+            pages.memory.insert(number, MemoryPage { bytes: Box::new(*bytes), hot: false, is_noted: false });
         }
     }
 
@@ -244,49 +259,81 @@ impl OverlayFile {
     pub(crate) fn resize(&self, new_len: impl FnOnce(u64) -> u64) -> Result<()> {
         self.change(|pages| {
             let len = Some(new_len(pages.len)).filter(|len| *len <= MAX_LEN).ok_or(Errno::EFBIG)?;
-            if len < pages.len {
-                let (last, kept) = ((len / PAGE) as u32, (len % PAGE) as usize);
-                if kept > 0 && (pages.memory.contains_key(&last) || pages.spilled.get(last).is_some()) {
-                    let mut page = self.current_page(pages, last)?;
-                    page[kept..].fill(0);
-                    self.put_page(pages, last, &page);
-                }
-                self.drop_pages_from(pages, len.div_ceil(PAGE) as u32);
-                pages.backup_len = pages.backup_len.min(len);
+            let (last, kept, shrinks) = ((len / PAGE) as u32, (len % PAGE) as usize, len < pages.len);
+            let cuts_changed_page = shrinks
+                && kept > 0
+                && (pages.memory.contains_key(&last) || pages.spilled.get(last).is_some());
+            if cuts_changed_page {
+                let mut page = self.current_page(pages, last)?;
+                page[kept..].fill(0);
+                self.put_page(pages, last, &page);
             }
+            pages.backup_len = pages.backup_len.min(len);
             self.set_len(pages, len);
+            if self.overlay.journal.is_some() {
+                // The new length must not become durable over a page that still has bytes beyond it.
+                self.note_inline(
+                    pages,
+                    Some(last).filter(|last| cuts_changed_page && pages.memory.contains_key(last)).as_slice(),
+                );
+            }
+            if shrinks {
+                self.drop_pages_from(pages, len.div_ceil(PAGE) as u32);
+            }
             Ok(())
         })
     }
 
     fn drop_pages_from(&self, pages: &mut Pages, first: u32) {
         pages.memory.split_off(&first);
-        self.overlay.spill.free(pages.spilled.take_from(first));
+        self.overlay.retire(pages.spilled.take_from(first));
+    }
+
+    /// A page in memory, encoded for the disk.
+    pub(super) fn record(&self, pages: &Pages, number: u32) -> Option<Record> {
+        let (mut original, offset) = ([0; PAGE_SIZE], u64::from(number) * PAGE);
+        // A page whose original cannot be read is simply stored whole.
+        let has_original = matches!(self.backing, Backing::Backup(_))
+            && offset < pages.backup_len
+            && self.read_backup(offset, &mut original).is_ok();
+        Some(Record::new(
+            self.ino,
+            number,
+            &pages.memory.get(&number)?.bytes,
+            has_original.then_some(&original),
+        ))
+    }
+
+    /// Moves pages from memory to the spill file.
+    pub(super) fn spill(&self, pages: &mut Pages, numbers: &[u32]) -> Result<()> {
+        let (numbers, records): (Vec<u32>, Vec<Record>) =
+            numbers.iter().filter_map(|number| Some((number, self.record(pages, *number)?))).unzip();
+        let placed: Vec<(u32, Slot)> = numbers.into_iter().zip(self.overlay.spill.store(&records)?).collect();
+        self.overlay.note(
+            placed.iter().map(|(number, slot)| self.page_op(*number, *slot)).chain([self.len_op(pages)]),
+        );
+        for (number, slot) in placed {
+            pages.memory.remove(&number);
+            self.overlay.retire(pages.spilled.set(number, slot));
+        }
+        Ok(())
     }
 
     /// One step of the clock hand from page `first`. Returns where to go on, or `None` at the file's end.
     pub(super) fn spill_some(&self, first: u32) -> Result<Option<u32>> {
         self.change(|pages| {
-            let (mut numbers, mut records, mut next) = (Vec::new(), Vec::new(), None);
+            let (mut cold, mut next) = (Vec::new(), None);
             for (number, page) in pages.memory.range_mut(first..).take(SPILL_STEP) {
                 next = Some(number + 1);
-                if std::mem::take(&mut page.hot) {
-                    continue;
-                }
-                let (mut original, offset) = ([0; PAGE_SIZE], u64::from(*number) * PAGE);
-                // A page whose original cannot be read is simply stored whole.
-                let has_original = matches!(self.backing, Backing::Backup(_))
-                    && offset < pages.backup_len
-                    && self.read_backup(offset, &mut original).is_ok();
-                records.push(Record::new(self.ino, *number, &page.bytes, has_original.then_some(&original)));
-                numbers.push(*number);
+                cold.extend((!std::mem::take(&mut page.hot)).then_some(number));
             }
-            for (number, slot) in numbers.into_iter().zip(self.overlay.spill.store(&records)?) {
-                pages.memory.remove(&number);
-                pages.spilled.set(number, slot);
-            }
-            Ok(next)
+            if cold.is_empty() { Ok(next) } else { self.spill(pages, &cold).map(|()| next) }
         })
+    }
+
+    pub(super) fn spill_all(&self) -> Result<()> {
+        let numbers: Vec<u32> = self.pages.read().memory.keys().copied().collect();
+        numbers.chunks(SPILL_STEP).try_for_each(|numbers| self.change(|pages| self.spill(pages, numbers)))
     }
 }
 

@@ -1,9 +1,11 @@
 //! Pages written since the mount, laid over the backup's.
 //!
-//! A page is in exactly one place: memory, the spill file, or (never written) the backup. Memory has a
+//! A page is read from the first place that has it: memory, the spill file, or the backup. Memory has a
 //! budget; when it is used up, a clock hand goes round the files and spills the pages that have not
 //! been written since it last passed.
 
+mod disk;
+mod durable;
 mod extents;
 mod file;
 mod slots;
@@ -18,16 +20,21 @@ use parking_lot::Mutex;
 use pgthaw_catalog::{CacheStats, Chain, FrameCache};
 use pgthaw_pgformat::PAGE_SIZE;
 
+pub(crate) use self::disk::{DiskFile, failed};
 pub use self::file::Content;
 pub(crate) use self::file::{Backing, OverlayFile};
-use self::spill::Spill;
+pub(crate) use self::slots::Slot;
+pub(crate) use self::spill::{Record, Spill};
+use crate::persist::{Journal, Op};
 use crate::{Ino, Options, Result};
 
 /// What all files share. Locks are taken in this order: `hand`, one file, then `in_memory` or the spill's.
 pub(crate) struct Overlay {
     chain: Arc<Chain>,
     cache: FrameCache,
-    spill: Spill,
+    pub(crate) spill: Spill,
+    /// Only a persistent overlay has one.
+    pub(crate) journal: Option<Journal>,
     budget_pages: usize,
     memory_pages: AtomicUsize,
     /// The files that have pages in memory.
@@ -37,16 +44,42 @@ pub(crate) struct Overlay {
 }
 
 impl Overlay {
-    pub(crate) fn new(chain: Arc<Chain>, options: &Options) -> Result<Self> {
-        Ok(Self {
+    pub(crate) fn new(
+        chain: Arc<Chain>,
+        options: &Options,
+        file: DiskFile,
+        journal: Option<Journal>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
             chain,
             cache: FrameCache::new(options.cache_bytes),
-            spill: Spill::create(&options.spill_directory)?,
+            spill: Spill::new(file),
+            journal,
             budget_pages: (options.overlay_bytes / PAGE_SIZE as u64) as usize,
             memory_pages: AtomicUsize::new(0),
             in_memory: Mutex::default(),
             hand: Mutex::new((Ino::ROOT, 0)),
         })
+    }
+
+    pub(crate) fn note<'a>(&self, ops: impl IntoIterator<Item = Op<'a>>) {
+        if let Some(journal) = &self.journal {
+            journal.note(ops);
+        }
+    }
+
+    /// Gives up places in the spill file. Call after noting why.
+    fn retire(&self, slots: impl IntoIterator<Item = Slot>) {
+        match &self.journal {
+            Some(journal) => journal.retire(slots),
+            None => self.spill.free(slots),
+        }
+    }
+
+    /// Empties memory of the pages that are in it now.
+    pub(crate) fn spill_all(&self) -> Result<()> {
+        let files: Vec<_> = self.in_memory.lock().values().cloned().collect();
+        files.iter().filter_map(Weak::upgrade).try_for_each(|file| file.spill_all())
     }
 
     /// Spills until `pages` more would fit, or memory is empty. No file may be locked by the caller.
@@ -84,10 +117,10 @@ impl Overlay {
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        self.spill.disk_bytes()
+        self.spill.file.sizes().1 + self.journal.as_ref().map_or(0, Journal::disk_bytes)
     }
 
     pub(crate) fn space(&self) -> Result<Statvfs> {
-        self.spill.space()
+        self.spill.file.space()
     }
 }

@@ -7,17 +7,22 @@ use super::extents::GRAIN;
 
 /// The offset and length of a page's record in the spill file, or the mark of a page of zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Slot(NonZeroU64);
+pub(crate) struct Slot(NonZeroU64);
 
 impl Slot {
-    pub(super) const ZEROS: Slot = Slot(NonZeroU64::MAX);
+    pub(crate) const ZEROS: Slot = Slot(NonZeroU64::MAX);
 
     pub(super) fn new(offset: u64, len: usize) -> Self {
         Slot(NonZeroU64::MIN.saturating_add((offset / GRAIN) << 16 | len as u64))
     }
 
+    /// A slot as a log gives it, if it is one that could have been made.
+    pub(crate) fn checked((offset, len): (u64, u16)) -> Option<Self> {
+        (offset.is_multiple_of(GRAIN) && offset < 1 << 50 && len > 0).then(|| Self::new(offset, len.into()))
+    }
+
     /// `None` for zeros.
-    pub(super) fn extent(self) -> Option<(u64, usize)> {
+    pub(crate) fn extent(self) -> Option<(u64, usize)> {
         let packed = self.0.get() - 1;
         (self != Self::ZEROS).then_some(((packed >> 16) * GRAIN, (packed & 0xFFFF) as usize))
     }
@@ -41,6 +46,11 @@ impl Slots {
 
     pub(super) fn take(&mut self, page: u32) -> Option<Slot> {
         self.groups.get_mut(&(page / GROUP))?[(page % GROUP) as usize].take()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, Slot)> {
+        let pages = self.groups.iter().flat_map(|(group, slots)| (group * GROUP..).zip(slots.iter()));
+        pages.filter_map(|(page, slot)| Some((page, (*slot)?)))
     }
 
     /// Removes the slots of `first` and every later page.

@@ -1,24 +1,19 @@
-//! The file that changed pages go to when memory is full. It has no name, so it vanishes with the process.
+//! The file that changed pages go to when memory is full.
 //!
 //! Merely reading a freshly loaded table makes PostgreSQL set hint bits on every page. Such a page is
 //! stored as its compressed difference from the backup's page, at about a fiftieth of its size.
 
 use std::cell::RefCell;
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
 
-use nix::fcntl::{FallocateFlags, fallocate};
-use nix::sys::statvfs::{Statvfs, fstatvfs};
 use parking_lot::Mutex;
 use pgthaw_pgformat::PAGE_SIZE;
 use pgthaw_pgformat::page::Page;
 use zstd::zstd_safe::{CCtx, DCtx};
 
+use super::disk::DiskFile;
 use super::extents::{Extents, GRAIN};
 use super::slots::Slot;
-use crate::{Error, Ino, Result};
+use crate::{Ino, Result};
 
 /// A record is a CRC-32, one of these, and the data.
 const RAW: u8 = 0;
@@ -47,9 +42,19 @@ fn checksum(ino: Ino, page: u32, record: &[u8]) -> [u8; 4] {
 }
 
 /// One page, ready to be written.
-pub(super) struct Record(Vec<u8>);
+pub(crate) struct Record(Vec<u8>);
 
 impl Record {
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(crate) fn from_log(bytes: &[u8]) -> Option<Self> {
+        (RECORD_HEADER_LEN..=RECORD_HEADER_LEN + PAGE_SIZE)
+            .contains(&bytes.len())
+            .then(|| Self(bytes.to_vec()))
+    }
+
     /// `original` is the backup's page at the same place, if there is one.
     pub(super) fn new(ino: Ino, number: u32, page: &Page, original: Option<&Page>) -> Self {
         let mut record = vec![0; RECORD_HEADER_LEN + lz4_flex::block::get_maximum_output_size(PAGE_SIZE)];
@@ -78,24 +83,38 @@ impl Record {
     }
 }
 
-pub(super) struct Spill {
-    file: File,
-    directory: PathBuf,
+pub(crate) struct Spill {
+    pub(crate) file: DiskFile,
     extents: Mutex<Extents>,
 }
 
-fn failed(action: &'static str, directory: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |source| Error::Overlay { action, directory: directory.to_owned(), source }
-}
-
 impl Spill {
-    pub(super) fn create(directory: &Path) -> Result<Self> {
-        let file = tempfile::tempfile_in(directory).map_err(failed("create", directory))?;
-        Ok(Self { file, directory: directory.to_owned(), extents: Mutex::default() })
+    pub(super) fn new(file: DiskFile) -> Self {
+        Self { file, extents: Mutex::default() }
+    }
+
+    /// Marks the places that a log says are in use, before any is allocated, and gives back the rest.
+    pub(crate) fn reserve(&self, mut slots: Vec<Slot>) -> Result<()> {
+        slots.sort_unstable_by_key(|slot| slot.extent());
+        let mut extents = self.extents.lock();
+        for (offset, len) in slots.into_iter().filter_map(Slot::extent) {
+            let gap = extents.reserve(offset, len as u64);
+            self.release(gap.ok_or_else(|| self.file.damaged(format!("two pages claim offset {offset}")))?);
+        }
+        self.release(extents.end()..self.file.sizes().0.next_multiple_of(HOLE));
+        Ok(())
+    }
+
+    /// Gives back the disk space of the whole pieces in a free range.
+    fn release(&self, free: std::ops::Range<u64>) {
+        let (start, end) = (free.start.next_multiple_of(HOLE), free.end / HOLE * HOLE);
+        if start < end {
+            self.file.punch(start, end - start);
+        }
     }
 
     /// Stores all the records or none. Neighbours are written in one call.
-    pub(super) fn store(&self, records: &[Record]) -> Result<Vec<Slot>> {
+    pub(crate) fn store(&self, records: &[Record]) -> Result<Vec<Slot>> {
         let offsets: Vec<u64> = {
             let mut extents = self.extents.lock();
             records.iter().map(|record| extents.allocate(record.0.len() as u64)).collect()
@@ -109,9 +128,9 @@ impl Spill {
             if offsets.get(index + 1) == Some(&(start + run.len() as u64)) {
                 continue;
             }
-            if let Err(error) = self.file.write_all_at(&run, start) {
+            if let Err(error) = self.file.write_at(start, &run) {
                 self.free(slots);
-                return Err(failed("write to", &self.directory)(error));
+                return Err(error);
             }
             run.clear();
         }
@@ -125,7 +144,7 @@ impl Spill {
             return Ok(false);
         };
         let mut record = vec![0; len.max(RECORD_HEADER_LEN)];
-        self.file.read_exact_at(&mut record, offset).map_err(failed("read", &self.directory))?;
+        self.file.read_at(offset, &mut record)?;
         let data = &record[RECORD_HEADER_LEN..];
         let decoded = match record[4] {
             _ if record[..4] != checksum(ino, number, &record) => None,
@@ -135,13 +154,12 @@ impl Spill {
             _ => None,
         };
         if decoded != Some(PAGE_SIZE) {
-            let damage = io::Error::other(format!("the page at offset {offset} is damaged"));
-            return Err(failed("read", &self.directory)(damage));
+            return Err(self.file.damaged(format!("the page at offset {offset} is damaged")));
         }
         Ok(record[4] == DIFFERENCE)
     }
 
-    pub(super) fn free(&self, slots: impl IntoIterator<Item = Slot>) {
+    pub(crate) fn free(&self, slots: impl IntoIterator<Item = Slot>) {
         for (offset, len) in slots.into_iter().filter_map(Slot::extent) {
             let mut extents = self.extents.lock();
             let mut free = extents.free(offset, len as u64);
@@ -149,21 +167,10 @@ impl Spill {
                 free.end = u64::MAX;
             }
             // Only the pieces that this extent touches can have become empty.
-            let start = free.start.next_multiple_of(HOLE).max(offset / HOLE * HOLE);
-            let end = (free.end / HOLE * HOLE).min((offset + len as u64).next_multiple_of(HOLE));
-            if start < end {
-                // Where holes cannot be made, the space is still reused.
-                let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-                let _ = fallocate(&self.file, punch, start as i64, (end - start) as i64);
-            }
+            self.release(
+                free.start.max(offset / HOLE * HOLE)
+                    ..free.end.min((offset + len as u64).next_multiple_of(HOLE)),
+            );
         }
-    }
-
-    pub(super) fn disk_bytes(&self) -> u64 {
-        self.file.metadata().map_or(0, |metadata| metadata.blocks() * 512)
-    }
-
-    pub(super) fn space(&self) -> Result<Statvfs> {
-        fstatvfs(&self.file).map_err(|errno| failed("measure", &self.directory)(errno.into()))
     }
 }

@@ -1,18 +1,20 @@
 //! The command line, and the groups of options that several commands share.
 
 mod connection;
+mod copy;
 mod target;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::{ArgAction, Args, Parser, ValueEnum};
 use pgthaw_catalog::{Catalog, Codec, Compression, Depth, Instance, InstanceName, parallel};
 use pgthaw_engine::select::Selection;
-use pgthaw_engine::{Monitor, validate};
+use pgthaw_engine::{IoContext, Monitor, validate};
 use pgthaw_storage::{Durability, LocalStore, Store};
 
 pub use self::connection::ConnectionArgs;
+pub use self::copy::{ImageArgs, ServerArgs};
 pub use self::target::TargetArgs;
 use crate::commands::Command;
 use crate::config::Config;
@@ -70,6 +72,14 @@ impl CatalogArgs {
     }
 }
 
+fn absolute_word(path: &Path) -> Result<String> {
+    let absolute = std::path::absolute(path).doing("resolve", path)?;
+    absolute
+        .into_os_string()
+        .into_string()
+        .map_err(|path| Error::Failed(format!("{} is not UTF-8", path.display())))
+}
+
 #[derive(Args)]
 pub struct InstanceArgs {
     #[command(flatten)]
@@ -84,24 +94,18 @@ impl InstanceArgs {
         Ok(self.catalog.open()?.instance(self.instance.as_ref())?)
     }
 
+    /// Options that name this instance from any directory.
+    fn words(&self, instance: &Instance) -> Result<Vec<String>> {
+        let catalog =
+            instance.store().local_root().map_or_else(|| Ok(instance.store().describe("")), absolute_word)?;
+        Ok(vec!["-B".into(), catalog, format!("--instance={}", instance.name())])
+    }
+
     /// The words of the command with which a server can fetch from this instance's archive.
     pub fn archive_get_command(&self, instance: &Instance) -> Result<Vec<String>> {
         let program = std::env::current_exe()
             .map_err(|error| Error::Failed(format!("cannot find this program: {error}")))?;
-        let text = |path: &std::path::Path| {
-            path.to_str()
-                .map(str::to_owned)
-                .ok_or_else(|| Error::Failed(format!("{} is not UTF-8", path.display())))
-        };
-        let catalog =
-            instance.store().local_root().map_or_else(|| Ok(instance.store().describe("")), text)?;
-        Ok(vec![
-            text(&program)?,
-            "archive-get".into(),
-            "-B".into(),
-            catalog,
-            format!("--instance={}", instance.name()),
-        ])
+        Ok([vec![absolute_word(&program)?, "archive-get".into()], self.words(instance)?].concat())
     }
 
     /// The named instance, or else all of them.
@@ -120,6 +124,23 @@ pub struct SelectArgs {
 }
 
 impl SelectArgs {
+    /// Options that name the selection's instance, or its file, from any directory.
+    pub fn words(&self, selection: &Selection) -> Result<Vec<String>> {
+        match selection {
+            Selection::InCatalog { instance, .. } => self.instance.words(instance),
+            Selection::File(path) => Ok(vec!["-i".into(), absolute_word(path)?]),
+        }
+    }
+
+    pub fn from_words(words: &[String]) -> Result<Self> {
+        let parser = Self::augment_args(clap::Command::new("pgthaw").no_binary_name(true));
+        let parsed = parser
+            .try_get_matches_from(words)
+            .and_then(|matches| clap::FromArgMatches::from_arg_matches(&matches));
+        parsed
+            .map_err(|error| Error::Failed(format!("the saved options are not understood: {}", error.kind())))
+    }
+
     pub fn selection(&self) -> Result<Selection> {
         Ok(match self.backup_id.clone() {
             Some(BackupName::File(path)) => Selection::File(path),

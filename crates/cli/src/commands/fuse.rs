@@ -2,29 +2,18 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 
 use clap::Args;
-use nix::unistd::{Uid, User};
-use pgthaw_clone::{self as clone, Mount, MountOptions, Owner, Setting};
-use pgthaw_engine::recovery::{self, Purpose};
-use pgthaw_engine::{IoContext, Monitor};
+use pgthaw_clone::{self as clone, ConfigMode, ImageOptions, Mount, Origin};
+use pgthaw_engine::Monitor;
+use pgthaw_engine::recovery::Purpose;
 use serde_json::{Value, json};
 use signal_hook::iterator::Signals;
 
-use crate::args::{Format, SelectArgs, TargetArgs};
+use crate::args::{Format, ImageArgs, SelectArgs, TargetArgs};
 use crate::detach;
-use crate::error::{Error, Result};
-use crate::{output, progress, values};
+use crate::error::Result;
+use crate::{output, progress};
 
-const MOUNTING: [&str; 9] = [
-    "backup_id",
-    "cache_swap_size",
-    "cache_size",
-    "cache_dir",
-    "detach",
-    "owner",
-    "set",
-    "keep_config",
-    "recovery",
-];
+const MOUNTING: [&str; 6] = ["backup_id", "image", "recovery", "detach", "persist", "keep_config"];
 
 /// Mount a backup, by default the newest, as a writable data directory
 #[derive(Args)]
@@ -38,24 +27,12 @@ pub struct Fuse {
     /// Where to mount: an empty or new directory
     #[arg(long, value_name = "DIRECTORY")]
     mnt_path: PathBuf,
-    /// How much memory holds changed pages before they spill to disk
-    #[arg(long, value_name = "MB", default_value = "128", value_parser = values::megabytes)]
-    cache_swap_size: u64,
-    /// How much memory holds decompressed pages of the backup
-    #[arg(long, value_name = "MB", default_value = "128", value_parser = values::megabytes)]
-    cache_size: u64,
-    /// Where changed pages spill [default: $TMPDIR, or /var/tmp]
-    #[arg(long, value_name = "DIRECTORY")]
-    cache_dir: Option<PathBuf>,
+    /// Keep the changes in --cache-dir, where the next mount finds them; whatever was synced survives a crash
+    #[arg(long, requires = "cache_dir")]
+    persist: bool,
     /// Return once mounted, and go on in the background
     #[arg(long)]
     detach: bool,
-    /// As root, mount for the user who will run the server
-    #[arg(long, value_name = "USER", value_parser = owner)]
-    owner: Option<Owner>,
-    /// Give the server a setting; may be repeated
-    #[arg(long, value_name = "NAME=VALUE")]
-    set: Vec<Setting>,
     /// Leave the source's configuration as it is. The copy may then archive, replicate and write files as the source does
     #[arg(long)]
     keep_config: bool,
@@ -72,13 +49,9 @@ pub struct Fuse {
     #[arg(long, value_enum, ignore_case = true, requires = "status", conflicts_with_all = MOUNTING, conflicts_with = "unmount")]
     format: Option<Format>,
     #[command(flatten)]
+    image: ImageArgs,
+    #[command(flatten)]
     target: TargetArgs,
-}
-
-fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
-    let by_number = || User::from_uid(Uid::from_raw(text.parse().ok()?)).ok()?;
-    let user = User::from_name(text).ok().flatten().or_else(by_number).ok_or("there is no such user")?;
-    Ok(Owner { uid: user.uid, gid: user.gid })
 }
 
 impl Fuse {
@@ -95,34 +68,17 @@ impl Fuse {
             Some(None) => return Ok(()),
             other => other.flatten(),
         };
-        // /tmp is often in memory, which is what spilling is meant to spare.
-        let temporary = std::env::var_os("TMPDIR")
-            .filter(|path| !path.is_empty())
-            .map_or("/var/tmp".into(), PathBuf::from);
-        let cache_directory = self.cache_dir.unwrap_or(temporary);
-        let options = MountOptions {
-            mountpoint: self.mnt_path,
-            owner: self.owner.unwrap_or_else(Owner::current),
-            cache_bytes: self.cache_size,
-            overlay_bytes: self.cache_swap_size,
-            cache_directory: std::path::absolute(&cache_directory).doing("resolve", &cache_directory)?,
-            keep_config: self.keep_config,
-            settings: self.set,
-        };
+        let config = if self.keep_config { ConfigMode::Keep } else { ConfigMode::Safe };
+        let options = ImageOptions { persist: self.persist, ..self.image.options(config)? };
         if options.owner.uid.is_root() {
             tracing::warn!(
                 "the mount belongs to root, as whom PostgreSQL does not run; --owner names another user"
             );
         }
-        let plan = recovery::plan(
-            &self.select.selection()?,
-            &self.target.request(Purpose::Mount)?,
-            &Monitor::default(),
-        )?;
-        let signals = Signals::new(progress::stop_signals());
-        let signals = signals.map_err(|error| Error::Failed(format!("cannot handle signals: {error}")))?;
-        let mount = Mount::new(&plan, &options)?;
-        let info = plan.chain.info();
+        let request = self.target.request(Purpose::Mount)?;
+        let origin = Origin::find(&self.select.selection()?, &request, &options, &Monitor::default())?;
+        let signals = Signals::new(progress::stop_signals()).map_err(progress::signal_error)?;
+        let (mount, info) = (Mount::new(&origin, &self.mnt_path, &options)?, origin.info());
         tracing::info!(
             "Backup {} (PostgreSQL {}) is mounted at {}",
             info.id,
@@ -132,7 +88,7 @@ impl Fuse {
         if !options.settings.iter().any(|setting| setting.name == "port") {
             tracing::info!(
                 "Start it on a port of its own, or it takes the source's: pg_ctl -D {} -o '-p 5544' start",
-                options.mountpoint.display()
+                self.mnt_path.display()
             );
         }
         let _log = background.map(|background| background.ready(&options.cache_directory)).transpose()?;
@@ -142,16 +98,15 @@ impl Fuse {
 
 /// Serves until the mount is unmounted, or a signal asks for that.
 fn serve(mount: Mount, mut signals: Signals) -> Result<()> {
-    let (place, waiting) = (mount.place().clone(), signals.handle());
+    let (place, fs, waiting) = (mount.place().clone(), mount.filesystem().clone(), signals.handle());
     let (done, outcome) = mpsc::channel();
     std::thread::spawn(move || {
         let _ = done.send(mount.serve());
         waiting.close();
     });
-    if signals.forever().next().is_none() {
-        return Ok(outcome.recv().unwrap_or(Ok(()))?);
-    }
-    Ok(place.withdraw()?)
+    let ended =
+        if signals.forever().next().is_none() { outcome.recv().unwrap_or(Ok(())) } else { place.withdraw() };
+    Ok(fs.checkpoint().map_err(clone::Error::from).and(ended)?)
 }
 
 fn print_status(mountpoint: &Path, format: Format) -> Result<()> {

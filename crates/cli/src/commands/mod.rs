@@ -2,8 +2,10 @@
 
 mod archive;
 mod backup;
+mod clone;
 mod fuse;
 mod restore;
+mod run;
 mod setup;
 mod show;
 mod validate;
@@ -21,6 +23,9 @@ pub enum Command {
     Backup(backup::Backup),
     Restore(restore::Restore),
     Fuse(fuse::Fuse),
+    Run(run::Run),
+    Dump(run::Dump),
+    Clone(clone::Clone),
     Validate(validate::Validate),
     Show(show::Show),
     ArchivePush(archive::ArchivePush),
@@ -29,12 +34,18 @@ pub enum Command {
 }
 
 pub fn run(command: Command) -> Result<()> {
+    if matches!(command, Command::Fuse(_) | Command::Run(_) | Command::Dump(_) | Command::Clone(_)) {
+        pgthaw_clone::share_one_heap();
+    }
     match command {
         Command::Init(command) => command.run(),
         Command::AddInstance(command) => command.run(),
         Command::Backup(command) => command.run(),
         Command::Restore(command) => command.run(),
         Command::Fuse(command) => command.run(),
+        Command::Run(command) => command.run(),
+        Command::Dump(command) => command.run(),
+        Command::Clone(command) => command.run(),
         Command::Validate(command) => command.run(),
         Command::Show(command) => command.run(),
         Command::ArchivePush(command) => command.run(),

@@ -8,7 +8,7 @@ use super::Editor;
 use crate::Result;
 
 const HBA: &str = "pg_hba.conf";
-const IDENT: &str = "pg_ident.conf";
+pub(super) const IDENT: &str = "pg_ident.conf";
 
 /// Goes with a socket that only the server's user can open.
 const OWN_RULES: &str = "\

@@ -1,19 +1,17 @@
 //! The settings with which a copy would fail to start on a machine other than the source's.
 
 use std::ffi::CString;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use nix::libc;
-use nix::unistd::{Gid, User, getgrouplist};
 use pgthaw_catalog::BackupInfo;
 use pgthaw_fuse::Owner;
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::conf::{parse_bool, parse_list, parse_memory};
 
 use super::Editor;
-use crate::binaries::Installation;
+use crate::{ConfigMode, ImageOptions, Installation, process};
 
 /// Libraries whose workers connect to other servers or run jobs, and that no table needs to be read.
 const ACTIVE_LIBRARIES: &[&str] = &[
@@ -43,7 +41,7 @@ const MEMORY_SETTINGS: &[(&str, u64, u64, u64)] = &[
     ("work_mem", 1024, 16, 256),
 ];
 
-pub(super) fn apply(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
+pub(super) fn apply(info: &BackupInfo, options: &ImageOptions, editor: &mut Editor) {
     if editor.get("ssl").and_then(|value| parse_bool(&value)) == Some(true) {
         editor.set("ssl", "off", "it does not have the source's certificates");
     }
@@ -76,8 +74,10 @@ pub(super) fn apply(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
             }
         }
     }
-    sockets(info, owner, editor);
-    libraries(info.cluster.major, editor);
+    if options.config != ConfigMode::Private {
+        sockets(info, options.owner, editor);
+    }
+    libraries(info.cluster.major, options.installation.clone(), editor);
 }
 
 fn has_locale(name: &str) -> bool {
@@ -96,20 +96,6 @@ fn memory_limit() -> Option<u64> {
     limits.chain(nix::sys::sysinfo::sysinfo().ok().map(|system| system.ram_total())).min()
 }
 
-fn is_writable_by(owner: Owner, directory: &Path) -> bool {
-    let Ok(metadata) = directory.metadata() else { return false };
-    let groups = || {
-        let name = CString::new(User::from_uid(owner.uid).ok()??.name).ok()?;
-        getgrouplist(&name, owner.gid).ok()
-    };
-    let shift = match metadata.uid() == owner.uid.as_raw() {
-        true => 6,
-        false if groups().is_some_and(|groups| groups.contains(&Gid::from_raw(metadata.gid()))) => 3,
-        false => 0,
-    };
-    metadata.mode() >> shift & 0o3 == 0o3
-}
-
 fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
     const NAME: &str = "unix_socket_directories";
     const PACKAGED_DEFAULT: &str = "/var/run/postgresql";
@@ -117,7 +103,9 @@ fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
         // A relative one would lie in the mount, which holds no sockets.
         let path = Path::new(directory);
         directory.starts_with('@')
-            || path.is_absolute() && !path.starts_with(info.pgdata.as_path()) && is_writable_by(owner, path)
+            || path.is_absolute()
+                && !path.starts_with(info.pgdata.as_path())
+                && process::may_access(owner, path, 0o3)
     };
     match editor.config.get(NAME) {
         Some(list) if !parse_list(&list).iter().all(is_usable) => {
@@ -134,9 +122,9 @@ fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
 }
 
 /// Libraries are kept where they can be, since replaying WAL or reading a table may need one.
-fn libraries(major: Major, editor: &mut Editor) {
+fn libraries(major: Major, known: Option<Installation>, editor: &mut Editor) {
     let directory: LazyLock<Option<PathBuf>, _> =
-        LazyLock::new(|| Installation::find(major)?.library_directory());
+        LazyLock::new(|| known.or_else(|| Installation::find(major))?.library_directory());
     for name in ["shared_preload_libraries", "session_preload_libraries", "local_preload_libraries"] {
         let mut libraries = parse_list(&editor.get(name).unwrap_or_default());
         let count = libraries.len();

@@ -10,13 +10,23 @@ use std::str::FromStr;
 use pgthaw_engine::recovery::{Goal, Plan, RECOVERY_SETTINGS};
 use pgthaw_engine::server_config::ServerConfig;
 use pgthaw_fuse::Filesystem;
-use pgthaw_pgformat::conf::Line;
+use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::paths;
 
-use crate::{MountOptions, Result, confine, wal};
+use crate::{ImageOptions, Result, confine, wal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ConfigMode {
+    /// Made harmless, for a server that the user starts.
+    Safe,
+    /// The same, for a server that we start: where it listens and who may log in is decided then.
+    Private,
+    /// As the source had it, with all that this can do to the source.
+    Keep,
+}
 
 /// A server setting that the user asks for, written `NAME=VALUE`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Setting {
     pub name: String,
     pub value: String,
@@ -71,12 +81,12 @@ impl Editor {
 }
 
 /// Writes the copy's configuration into the overlay.
-pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &MountOptions) -> Result<()> {
+pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Result<()> {
     let chain = &plan.chain;
     let mut editor = Editor { config: ServerConfig::load(chain)? };
     // With the source's configuration kept, its main file may be elsewhere.
-    let file = if options.keep_config { paths::AUTO_CONF } else { paths::MAIN_CONF };
-    if !options.keep_config {
+    let file = if options.config == ConfigMode::Keep { paths::AUTO_CONF } else { paths::MAIN_CONF };
+    if options.config != ConfigMode::Keep {
         let mut preloaded = editor.get("shared_preload_libraries").unwrap_or_default();
         for setting in &options.settings {
             editor.config.unset(&setting.name);
@@ -85,16 +95,32 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &MountOptions) -> Res
         if chain.find_file(paths::MAIN_CONF.as_bytes()).is_none() {
             tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
         }
-        access::write_rules(fs, chain, &mut editor)?;
+        match options.config {
+            ConfigMode::Private => fs.write_file(access::IDENT.as_bytes(), b"")?,
+            _ => access::write_rules(fs, chain, &mut editor)?,
+        }
         harmless::apply(chain, &mut editor);
         harmless::quieten(&mut editor, &preloaded);
-        machine::apply(chain.info(), options.owner, &mut editor);
+        machine::apply(chain.info(), options, &mut editor);
         // The source may have had these from a file or a command line that the backup does not hold.
         for (name, value) in plan.raised_limits(&editor.config) {
             editor.config.set(name, &value);
         }
-        // The overlay is lost with the mount, so there is nothing for the server to sync.
-        editor.config.set("fsync", "off");
+        // A disposable overlay is lost with the mount, so it has nothing to sync and no torn pages to repair.
+        let durable = if options.persist { "on" } else { "off" };
+        // Removing old WAL frees its room in the overlay, and writing zeros ahead reserves none.
+        for (name, value) in [
+            ("fsync", durable),
+            ("full_page_writes", durable),
+            ("wal_recycle", "off"),
+            ("wal_init_zero", "off"),
+        ] {
+            editor.config.set(name, value);
+        }
+    }
+    // The kernel never passes `syncfs` on to the mount.
+    if options.persist && editor.get("recovery_init_sync_method").is_some() {
+        editor.config.set_in(file, "recovery_init_sync_method", "fsync");
     }
     if !wal::is_crash_recovery(plan) {
         RECOVERY_SETTINGS.iter().for_each(|name| editor.config.unset(name));
@@ -111,4 +137,19 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &MountOptions) -> Res
         editor.config.set_in(file, &setting.name, &setting.value);
     }
     editor.config.changed_files().try_for_each(|(path, bytes)| Ok(fs.write_file(path, &bytes)?))
+}
+
+/// Gives settings to a copy whose configuration was written at an earlier mount.
+pub(crate) fn amend(fs: &Filesystem, settings: &[Setting]) -> Result<()> {
+    if settings.is_empty() {
+        return Ok(());
+    }
+    let is_replaced = |line: &&[u8]| matches!(Line::parse(line), Line::Setting { name, .. } if settings.iter().any(|new| new.name == name));
+    let old = fs.read_file(paths::AUTO_CONF.as_bytes())?;
+    let kept = old
+        .split(|byte| *byte == b'\n')
+        .filter(|line| !line.is_empty() && !is_replaced(line))
+        .map(|line| [line, b"\n"].concat());
+    let new = settings.iter().map(|setting| setting_line(&setting.name, setting.value.as_bytes()));
+    Ok(fs.write_file(paths::AUTO_CONF.as_bytes(), &kept.chain(new).collect::<Vec<_>>().concat())?)
 }

@@ -230,6 +230,7 @@ impl Run<'_> {
             }
         };
 
+        server.record_names(info)?;
         let Stop { lsn, label, time, xid } = stop;
         let parsed = BackupLabel::parse(&label)?;
         if (parsed.start, parsed.timeline) != (info.start_lsn, info.timeline) {

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use jiff::Timestamp;
-use pgthaw_pgclient::{Connector, Sql};
+use pgthaw_catalog::{BackupInfo, Database, Text};
+use pgthaw_pgclient::{Connector, Row, Sql};
 use pgthaw_pgformat::{ControlFile, Lsn, Major, TimelineId};
 
 use crate::datadir::{PidFile, read_control};
@@ -155,6 +156,22 @@ impl Server {
             .sql
             .query("SELECT ''::text FROM pg_tablespace WHERE oid = $1::oid", &[&oid.to_string()])?
             .is_empty())
+    }
+
+    /// Records the cluster's databases and superusers, by the bytes of their names.
+    pub(super) fn record_names(&self, info: &mut BackupInfo) -> Result<()> {
+        let name = |row: &Row| Text(row.bytes(0).unwrap_or_default().to_vec());
+        let databases = self.sql.query(
+            "SELECT convert_to(datname, 'SQL_ASCII'), oid::text FROM pg_database ORDER BY pg_database.oid",
+            &[],
+        )?;
+        info.databases = databases
+            .iter()
+            .map(|row| Ok(Database { oid: row.get(1)?, name: name(row) }))
+            .collect::<Result<_>>()?;
+        let query = "SELECT convert_to(rolname, 'SQL_ASCII') FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid";
+        info.superusers = self.sql.query(query, &[])?.iter().map(name).collect();
+        Ok(())
     }
 
     pub(super) fn stop(&self) -> Result<Stop> {

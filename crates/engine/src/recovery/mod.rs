@@ -215,6 +215,13 @@ impl Plan {
         }
     }
 
+    /// A request that leads to this same state from the same backup, whatever is archived later.
+    pub fn pinned(&self) -> Request {
+        let Goal::Record(last) = self.goal else { return self.request.clone() };
+        let timeline = Some(Timeline::Number(self.history.timeline));
+        Request { target: Some(Target::Lsn(last.lsn)), exclusive: false, timeline, ..self.request.clone() }
+    }
+
     /// The bytes to change so that replaying a `CREATE TABLESPACE` stays inside the data directory.
     pub fn edits<'a>(&'a self, creation: &'a TablespaceCreation) -> impl Iterator<Item = SegmentEdit> + 'a {
         let (info, size) = (self.chain.info(), self.chain.info().cluster.segment_size);

@@ -1,11 +1,12 @@
-//! What the user asks a recovery for.
+//! What the user asks a recovery for. Clones and persistent overlays store this, so no name here may change.
 
 use std::fmt;
 
 use jiff::Timestamp;
 use pgthaw_pgformat::{Lsn, TimelineId};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Target {
     /// The end of the backup.
     Immediate,
@@ -35,7 +36,7 @@ impl fmt::Display for Target {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Timeline {
     /// The backup's own.
     Current,
@@ -44,7 +45,7 @@ pub enum Timeline {
 }
 
 /// What the server does at the target.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     Pause,
     Promote,
@@ -63,14 +64,14 @@ impl fmt::Display for Action {
 
 /// Decides the defaults. A mount stops at the backup's end and promotes. A restore takes an ARCHIVE backup
 /// to the end of the archive, and pauses at a target.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Purpose {
     #[default]
     Restore,
     Mount,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub purpose: Purpose,
     pub target: Option<Target>,

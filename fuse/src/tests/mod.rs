@@ -1,5 +1,8 @@
 //! The filesystem, unmounted, against a model made of vectors.
 
+mod persistent;
+pub(crate) mod power;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -32,29 +35,62 @@ struct Fixture {
     fs: Filesystem,
 }
 
-fn fixture(files: &[(&str, Vec<u8>)], overlay_pages: usize) -> Fixture {
-    let directory = tempfile::tempdir().unwrap();
-    let store = Arc::new(LocalStore::new(directory.path()).unwrap());
-    let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
-    let mut info = BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
-    info.compression = Compression::FAST;
-    let options = WriterOptions { parts: 1, durability: Durability::Unsynced };
-    let writer = BackupWriter::create(store.clone(), "b", &info, None, options).unwrap();
-    let mut packer = writer.packer();
-    for (name, contents) in files {
-        packer.add_file(Entry::new(*name, EntryKind::File, 0o600), FileRole::Data, contents).unwrap();
-    }
-    packer.finish().unwrap();
-    writer.finish(&mut info).unwrap();
-    let chain =
-        Chain::new(vec![Arc::new(BackupFile::open(&*store, "b", "backup b".into()).unwrap())]).unwrap();
-    let options = Options {
+struct Backup {
+    directory: tempfile::TempDir,
+    chain: Arc<Chain>,
+}
+
+fn options(directory: &std::path::Path, overlay_pages: usize) -> Options {
+    Options {
         cache_bytes: 200_000,
         overlay_bytes: (overlay_pages * PAGE_SIZE) as u64,
-        spill_directory: directory.path().into(),
+        spill_directory: directory.into(),
         redirect_link: None,
-    };
-    Fixture { fs: Filesystem::new(Arc::new(chain), options).unwrap(), directory }
+    }
+}
+
+fn fixture(files: &[(&str, Vec<u8>)], overlay_pages: usize) -> Fixture {
+    let Backup { directory, chain } = Backup::of(files);
+    Fixture { fs: Filesystem::new(chain, options(directory.path(), overlay_pages), None).unwrap(), directory }
+}
+
+fn two_files() -> [(&'static str, Vec<u8>); 2] {
+    [
+        ("0", bytes(1, 30 * PAGE_SIZE + 100)),
+        ("1", [bytes(2, 9000), bytes(0, 30_000), bytes(3, 70_000)].concat()),
+    ]
+}
+
+impl Backup {
+    /// The persistent overlay beside the backup, made if there is none yet.
+    fn persistent(&self, overlay_pages: usize) -> Filesystem {
+        let (chain, options) = (self.chain.clone(), options(self.directory.path(), overlay_pages));
+        if self.directory.path().join("overlay.log").exists() {
+            return Filesystem::resume(chain, options, &|_| None).unwrap();
+        }
+        let fs = Filesystem::new(chain, options, Some("label".into())).unwrap();
+        fs.checkpoint().unwrap();
+        fs
+    }
+
+    fn of(files: &[(&str, Vec<u8>)]) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Arc::new(LocalStore::new(directory.path()).unwrap());
+        let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
+        let mut info = BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
+        info.compression = Compression::FAST;
+        let options = WriterOptions { parts: 1, durability: Durability::Unsynced };
+        let writer = BackupWriter::create(store.clone(), "b", &info, None, options).unwrap();
+        let mut packer = writer.packer();
+        for (name, contents) in files {
+            packer.add_file(Entry::new(*name, EntryKind::File, 0o600), FileRole::Data, contents).unwrap();
+        }
+        packer.finish().unwrap();
+        writer.finish(&mut info).unwrap();
+        let chain =
+            Chain::new(vec![Arc::new(BackupFile::open(&*store, "b", "backup b".into()).unwrap())]).unwrap();
+        Self { directory, chain: Arc::new(chain) }
+    }
 }
 
 fn read(fs: &Filesystem, ino: Ino, offset: usize, len: usize) -> Result<Vec<u8>> {
@@ -186,7 +222,7 @@ proptest! {
 
     #[test]
     fn any_sequence_of_operations_matches_the_model(steps in prop::collection::vec(step(), 1..120), budget in 0..12usize) {
-        let backup = [("0", bytes(1, 30 * PAGE_SIZE + 100)), ("1", [bytes(2, 9000), bytes(0, 30_000), bytes(3, 70_000)].concat())];
+        let backup = two_files();
         let fs = &fixture(&backup, budget).fs;
         let files = backup.map(|(name, contents)| (name.to_owned(), Rc::new(RefCell::new(contents))));
         let mut model = Model { files: files.into(), ..Model::default() };

@@ -1,0 +1,109 @@
+//! The options of the commands that mount a backup, or run a server on one.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use nix::unistd::{Uid, User};
+use pgthaw_clone::{ConfigMode, ImageOptions, Listen, Origin, Owner, PrivateServer, ServerOptions, Setting};
+use pgthaw_engine::recovery::Request;
+use pgthaw_engine::select::Selection;
+use pgthaw_engine::{IoContext, Monitor};
+
+use crate::error::{Error, Result};
+use crate::values;
+
+fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
+    let by_number = || User::from_uid(Uid::from_raw(text.parse().ok()?)).ok()?;
+    let user = User::from_name(text).ok().flatten().or_else(by_number).ok_or("there is no such user")?;
+    Ok(Owner { uid: user.uid, gid: user.gid })
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "The copy")]
+#[group(id = "image")]
+pub struct ImageArgs {
+    /// How much memory holds changed pages before they spill to disk [default: 128]
+    #[arg(long, value_name = "MB", value_parser = values::megabytes)]
+    cache_swap_size: Option<u64>,
+    /// How much memory holds decompressed pages of the backup [default: 128]
+    #[arg(long, value_name = "MB", value_parser = values::megabytes)]
+    cache_size: Option<u64>,
+    /// Where changed pages spill [default: $TMPDIR, or /var/tmp]
+    #[arg(long, value_name = "DIRECTORY")]
+    pub cache_dir: Option<PathBuf>,
+    /// As root, the user who runs the server
+    #[arg(long, value_name = "USER", value_parser = owner)]
+    owner: Option<Owner>,
+    /// Give the server a setting; may be repeated
+    #[arg(long, value_name = "NAME=VALUE")]
+    set: Vec<Setting>,
+}
+
+impl ImageArgs {
+    pub fn options(&self, config: ConfigMode) -> Result<ImageOptions> {
+        const DEFAULT_CACHE: u64 = 128 << 20;
+        let directory = self.cache_dir.clone().unwrap_or_else(pgthaw_clone::temporary_directory);
+        Ok(ImageOptions {
+            owner: self.owner.unwrap_or_else(Owner::current),
+            cache_bytes: self.cache_size.unwrap_or(DEFAULT_CACHE),
+            overlay_bytes: self.cache_swap_size.unwrap_or(DEFAULT_CACHE),
+            cache_directory: std::path::absolute(&directory).doing("resolve", &directory)?,
+            persist: false,
+            config,
+            settings: self.set.clone(),
+            installation: None,
+        })
+    }
+}
+
+#[derive(Args)]
+#[group(id = "server")]
+pub struct ServerArgs {
+    #[command(flatten)]
+    pub image: ImageArgs,
+    /// The directory of PostgreSQL's programs [default: the right version on PATH, or where packages put it]
+    #[arg(long, value_name = "DIRECTORY")]
+    pg_bin: Option<PathBuf>,
+    /// Also listen on TCP, with a generated password
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    listen: Option<Listen>,
+    /// Restore into a temporary directory instead of mounting
+    #[arg(long)]
+    pub no_fuse: bool,
+}
+
+impl ServerArgs {
+    pub fn options(&self, database: Option<String>) -> Result<ServerOptions> {
+        let mut image = self.image.options(ConfigMode::Private)?;
+        if image.owner.uid.is_root() {
+            let ordinary = ["postgres", "nobody"]
+                .into_iter()
+                .filter(|_| self.image.owner.is_none())
+                .find_map(|name| owner(name).ok());
+            image.owner = ordinary.ok_or(Error::Usage(
+                "PostgreSQL does not run as root\nhint: name another user with --owner".into(),
+            ))?;
+        }
+        Ok(ServerOptions {
+            image,
+            pg_bin: self.pg_bin.clone(),
+            no_fuse: self.no_fuse,
+            listen: self.listen.clone(),
+            database,
+        })
+    }
+
+    pub fn start(
+        &self,
+        selection: &Selection,
+        request: &Request,
+        database: Option<String>,
+        monitor: &Monitor,
+    ) -> Result<PrivateServer> {
+        let options = self.options(database)?;
+        let origin = Origin::find(selection, request, &options.image, monitor)?;
+        let server = PrivateServer::start(&origin, &options, monitor)?;
+        tracing::info!("Backup {} is running at {}", origin.info().id, server.endpoint.url(false));
+        Ok(server)
+    }
+}

@@ -1,0 +1,347 @@
+//! Long-lived copies. Each is a directory with its description, its persistent overlay and its logs, and
+//! while it runs, one process that serves its mount and is its server's parent.
+
+mod lock;
+
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Gid, Uid};
+use pgthaw_catalog::{InstanceName, StateId};
+use pgthaw_engine::recovery::Request;
+use pgthaw_engine::select::Selection;
+use pgthaw_engine::{IoContext, Monitor};
+use pgthaw_storage::{Durability, durable};
+use serde::{Deserialize, Serialize};
+
+use self::lock::Lock;
+use crate::image::private_directory;
+use crate::server::Fixtures;
+use crate::workspace::{self, Workspace};
+use crate::{
+    ConfigMode, Endpoint, ImageOptions, Listen, Origin, Owner, PrivateServer, Result, ServerOptions, Setting,
+    process, refused,
+};
+
+const SPEC_FILE: &str = "clone.json";
+const SPEC_VERSION: u32 = 1;
+const OVERLAY: &str = "overlay";
+
+/// All that is needed to start a clone again, or to make it anew.
+#[derive(Serialize, Deserialize)]
+pub struct Spec {
+    version: u32,
+    /// The command-line words that name the catalog and instance, or the backup file.
+    pub source: Vec<String>,
+    pub backup_id: String,
+    state: StateId,
+    request: Request,
+    owner: (u32, u32),
+    cache_bytes: u64,
+    overlay_bytes: u64,
+    settings: Vec<Setting>,
+    pg_bin: Option<PathBuf>,
+    listen: Option<Listen>,
+    database: Option<String>,
+    workspace: PathBuf,
+    /// Known once it has started.
+    pub endpoint: Option<Endpoint>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Running,
+    /// Starting, or being reset or deleted.
+    Busy,
+    Stopped,
+}
+
+pub struct CloneDir {
+    pub name: String,
+    path: PathBuf,
+}
+
+/// A clone whose server is up, in this process.
+pub struct Running {
+    server: PrivateServer,
+    lock: Lock,
+}
+
+impl Running {
+    pub fn url(&self) -> String {
+        self.server.endpoint.url(true)
+    }
+
+    /// From now on, others see it as running.
+    pub fn mark_ready(&self) {
+        self.lock.mark_ready();
+    }
+
+    /// Returns when the server has stopped, or has been stopped because `monitor` said so.
+    pub fn supervise(self, monitor: &Monitor) -> Result<()> {
+        self.server.supervise(monitor)
+    }
+}
+
+/// Where this user's clones are kept by default.
+pub fn default_state_directory() -> PathBuf {
+    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let home = || {
+        Some(
+            variable("HOME")
+                .or(nix::unistd::User::from_uid(Uid::effective()).ok()?.map(|user| user.dir))?
+                .join(".local/state"),
+        )
+    };
+    variable("XDG_STATE_HOME").or_else(home).unwrap_or_default().join("pgthaw/clones")
+}
+
+impl CloneDir {
+    /// The clone need not exist.
+    pub fn named(state_directory: &Path, name: &str) -> Result<Self> {
+        if name.parse::<InstanceName>().is_err() {
+            return Err(refused(
+                format!("{name:?} is not a valid name for a clone"),
+                "use letters, digits, - and _",
+            ));
+        }
+        Ok(Self {
+            name: name.into(),
+            path: std::path::absolute(state_directory).doing("resolve", state_directory)?.join(name),
+        })
+    }
+
+    pub fn all(state_directory: &Path) -> Result<Vec<Self>> {
+        let entries = fs::read_dir(state_directory)
+            .unless_gone("list", state_directory)?
+            .into_iter()
+            .flatten()
+            .flatten();
+        let mut clones: Vec<Self> = entries
+            .filter_map(|entry| Self::named(state_directory, entry.file_name().to_str()?).ok())
+            .collect();
+        clones.retain(|clone| clone.path.join(SPEC_FILE).exists());
+        clones.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(clones)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn spec(&self) -> Result<Spec> {
+        let path = self.path.join(SPEC_FILE);
+        let json = fs::read(&path).unless_gone("read", &path)?;
+        let json = json.ok_or_else(|| {
+            refused(format!("there is no clone {}", self.name), "`pgthaw clone list` lists the clones")
+        })?;
+        let spec = serde_json::from_slice(&json).ok().filter(|spec: &Spec| spec.version == SPEC_VERSION);
+        spec.ok_or_else(|| {
+            refused(
+                format!("{} is damaged, or from a newer pgthaw", path.display()),
+                "`pgthaw clone delete` removes the clone",
+            )
+        })
+    }
+
+    fn save(&self, spec: &Spec) -> Result<()> {
+        let path = self.path.join(SPEC_FILE);
+        let json = serde_json::to_vec_pretty(spec).map_err(std::io::Error::from);
+        Ok(json
+            .and_then(|json| durable::write_file(&path, &json, 0o600, Durability::Synced))
+            .doing("write", &path)?)
+    }
+
+    pub fn state(&self) -> State {
+        match Lock::holder(&self.path) {
+            Some((_, true)) => State::Running,
+            Some(_) => State::Busy,
+            None => State::Stopped,
+        }
+    }
+
+    /// The process that serves it.
+    pub fn pid(&self) -> Option<i32> {
+        Lock::holder(&self.path).map(|(pid, _)| pid.as_raw())
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        let entries = [self.path.clone(), self.path.join(OVERLAY)]
+            .into_iter()
+            .flat_map(fs::read_dir)
+            .flatten()
+            .flatten();
+        entries.flat_map(|entry| entry.metadata()).map(|metadata| metadata.blocks() * 512).sum()
+    }
+
+    fn lock(&self) -> Result<Lock> {
+        Lock::take(&self.path)?.ok_or_else(|| {
+            refused(
+                format!("clone {} is in use by another command", self.name),
+                "try again when that has ended",
+            )
+        })
+    }
+
+    /// Makes the clone and starts it. If that fails, nothing is left.
+    pub fn create(
+        &self,
+        source: Vec<String>,
+        selection: &Selection,
+        request: &Request,
+        options: &ServerOptions,
+        monitor: &Monitor,
+    ) -> Result<Running> {
+        let exists = || {
+            refused(format!("clone {} already exists", self.name), "choose another name, or delete it first")
+        };
+        let parent = private_directory(durable::parent(&self.path))?;
+        match DirBuilder::new().mode(0o700).create(&self.path) {
+            // A directory with nothing but a lock was left by a creation that was killed.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                let mut entries = fs::read_dir(&self.path).doing("list", &self.path)?.flatten();
+                entries.all(|entry| entry.file_name() == "lock").then_some(()).ok_or_else(exists)?;
+            }
+            other => other.and_then(|()| durable::sync_directory(&parent)).doing("create", &self.path)?,
+        }
+        let lock = Lock::take(&self.path)?.ok_or_else(exists)?;
+        let start = || {
+            let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
+            let ServerOptions { image, pg_bin, listen, database, .. } = options.clone();
+            let spec = Spec {
+                version: SPEC_VERSION,
+                source,
+                backup_id: plan.chain.info().id.to_string(),
+                state: plan.chain.info().state,
+                request: plan.pinned(),
+                owner: (image.owner.uid.as_raw(), image.owner.gid.as_raw()),
+                cache_bytes: image.cache_bytes,
+                overlay_bytes: image.overlay_bytes,
+                settings: image.settings,
+                pg_bin: pg_bin.map(|path| path.canonicalize().doing("find", &path)).transpose()?,
+                listen,
+                database,
+                workspace: Workspace::choose_path(image.owner)?,
+                endpoint: None,
+            };
+            self.save(&spec)?;
+            self.boot(spec, |_, _| Ok(Origin::Fresh(Box::new(plan))), monitor)
+        };
+        start().map(|server| Running { server, lock }).inspect_err(|_| drop(fs::remove_dir_all(&self.path)))
+    }
+
+    /// Starts a clone that is not running. With `reset`, its changes are discarded first.
+    pub fn start(&self, selection: &Selection, reset: bool, monitor: &Monitor) -> Result<Running> {
+        let lock = self.lock()?;
+        let spec = self.spec()?;
+        // The changes go only once it is known that the backup is still there.
+        let selection = selection.with_state(spec.state)?;
+        let find = |spec: &Spec, image: &ImageOptions| match reset
+            || !self.path.join(OVERLAY).join("overlay.log").exists()
+        {
+            true => {
+                let plan = pgthaw_engine::recovery::plan(&selection, &spec.request, monitor)?;
+                self.discard_changes().map(|()| Origin::Fresh(Box::new(plan)))
+            }
+            false => Origin::find(
+                &selection,
+                &Request { purpose: spec.request.purpose, ..Request::default() },
+                image,
+                monitor,
+            ),
+        };
+        Ok(Running { server: self.boot(spec, find, monitor)?, lock })
+    }
+
+    fn boot(
+        &self,
+        mut spec: Spec,
+        origin: impl FnOnce(&Spec, &ImageOptions) -> Result<Origin>,
+        monitor: &Monitor,
+    ) -> Result<PrivateServer> {
+        let owner = Owner { uid: Uid::from_raw(spec.owner.0), gid: Gid::from_raw(spec.owner.1) };
+        let mut image = ImageOptions {
+            owner,
+            cache_bytes: spec.cache_bytes,
+            overlay_bytes: spec.overlay_bytes,
+            cache_directory: self.path.join(OVERLAY),
+            persist: true,
+            config: ConfigMode::Private,
+            settings: spec.settings.clone(),
+            installation: None,
+        };
+        let origin = origin(&spec, &image)?;
+        if matches!(origin, Origin::Resumed(..)) {
+            // They are in its configuration already, where ALTER SYSTEM may have changed them since.
+            image.settings.clear();
+        }
+        workspace::sweep(durable::parent(&spec.workspace));
+        if spec.workspace.symlink_metadata().is_ok() || !durable::parent(&spec.workspace).exists() {
+            // Another user has taken the name since the last reboot.
+            spec.workspace = Workspace::choose_path(owner)?;
+        }
+        let fixtures = Fixtures {
+            workspace: Some(spec.workspace.clone()),
+            log: Some(self.path.join("server.log")),
+            password: spec.endpoint.take().and_then(|endpoint| Some(endpoint.tcp?.1)),
+        };
+        let options = ServerOptions {
+            image,
+            pg_bin: spec.pg_bin.clone(),
+            no_fuse: false,
+            listen: spec.listen.clone(),
+            database: spec.database.clone(),
+        };
+        let server = PrivateServer::start_with(&origin, &options, fixtures, monitor)?;
+        spec.endpoint = Some(server.endpoint.clone());
+        self.save(&spec).map(|()| server)
+    }
+
+    /// Stops it, and clears what a killed one has left. Returns whether it was running.
+    pub fn stop(&self) -> Result<bool> {
+        let holder = Lock::holder(&self.path).map(|(pid, _)| pid);
+        if let Some(pid) = holder {
+            // From another process namespace, the holder shows as 0.
+            if pid.as_raw() <= 0
+                || kill(pid, Signal::SIGTERM).is_err_and(|errno| errno != nix::errno::Errno::ESRCH)
+            {
+                return Err(refused(
+                    format!("clone {} runs out of this command's reach", self.name),
+                    "stop it as the user and in the container that started it",
+                ));
+            }
+            process::wait_until(Duration::MAX, || Lock::holder(&self.path).is_none_or(|(now, _)| now != pid));
+        }
+        if let Ok(spec) = self.spec() {
+            workspace::sweep(durable::parent(&spec.workspace));
+        }
+        Ok(holder.is_some())
+    }
+
+    fn discard_changes(&self) -> Result<()> {
+        // The log goes first: without it, the rest is no overlay.
+        let (overlay, log) = (self.path.join(OVERLAY), self.path.join(OVERLAY).join("overlay.log"));
+        fs::remove_file(&log).and_then(|()| durable::sync_directory(&overlay)).unless_gone("remove", &log)?;
+        Ok(fs::remove_dir_all(&overlay).unless_gone("remove", &overlay).map(drop)?)
+    }
+
+    /// Returns a stopped clone to its backup.
+    pub fn reset(&self) -> Result<()> {
+        self.lock().and_then(|_lock| self.discard_changes())
+    }
+
+    pub fn delete(&self) -> Result<()> {
+        if !self.path.join(SPEC_FILE).exists() {
+            self.spec()?;
+        }
+        self.stop()?;
+        let _lock = self.lock()?;
+        self.discard_changes()?;
+        Ok(fs::remove_dir_all(&self.path).doing("remove", &self.path)?)
+    }
+}

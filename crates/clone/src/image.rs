@@ -1,0 +1,130 @@
+//! A backup as a filesystem that is ready for a server: with its WAL, confined, and configured.
+
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use pgthaw_catalog::{Archive, BackupInfo, Chain};
+use pgthaw_engine::recovery::{self, Action, Goal, Plan, Request};
+use pgthaw_engine::select::Selection;
+use pgthaw_engine::{IoContext, Monitor};
+use pgthaw_fuse::{Filesystem, OverlayHeader, Owner};
+use pgthaw_pgformat::paths;
+
+use crate::config::{self, ConfigMode};
+use crate::{Result, Setting, confine, refused, wal};
+
+#[derive(Clone)]
+pub struct ImageOptions {
+    pub owner: Owner,
+    pub cache_bytes: u64,
+    pub overlay_bytes: u64,
+    /// Where the overlay spills, or is kept.
+    pub cache_directory: PathBuf,
+    pub persist: bool,
+    pub config: ConfigMode,
+    pub settings: Vec<Setting>,
+    /// The programs that will run on it, where that is known.
+    pub installation: Option<crate::Installation>,
+}
+
+/// What an image is made from.
+pub enum Origin {
+    Fresh(Box<Plan>),
+    /// A persistent overlay that exists already, and the backup under it.
+    Resumed(Arc<Chain>, Option<Archive>),
+}
+
+/// A persistent overlay's label: the recovery that it was made with.
+fn label(request: &Request) -> String {
+    serde_json::json!(request).to_string()
+}
+
+impl Origin {
+    /// An overlay that exists decides the backup and the target, so that the newest backup is not meant
+    /// just because none is named.
+    pub fn find(
+        selection: &Selection,
+        request: &Request,
+        options: &ImageOptions,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let directory = &options.cache_directory;
+        let Some(header) = options.persist.then(|| OverlayHeader::read(directory)).transpose()?.flatten()
+        else {
+            return Ok(Origin::Fresh(Box::new(recovery::plan(selection, request, monitor)?)));
+        };
+        let plain = Request { purpose: request.purpose, ..Request::default() };
+        if *request != plain && serde_json::from_str(&header.label).ok().as_ref() != Some(request) {
+            return Err(refused(
+                format!("the overlay in {} was made with another recovery target", directory.display()),
+                "leave out the target to mount it as it is, or name another --cache-dir",
+            ));
+        }
+        let selection = selection.with_state(header.state)?;
+        Ok(Origin::Resumed(Arc::new(selection.open()?), selection.archive()))
+    }
+
+    fn chain(&self) -> &Arc<Chain> {
+        match self {
+            Origin::Fresh(plan) => &plan.chain,
+            Origin::Resumed(chain, _) => chain,
+        }
+    }
+
+    pub fn info(&self) -> &BackupInfo {
+        self.chain().info()
+    }
+
+    pub(crate) fn build(&self, options: &ImageOptions) -> Result<Filesystem> {
+        let directory = private_directory(&options.cache_directory)?;
+        let fs_options = pgthaw_fuse::Options {
+            cache_bytes: options.cache_bytes,
+            overlay_bytes: options.overlay_bytes,
+            spill_directory: directory.clone(),
+            redirect_link: Some(confine::redirect_tablespaces(self.info().cluster.major)),
+        };
+        let fs = match self {
+            Origin::Fresh(plan) if plan.goal == Goal::Unproven && plan.action == Action::Pause => {
+                return Err(refused(
+                    "a mount with --restore-command cannot pause: clients could see states before the target",
+                    "let it promote, which is the default",
+                ));
+            }
+            Origin::Fresh(plan) => {
+                let fs = Filesystem::new(
+                    plan.chain.clone(),
+                    fs_options,
+                    options.persist.then(|| label(&plan.request)),
+                )?;
+                wal::supply(&fs, plan, &directory)?;
+                confine::confine(&fs, plan)?;
+                config::write(&fs, plan, options)?;
+                fs
+            }
+            Origin::Resumed(chain, archive) => {
+                let supplier = archive.clone().map(|archive| wal::Supplier::new(archive, &directory));
+                let fs =
+                    Filesystem::resume(chain.clone(), fs_options, &|key| supplier.as_ref()?.segment(key))?;
+                // No server can be running on a mount that is only now being made.
+                if fs.resolve(paths::PID_FILE.as_bytes()).is_ok() {
+                    fs.remove_file(paths::PID_FILE.as_bytes())?;
+                }
+                config::amend(&fs, &options.settings)?;
+                fs
+            }
+        };
+        Ok(fs.checkpoint().map(|()| fs)?)
+    }
+}
+
+/// Makes a directory if it is missing, and returns its canonical path.
+pub(crate) fn private_directory(path: &Path) -> Result<PathBuf> {
+    Ok(DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .and_then(|()| path.canonicalize())
+        .doing("create", path)?)
+}

@@ -1,0 +1,131 @@
+//! The temporary directory of one private server: its mount point, socket and log.
+//!
+//! Its process holds a lock on it. One that nobody holds was left by `kill -9`, and the next private server
+//! of the same user clears it.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+
+use nix::unistd::Uid;
+use pgthaw_engine::IoContext;
+use pgthaw_fuse::{Owner, mounts};
+
+use crate::{Result, process, refused};
+
+const PREFIX: &str = "pgthaw-server-";
+/// A socket's whole path must fit in 107 bytes.
+const MAX_BASE_LEN: usize = 50;
+
+/// Where large temporary files go. `/tmp` is often in memory, which is what spilling is meant to spare.
+pub fn temporary_directory() -> PathBuf {
+    let chosen = std::env::var_os("TMPDIR").filter(|path| !path.is_empty()).map(PathBuf::from);
+    let is_writable = |path: &PathBuf| nix::unistd::access(path, nix::unistd::AccessFlags::W_OK).is_ok();
+    chosen.or(Some("/var/tmp".into()).filter(is_writable)).unwrap_or("/tmp".into())
+}
+
+pub(crate) fn random_hex(bytes: usize) -> Result<String> {
+    let mut random = vec![0; bytes];
+    getrandom::fill(&mut random)
+        .map_err(|error| pgthaw_engine::Error::Failed(format!("cannot get random bytes: {error}")))?;
+    Ok(random.iter().map(|byte| format!("{byte:02x}")).collect())
+}
+
+pub(crate) struct Workspace {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Workspace {
+    /// A path for a new workspace: one that `owner` can reach, and that suits a socket and `PGHOST`.
+    pub(crate) fn choose_path(owner: Owner) -> Result<PathBuf> {
+        let suits = |base: &PathBuf| {
+            let is_plain =
+                base.to_str().is_some_and(|text| text.len() <= MAX_BASE_LEN && !text.contains([',', '"']));
+            is_plain && base.ancestors().all(|directory| process::may_access(owner, directory, 0o1))
+        };
+        let mut bases = [temporary_directory(), "/var/tmp".into(), "/tmp".into()]
+            .into_iter()
+            .filter_map(|base| base.canonicalize().ok());
+        let base = bases.find(suits).ok_or_else(|| {
+            refused("there is no directory for temporary files", "set TMPDIR to a short path")
+        })?;
+        Ok(base.join(format!("{PREFIX}{}", random_hex(6)?)))
+    }
+
+    pub(crate) fn create(path: &Path, owner: Owner) -> Result<Self> {
+        sweep(path.parent().unwrap_or(path));
+        let lock = loop {
+            DirBuilder::new().mode(0o700).create(path).doing("create", path)?;
+            // Another process may sweep it away before it is locked.
+            let locked = File::open(path).and_then(|lock| {
+                lock.lock().and_then(|()| Ok((lock.metadata()?.nlink() > 0).then_some(lock)))
+            });
+            if let Some(lock) = locked.unless_gone("lock", path)?.flatten() {
+                break lock;
+            }
+        };
+        let workspace = Self { path: path.into(), _lock: lock };
+        let sockets = workspace.sockets();
+        DirBuilder::new().mode(0o700).create(&sockets).doing("create", &sockets)?;
+        if owner.uid != Uid::effective() {
+            chown(&sockets, Some(owner.uid.as_raw()), Some(owner.gid.as_raw()))
+                .doing("give away", &sockets)?;
+            fs::set_permissions(path, Permissions::from_mode(0o711)).doing("open up", path)?;
+        }
+        Ok(workspace)
+    }
+
+    pub(crate) fn data(&self) -> PathBuf {
+        self.path.join("data")
+    }
+
+    pub(crate) fn sockets(&self) -> PathBuf {
+        self.path.join("socket")
+    }
+
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+}
+
+impl Drop for Workspace {
+    fn drop(&mut self) {
+        remove(&self.path);
+    }
+}
+
+fn remove(path: &Path) {
+    let data = path.join("data");
+    process::stop_server_in(&data);
+    let unmounted = match mounts::is_ours(&data) {
+        Ok(true) => mounts::unmount(&data, true),
+        other => other.map(drop),
+    };
+    // Only once it is unmounted: the files of a persistent clone must not be deleted through its mount.
+    match unmounted.map(|()| fs::remove_dir_all(path)) {
+        Ok(Err(error)) if error.kind() != ErrorKind::NotFound => {
+            tracing::warn!("cannot remove {}: {error}", path.display())
+        }
+        Err(error) => tracing::warn!("{error}"),
+        Ok(_) => {}
+    }
+}
+
+/// Clears this user's abandoned workspaces in a directory.
+pub(crate) fn sweep(base: &Path) {
+    for entry in fs::read_dir(base).into_iter().flatten().flatten() {
+        let is_mine = entry.file_name().to_string_lossy().starts_with(PREFIX)
+            && entry
+                .metadata()
+                .is_ok_and(|metadata| metadata.is_dir() && metadata.uid() == Uid::effective().as_raw());
+        let lock =
+            is_mine.then(|| File::open(entry.path()).ok()).flatten().filter(|lock| lock.try_lock().is_ok());
+        // By now the name may belong to a newer directory than the one that is locked.
+        if lock.as_ref().is_some_and(|lock| lock.metadata().is_ok_and(|metadata| metadata.nlink() > 0)) {
+            tracing::debug!("clearing {}, which a killed process has left", entry.path().display());
+            remove(&entry.path());
+        }
+    }
+}

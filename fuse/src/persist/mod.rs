@@ -1,0 +1,174 @@
+//! Making the overlay outlive the mount, a `kill -9` and a power cut.
+//!
+//! Every change is noted, in order, as it happens. An `fsync` notes the file's unspilled pages too, and then
+//! commits all notes: it syncs the spill file if they point into it, and appends them to the log. A few
+//! pages go into the log itself, so that a database's commit costs one sync.
+//!
+//! Spilled pages are never overwritten. A page's old place is reused only after the note that replaces it
+//! is durable. When the log has grown, it is replaced by a snapshot, so disk use stays bounded.
+
+mod log;
+mod op;
+mod snapshot;
+
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::log::Header;
+use self::log::{LOG_FILE, Log, NewLog};
+pub(crate) use self::op::{Made, Op};
+pub(crate) use self::snapshot::{replay, snapshot};
+use crate::overlay::{Slot, Spill, failed};
+use crate::{Error, Result};
+
+pub(crate) const PAGES_FILE: &str = "overlay.pages";
+
+/// Notes, and the disk space that they hold back, are committed unasked at these sizes.
+const MAX_NOTES: usize = 4 << 20;
+const MAX_RETIRED_BYTES: usize = if cfg!(test) { 64 << 10 } else { 16 << 20 };
+/// How far the log may outgrow twice its snapshot.
+const LOG_ALLOWANCE: u64 = if cfg!(test) { 48 << 10 } else { 32 << 20 };
+
+#[derive(Default)]
+struct Notes {
+    ops: Vec<u8>,
+    points_into_spill: bool,
+    /// Places that are free once `ops` are durable.
+    retired: Vec<Slot>,
+    retired_bytes: usize,
+}
+
+#[derive(Default)]
+struct Committer {
+    /// `None` until the first snapshot.
+    log: Option<Log>,
+    snapshot_at: u64,
+    /// Taken from the notes, and not durable yet because writing failed.
+    taken: Notes,
+    /// After a failed sync, the kernel may have dropped the data: no later one could be believed.
+    has_lost_data: bool,
+}
+
+/// Locks are taken in this order: `committer`, `changing`, the tree's or a file's, `notes`.
+pub(crate) struct Journal {
+    directory: PathBuf,
+    header: Header,
+    /// Holds the lock that keeps the overlay to one mount.
+    _lock: File,
+    /// Shared by every change, and held alone by a snapshot.
+    pub(crate) changing: RwLock<()>,
+    notes: Mutex<Notes>,
+    committer: Mutex<Committer>,
+}
+
+impl Header {
+    /// What the overlay in a directory lies over; `None` if there is no overlay.
+    pub fn read(directory: &Path) -> Result<Option<Self>> {
+        let path = directory.join(LOG_FILE);
+        let exists = path.try_exists().map_err(failed("open", &path))?;
+        exists.then(|| Ok(Log::open(directory)?.1)).transpose()
+    }
+}
+
+impl Journal {
+    pub(crate) fn lock(directory: &Path, header: Header) -> Result<Self> {
+        let lock = File::open(directory).map_err(failed("open", directory))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => return Err(Error::OverlayInUse(directory.into())),
+            other => other.map_err(|error| failed("lock", directory)(error.into()))?,
+        }
+        // Snapshots that were being written when a mount died.
+        for entry in std::fs::read_dir(directory).map_err(failed("list", directory))?.flatten() {
+            if entry.file_name().to_string_lossy().starts_with(&format!("{LOG_FILE}.")) {
+                std::fs::remove_file(entry.path()).map_err(failed("clean", directory))?;
+            }
+        }
+        let (changing, notes, committer) = Default::default();
+        Ok(Self { directory: directory.into(), header, _lock: lock, changing, notes, committer })
+    }
+
+    pub(crate) fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    /// Notes changes that become durable together. Call with the lock held under which they were made.
+    pub(crate) fn note<'a>(&self, ops: impl IntoIterator<Item = Op<'a>>) {
+        let mut notes = self.notes.lock();
+        for op in ops {
+            notes.points_into_spill |= matches!(op, Op::Page { extent: Some(_), .. });
+            op.encode_into(&mut notes.ops);
+        }
+    }
+
+    /// Call after noting the change that has made these places useless.
+    pub(crate) fn retire(&self, slots: impl IntoIterator<Item = Slot>) {
+        let mut notes = self.notes.lock();
+        for slot in slots {
+            notes.retired_bytes += slot.extent().map_or(0, |(_, len)| len);
+            notes.retired.push(slot);
+        }
+    }
+
+    pub(crate) fn is_due(&self) -> bool {
+        let notes = self.notes.lock();
+        notes.ops.len() >= MAX_NOTES || notes.retired_bytes >= MAX_RETIRED_BYTES
+    }
+
+    fn take_notes(&self, committer: &mut Committer) -> Result<()> {
+        if committer.has_lost_data {
+            return Err(failed("sync", &self.directory)(std::io::Error::other(
+                "an earlier sync failed; mount it again",
+            )));
+        }
+        let (mut notes, taken) = (std::mem::take(&mut *self.notes.lock()), &mut committer.taken);
+        taken.ops.append(&mut notes.ops);
+        taken.retired.append(&mut notes.retired);
+        taken.points_into_spill |= notes.points_into_spill;
+        Ok(())
+    }
+
+    /// Makes every change noted so far durable. Returns whether the log is due for a snapshot.
+    pub(crate) fn commit(&self, spill: &Spill) -> Result<bool> {
+        let committer = &mut *self.committer.lock();
+        self.take_notes(committer)?;
+        let Committer { log: Some(log), taken, has_lost_data, snapshot_at } = committer else {
+            return Ok(false);
+        };
+        if !taken.ops.is_empty() {
+            if taken.points_into_spill {
+                spill.file.sync().inspect_err(|_| *has_lost_data = true)?;
+            }
+            let end = log.write(&taken.ops)?;
+            log.file.sync().inspect_err(|_| *has_lost_data = true)?;
+            log.len = end;
+        }
+        spill.free(std::mem::take(taken).retired);
+        let is_due = log.len > *snapshot_at;
+        // If the snapshot fails, it is tried again later, not at every commit.
+        *snapshot_at += if is_due { LOG_ALLOWANCE } else { 0 };
+        Ok(is_due)
+    }
+
+    /// Starts a new log with what `describe` pushes. Nothing changes meanwhile.
+    fn replace_log(&self, spill: &Spill, describe: impl FnOnce(&mut NewLog) -> Result<()>) -> Result<()> {
+        let committer = &mut *self.committer.lock();
+        let _alone = self.changing.write();
+        let mut new = NewLog::create(&self.directory, &self.header)?;
+        describe(&mut new)?;
+        new.push(Op::Sealed)?;
+        self.take_notes(committer)?;
+        let log =
+            spill.file.sync().and_then(|()| new.publish()).inspect_err(|_| committer.has_lost_data = true)?;
+        committer.snapshot_at = 2 * log.len + LOG_ALLOWANCE;
+        committer.log = Some(log);
+        spill.free(std::mem::take(&mut committer.taken).retired);
+        Ok(())
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        use std::os::unix::fs::MetadataExt;
+        self.directory.join(LOG_FILE).metadata().map_or(0, |log| log.blocks() * 512)
+    }
+}

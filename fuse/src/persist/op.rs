@@ -1,0 +1,103 @@
+//! The changes that a persistent overlay's log records. Variants and fields are stored by position: add
+//! new variants at the end, and change none.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Ino;
+
+/// Nanoseconds since 1970.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Time(u64);
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        Self(
+            time.duration_since(SystemTime::UNIX_EPOCH)
+                .map_or(0, |since| since.as_nanos().min(u64::MAX.into()) as u64),
+        )
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(time.0)
+    }
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum Made<'a> {
+    Directory,
+    Link(&'a [u8]),
+    Empty,
+    /// A file that starts as the one at this path in the backup.
+    Backup(&'a [u8]),
+    Supplied {
+        key: &'a str,
+        len: u64,
+    },
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum Op<'a> {
+    /// Ends the snapshot with which every log begins.
+    Sealed,
+    Create {
+        parent: Ino,
+        name: &'a [u8],
+        ino: Ino,
+        mode: u32,
+        modified: Time,
+        made: Made<'a>,
+    },
+    Link {
+        parent: Ino,
+        name: &'a [u8],
+        ino: Ino,
+    },
+    Remove {
+        parent: Ino,
+        name: &'a [u8],
+        directory: bool,
+    },
+    Rename {
+        from: (Ino, &'a [u8]),
+        to: (Ino, &'a [u8]),
+    },
+    SetMode {
+        ino: Ino,
+        mode: u32,
+    },
+    SetModified {
+        ino: Ino,
+        modified: Time,
+    },
+    /// Also drops every page beyond `len`.
+    Resize {
+        ino: Ino,
+        len: u64,
+        backup_len: u64,
+        modified: Time,
+    },
+    /// A page is in the spill file at this offset and length, or else all zeros.
+    Page {
+        ino: Ino,
+        page: u32,
+        extent: Option<(u64, u16)>,
+    },
+    /// A page's record, as it would be in the spill file.
+    Inline {
+        ino: Ino,
+        page: u32,
+        #[serde(with = "serde_bytes")]
+        record: &'a [u8],
+    },
+}
+
+impl Op<'_> {
+    pub(crate) fn encode_into(&self, out: &mut Vec<u8>) {
+        // Writing to a vector cannot fail, and neither can these types.
+        let _ = postcard::to_io(self, out);
+    }
+}
