@@ -4,7 +4,7 @@ mod gate;
 mod server;
 mod shell;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -21,6 +21,8 @@ pub struct World {
     directory: tempfile::TempDir,
     pub major: u32,
     pub user: User,
+    /// After this long, a command is taken to hang.
+    pub patience: Cell<Duration>,
     pg_bin: PathBuf,
     /// The data directory of each server that was started. Its position gives its port.
     servers: RefCell<Vec<String>>,
@@ -63,7 +65,14 @@ impl World {
             fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
         }
         std::os::unix::fs::chown(directory.path(), Some(user.uid.as_raw()), Some(user.gid.as_raw())).unwrap();
-        Self { directory, major, user, pg_bin, servers: RefCell::default() }
+        Self {
+            directory,
+            major,
+            user,
+            patience: Duration::from_secs(200).into(),
+            pg_bin,
+            servers: RefCell::default(),
+        }
     }
 
     pub fn root(&self) -> &Path {

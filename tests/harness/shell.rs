@@ -48,6 +48,7 @@ impl Outcome {
 pub struct Background {
     script: String,
     child: Child,
+    patience: Duration,
     output: [File; 2],
 }
 
@@ -68,7 +69,7 @@ impl Background {
     pub fn wait(mut self) -> Outcome {
         let start = Instant::now();
         while self.is_running() {
-            assert!(start.elapsed() < Duration::from_secs(300), "this hangs: {}", self.script);
+            assert!(start.elapsed() < self.patience, "this hangs: {}", self.script);
             std::thread::sleep(
                 (start.elapsed() / 10).clamp(Duration::from_millis(1), Duration::from_millis(20)),
             );
@@ -110,7 +111,12 @@ impl World {
             .stdin(Stdio::null())
             .stdout(output[0].try_clone().unwrap())
             .stderr(output[1].try_clone().unwrap());
-        Background { script: script.into(), child: command.spawn().unwrap(), output }
+        Background {
+            script: script.into(),
+            child: command.spawn().unwrap(),
+            patience: self.patience.get(),
+            output,
+        }
     }
 
     pub fn spawn(&self, script: &str) -> Background {
