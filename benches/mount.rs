@@ -44,7 +44,11 @@ pub fn measure(bench: &Bench<'_>) {
         let mounted = mount("");
         bench.scan(&plain);
         let scans = [bench.scan(&mounted), bench.scan(&mounted), bench.scan(&plain)];
-        let reads = [&mounted, &plain].map(|server| (bench.warm(server), bench.tps(server, "-S")).1);
+        let reads = [&mounted, &plain].map(|server| {
+            bench.warm(server);
+            bench.tps(server, "-S");
+            bench.tps(server, "-S")
+        });
         bench.unmount();
         let dumps = [dump(&mount("")), (bench.scan(&plain), dump(&plain)).1];
         bench.unmount();

@@ -25,7 +25,7 @@ fn ours(record: &Record<'_>) -> String {
         Some(Event::CreateTablespace { oid, location, .. }) => {
             write!(line, " {oid} \"{}\"", location.escape_ascii()).unwrap()
         }
-        None => {}
+        _ => {}
     }
     let on_block = |block: pgthaw_pgformat::wal::BlockRef| {
         let fork = match block.fork {

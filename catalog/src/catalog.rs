@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::format::document;
 use crate::{Archive, BackupFile, BackupId, Chain, Control, Error, InstanceName, Listing, Result, parallel};
 
-const MARKER: &str = "pgthaw.catalog";
+/// The file that makes a directory a catalog.
+pub const MARKER: &str = "pgthaw.catalog";
 const CONFIG: &str = "pg_probackup3.conf";
 const CONTROL_SUFFIX: &str = ".control";
 pub(crate) const BACKUP_SUFFIX: &str = ".backup";

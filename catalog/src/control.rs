@@ -53,11 +53,12 @@ impl Status {
 pub struct Control {
     pub status: Status,
     pub validated_at: Option<Timestamp>,
+    pub note: Option<String>,
     pub info: BackupInfo,
 }
 
 impl Control {
     pub fn new(status: Status, info: BackupInfo) -> Self {
-        Self { status, validated_at: None, info }
+        Self { status, validated_at: None, note: info.note.clone(), info }
     }
 }

@@ -20,16 +20,20 @@ use crate::{BackupId, Compression, StateId};
 pub enum Mode {
     Full,
     Delta,
+    Page,
+    Ptrack,
 }
-keywords!(Mode { Full = "FULL", Delta = "DELTA" });
+keywords!(Mode { Full = "FULL", Delta = "DELTA", Page = "PAGE", Ptrack = "PTRACK" });
 
 /// How the cluster's files were read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Source {
     Direct,
+    Base,
+    Pro,
 }
-keywords!(Source { Direct = "direct" });
+keywords!(Source { Direct = "direct", Base = "base", Pro = "pro" });
 
 /// A name or path, which need not be UTF-8. In JSON it is a string if it can be, or else an array of bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +93,34 @@ pub struct Database {
     pub name: Text,
 }
 
+/// The directory of an image below which external directories are stored. It is no part of the cluster.
+pub const EXTERNAL_ROOT: &str = "pgthaw_external";
+/// The one below which configuration files from outside the data directory are, under their absolute paths.
+pub const SAVED_CONFIG_ROOT: &str = "pgthaw_config";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExternalDirectory {
+    pub location: Text,
+    /// Its path in the image.
+    pub stored_as: String,
+}
+
+impl ExternalDirectory {
+    /// It has the same place in every backup, so that an incremental finds its earlier contents.
+    pub fn new(location: &Path) -> Self {
+        let location = Text::from(location);
+        Self { stored_as: format!("{EXTERNAL_ROOT}/{}", &blake3::hash(&location.0).to_hex()[..16]), location }
+    }
+}
+
+/// The absolute paths of those of the server's files that were outside its data directory, and are saved.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConfigFiles {
+    pub main: Option<Text>,
+    pub hba: Option<Text>,
+    pub ident: Option<Text>,
+}
+
 /// A `CREATE TABLESPACE` in WAL that will be replayed, and the patch that keeps it inside the data
 /// directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +139,8 @@ pub struct Sizes {
     pub data_bytes: u64,
     /// The WAL segments needed to reach consistency, before compression.
     pub wal_bytes: u64,
+    /// What was read from the source.
+    pub read_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,6 +167,8 @@ pub struct BackupInfo {
     pub pgdata: Text,
     pub tablespaces: Vec<Tablespace>,
     pub tablespaces_created: Vec<TablespaceCreation>,
+    pub external_directories: Vec<ExternalDirectory>,
+    pub config_files: ConfigFiles,
     pub databases: Vec<Database>,
     /// Those that may log in, the oldest first.
     pub superusers: Vec<Text>,
@@ -154,6 +190,8 @@ pub struct BackupInfo {
     pub min_xid: u32,
     pub min_multixact: u32,
     pub sizes: Sizes,
+    /// As it was when the backup was taken. The control record has the present one.
+    pub note: Option<String>,
 }
 
 impl BackupInfo {
@@ -178,6 +216,8 @@ impl BackupInfo {
             pgdata: Text::default(),
             tablespaces: Vec::new(),
             tablespaces_created: Vec::new(),
+            external_directories: Vec::new(),
+            config_files: ConfigFiles::default(),
             databases: Vec::new(),
             superusers: Vec::new(),
             conninfo: String::new(),
@@ -192,6 +232,7 @@ impl BackupInfo {
             min_xid: 0,
             min_multixact: 0,
             sizes: Sizes::default(),
+            note: None,
         }
     }
 

@@ -17,13 +17,16 @@ mod tests;
 mod write;
 
 pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile};
-pub use catalog::{Catalog, Instance};
+pub use catalog::{Catalog, Instance, MARKER};
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
 pub use error::{Error, Result};
 pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
-pub use info::{BackupInfo, Database, Mode, Sizes, Source, Tablespace, TablespaceCreation, Text};
+pub use info::{
+    BackupInfo, ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, Mode, SAVED_CONFIG_ROOT, Sizes,
+    Source, Tablespace, TablespaceCreation, Text,
+};
 pub use listing::Listing;
 pub use read::backup_file::BackupFile;
 pub use read::cache::{CacheStats, FrameCache};

@@ -59,7 +59,8 @@ impl Filesystem {
         let overlay = Overlay::new(chain.clone(), &options, file, journal);
         let mut tree = Tree::new();
         let mut directories = std::collections::HashMap::from([(&b""[..], Ino::ROOT)]);
-        for (file, entry) in (0..).map(FileId).zip(chain.entries()) {
+        for (file, entry) in (0..).map(FileId).zip(chain.entries()).filter(|(_, entry)| !entry.is_external())
+        {
             let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(entry.modified.min(u32::MAX.into()));
             let body = match entry.kind {
                 EntryKind::File => {

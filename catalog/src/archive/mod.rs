@@ -99,7 +99,7 @@ impl Archive {
     }
 
     /// Opens a segment or a partial one, exactly as named.
-    pub fn open(&self, file: WalFile) -> Result<Option<SegmentReader>> {
+    pub fn open(&self, file: WalFile) -> Result<Option<SegmentReader<'static>>> {
         let (Some(name), Some((reader, key))) = (file.segment(), self.copies(file).next().transpose()?)
         else {
             return Ok(None);
@@ -113,7 +113,7 @@ impl Archive {
     }
 
     /// Opens a segment, or else what there is of it.
-    pub fn open_segment(&self, name: SegmentName) -> Result<Option<SegmentReader>> {
+    pub fn open_segment(&self, name: SegmentName) -> Result<Option<SegmentReader<'static>>> {
         // pg_receivewal may finish and rename the partial one between two looks.
         let files = [WalFile::Segment(name), WalFile::Partial(name), WalFile::Segment(name)];
         files.into_iter().find_map(|file| self.open(file).transpose()).transpose()

@@ -2,8 +2,8 @@
 
 use std::io::{ErrorKind, Read};
 
-use pgthaw_pgformat::page::Page;
-use pgthaw_pgformat::wal::{Break, Decoder, SegmentName, WalIdentity};
+use pgthaw_pgformat::page::{Page, is_zero};
+use pgthaw_pgformat::wal::{Break, Decoder, Record, SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE};
 
 use super::stream::unwrap_error;
@@ -11,10 +11,11 @@ use crate::{Error, Result};
 
 const BLOCK_LEN: usize = 256 << 10;
 
-pub struct SegmentReader {
-    source: Box<dyn Read + Send>,
+pub struct SegmentReader<'a> {
+    source: Box<dyn Read + Send + 'a>,
     /// How messages name the file.
     label: String,
+    pub name: SegmentName,
     pub identity: WalIdentity,
     /// A partial segment may end anywhere, even in the middle of its compressed stream. It reads as if
     /// padded with zeros.
@@ -26,7 +27,12 @@ pub struct SegmentReader {
 }
 
 /// Fills as much of `buffer` as `source` has, and the rest with zeros.
-fn fill(source: &mut Box<dyn Read + Send>, buffer: &mut [u8], partial: bool, label: &str) -> Result<usize> {
+fn fill(
+    source: &mut Box<dyn Read + Send + '_>,
+    buffer: &mut [u8],
+    partial: bool,
+    label: &str,
+) -> Result<usize> {
     let mut filled = 0;
     while filled < buffer.len() {
         match source.read(&mut buffer[filled..]) {
@@ -48,10 +54,10 @@ fn fill(source: &mut Box<dyn Read + Send>, buffer: &mut [u8], partial: bool, lab
     Ok(filled)
 }
 
-impl SegmentReader {
+impl<'a> SegmentReader<'a> {
     /// `None` for a partial segment of which nothing has been written yet.
     pub fn new(
-        mut source: Box<dyn Read + Send>,
+        mut source: Box<dyn Read + Send + 'a>,
         name: SegmentName,
         partial: bool,
         label: String,
@@ -59,14 +65,14 @@ impl SegmentReader {
         let mut block = vec![0; BLOCK_LEN];
         let len = fill(&mut source, &mut block, partial, &label)?;
         let what = match WalIdentity::of_segment(&block) {
-            None if partial && pgthaw_pgformat::page::is_zero(&block) => return Ok(None),
+            None if partial && is_zero(&block) => return Ok(None),
             None => "it does not begin like a WAL segment of PostgreSQL 15 to 18".into(),
             Some((identity, start)) if name.start(identity.segment_size) != Some(start) => {
                 format!("it holds the WAL from {start}, which does not match its name")
             }
             Some(_) if len < BLOCK_LEN && !partial => "it is cut short".into(),
             Some((identity, start)) => {
-                return Ok(Some(Self { source, label, identity, partial, start, block, offset: 0 }));
+                return Ok(Some(Self { source, label, name, identity, partial, start, block, offset: 0 }));
             }
         };
         Err(Error::Damaged { object: label, what })
@@ -111,23 +117,29 @@ impl SegmentReader {
     }
 
     /// Hands the whole segment to `sink` in pieces. With `verify`, the checksum of every record that lies
-    /// wholly inside it is checked.
+    /// wholly inside it is checked, and the record shown.
     pub fn copy<E: From<Error>>(
         mut self,
         verify: bool,
+        mut on_record: impl FnMut(&Record<'_>),
         mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         let (mut decoder, mut broken) = (Decoder::new(self.identity, self.start), None);
-        let is_partial = self.partial;
+        // The record that ends a segment early may itself spill into the next, which then has nothing else.
+        let is_all_but_empty =
+            (1..=16).contains(&self.block[16]) && self.block[17..20] == [0; 3] && is_zero(&self.block[56..]);
+        let may_break = self.partial || is_all_but_empty;
         while let Some((address, page)) = self.next_page()? {
             match &broken {
-                None if verify && address == decoder.wanted() => broken = decoder.push(page, |_| ()).err(),
+                None if verify && address == decoder.wanted() => {
+                    broken = decoder.push(page, &mut on_record).err()
+                }
                 Some(found) if page[8..16] == address.0.to_le_bytes() => {
                     return Err(self.damaged(format!("found {found}")).into());
                 }
                 _ => {}
             }
-            if let Some(found) = broken.as_ref().filter(|_| !is_partial) {
+            if let Some(found) = broken.as_ref().filter(|_| !may_break) {
                 return Err(self.damaged(format!("found {found}")).into());
             }
             if (self.offset as usize).is_multiple_of(BLOCK_LEN) {

@@ -38,6 +38,11 @@ impl Entry {
         Self { path: path.into(), kind, mode: mode & 0o777, modified: 0, len: 0, link: Vec::new(), digest: 0 }
     }
 
+    /// Whether it belongs to an external directory, and so not to the cluster.
+    pub fn is_external(&self) -> bool {
+        self.as_path().starts_with(crate::EXTERNAL_ROOT)
+    }
+
     pub fn as_path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
     }

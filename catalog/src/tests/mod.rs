@@ -57,7 +57,7 @@ impl Scratch {
         if let Some(parent) = &parent {
             info.set_parent(parent.info(), Mode::Delta);
         }
-        let options = WriterOptions { parts, durability: Durability::Unsynced };
+        let options = WriterOptions { parts, writers: None, durability: Durability::Unsynced };
         let writer = BackupWriter::create(self.store.clone(), &id, &info, parent, options).unwrap();
         let mut packers = [writer.packer(), writer.packer()];
         for (path, bytes) in files {

@@ -1,6 +1,6 @@
 //! Writing a backup file, from many threads, strictly front to back.
 //!
-//! Callers hand over every page of every file. The writer alone decides what to store, by comparing
+//! Callers hand over every page of every file, or vouch that it is unchanged. The writer alone decides what to store, by comparing
 //! hashes with the parent's image, and refuses to finish a file of which a page is unaccounted for.
 
 mod packer;
@@ -29,6 +29,8 @@ const BATCH_LEN: usize = 1 << 20;
 pub struct WriterOptions {
     /// How many parts to write side by side; at least one.
     pub parts: usize,
+    /// How many of them may be written to at once; by default all.
+    pub writers: Option<usize>,
     pub durability: Durability,
 }
 
@@ -44,7 +46,15 @@ pub struct FileWriter {
     entry: Entry,
     role: FileRole,
     parent_hashes: Vec<PageHash>,
+    parent_len: u64,
     progress: Mutex<FileProgress>,
+}
+
+impl FileWriter {
+    /// The length of the parent's file at the same path; 0 if there is none.
+    pub fn parent_len(&self) -> u64 {
+        self.parent_len
+    }
 }
 
 #[derive(Default)]
@@ -118,7 +128,7 @@ impl BackupWriter {
             sizes: Sizes::default(),
             stored_wal_bytes: 0,
         };
-        let parts = Parts::new(store, key, header, options.parts, options.durability)?;
+        let parts = Parts::new(store, key, header, options)?;
         Ok(Self { parts, compression: info.compression, parent, tables: Mutex::new(tables) })
     }
 
@@ -132,12 +142,20 @@ impl BackupWriter {
     pub fn begin_file(&self, entry: Entry, role: FileRole) -> Result<Arc<FileWriter>> {
         let in_parent =
             self.parent.as_ref().and_then(|parent| Some((parent, parent.find_file(&entry.path)?)));
-        let parent_hashes = match in_parent {
-            Some((parent, file)) if role == FileRole::Data => parent.hashes(file)?,
-            _ => Vec::new(),
+        let (parent_hashes, parent_len) = match in_parent {
+            Some((parent, file)) if role == FileRole::Data => (parent.hashes(file)?, parent.entry(file).len),
+            _ => (Vec::new(), 0),
         };
         self.tables.lock().unfinished_files += 1;
-        Ok(Arc::new(FileWriter { entry, role, parent_hashes, progress: Mutex::default() }))
+        Ok(Arc::new(FileWriter { entry, role, parent_hashes, parent_len, progress: Mutex::default() }))
+    }
+
+    /// Leaves out a file that vanished before any of it was added.
+    pub fn abandon(&self, file: Arc<FileWriter>) -> Result<()> {
+        let untouched = Arc::into_inner(file).filter(|file| file.progress.lock().pages_seen == 0);
+        untouched
+            .map(|_| self.tables.lock().unfinished_files -= 1)
+            .ok_or(Error::Invalid("a file was abandoned halfway".into()))
     }
 
     pub fn packer(&self) -> Packer<'_> {
@@ -145,7 +163,7 @@ impl BackupWriter {
     }
 
     fn release(&self, file: Arc<FileWriter>) -> Result<()> {
-        let Some(FileWriter { mut entry, role, parent_hashes, progress }) = Arc::into_inner(file) else {
+        let Some(FileWriter { mut entry, role, parent_hashes, progress, .. }) = Arc::into_inner(file) else {
             return Ok(());
         };
         let mut done = progress.into_inner();
@@ -209,7 +227,12 @@ impl BackupWriter {
         let (mut first, others) = self.parts.into_parts();
         let other_parts: Vec<u64> = others.iter().map(|part| part.len).collect();
         let data_bytes = first.len + other_parts.iter().sum::<u64>() - tables.stored_wal_bytes;
-        info.sizes = Sizes { data_bytes, wal_bytes: info.sizes.wal_bytes, ..tables.sizes };
+        info.sizes = Sizes {
+            data_bytes,
+            pgdata_bytes: tables.sizes.pgdata_bytes,
+            uncompressed_bytes: tables.sizes.uncompressed_bytes,
+            ..info.sizes
+        };
         let json = document::to_json(&Summary {
             info: info.clone(),
             other_parts,

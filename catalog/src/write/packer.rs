@@ -101,6 +101,23 @@ impl<'a> Packer<'a> {
         Ok(())
     }
 
+    /// Vouches that these whole pages are as in the parent, without their having been read.
+    pub fn keep(&mut self, file: &FileWriter, pages: Range<u32>) -> Result<()> {
+        let end = u64::from(pages.end) * PAGE_SIZE as u64;
+        let hashes = file
+            .parent_hashes
+            .get(pages.start as usize..pages.end as usize)
+            .filter(|_| end <= file.parent_len);
+        let hashes = hashes
+            .ok_or_else(|| Error::Invalid(format!("the parent lacks pages of {:?}", file.entry.as_path())))?;
+        let mut progress = file.progress.lock();
+        progress.digest =
+            pages.zip(hashes).fold(progress.digest, |digest, (page, hash)| hash.add_to(digest, page));
+        progress.pages_seen += hashes.len() as u64;
+        progress.len = progress.len.max(end);
+        Ok(())
+    }
+
     /// Says that the caller will add no more to this file.
     pub fn release(&mut self, file: Arc<FileWriter>) -> Result<()> {
         self.leave_file()?;

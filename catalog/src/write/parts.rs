@@ -10,7 +10,7 @@ use crate::format::MAX_PARTS;
 use crate::format::header::{HEADER_LEN, Header};
 use crate::format::record::{Batch, Location};
 use crate::format::summary::part_key;
-use crate::{Error, Result};
+use crate::{Error, Result, WriterOptions};
 
 pub(super) struct Part {
     header: Header,
@@ -58,6 +58,8 @@ impl Factory {
 pub(super) struct Parts {
     factory: Factory,
     lanes: Vec<Mutex<Part>>,
+    /// Lanes that share one of these are not written at the same time.
+    turns: Vec<Mutex<()>>,
     next_lane: AtomicUsize,
     full: Mutex<Vec<Part>>,
 }
@@ -67,17 +69,18 @@ impl Parts {
         store: Arc<dyn Store>,
         key: &str,
         header: Header,
-        lanes: usize,
-        durability: Durability,
+        WriterOptions { parts: lanes, writers, durability }: WriterOptions,
     ) -> Result<Self> {
+        let turns = (0..writers.unwrap_or(lanes).max(1)).map(|_| Mutex::new(())).collect();
         let factory = Factory { store, key: key.into(), header, durability, made: AtomicUsize::new(0) };
         let lanes = (0..lanes.max(1)).map(|_| factory.next_part().map(Mutex::new)).collect::<Result<_>>()?;
-        Ok(Self { factory, lanes, next_lane: AtomicUsize::new(0), full: Mutex::default() })
+        Ok(Self { factory, lanes, turns, next_lane: AtomicUsize::new(0), full: Mutex::default() })
     }
 
     /// Writes the batch's records next to each other, and empties it.
     pub(super) fn append(&self, batch: &mut Batch) -> Result<Vec<Location>> {
-        let mut part = self.lanes[self.next_lane.fetch_add(1, Ordering::Relaxed) % self.lanes.len()].lock();
+        let lane = self.next_lane.fetch_add(1, Ordering::Relaxed) % self.lanes.len();
+        let (_turn, mut part) = (self.turns[lane % self.turns.len()].lock(), self.lanes[lane].lock());
         // The first part must still have room for the summary.
         let limit = self.factory.store.max_object_len() / 16 * 15;
         if part.len > HEADER_LEN as u64 && part.len + batch.len() as u64 > limit {

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 
 /// Every setting, under the heading where it is written.
 const SECTIONS: &[(&str, &[&str])] = &[
-    ("Backup instance information", &["pgdata", "system-identifier"]),
+    ("Backup instance information", &["pgdata", "system-identifier", "external-dirs"]),
     ("Connection parameters", &["pgdatabase", "pghost", "pgport", "pguser"]),
     ("Archive parameters", &["archive-timeout"]),
     ("Compression parameters", &["compress-algorithm", "compress-level"]),

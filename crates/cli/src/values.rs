@@ -74,11 +74,68 @@ pub fn count(text: &str) -> Result<usize, String> {
         .ok_or("expected a number from 1 to 1024".into())
 }
 
+/// A number of threads; 0 is one for each core.
+pub fn threads(text: &str) -> Result<usize, String> {
+    if text.trim() == "0" { Ok(pgthaw_catalog::parallel::all_cores()) } else { count(text) }
+}
+
+pub fn buffer_size(text: &str) -> Result<usize, String> {
+    Some(size(text, 1)?)
+        .filter(|bytes| *bytes <= 1 << 30)
+        .map(|bytes| bytes as usize)
+        .ok_or("expected at most 1GB".into())
+}
+
+/// Absolute paths joined by `:`, or `none`.
+#[derive(Clone, Debug, Default)]
+pub struct Directories(pub Vec<PathBuf>);
+
+impl FromStr for Directories {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parts = text.split(':').filter(|part| !part.is_empty() && !text.eq_ignore_ascii_case("none"));
+        let mut paths: Vec<PathBuf> =
+            parts.map(|part| std::path::Path::new(part).components().collect()).collect();
+        paths.sort();
+        paths.dedup();
+        match paths.iter().all(|path| path.is_absolute()) {
+            false => Err("expected absolute paths joined by \":\""),
+            true if paths.windows(2).any(|pair| pair[1].starts_with(&pair[0])) => {
+                Err("one directory lies inside another")
+            }
+            true => Ok(Self(paths)),
+        }
+    }
+}
+
+/// The first line of a text; `none` is no note.
+#[derive(Clone, Debug)]
+pub struct Note(pub Option<String>);
+
+impl FromStr for Note {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.lines().next().unwrap_or_default() {
+            "" | "none" => Ok(Self(None)),
+            line if line.len() > 1024 => Err("a note is at most 1,024 bytes"),
+            line => Ok(Self(Some(line.into()))),
+        }
+    }
+}
+
 /// What `-i` names: a backup in the catalog, or a backup file.
 #[derive(Clone, Debug)]
 pub enum BackupName {
     Id(BackupId),
     File(PathBuf),
+}
+
+impl BackupName {
+    pub fn into_id(self) -> Option<BackupId> {
+        if let BackupName::Id(id) = self { Some(id) } else { None }
+    }
 }
 
 impl FromStr for BackupName {

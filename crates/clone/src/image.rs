@@ -11,6 +11,7 @@ use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_fuse::{Filesystem, OverlayHeader, Owner};
 use pgthaw_pgformat::paths;
+use pgthaw_storage::durable;
 
 use crate::config::{self, ConfigMode};
 use crate::{Result, Setting, confine, refused, wal};
@@ -121,10 +122,11 @@ impl Origin {
 
 /// Makes a directory if it is missing, and returns its canonical path.
 pub(crate) fn private_directory(path: &Path) -> Result<PathBuf> {
-    Ok(DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(path)
-        .and_then(|()| path.canonicalize())
-        .doing("create", path)?)
+    let missing: Vec<&Path> = path
+        .ancestors()
+        .take_while(|ancestor| !ancestor.exists() && !ancestor.as_os_str().is_empty())
+        .collect();
+    DirBuilder::new().recursive(true).mode(0o700).create(path).doing("create", path)?;
+    missing.iter().try_for_each(|made| durable::sync_directory(durable::parent(made))).doing("sync", path)?;
+    Ok(path.canonicalize().doing("resolve", path)?)
 }

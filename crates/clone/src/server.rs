@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pgthaw_catalog::BackupInfo;
-use pgthaw_engine::recovery::Action;
+use pgthaw_engine::recovery::{Action, Goal};
 use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_fuse::{Filesystem, MountError};
 use pgthaw_pgclient::Sql;
@@ -29,6 +29,7 @@ pub struct ServerOptions {
     /// Restore into a temporary directory, even where mounting is possible.
     pub no_fuse: bool,
     pub listen: Option<Listen>,
+    pub roll_back_prepared: bool,
     /// By default `postgres`, or else the first there is.
     pub database: Option<String>,
 }
@@ -71,6 +72,12 @@ fn provide(
         }
         Some(Err(error)) => return Err(error),
         None => tracing::info!("Restoring the backup into a temporary directory, as --no-fuse asks"),
+    }
+    if matches!(origin, Origin::Fresh(plan) if plan.goal == Goal::Unproven) {
+        return Err(refused(
+            "--restore-command needs FUSE: without it, a tablespace that the WAL creates would be the source's own",
+            "recover from the catalog's archive instead",
+        ));
     }
     export::export(&origin.build(&options.image)?, data, options.image.owner, monitor).map(|()| None)
 }
@@ -145,6 +152,7 @@ impl PrivateServer {
             Self { postmaster: launch.start()?, _workspace: workspace, fs, installation, endpoint };
         let sql = server.log_in(info, &launch, monitor)?;
         server.endpoint.database = choose_database(&sql, options.database.as_deref())?;
+        server.settle_prepared(&sql, options.roll_back_prepared, monitor)?;
         if let Some((_, password)) = &server.endpoint.tcp {
             let (role, verifier) =
                 (server.endpoint.user.replace('"', "\"\""), pgthaw_pgclient::scram_verifier(password));
@@ -160,17 +168,33 @@ impl PrivateServer {
         Ok(server)
     }
 
+    /// No one will finish the source's prepared transactions on a copy, so their locks would stay for ever.
+    fn settle_prepared(&self, sql: &Sql, roll_back: bool, monitor: &Monitor) -> Result<()> {
+        for row in sql.query("SELECT quote_literal(gid), database::text FROM pg_prepared_xacts", &[])? {
+            let (name, database): (String, String) = (row.get(0)?, row.get(1)?);
+            if roll_back {
+                self.endpoint
+                    .connect(&database, &monitor.interrupted)?
+                    .execute(&format!("ROLLBACK PREPARED {name}"))?;
+            }
+            tracing::warn!(
+                "the prepared transaction {name} {}",
+                if roll_back { "is rolled back on the copy" } else { "holds its locks on the copy too" }
+            );
+        }
+        Ok(())
+    }
+
     /// Waits for the end of recovery, and finds a superuser to be.
     fn log_in(&mut self, info: &BackupInfo, launch: &Launch, monitor: &Monitor) -> Result<Sql> {
         let recorded = info.databases.iter().filter_map(|database| str::from_utf8(&database.name.0).ok());
         let databases: Vec<&str> = ["postgres", "template1"].into_iter().chain(recorded).collect();
-        for user in info.superusers.iter().map(ToString::to_string) {
+        for user in info.superusers.iter().map(ToString::to_string).chain(["postgres".into()]) {
             if let Some(sql) = self.wait_as(user, &databases, monitor)? {
                 return Ok(sql);
             }
         }
         // They have been renamed since the backup, or none may log in. The first superuser always exists.
-        self.wait_as("postgres".into(), &databases, monitor)?;
         self.postmaster.stop(true);
         let sql = "DO $$ DECLARE r name := (SELECT rolname FROM pg_authid WHERE oid = 10); \
                    BEGIN EXECUTE format('ALTER ROLE %I LOGIN', r); RAISE WARNING 'superuser=%=superuser', r; END $$";

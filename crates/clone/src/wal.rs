@@ -47,7 +47,11 @@ impl Supplier {
             || Error::Failed(format!("WAL segment {name} is no longer in {}", self.archive.describe()));
         let reader = self.archive.open_segment(name)?.ok_or_else(missing)?;
         let mut file = tempfile::tempfile_in(&self.directory).doing("create a file in", &self.directory)?;
-        reader.copy(true, |bytes| file.write_all(bytes).doing("write to a file in", &self.directory))?;
+        reader.copy(
+            true,
+            |_| (),
+            |bytes| file.write_all(bytes).doing("write to a file in", &self.directory),
+        )?;
         let file = Arc::new(file);
         recent.truncate(KEPT_SEGMENTS - 1);
         recent.push_front((name, file.clone()));

@@ -106,6 +106,14 @@ impl Candidates {
         }
     }
 
+    /// Every backup that is known, candidate or not.
+    pub(crate) fn all(&self) -> &[Control] {
+        match self {
+            Candidates::File(_, control) => std::slice::from_ref(control),
+            Candidates::InCatalog { listing, .. } => listing.backups(),
+        }
+    }
+
     pub(crate) fn open(&self, backup: &Control) -> Result<Chain> {
         Ok(match self {
             Candidates::File(file, _) => Chain::new(vec![file.clone()])?,

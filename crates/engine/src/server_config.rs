@@ -8,13 +8,14 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path};
+use std::path::Path;
 
-use pgthaw_catalog::{Chain, EntryKind};
+use pgthaw_catalog::{Chain, EntryKind, SAVED_CONFIG_ROOT};
 use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::paths;
 
 use crate::Result;
+use crate::datadir::normalise;
 
 const MAX_FILE_LEN: u64 = 16 << 20;
 /// As deep as the server follows includes.
@@ -37,7 +38,7 @@ pub struct Place {
 pub struct Stray {
     pub place: Place,
     pub text: String,
-    /// For an include by absolute path of something in the source's data directory, the same as a relative one.
+    /// For an include of something that the backup holds, the line that leads there within the data directory.
     pub relative: Option<Vec<u8>>,
 }
 
@@ -49,28 +50,61 @@ pub struct ServerConfig {
     pub strays: Vec<Stray>,
 }
 
-/// Where `target` is in the image, when written in a file that lies in `directory`; `None` if outside it.
-pub fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Option<Vec<u8>> {
-    let joined = Path::new(OsStr::from_bytes(directory)).join(OsStr::from_bytes(target));
-    let mut parts = Vec::new();
-    for part in joined.strip_prefix(chain.info().pgdata.as_path()).unwrap_or(&joined).components() {
-        match part {
-            Component::Normal(name) => parts.push(name.as_bytes()),
-            Component::ParentDir => drop(parts.pop()?),
-            Component::CurDir => {}
-            Component::RootDir | Component::Prefix(_) => return None,
-        }
+/// Where `target` is in the image, when written in a file that lies in `directory` there. What was outside
+/// the data directory is among the saved files, if anywhere.
+pub fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
+    // Any absolute path will do for a data directory whose own is not known.
+    let pgdata =
+        Some(chain.info().pgdata.as_path()).filter(|path| path.is_absolute()).unwrap_or(Path::new("/\0"));
+    let directory = Path::new(OsStr::from_bytes(directory));
+    let directory = directory
+        .strip_prefix(SAVED_CONFIG_ROOT)
+        .map_or_else(|_| pgdata.join(directory), |saved| Path::new("/").join(saved));
+    let path = normalise(&directory.join(OsStr::from_bytes(target)));
+    match path.strip_prefix(pgdata) {
+        Ok(inside) => inside.as_os_str().as_bytes().to_vec(),
+        Err(_) => [SAVED_CONFIG_ROOT.as_bytes(), path.as_os_str().as_bytes()].concat(),
     }
-    Some(parts.join(&b'/'))
 }
 
 impl ServerConfig {
+    /// Where the main file was outside the data directory and is saved, a new one includes it.
     pub fn load(chain: &Chain) -> Result<Self> {
         let mut config = Self::default();
-        for top in [paths::MAIN_CONF, paths::AUTO_CONF] {
-            config.read(chain, top.as_bytes(), 0)?;
+        match &chain.info().config_files.main {
+            Some(saved) => {
+                let saved = locate(chain, b"", &saved.0);
+                config.read(chain, &saved, 1)?;
+                config.append(paths::MAIN_CONF, setting_line("include", &saved));
+            }
+            None => config.read(chain, paths::MAIN_CONF.as_bytes(), 0)?,
         }
+        config.read(chain, paths::AUTO_CONF.as_bytes(), 0)?;
         Ok(config)
+    }
+
+    /// Whether the source's main file is in the backup.
+    pub fn is_in(chain: &Chain) -> bool {
+        chain.info().config_files.main.is_some() || chain.find_file(paths::MAIN_CONF.as_bytes()).is_some()
+    }
+
+    /// The contents of the source's `pg_hba.conf` and `pg_ident.conf`, where the backup has them.
+    pub fn access_files(&self, chain: &Chain) -> Result<[Option<Vec<u8>>; 2]> {
+        let saved = &chain.info().config_files;
+        let [hba, ident] =
+            [(&saved.hba, "hba_file", "pg_hba.conf"), (&saved.ident, "ident_file", "pg_ident.conf")].map(
+                |(saved, setting, usual)| {
+                    let path = saved
+                        .clone()
+                        .map(|path| path.0)
+                        .or(self.get(setting).map(String::into_bytes))
+                        .unwrap_or(usual.into());
+                    chain
+                        .read_file(&locate(chain, b"", &path), MAX_FILE_LEN)
+                        .map(|file| file.filter(|_| Self::is_in(chain)))
+                },
+            );
+        Ok([hba?, ident?])
     }
 
     fn read(&mut self, chain: &Chain, path: &[u8], depth: usize) -> Result<()> {
@@ -86,12 +120,18 @@ impl ServerConfig {
                 Line::Setting { name, value }
                     if matches!(&*name, "include" | "include_if_exists" | "include_dir") =>
                 {
-                    let target = locate(chain, directory, &value).filter(|_| depth < MAX_DEPTH);
+                    let target = Some(locate(chain, directory, &value)).filter(|_| depth < MAX_DEPTH);
+                    let as_written = normalise(Path::new(OsStr::from_bytes(
+                        &[b"/image/", directory, b"/", &value].concat(),
+                    )));
+                    let leads_there = target.as_ref().is_some_and(|target| {
+                        as_written == Path::new("/image").join(OsStr::from_bytes(target))
+                    });
                     let included = target.as_ref().and_then(|target| included_files(chain, &name, target));
                     for file in included.iter().flatten() {
                         self.read(chain, file, depth + 1)?;
                     }
-                    if included.is_some() && !value.starts_with(b"/") {
+                    if included.is_some() && leads_there && !value.starts_with(b"/") {
                         continue;
                     }
                     let upwards = b"../".repeat(path.iter().filter(|byte| **byte == b'/').count());

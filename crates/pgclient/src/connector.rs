@@ -45,6 +45,18 @@ impl Connector {
         })
     }
 
+    /// The same, but deaf to an interruption that has happened already.
+    pub fn for_cleaning_up(&self) -> Self {
+        let Self { settings, prompted, chosen, .. } = self;
+        Self {
+            settings: settings.clone(),
+            driver: self.driver.uninterrupted(),
+            prompt: None,
+            prompted: prompted.clone(),
+            chosen: chosen.clone(),
+        }
+    }
+
     /// The connection string of the server chosen, without secrets.
     pub fn conninfo(&self) -> String {
         self.settings.describe(self.chosen.get().unwrap_or(&self.settings.targets[0]))

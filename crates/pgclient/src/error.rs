@@ -44,6 +44,11 @@ impl Error {
         self.server_code() == Some(sqlstate)
     }
 
+    /// Whether a server was reached, and did not let this connection in.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Error::Connect { cause, .. } if matches!(**cause, Error::Server { .. } | Error::PasswordNeeded))
+    }
+
     /// The SQLSTATE, if it was the server that refused.
     pub fn server_code(&self) -> Option<&str> {
         match self {

@@ -12,7 +12,7 @@ mod transport;
 
 pub use connector::{Connector, PasswordPrompt};
 pub use error::{Error, Result};
-pub use replication::{Replication, WalMessage, WalStream};
+pub use replication::{BaseBackup, BaseBackupOptions, Replication, WalMessage, WalStream};
 pub use row::Row;
 pub use settings::{Keywords, Settings};
 pub use sql::Sql;

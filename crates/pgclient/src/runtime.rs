@@ -25,6 +25,10 @@ impl Driver {
         Ok(Self { runtime, interrupted })
     }
 
+    pub(crate) fn uninterrupted(&self) -> Self {
+        Self { runtime: self.runtime, interrupted: Arc::default() }
+    }
+
     pub(crate) fn run<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
         // A signal handler can only set a flag, so the flag has to be looked at.
         let interruption = async {

@@ -72,7 +72,8 @@ pub struct ControlFile {
     pub checkpoint: Lsn,
     pub redo: Lsn,
     pub timeline: TimelineId,
-    pub next_multixact: u32,
+    /// Seconds since 1970.
+    pub checkpoint_time: i64,
     pub oldest_xid: u32,
     pub oldest_multixact: u32,
     pub limits: RecoveryLimits,
@@ -131,7 +132,7 @@ impl ControlFile {
             checkpoint: Lsn(long(32)?),
             redo: Lsn(long(40)?),
             timeline: TimelineId(word(48)?),
-            next_multixact: word(76)?,
+            checkpoint_time: long(104)? as i64,
             oldest_xid: word(84)?,
             oldest_multixact: word(92)?,
             limits: RecoveryLimits::parse(&bytes[180..]).ok_or_else(short)?,

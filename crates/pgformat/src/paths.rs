@@ -1,5 +1,7 @@
 //! What a path inside a data directory means. Paths are relative, `/`-separated bytes.
 
+use crate::wal::RelationId;
+
 pub const CONTROL_FILE: &str = "global/pg_control";
 pub const BACKUP_LABEL: &str = "backup_label";
 pub const TABLESPACES: &str = "pg_tblspc";
@@ -19,7 +21,7 @@ pub enum Fork {
 /// One segment file of a relation fork.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RelationFile {
-    pub number: u32,
+    pub relation: RelationId,
     pub fork: Fork,
     pub segment: u32,
 }
@@ -46,18 +48,21 @@ pub fn parse_oid(text: &[u8]) -> Option<u32> {
     matches!(text.first()?, b'1'..=b'9').then(|| str::from_utf8(text).ok()?.parse().ok())?
 }
 
-fn holds_relations(directory: &[u8]) -> bool {
+/// The tablespace and database of the relations in a directory, if it is one that holds any.
+pub fn relation_directory(directory: &[u8]) -> Option<(u32, u32)> {
+    const DEFAULT_TABLESPACE: u32 = 1663;
+    const GLOBAL_TABLESPACE: u32 = 1664;
     match directory.split(|byte| *byte == b'/').collect::<Vec<_>>()[..] {
-        [b"global"] => true,
-        [b"base", database] => parse_oid(database).is_some(),
-        [b"pg_tblspc", space, version, database] => {
-            parse_oid(space).is_some() && version.starts_with(b"PG_") && parse_oid(database).is_some()
+        [b"global"] => Some((GLOBAL_TABLESPACE, 0)),
+        [b"base", database] => Some((DEFAULT_TABLESPACE, parse_oid(database)?)),
+        [b"pg_tblspc", space, version, database] if version.starts_with(b"PG_") => {
+            parse_oid(space).zip(parse_oid(database))
         }
-        _ => false,
+        _ => None,
     }
 }
 
-fn parse_relation_name(name: &[u8]) -> Option<RelationFile> {
+fn parse_relation_name(directory: &[u8], name: &[u8]) -> Option<RelationFile> {
     let name = str::from_utf8(name).ok()?;
     let (name, segment) = match name.split_once('.') {
         Some((name, segment)) => (name, parse_oid(segment.as_bytes())?),
@@ -70,21 +75,21 @@ fn parse_relation_name(name: &[u8]) -> Option<RelationFile> {
         Some((number, "init")) => (number, Fork::Init),
         Some(_) => return None,
     };
-    Some(RelationFile { number: parse_oid(number.as_bytes())?, fork, segment })
+    let (number, (tablespace, database)) = (parse_oid(number.as_bytes())?, relation_directory(directory)?);
+    Some(RelationFile { relation: RelationId { tablespace, database, number }, fork, segment })
 }
 
 /// Recognises a relation's file by its directory and exact name. Anything else is plain bytes.
 pub fn relation_file(path: &[u8]) -> Option<RelationFile> {
     let (directory, name) = split(path);
-    parse_relation_name(name).filter(|_| holds_relations(directory))
+    parse_relation_name(directory, name)
 }
 
 fn is_temporary_relation(directory: &[u8], name: &[u8]) -> bool {
     let Some(rest) = name.strip_prefix(b"t") else { return false };
     let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
     digits > 0
-        && rest[digits..].strip_prefix(b"_").and_then(parse_relation_name).is_some()
-        && holds_relations(directory)
+        && rest[digits..].strip_prefix(b"_").and_then(|name| parse_relation_name(directory, name)).is_some()
 }
 
 /// Whether a path is the running server's own state, or the trace of an earlier backup or recovery.
@@ -146,7 +151,11 @@ mod tests {
     fn relations_are_told_by_directory_and_exact_name() {
         assert_eq!(
             relation_file(b"pg_tblspc/16400/PG_15_202209061/5/16401_vm.2"),
-            Some(RelationFile { number: 16401, fork: Fork::Visibility, segment: 2 })
+            Some(RelationFile {
+                relation: RelationId { tablespace: 16400, database: 5, number: 16401 },
+                fork: Fork::Visibility,
+                segment: 2
+            })
         );
         assert!(relation_file(b"global/1262").is_some());
         for plain in

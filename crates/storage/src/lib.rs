@@ -3,6 +3,7 @@
 //! A store holds objects under `/`-separated keys. It offers only what an object store can: an object is
 //! written front to back, appears whole or not at all, and is read by ranges.
 
+mod buffered;
 pub mod durable;
 mod local;
 
@@ -10,6 +11,7 @@ use std::io;
 use std::path::Path;
 use std::time::SystemTime;
 
+pub use buffered::Buffered;
 pub use local::LocalStore;
 
 #[derive(Debug, thiserror::Error)]

@@ -79,7 +79,7 @@ impl Backup {
         let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
         let mut info = BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
         info.compression = Compression::FAST;
-        let options = WriterOptions { parts: 1, durability: Durability::Unsynced };
+        let options = WriterOptions { parts: 1, writers: None, durability: Durability::Unsynced };
         let writer = BackupWriter::create(store.clone(), "b", &info, None, options).unwrap();
         let mut packer = writer.packer();
         for (name, contents) in files {

@@ -89,20 +89,19 @@ impl ServerArgs {
             pg_bin: self.pg_bin.clone(),
             no_fuse: self.no_fuse,
             listen: self.listen.clone(),
+            roll_back_prepared: false,
             database,
         })
     }
 
     pub fn start(
-        &self,
         selection: &Selection,
         request: &Request,
-        database: Option<String>,
+        options: &ServerOptions,
         monitor: &Monitor,
     ) -> Result<PrivateServer> {
-        let options = self.options(database)?;
         let origin = Origin::find(selection, request, &options.image, monitor)?;
-        let server = PrivateServer::start(&origin, &options, monitor)?;
+        let server = PrivateServer::start(&origin, options, monitor)?;
         tracing::info!("Backup {} is running at {}", origin.info().id, server.endpoint.url(false));
         Ok(server)
     }

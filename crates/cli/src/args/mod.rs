@@ -11,7 +11,7 @@ use clap::{ArgAction, Args, Parser, ValueEnum};
 use pgthaw_catalog::{Catalog, Codec, Compression, Depth, Instance, InstanceName, parallel};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor, validate};
-use pgthaw_storage::{Durability, LocalStore, Store};
+use pgthaw_storage::{Buffered, Durability, LocalStore, Store};
 
 pub use self::connection::ConnectionArgs;
 pub use self::copy::{ImageArgs, ServerArgs};
@@ -59,12 +59,25 @@ pub struct CatalogArgs {
     /// The catalog's directory
     #[arg(short = 'B', long, env = "BACKUP_PATH", value_name = "CATALOG", hide_env_values = true)]
     backup_path: Option<PathBuf>,
+    /// The size of each read from and write to the catalog; 0 leaves that to pgthaw
+    #[arg(long, value_name = "BYTES", value_parser = values::buffer_size, help_heading = "Storage")]
+    buffer_size: Option<usize>,
+    /// The same for reads alone
+    #[arg(long, value_name = "BYTES", value_parser = values::buffer_size, help_heading = "Storage")]
+    buffer_read_size: Option<usize>,
+    /// The same for writes alone
+    #[arg(long, value_name = "BYTES", value_parser = values::buffer_size, help_heading = "Storage")]
+    buffer_write_size: Option<usize>,
 }
 
 impl CatalogArgs {
     pub fn store(&self) -> Result<Arc<dyn Store>> {
         let missing = || Error::Usage("no catalog is named\nhint: give -B, or set BACKUP_PATH".into());
-        Ok(Arc::new(LocalStore::new(self.backup_path.as_ref().ok_or_else(missing)?)?))
+        let here = || Some(PathBuf::from(".")).filter(|_| Path::new(pgthaw_catalog::MARKER).exists());
+        let inner = Arc::new(LocalStore::new(&self.backup_path.clone().or_else(here).ok_or_else(missing)?)?);
+        let [read_len, write_len] =
+            [self.buffer_read_size, self.buffer_write_size].map(|len| len.or(self.buffer_size).unwrap_or(0));
+        Ok(if read_len + write_len == 0 { inner } else { Arc::new(Buffered { inner, read_len, write_len }) })
     }
 
     pub fn open(&self) -> Result<Catalog> {
@@ -169,7 +182,7 @@ impl PgdataArgs {
 #[derive(Args)]
 pub struct ThreadArgs {
     /// How many threads to use [default: one for each core]
-    #[arg(short = 'j', long, value_name = "COUNT", value_parser = values::count)]
+    #[arg(short = 'j', long, value_name = "COUNT", value_parser = values::threads)]
     threads: Option<usize>,
 }
 

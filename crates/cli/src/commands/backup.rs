@@ -1,13 +1,68 @@
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use pgthaw_catalog::{BackupId, Mode, Source, WriterOptions};
-use pgthaw_engine::backup::{self, Parent};
+use pgthaw_engine::backup::{self, Destination, Files, LocalFiles, Parent, Slot};
+use pgthaw_engine::validate;
 
 use crate::args::{CompressionArgs, ConnectionArgs, InstanceArgs, PgdataArgs, SyncArgs, WorkArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::values;
+use crate::values::{self, BackupName, Directories, Note};
+
+/// A mode, or `None` for AUTO.
+#[derive(Clone, Copy)]
+struct ModeArg(Option<Mode>);
+
+fn mode(text: &str) -> std::result::Result<ModeArg, String> {
+    if text.eq_ignore_ascii_case("auto") {
+        Ok(ModeArg(None))
+    } else {
+        text.parse().map(|mode| ModeArg(Some(mode))).map_err(|error| format!("{error}, AUTO"))
+    }
+}
+
+fn rate(text: &str) -> std::result::Result<u64, String> {
+    Some(values::size(text.trim_end_matches("/s"), 1024)?)
+        .filter(|rate| *rate >= 1024)
+        .ok_or("expected at least 1kB".into())
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "WAL")]
+struct WalArgs {
+    /// Stream the WAL into the backup, so that it needs no archive
+    #[arg(long)]
+    stream: bool,
+    /// Stream through this replication slot
+    #[arg(short = 'S', long, value_name = "NAME", requires = "stream")]
+    slot: Option<String>,
+    /// Make the slot if it is missing, and keep it
+    #[arg(long, requires = "stream")]
+    create_slot: bool,
+    /// Whether the slot is a temporary one [default: yes, unless --slot or --create-slot is given]
+    #[arg(long, value_name = "BOOLEAN", value_parser = values::boolean, num_args = 0..=1, default_missing_value = "true", requires = "stream")]
+    temp_slot: Option<bool>,
+    /// How long to wait for WAL [default: 5min]
+    #[arg(long, value_name = "DURATION", value_parser = values::seconds)]
+    archive_timeout: Option<Duration>,
+    /// Spread the checkpoint over time, to spare the server's disks
+    #[arg(short = 'C', long)]
+    smooth_checkpoint: bool,
+}
+
+impl WalArgs {
+    fn slot(&self) -> Slot {
+        let (name, create) = (self.slot.clone(), self.create_slot);
+        match self.temp_slot {
+            Some(true) => Slot::Temporary(name),
+            _ if create || name.is_some() => Slot::Permanent { name, create },
+            Some(false) => Slot::None,
+            None => Slot::Temporary(None),
+        }
+    }
+}
 
 /// Back up a running server
 #[derive(Args)]
@@ -17,39 +72,71 @@ use crate::values;
 pub struct Backup {
     #[command(flatten)]
     instance: InstanceArgs,
-    /// FULL, or DELTA for only the pages that differ from the parent's
-    #[arg(short = 'b', long, value_name = "MODE", default_value = "FULL")]
-    backup_mode: Mode,
-    /// DIRECT reads the data directory
+    /// FULL; DELTA, PAGE or PTRACK for changed pages; or AUTO for the cheapest that is safe
+    #[arg(short = 'b', long, value_name = "MODE", default_value = "FULL", value_parser = mode)]
+    backup_mode: ModeArg,
+    /// For PAGE and AUTO, use the server's WAL summaries instead of the archive
+    #[arg(long)]
+    wal_summaries: bool,
+    /// DIRECT reads the data directory, PRO reads through SQL, BASE uses BASE_BACKUP [default: the first that works]
     #[arg(short = 's', long, value_name = "SOURCE")]
     backup_source: Option<Source>,
-    /// The new backup's id [default: the time]
+    /// The new backup's id, or the path of a file for a FULL backup with its WAL [default: the time]
     #[arg(short = 'i', long, value_name = "ID")]
-    backup_id: Option<BackupId>,
+    backup_id: Option<BackupName>,
     /// The backup to build on [default: the newest on the server's history]
     #[arg(long, value_name = "ID")]
     parent_backup_id: Option<BackupId>,
     /// Build on the newest FULL backup
     #[arg(long, conflicts_with = "parent_backup_id")]
     from_full: bool,
-    /// Stream the WAL into the backup, so that it needs no archive
+    #[command(flatten)]
+    pgdata: PgdataArgs,
+    /// Also back up these directories, joined by ":"; or "none"
+    #[arg(short = 'E', long, value_name = "DIRECTORIES")]
+    external_dirs: Option<Directories>,
+    /// Also back up the data directory's log
     #[arg(long)]
-    stream: bool,
-    /// How long to wait for WAL [default: 5min]
-    #[arg(long, value_name = "DURATION", value_parser = values::seconds)]
-    archive_timeout: Option<Duration>,
+    backup_pg_log: bool,
+    /// A line of text to keep with the backup
+    #[arg(long, value_name = "TEXT")]
+    note: Option<Note>,
     /// Do not validate the backup afterwards
     #[arg(long)]
     no_validate: bool,
+    /// Check the connection, the source and the parent, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Read at most this much in a second; kB unless a unit is given
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    max_rate: Option<u64>,
+    /// Write the backup as this many files
+    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
+    num_segments: usize,
+    /// How many of those files are written at once [default: all]
+    #[arg(long, value_name = "COUNT", value_parser = values::threads)]
+    num_write_threads: Option<usize>,
+    /// Threads for copying [default: -j]
+    #[arg(long, value_name = "COUNT", value_parser = values::threads)]
+    backup_threads: Option<usize>,
+    /// Threads for validating [default: -j]
+    #[arg(long, value_name = "COUNT", value_parser = values::threads)]
+    validate_threads: Option<usize>,
     /// Does nothing: file maps are always written
     #[arg(long)]
     with_file_map: bool,
-    #[command(flatten)]
-    pgdata: PgdataArgs,
+    /// Does nothing
+    #[arg(long, value_name = "MODE", num_args = 0..=1)]
+    transfer_mode: Option<Option<String>>,
+    /// Refused: CFS is not supported
+    #[arg(long, alias = "cfs-nondatfile-mode", hide = true)]
+    cfs_nondatafile_mode: bool,
     #[command(flatten)]
     work: WorkArgs,
     #[command(flatten)]
     sync: SyncArgs,
+    #[command(flatten)]
+    wal: WalArgs,
     #[command(flatten)]
     compression: CompressionArgs,
     #[command(flatten)]
@@ -57,36 +144,80 @@ pub struct Backup {
 }
 
 impl Backup {
+    fn check(&self, parent: &Parent) -> Result<()> {
+        let (mode, is_file) = (self.backup_mode.0, matches!(self.backup_id, Some(BackupName::File(_))));
+        let mistakes = [
+            (self.cfs_nondatafile_mode, "CFS is not supported, and neither is --cfs-nondatafile-mode"),
+            (
+                mode == Some(Mode::Full) && *parent != Parent::Newest,
+                "a FULL backup has no parent\nhint: add -b DELTA",
+            ),
+            (
+                self.wal_summaries && !matches!(mode, None | Some(Mode::Page)),
+                "--wal-summaries needs -b PAGE or -b AUTO",
+            ),
+            (
+                is_file && !matches!(mode, None | Some(Mode::Full)),
+                "only a FULL backup can be a file of its own\nhint: give -i an id, not a path",
+            ),
+        ];
+        mistakes
+            .iter()
+            .find(|(is_made, _)| *is_made)
+            .map_or(Ok(()), |(_, message)| Err(Error::Usage((*message).into())))
+    }
+
     pub fn run(self) -> Result<()> {
-        let parent = match self.parent_backup_id {
+        let parent = match self.parent_backup_id.clone() {
             Some(id) => Parent::Id(id),
             None if self.from_full => Parent::NewestFull,
             None => Parent::Newest,
         };
-        if self.backup_mode == Mode::Full && parent != Parent::Newest {
-            return Err(Error::Usage("a FULL backup has no parent\nhint: add -b DELTA".into()));
-        }
-        let instance = self.instance.open()?;
-        let config = Config::of(&instance)?;
-
+        self.check(&parent)?;
+        let (destination, config) = match self.backup_id {
+            Some(BackupName::File(path)) => (Destination::File(path), Config::default()),
+            name => {
+                let (instance, id) = (self.instance.open()?, name.and_then(BackupName::into_id));
+                let config = Config::of(&instance)?;
+                (
+                    Destination::Catalog { instance, system_id: config.require("system-identifier")?, id },
+                    config,
+                )
+            }
+        };
+        let pgdata: Option<PathBuf> = self.pgdata.pgdata.or(config.get("pgdata")?);
+        let files = pgdata.as_deref().map(LocalFiles::new);
+        let validation = validate::Options {
+            threads: self.validate_threads.unwrap_or(self.work.threads()),
+            ..self.work.validation()
+        };
         let options = backup::Options {
-            id: self.backup_id,
-            mode: self.backup_mode,
-            source: self.backup_source.unwrap_or(Source::Direct),
+            mode: self.backup_mode.0,
+            use_wal_summaries: self.wal_summaries,
+            source: self.backup_source,
+            pgdata: files.as_ref().map(|files| files as &dyn Files),
             parent,
-            stream: self.stream,
-            pgdata: self.pgdata.resolve(&config)?,
-            system_id: config.require("system-identifier")?,
+            stream: (self.wal.stream || matches!(destination, Destination::File(_))).then(|| self.wal.slot()),
+            smooth_checkpoint: self.wal.smooth_checkpoint,
+            external_directories: self.external_dirs.or(config.get("external-dirs")?).unwrap_or_default().0,
+            with_log: self.backup_pg_log,
             compression: self.compression.resolve(&config)?,
-            threads: self.work.threads(),
+            threads: self.backup_threads.unwrap_or(self.work.threads()),
+            max_rate: self.max_rate,
             verify_pages: !self.work.skip_block_validation,
-            validate: (!self.no_validate).then(|| self.work.validation()),
-            wal_timeout: config.archive_timeout(self.archive_timeout)?,
-            writer: WriterOptions { parts: 1, durability: self.sync.durability() },
+            validate: (!self.no_validate).then_some(validation),
+            wal_timeout: config.archive_timeout(self.wal.archive_timeout)?,
+            writer: WriterOptions {
+                parts: self.num_segments,
+                writers: self.num_write_threads,
+                durability: self.sync.durability(),
+            },
+            note: self.note.and_then(|note| note.0),
+            dry_run: self.dry_run,
         };
         let monitor = self.work.monitor()?;
-        let connector = self.connection.connector(&config, Some(&options.pgdata), &monitor)?;
-        backup::backup(&instance, &connector, &options, &monitor)?;
+        let connector = self.connection.connector(&config, pgdata.as_deref(), &monitor)?;
+        backup::backup(&destination, &connector, &options, &monitor)?;
         Ok(())
     }
 }

@@ -156,7 +156,10 @@ impl Clone {
                 if clone.spec().and_then(|_| clone.stop())? {
                     start(&clone, true)
                 } else {
-                    Ok(clone.reset()?)
+                    Ok(clone.reset(
+                        &SelectArgs::from_words(&clone.spec()?.source)?.selection()?,
+                        &Monitor::default(),
+                    )?)
                 }
             }
             Action::Delete(clone) => {

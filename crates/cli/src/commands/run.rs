@@ -1,6 +1,7 @@
 use std::ffi::OsString;
 
 use clap::Args;
+use pgthaw_clone::ServerOptions;
 use pgthaw_engine::recovery::Purpose;
 
 use crate::args::{SelectArgs, ServerArgs, TargetArgs};
@@ -28,7 +29,12 @@ pub struct Run {
 impl Run {
     pub fn run(self) -> Result<()> {
         let (request, monitor) = (self.target.request(Purpose::Mount)?, progress::monitor(false)?);
-        let server = self.server.start(&self.select.selection()?, &request, self.pgdatabase, &monitor)?;
+        let server = ServerArgs::start(
+            &self.select.selection()?,
+            &request,
+            &self.server.options(self.pgdatabase)?,
+            &monitor,
+        )?;
         let mut command =
             server.command(&self.command.first().cloned().unwrap_or_else(|| server.program("psql").into()));
         command.args(self.command.iter().skip(1));
@@ -59,8 +65,9 @@ pub struct Dump {
 impl Dump {
     pub fn run(self) -> Result<()> {
         let (request, monitor) = (self.target.request(Purpose::Mount)?, progress::monitor(false)?);
-        let server =
-            self.server.start(&self.select.selection()?, &request, Some(self.pgdatabase), &monitor)?;
+        let options =
+            ServerOptions { roll_back_prepared: true, ..self.server.options(Some(self.pgdatabase))? };
+        let server = ServerArgs::start(&self.select.selection()?, &request, &options, &monitor)?;
         let mut command = server.command(server.program("pg_dump").as_os_str());
         command.args(self.arguments);
         child::run(command, &monitor)

@@ -1,7 +1,7 @@
 use clap::Args;
 use pgthaw_catalog::{self as catalog, Catalog, InstanceName};
-use pgthaw_engine::IoContext;
 use pgthaw_engine::datadir::read_control;
+use pgthaw_engine::{IoContext, Monitor, backup};
 
 use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, PgdataArgs};
 use crate::config::Config;
@@ -60,15 +60,25 @@ pub struct AddInstance {
 impl AddInstance {
     pub fn run(self) -> Result<()> {
         let (catalog, mut config) = (self.catalog.open()?, Config::default());
-        let pgdata = self.pgdata.resolve(&config)?;
-        let pgdata = std::path::absolute(&pgdata).doing("resolve", &pgdata)?;
-        let (control, _) = read_control(&pgdata)?;
-        let text = pgdata
-            .to_str()
-            .ok_or(Error::Usage("the data directory's path is not UTF-8; name it through a link".into()))?;
-        config.set("pgdata", Some(text))?;
-        config.set("system-identifier", Some(control.system_id))?;
+        let pgdata =
+            self.pgdata.pgdata.map(|path| std::path::absolute(&path).doing("resolve", &path)).transpose()?;
+        let not_text =
+            || Error::Usage("the data directory's path is not UTF-8; name it through a link".into());
+        config.set("pgdata", pgdata.as_ref().map(|path| path.to_str().ok_or_else(not_text)).transpose()?)?;
         self.connection.save(&mut config)?;
+        let system_id = match pgdata.as_ref().filter(|path| path.read_dir().is_ok()) {
+            Some(readable) => read_control(readable)?.0.system_id,
+            None => {
+                pgdata.inspect(|path| {
+                    tracing::warn!(
+                        "{} cannot be read here, so the server is asked which cluster it is",
+                        path.display()
+                    )
+                });
+                backup::system_id(&self.connection.connector(&config, None, &Monitor::default())?)?
+            }
+        };
+        config.set("system-identifier", Some(system_id))?;
         self.compression.save(&mut config)?;
         match catalog.add_instance(&self.instance, config.render().as_bytes()) {
             Ok(_) => tracing::info!("Instance {} initialized", self.instance),

@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use clap::Args;
-use pgthaw_clone::{Checked, Origin, PrivateServer};
+use pgthaw_clone::{Checked, Origin, PrivateServer, ServerOptions};
 use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::{self, Purpose};
 use pgthaw_engine::select::Selection;
@@ -32,7 +32,11 @@ pub struct Validate {
 impl Validate {
     fn drill(&self, origin: Origin, monitor: &Monitor) -> Result<()> {
         let (began, id) = (Instant::now(), &origin.info().id);
-        let server = PrivateServer::start(&origin, &self.server.options(None)?, monitor)?;
+        let server = PrivateServer::start(
+            &origin,
+            &ServerOptions { roll_back_prepared: true, ..self.server.options(None)? },
+            monitor,
+        )?;
         let mut printed =
             output::print(&format!("backup {id}: started and recovered in {:.1?}\n", began.elapsed()));
         let mut problems = 0;

@@ -16,6 +16,12 @@ fn recovery_time(info: &BackupInfo) -> Option<jiff::Timestamp> {
         .ok()
 }
 
+fn external_directories(info: &BackupInfo) -> Option<String> {
+    let paths: Vec<String> =
+        info.external_directories.iter().map(|directory| directory.location.to_string()).collect();
+    (!paths.is_empty()).then(|| paths.join(":"))
+}
+
 fn duration(info: &BackupInfo) -> Option<String> {
     let millis = info.end_time?.duration_since(info.start_time).as_millis().max(0);
     Some(match millis / 1000 {
@@ -93,7 +99,7 @@ pub fn tree(listing: &Listing) -> String {
     text
 }
 
-pub fn json(Control { info, status, validated_at, .. }: &Control) -> Value {
+pub fn json(Control { info, status, validated_at, note }: &Control) -> Value {
     let tablespaces =
         info.tablespaces.iter().map(|space| json!({ "oid": space.oid, "path": space.location.to_string() }));
     let mut fields = json!({
@@ -119,7 +125,10 @@ pub fn json(Control { info, status, validated_at, .. }: &Control) -> Value {
         "uncompressed-bytes": info.sizes.uncompressed_bytes,
         "pgdata-bytes": info.sizes.pgdata_bytes,
         "wal-bytes": info.sizes.wal_bytes,
-        "compress-alg": info.compression.codec,
+        "read-bytes": info.sizes.read_bytes,
+    "note": note,
+    "external-dirs": external_directories(info),
+    "compress-alg": info.compression.codec,
         "compress-level": info.compression.level,
         "min-xid": info.min_xid,
         "min-multixact": info.min_multixact,
@@ -132,7 +141,7 @@ pub fn json(Control { info, status, validated_at, .. }: &Control) -> Value {
     fields
 }
 
-pub fn details(Control { info, status, validated_at, .. }: &Control) -> String {
+pub fn details(Control { info, status, validated_at, note }: &Control) -> String {
     let mut text = format!("# Backup {} information.\n", info.id);
     let mut line =
         |name: &str, value: &dyn std::fmt::Display| text += &(printable(&format!("{name}{value}")) + "\n");
@@ -172,6 +181,8 @@ pub fn details(Control { info, status, validated_at, .. }: &Control) -> String {
     line("xlog-block-size=", &pgthaw_pgformat::PAGE_SIZE);
     line("checksum-version=", &info.checksum_version);
     info.tablespaces.iter().for_each(|space| line(&format!("tablespace-{}=", space.oid), &space.location));
+    external_directories(info).iter().for_each(|paths| line("external-dirs=", paths));
+    note.iter().for_each(|note| line("note=", note));
     line("status = ", status);
     text
 }

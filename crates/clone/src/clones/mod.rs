@@ -294,6 +294,7 @@ impl CloneDir {
             image,
             pg_bin: spec.pg_bin.clone(),
             no_fuse: false,
+            roll_back_prepared: false,
             listen: spec.listen.clone(),
             database: spec.database.clone(),
         };
@@ -331,8 +332,10 @@ impl CloneDir {
     }
 
     /// Returns a stopped clone to its backup.
-    pub fn reset(&self) -> Result<()> {
-        self.lock().and_then(|_lock| self.discard_changes())
+    pub fn reset(&self, selection: &Selection, monitor: &Monitor) -> Result<()> {
+        let (_lock, spec) = (self.lock()?, self.spec()?);
+        pgthaw_engine::recovery::plan(&selection.with_state(spec.state)?, &spec.request, monitor)?;
+        self.discard_changes()
     }
 
     pub fn delete(&self) -> Result<()> {

@@ -1,7 +1,6 @@
 //! Who may log in to a copy: as on the source, where its rules are in the backup and stand on their own.
 
 use pgthaw_catalog::Chain;
-use pgthaw_engine::server_config::locate;
 use pgthaw_fuse::Filesystem;
 
 use super::Editor;
@@ -42,14 +41,8 @@ fn stands_alone(rules: &[u8]) -> bool {
 }
 
 pub(super) fn write_rules(fs: &Filesystem, chain: &Chain, editor: &mut Editor) -> Result<()> {
-    // Where the main file was outside the data directory, so by default were these.
-    let main_inside = chain.find_file(pgthaw_pgformat::paths::MAIN_CONF.as_bytes()).is_some();
-    let source_file = |setting: &str, default: &str| -> Result<Option<Vec<u8>>> {
-        let path = locate(chain, b"", editor.get(setting).as_deref().unwrap_or(default).as_bytes());
-        let rules = path.filter(|_| main_inside).map(|path| chain.read_file(&path, 16 << 20)).transpose()?;
-        Ok(rules.flatten().filter(|rules| stands_alone(rules)))
-    };
-    let (hba, ident) = (source_file("hba_file", HBA)?, source_file("ident_file", IDENT)?);
+    let [hba, ident] =
+        editor.config.access_files(chain)?.map(|file| file.filter(|rules| stands_alone(rules)));
     if hba.is_none() {
         tracing::warn!(
             "the source's {HBA} is not in the backup, or needs more than the backup holds; \

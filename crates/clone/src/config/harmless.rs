@@ -1,8 +1,6 @@
 //! The settings through which a copy could reach production, or any path outside its mount.
 
-use pgthaw_catalog::Chain;
 use pgthaw_engine::recovery::RECOVERY_SETTINGS;
-use pgthaw_engine::server_config::locate;
 use pgthaw_pgformat::conf::parse_list;
 
 use super::Editor;
@@ -43,7 +41,7 @@ pub(super) fn quieten(editor: &mut Editor, preloaded: &str) {
     }
 }
 
-pub(super) fn apply(chain: &Chain, editor: &mut Editor) {
+pub(super) fn apply(editor: &mut Editor) {
     for stray in std::mem::take(&mut editor.config.strays) {
         if stray.relative.is_none() && stray.text.to_ascii_lowercase().starts_with("include") {
             tracing::warn!("`{}` is left out on the copy: that is not in the backup", stray.text);
@@ -74,7 +72,7 @@ pub(super) fn apply(chain: &Chain, editor: &mut Editor) {
     for name in ["log_directory", "log_filename"] {
         if editor
             .get(name)
-            .is_some_and(|path| path.starts_with('/') || locate(chain, b"", path.as_bytes()).is_none())
+            .is_some_and(|path| path.starts_with('/') || path.split('/').any(|part| part == ".."))
         {
             editor.unset(name, OUTSIDE);
         }

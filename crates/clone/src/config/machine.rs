@@ -104,7 +104,7 @@ fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
         let path = Path::new(directory);
         directory.starts_with('@')
             || path.is_absolute()
-                && !path.starts_with(info.pgdata.as_path())
+                && (info.pgdata.0.is_empty() || !path.starts_with(info.pgdata.as_path()))
                 && process::may_access(owner, path, 0o3)
     };
     match editor.config.get(NAME) {

@@ -92,14 +92,14 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
             editor.config.unset(&setting.name);
             preloaded += if setting.name == "shared_preload_libraries" { &setting.value } else { "" };
         }
-        if chain.find_file(paths::MAIN_CONF.as_bytes()).is_none() {
+        if !ServerConfig::is_in(chain) {
             tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
         }
         match options.config {
             ConfigMode::Private => fs.write_file(access::IDENT.as_bytes(), b"")?,
             _ => access::write_rules(fs, chain, &mut editor)?,
         }
-        harmless::apply(chain, &mut editor);
+        harmless::apply(&mut editor);
         harmless::quieten(&mut editor, &preloaded);
         machine::apply(chain.info(), options, &mut editor);
         // The source may have had these from a file or a command line that the backup does not hold.

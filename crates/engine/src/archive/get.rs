@@ -9,12 +9,13 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use pgthaw_catalog::{Archive, SegmentReader, WalFile};
-use pgthaw_pgformat::wal::SegmentName;
+use pgthaw_catalog::{Archive, SegmentReader, Text, WalFile};
+use pgthaw_pgformat::wal::{Record, SegmentName};
 use pgthaw_storage::durable::{self, NewFile};
 use pgthaw_storage::{Durability, IfExists};
 
 use super::prefetch::Prefetcher;
+use crate::recovery::creation;
 use crate::{Error, IoContext, Result};
 
 /// Consecutive segments of one timeline, written `FIRST-LAST`.
@@ -91,10 +92,26 @@ pub struct GetOptions {
     pub edits: Vec<SegmentEdit>,
 }
 
-pub(super) fn save(reader: SegmentReader, path: &Path, options: &GetOptions) -> Result<()> {
+pub(super) fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions) -> Result<()> {
     reader.check_cluster(options.system_id)?;
     let mut file = NewFile::create(path, 0o600, Durability::Unsynced).doing("create", path)?;
-    reader.copy(options.verify, |bytes| file.append(bytes).doing("write", path))?;
+    let mut created = Vec::new();
+    let is_planned = options.required.iter().any(|range| (range.first..=range.last).contains(&reader.name));
+    let watch = |record: &Record<'_>| {
+        created
+            .extend(record.event().filter(|_| !options.required.is_empty() && !is_planned).and_then(creation))
+    };
+    reader.copy(options.verify, watch, |bytes| file.append(bytes).doing("write", path))?;
+    // This was archived after the restore had checked its tablespaces' places. It may be the source's own.
+    let is_taken = |location: &&Text| {
+        std::fs::read_dir(location.as_path()).is_ok_and(|mut entries| entries.next().is_some())
+    };
+    if let Some(location) = created.iter().map(|creation| &creation.tablespace.location).find(is_taken) {
+        return Err(Error::refused(
+            format!("the WAL creates a tablespace at {location}, which is in use"),
+            format!("restore again, with -T {location}=NEW_DIRECTORY"),
+        ));
+    }
     file.publish(IfExists::Replace).doing("write", path)
 }
 

@@ -70,7 +70,7 @@ impl<'a> Prefetcher<'a> {
     }
 
     /// Saves the segment that was asked for, and at the same time those that follow it.
-    pub(super) fn save_with_followers(&self, name: SegmentName, reader: SegmentReader) -> Result<()> {
+    pub(super) fn save_with_followers(&self, name: SegmentName, reader: SegmentReader<'_>) -> Result<()> {
         self.clear();
         let size = reader.identity.segment_size;
         let names =

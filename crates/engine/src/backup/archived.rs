@@ -1,29 +1,33 @@
-//! Waiting for a backup's WAL to reach the catalog's archive.
+//! Waiting for WAL to reach the catalog's archive.
 //!
 //! What the server says about its archiver proves nothing: its command may succeed and store elsewhere.
 
 use std::time::{Duration, Instant};
 
 use pgthaw_catalog::{Archive, BackupInfo, WalFile};
-use pgthaw_pgformat::Lsn;
+use pgthaw_pgformat::wal::SegmentSize;
+use pgthaw_pgformat::{Lsn, TimelineHistory};
 
-use super::server::Server;
+use super::server::{SET_UP_ARCHIVING, Server};
 use super::wal::WalFacts;
 use crate::{Error, Monitor, Result, recovery};
 
 /// After this long, say what is being waited for.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// Something that is there, or else what is lacking.
+type Attempt<T> = Result<std::result::Result<T, String>>;
+
+#[derive(Clone, Copy)]
 pub(super) struct Waiter<'a> {
-    pub(super) archive: Archive,
-    pub(super) server: &'a Server,
+    pub(super) server: Option<&'a Server>,
     pub(super) timeout: Duration,
     pub(super) monitor: &'a Monitor,
 }
 
 impl Waiter<'_> {
-    /// Repeats `attempt`, which says what it still lacks, until it succeeds or the time is up.
-    fn wait<T>(&self, mut attempt: impl FnMut() -> Result<std::result::Result<T, String>>) -> Result<T> {
+    /// Repeats `attempt` until it succeeds or the time is up.
+    pub(super) fn wait<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
         let (start, mut said) = (Instant::now(), false);
         loop {
             let lack = match attempt()? {
@@ -33,7 +37,10 @@ impl Waiter<'_> {
             if start.elapsed() >= self.timeout {
                 let message =
                     format!("archiving did not reach this catalog within {:?}: {lack}", self.timeout);
-                return Err(Error::refused(message, self.server.archiving_advice()));
+                return Err(Error::refused(
+                    message,
+                    self.server.map_or(SET_UP_ARCHIVING.into(), Server::archiving_advice),
+                ));
             }
             if start.elapsed() > PATIENCE && !std::mem::replace(&mut said, true) {
                 tracing::info!("Waiting up to {:?} for the archive: {lack}", self.timeout);
@@ -46,40 +53,34 @@ impl Waiter<'_> {
         }
     }
 
-    fn segment_before(
+    /// Waits for the whole segment that ends at `end`.
+    pub(super) fn await_segment_before(
         &self,
-        info: &BackupInfo,
+        archive: &Archive,
+        history: &TimelineHistory,
+        size: SegmentSize,
         end: Lsn,
-        or_partial: bool,
-    ) -> Result<std::result::Result<(), String>> {
-        let name = info.cluster.segment_size.name(info.timeline, Lsn(end.0.saturating_sub(1)));
-        let is_there = self.archive.contains(WalFile::Segment(name))?
-            || or_partial && self.archive.contains(WalFile::Partial(name))?;
-        Ok(is_there
-            .then_some(())
-            .ok_or_else(|| format!("WAL segment {name} is not in {}", self.archive.describe())))
-    }
-
-    /// Starting a backup on a primary has just finished a segment. Its arrival shows that archiving works,
-    /// before any time is spent on copying.
-    pub(super) fn check_at_start(&self, info: &BackupInfo) -> Result<()> {
-        self.archive.check_present()?;
-        if info.from_standby {
-            return Ok(());
-        }
-        self.wait(|| {
-            self.segment_before(info, info.cluster.segment_size.segment_start(info.start_lsn), false)
-        })
+    ) -> Result<()> {
+        archive.check_present()?;
+        let last_byte = Lsn(end.0.saturating_sub(1));
+        let name = size.name(history.timeline_at(last_byte), last_byte);
+        let lack = || format!("WAL segment {name} is not in {}", archive.describe());
+        self.wait(|| Ok(archive.contains(WalFile::Segment(name))?.then_some(()).ok_or_else(lack)))
     }
 
     /// Returns once all of the backup's WAL is there and verified.
-    pub(super) fn await_wal(&self, info: &BackupInfo) -> Result<WalFacts> {
-        self.wait(|| match self.segment_before(info, info.stop_lsn, true)? {
-            Ok(()) => Ok(recovery::backup_wal(info, &self.archive, self.monitor)?.map(|found| WalFacts {
+    pub(super) fn await_wal(&self, archive: &Archive, info: &BackupInfo) -> Result<WalFacts> {
+        let last = info.cluster.segment_size.name(info.timeline, Lsn(info.stop_lsn.0.saturating_sub(1)));
+        self.wait(|| {
+            if !archive.contains(WalFile::Segment(last))? && !archive.contains(WalFile::Partial(last))? {
+                return Ok(Err(format!("WAL segment {last} is not in {}", archive.describe())));
+            }
+            let facts = |found: recovery::Findings| WalFacts {
                 last_record: found.last.map_or(info.start_lsn, |last| last.lsn),
+                last_commit: found.commit.map(|(_, time)| time),
                 creations: found.creations,
-            })),
-            Err(lack) => Ok(Err(lack)),
+            };
+            Ok(recovery::backup_wal(info, archive, self.monitor)?.map(facts))
         })
     }
 }

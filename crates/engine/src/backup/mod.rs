@@ -1,335 +1,280 @@
-//! Taking a backup of a running server.
-//!
-//! The order matters. A slot holds WAL before the backup starts. Files are listed after its checkpoint.
-//! `pg_control` is read after every other file and before the stop, since on a standby it marks the end.
-//! The backup counts only once its file is durable and its control record says so.
+//! Taking a backup of a running server: choosing the source and the parent, and committing the result. The
+//! backup counts only once its file is durable and its control record says so.
 
 mod archived;
+mod base;
+mod changes;
 mod copy;
+mod outside;
 mod pages;
 mod parent;
+mod run;
 mod scan;
 mod server;
+mod slot;
+mod source;
+mod throttle;
 mod wal;
 
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    BackupId, BackupInfo, BackupWriter, Chain, Compression, Control, Entry, EntryKind, FileRole, Instance,
-    Mode, Source, StateId, Status, WriterOptions,
+    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Compression, Control, ExternalDirectory, Instance,
+    Listing, Mode, Source, StateId, Status, WriterOptions,
 };
-use pgthaw_pgclient::{Connector, Replication, WalStream};
-use pgthaw_pgformat::wal::WalIdentity;
-use pgthaw_pgformat::{BackupLabel, ControlFile, TimelineHistory, paths};
+use pgthaw_pgclient::Connector;
+use pgthaw_pgformat::{TimelineHistory, paths};
+use pgthaw_storage::{LocalStore, Store, durable};
 
-use self::archived::Waiter;
 pub use self::parent::Parent;
-use self::server::{Server, Stop};
-use self::wal::{Phase, Receiver, Signal};
-use crate::datadir::read_control;
-use crate::{Error, IoContext, Monitor, Result, validate};
+use self::run::Run;
+use self::server::Facts;
+pub use self::server::system_id;
+pub use self::slot::Slot;
+use self::source::Reading;
+pub use self::source::{Files, Kind, LocalFiles, SourceFile, Stat};
+use crate::{Error, Monitor, Result, validate};
 
-const DEFAULT_SLOT: &str = "pg_probackup_slot";
+pub enum Destination {
+    /// With the cluster that the instance was made for. Without an id, the time is one.
+    Catalog { instance: Instance, system_id: u64, id: Option<BackupId> },
+    /// A FULL backup with its WAL, in a file of its own.
+    File(PathBuf),
+}
 
-pub struct Options {
-    /// By default, the time.
-    pub id: Option<BackupId>,
-    pub mode: Mode,
-    pub source: Source,
+pub struct Options<'a> {
+    /// Without one, the cheapest that is safe.
+    pub mode: Option<Mode>,
+    pub use_wal_summaries: bool,
+    /// Without one, the best that works.
+    pub source: Option<Source>,
+    /// The data directory, for DIRECT.
+    pub pgdata: Option<&'a dyn Files>,
     pub parent: Parent,
-    /// Whether the WAL goes into the backup. Otherwise it must reach the archive.
-    pub stream: bool,
-    pub pgdata: PathBuf,
-    /// The cluster that the instance was made for.
-    pub system_id: u64,
+    /// How the WAL is kept while it is streamed into the backup. Without this, it must reach the archive.
+    pub stream: Option<Slot>,
+    pub smooth_checkpoint: bool,
+    pub external_directories: Vec<PathBuf>,
+    pub with_log: bool,
     pub compression: Compression,
     pub threads: usize,
+    /// Bytes read from the source in a second.
+    pub max_rate: Option<u64>,
     pub verify_pages: bool,
     pub validate: Option<validate::Options>,
     pub wal_timeout: Duration,
     pub writer: WriterOptions,
+    pub note: Option<String>,
+    /// Check all that can be checked without starting the backup, and write nothing.
+    pub dry_run: bool,
 }
 
-fn timeline_changed() -> Error {
-    Error::refused("the server changed its timeline during the backup", "take the backup again")
+impl Destination {
+    fn instance(&self) -> Option<&Instance> {
+        if let Destination::Catalog { instance, .. } = self { Some(instance) } else { None }
+    }
+
+    /// The backup's id, and the store and key of its file.
+    fn place(&self) -> Result<(BackupId, Arc<dyn Store>, String)> {
+        let now = || BackupId::at(Timestamp::now());
+        match self {
+            Destination::Catalog { instance, id, .. } => {
+                let id = id.clone().unwrap_or_else(now);
+                Ok((id.clone(), instance.store().clone(), instance.backup_key(&id)))
+            }
+            Destination::File(path) => {
+                let name = path
+                    .file_name()
+                    .and_then(|name| name.to_str())
+                    .filter(|_| path.symlink_metadata().is_err());
+                let name = name.ok_or_else(|| {
+                    Error::refused(format!("{} already exists", path.display()), "name a new file with -i")
+                })?;
+                let id = name.trim_end_matches(".backup").parse().unwrap_or_else(|_| now());
+                Ok((id, Arc::new(LocalStore::new(durable::parent(path))?), name.into()))
+            }
+        }
+    }
+
+    fn save(&self, status: Status, info: &BackupInfo) -> Result<()> {
+        Ok(self.instance().map_or(Ok(()), |instance| instance.save(&Control::new(status, info.clone())))?)
+    }
 }
 
-/// An entry for something that the backup makes, not copies.
-fn generated_entry(path: &str, kind: EntryKind, mode: u32) -> Entry {
-    let mut entry = Entry::new(path, kind, mode);
-    entry.modified = Timestamp::now().as_second().max(0) as u64;
-    entry
-}
-
-/// Takes a backup into an instance, and returns its id.
+/// Takes a backup, and returns its id.
 pub fn backup(
-    instance: &Instance,
+    destination: &Destination,
     connector: &Connector,
-    options: &Options,
+    options: &Options<'_>,
     monitor: &Monitor,
 ) -> Result<BackupId> {
-    let pgdata = options.pgdata.canonicalize().doing("open the data directory", &options.pgdata)?;
-    let catalog = instance.store().local_root().and_then(|root| root.canonicalize().ok());
-    if let Some(catalog) = catalog.filter(|catalog| catalog.starts_with(&pgdata)) {
+    let catalog =
+        destination.instance().and_then(|instance| instance.store().local_root()?.canonicalize().ok());
+    if let Some((catalog, _)) = catalog
+        .zip(options.pgdata)
+        .filter(|(catalog, pgdata)| catalog.starts_with(pgdata.locate(Path::new(""))))
+    {
         return Err(scan::nested_catalog(&catalog));
     }
-    let server = Server::connect(connector)?;
-    if server.system_id != options.system_id {
+    source::with_source(connector, options.source, options.pgdata, |reading| {
+        take(destination, connector, reading, options, monitor)
+    })
+}
+
+/// What is known of the backup before it starts, and the history file of the server's timeline.
+fn describe(
+    id: BackupId,
+    reading: &mut Reading<'_>,
+    options: &Options<'_>,
+) -> Result<(BackupInfo, Option<Vec<u8>>)> {
+    let (facts, source, pgdata) = match reading {
+        Reading::Files(server, files, source) => (server.facts, *source, files.locate(Path::new(""))),
+        Reading::Base(_, replication) => (
+            Facts::through(replication)?,
+            Source::Base,
+            options.pgdata.map(|files| files.locate(Path::new(""))).unwrap_or_default(),
+        ),
+    };
+    let history_file = match reading {
+        Reading::Files(_, files, _) => {
+            files.read_small(&Path::new(paths::WAL_DIRECTORY).join(facts.timeline.history_file_name()))?
+        }
+        Reading::Base(_, replication) => replication.timeline_history(facts.timeline)?,
+    };
+    match options.mode {
+        Some(mode @ (Mode::Page | Mode::Ptrack)) if source == Source::Base => {
+            return Err(Error::refused(
+                format!("the BASE source cannot read single pages, as {mode} needs"),
+                "use -b DELTA, or the source DIRECT or PRO",
+            ));
+        }
+        _ if source == Source::Base && !options.external_directories.is_empty() => {
+            return Err(Error::refused(
+                "the BASE source cannot read external directories",
+                "use the source DIRECT or PRO, or -E none",
+            ));
+        }
+        _ => {}
+    }
+    let info = BackupInfo {
+        source,
+        stream: options.stream.is_some(),
+        compression: options.compression,
+        server_version: facts.version,
+        from_standby: facts.standby,
+        archiving: facts.archiving,
+        pgdata: pgdata.as_path().into(),
+        external_directories: options
+            .external_directories
+            .iter()
+            .map(|path| ExternalDirectory::new(path))
+            .collect(),
+        timeline: facts.timeline,
+        note: options.note.clone(),
+        ..BackupInfo::new(id, StateId::random()?, facts.cluster)
+    };
+    Ok((info, history_file))
+}
+
+fn take(
+    destination: &Destination,
+    connector: &Connector,
+    mut reading: Reading<'_>,
+    options: &Options<'_>,
+    monitor: &Monitor,
+) -> Result<BackupId> {
+    let (id, store, key) = destination.place()?;
+    let (mut info, history_file) = describe(id.clone(), &mut reading, options)?;
+    info.conninfo = connector.conninfo();
+    if let Destination::Catalog { instance, system_id, .. } = destination
+        && *system_id != info.cluster.system_id
+    {
         return Err(Error::refused(
             format!(
-                "the server's system identifier is {}, but instance {} holds backups of {}",
-                server.system_id,
-                instance.name(),
-                options.system_id
+                "the server's system identifier is {}, but instance {} holds backups of {system_id}",
+                info.cluster.system_id,
+                instance.name()
             ),
             "check the connection options; after initdb or pg_upgrade, add a new instance",
         ));
     }
-    let control = server.own_control(&options.pgdata)?;
-    let (system_id, timeline) = (server.system_id, server.timeline()?);
-    let mut replication = options.stream.then(|| connector.replication()).transpose()?;
-    let history_file = match &mut replication {
-        Some(replication) => {
-            if replication.identify_system()?.0 != system_id {
-                return Err(Error::Failed("the replication connection has reached another cluster".into()));
-            }
-            replication.timeline_history(timeline)?
-        }
-        None => {
-            server.prepare_archive_check()?;
-            let path = pgdata.join(paths::WAL_DIRECTORY).join(timeline.history_file_name());
-            std::fs::read(&path).unless_gone("read", &path)?
-        }
-    };
-    let history = history_file.as_ref().map(|file| TimelineHistory::parse(timeline, file)).transpose()?;
+    let history =
+        history_file.as_ref().map(|file| TimelineHistory::parse(info.timeline, file)).transpose()?;
+    let history = history.unwrap_or(TimelineHistory::root(info.timeline));
 
-    let cluster = WalIdentity { system_id, major: control.major, segment_size: control.wal_segment_size };
-    let id = options.id.clone().unwrap_or_else(|| BackupId::at(Timestamp::now()));
-    let mut info = BackupInfo {
-        source: options.source,
-        stream: options.stream,
-        compression: options.compression,
-        server_version: server.version,
-        from_standby: server.standby,
-        archiving: server.archiving,
-        pgdata: pgdata.as_path().into(),
-        conninfo: connector.conninfo(),
-        timeline,
-        ..BackupInfo::new(id.clone(), StateId::random()?, cluster)
+    let listing = destination.instance().map_or(Ok(Listing::new(Vec::new(), Vec::new())), Instance::list)?;
+    let mut ancestors = match parent::choose(&listing, &options.parent, &info.cluster, &history) {
+        _ if options.mode == Some(Mode::Full) => Vec::new(),
+        Err(_) if options.mode.is_none() && !matches!(options.parent, Parent::Id(_)) => Vec::new(),
+        chosen => chosen?,
     };
-    let listing = instance.list()?;
-    let mut ancestors = Vec::new();
-    if options.mode != Mode::Full {
-        ancestors = parent::choose(
-            &listing,
-            &options.parent,
-            &cluster,
-            &history.unwrap_or(TimelineHistory::root(timeline)),
-        )?;
-        info.set_parent(&ancestors[0].info, options.mode);
+    let mut parent = None;
+    if let (Some(instance), Some(nearest)) = (destination.instance(), ancestors.first()) {
+        info.set_parent(&nearest.info, options.mode.unwrap_or(Mode::Delta));
+        parent = Some(Arc::new(instance.open_chain(&ancestors)?));
     }
-    let parent =
-        (!ancestors.is_empty()).then(|| instance.open_chain(&ancestors).map(Arc::new)).transpose()?;
-
-    instance.claim(&Control::new(Status::Running, info.clone()))?;
+    let mode = options
+        .mode
+        .or(parent.is_none().then_some(Mode::Full))
+        .map_or("AUTO".into(), |mode| mode.to_string());
     let based_on = info.parent_id.as_ref().map(|parent| format!(", parent {parent}")).unwrap_or_default();
-    tracing::info!(
-        "Backup {id} started: instance {}, mode {}{based_on}, source {}",
-        instance.name(),
-        info.mode,
-        info.source
-    );
-    let run = Run { instance, server, options, monitor, history_file };
-    let outcome = run.take(&mut info, parent, replication);
-    drop(run);
+    let plan = format!("mode {mode}{based_on}, source {}", info.source);
+
+    let archive = destination.instance().map(Instance::archive);
+    let mut run = Run {
+        destination,
+        connector,
+        options,
+        monitor,
+        archive,
+        parent: parent.clone(),
+        history,
+        history_file,
+        slot: Default::default(),
+    };
+    let replication = run.prepare(&reading, &info)?;
+    if options.dry_run {
+        if listing.get(&id).is_ok() {
+            return Err(pgthaw_catalog::Error::BackupExists(id).into());
+        }
+        tracing::info!("Dry run: backup {id} would be taken with {plan}");
+        return Ok(id);
+    }
+    destination
+        .instance()
+        .map_or(Ok(()), |instance| instance.claim(&Control::new(Status::Running, info.clone())))?;
+    tracing::info!("Backup {id} started: {plan}");
+    let writer = BackupWriter::create(store, &key, &info, parent, options.writer).map_err(Error::from);
+    let outcome = writer
+        .and_then(|writer| run.take(&mut info, writer, reading, replication))
+        .and_then(|()| destination.save(Status::Done, &info));
+    run.slot.release(connector, outcome.is_ok().then_some(&info));
     if let Err(error) = outcome {
         info.end_time = Some(Timestamp::now());
-        if let Err(unsaved) = instance.save(&Control::new(Status::Error, info)) {
-            tracing::warn!("cannot record that backup {id} failed: {unsaved}");
-        }
+        destination
+            .save(Status::Error, &info)
+            .unwrap_or_else(|unsaved| tracing::warn!("cannot record that backup {id} failed: {unsaved}"));
         return Err(monitor.check().err().unwrap_or(error));
     }
-    let committed = Control::new(Status::Done, info);
-    instance.save(&committed)?;
 
-    if let Some(validation) = options.validate {
-        ancestors.insert(0, &committed);
-        let damage = validate::find_damage(instance, &ancestors, validation, monitor)?;
-        validate::record(instance, &id, if damage.is_some() { Status::Corrupt } else { Status::Ok });
-        damage.map_or(Ok(()), Err)?;
+    match (options.validate, destination) {
+        (None, _) => {}
+        (Some(validation), Destination::File(path)) => validate::check_top(
+            &Chain::new(vec![Arc::new(BackupFile::open_path(path)?)])?,
+            validation,
+            monitor,
+        )?,
+        (Some(validation), Destination::Catalog { instance, .. }) => {
+            let committed = Control::new(Status::Done, info);
+            ancestors.insert(0, &committed);
+            let damage = validate::find_damage(instance, &ancestors, validation, monitor)?;
+            validate::record(instance, &id, if damage.is_some() { Status::Corrupt } else { Status::Ok });
+            damage.map_or(Ok(()), Err)?;
+        }
     }
     tracing::info!("Backup {id} completed successfully.");
     Ok(id)
-}
-
-struct Run<'a> {
-    instance: &'a Instance,
-    server: Server,
-    options: &'a Options,
-    monitor: &'a Monitor,
-    history_file: Option<Vec<u8>>,
-}
-
-/// Makes a temporary slot, under another name if a backup that runs beside this one has the usual one.
-fn hold_wal(replication: &mut Replication, state: StateId) -> Result<String> {
-    for name in [DEFAULT_SLOT.to_owned(), format!("{DEFAULT_SLOT}_{state}")] {
-        if replication.create_slot(&name, true)? {
-            return Ok(name);
-        }
-    }
-    Err(Error::Failed("cannot find a free name for the replication slot".into()))
-}
-
-impl Run<'_> {
-    fn take(
-        &self,
-        info: &mut BackupInfo,
-        parent: Option<Arc<Chain>>,
-        mut replication: Option<Replication>,
-    ) -> Result<()> {
-        let Self { instance, server, options, .. } = self;
-        let key = instance.backup_key(&info.id);
-        let writer = BackupWriter::create(instance.store().clone(), &key, info, parent, options.writer)?;
-        let slot = replication.as_mut().map(|replication| hold_wal(replication, info.state)).transpose()?;
-        info.start_lsn = server.start(&format!("pgthaw {}", info.id), true)?;
-        let control = server.own_control(&options.pgdata)?;
-        if control.timeline != info.timeline {
-            return Err(timeline_changed());
-        }
-        (info.checksum_version, info.limits) = (control.checksum_version, control.limits);
-        (info.min_xid, info.min_multixact) = (control.oldest_xid, control.oldest_multixact);
-        instance.save(&Control::new(Status::Running, info.clone()))?;
-
-        let size = info.cluster.segment_size;
-        let directory_mode =
-            std::fs::metadata(&options.pgdata).doing("read", &options.pgdata)?.mode() & 0o750;
-        let file_mode = directory_mode & 0o640;
-        let waiter = Waiter {
-            archive: instance.archive(),
-            server,
-            timeout: options.wal_timeout,
-            monitor: self.monitor,
-        };
-        let stop = match replication {
-            Some(replication) => {
-                let stream = replication.stream_wal(
-                    slot.as_deref(),
-                    info.timeline,
-                    size.segment_start(info.start_lsn),
-                )?;
-                self.copy_while_streaming(info, &control, &writer, file_mode, stream)?
-            }
-            None => {
-                waiter.check_at_start(info)?;
-                self.copy_files(info, &control, &writer, file_mode, &|| Ok(()))?;
-                server.stop()?
-            }
-        };
-
-        server.record_names(info)?;
-        let Stop { lsn, label, time, xid } = stop;
-        let parsed = BackupLabel::parse(&label)?;
-        if (parsed.start, parsed.timeline) != (info.start_lsn, info.timeline) {
-            return Err(timeline_changed());
-        }
-        let mut packer = writer.packer();
-        packer.add_file(
-            generated_entry(paths::BACKUP_LABEL, EntryKind::File, file_mode),
-            FileRole::Data,
-            label.as_bytes(),
-        )?;
-        writer.add_entry(generated_entry("pg_wal/archive_status", EntryKind::Directory, directory_mode));
-        if let Some(history) = &self.history_file {
-            wal::add_history_file(&mut packer, &info.timeline.history_file_name(), history, file_mode)?;
-        }
-        packer.finish()?;
-        (info.stop_lsn, info.recovery_time, info.recovery_xid) = (lsn, Some(time), xid);
-        if !info.stream {
-            waiter.await_wal(info)?.record_in(info);
-        }
-        info.sizes.wal_bytes =
-            lsn.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
-        info.end_time = Some(Timestamp::now());
-        Ok(writer.finish(info)?)
-    }
-
-    fn copy_while_streaming(
-        &self,
-        info: &mut BackupInfo,
-        control: &ControlFile,
-        writer: &BackupWriter,
-        file_mode: u32,
-        stream: WalStream,
-    ) -> Result<Stop> {
-        let (signal, receiver) = (Signal::new(&stream), Receiver::new(writer, info, file_mode));
-        std::thread::scope(|scope| {
-            let streamer = scope.spawn(|| receiver.run(stream, &signal, self.options.wal_timeout));
-            let streaming = || if streamer.is_finished() { Err(Error::Interrupted) } else { Ok(()) };
-            let stop = self.copy_files(info, control, writer, file_mode, &streaming).and_then(|()| {
-                signal.set(Phase::Stopping);
-                self.server.stop()
-            });
-            signal.set(stop.as_ref().map_or(Phase::Abandoned, |stop| Phase::StopAt(stop.lsn)));
-            match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
-                (Ok(stop), Ok(facts)) => {
-                    facts.record_in(info);
-                    Ok(stop)
-                }
-                (Err(Error::Interrupted) | Ok(_), Err(error)) | (Err(error), _) => Err(error),
-            }
-        })
-    }
-
-    fn copy_files(
-        &self,
-        info: &mut BackupInfo,
-        control: &ControlFile,
-        writer: &BackupWriter,
-        file_mode: u32,
-        streaming: &(dyn Fn() -> Result<()> + Sync),
-    ) -> Result<()> {
-        let Self { instance, server, options, monitor, .. } = self;
-        let inventory = scan::scan(&options.pgdata, control.major, instance.store().local_root())?;
-        if inventory.unlogged_relations > 0 {
-            tracing::info!(
-                "{} unlogged tables and indexes will come back empty",
-                inventory.unlogged_relations
-            );
-        }
-        if !inventory.files.iter().any(|entry| entry.path == paths::MAIN_CONF.as_bytes()) {
-            tracing::warn!(
-                "the server's configuration files are outside its data directory, and are not backed up"
-            );
-        }
-        info.tablespaces = inventory.tablespaces;
-        inventory.others.into_iter().for_each(|entry| writer.add_entry(entry));
-        let advance =
-            |bytes| monitor.advance(bytes).and_then(|()| server.check_alive()).and_then(|()| streaming());
-        let copier = copy::Copier {
-            pgdata: &options.pgdata,
-            control,
-            verify_pages: options.verify_pages,
-            writer,
-            advance: &advance,
-        };
-        let total = inventory.files.iter().map(|entry| entry.len).sum();
-        monitor.task("Copying", total, || copier.copy(inventory.files, options.threads))?;
-
-        for absent in inventory.absent_tablespaces {
-            if server.has_tablespace(absent.oid)? {
-                return Err(Error::refused(
-                    format!("the files of tablespace {} are missing from {}", absent.oid, absent.location),
-                    "check that its filesystem is mounted",
-                ));
-            }
-        }
-        let mut packer = writer.packer();
-        let entry = generated_entry(paths::CONTROL_FILE, EntryKind::File, file_mode);
-        packer.add_file(entry, FileRole::Data, &read_control(&options.pgdata)?.1)?;
-        Ok(packer.finish()?)
-    }
 }

@@ -1,25 +1,27 @@
-//! Listing what a backup of a data directory must hold.
+//! Listing what a backup must hold.
 //!
 //! Links are followed and their contents stored, so a restore never depends on a path of the source's
 //! machine. A file may vanish at any moment, which WAL replay accounts for; no other failure is excused.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::fs::{self, Metadata};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{Entry, EntryKind, Tablespace};
+use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, Tablespace};
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::paths::{self, Fork};
 
-use crate::{Error, IoContext, Result};
+use super::source::{Files, Kind, Stat};
+use crate::{Error, Result};
+
+/// Where links cannot be recognised, this is what ends a circle of them.
+const MAX_DEPTH: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Inventory {
-    /// With the lengths that they had when listed. `pg_control` is not among them.
-    pub(super) files: Vec<Entry>,
+    /// With where each is read from, and the length that it had when listed. `pg_control` is not among them.
+    pub(super) files: Vec<(Entry, PathBuf)>,
     /// Directories, and links that lead nowhere.
     pub(super) others: Vec<Entry>,
     pub(super) tablespaces: Vec<Tablespace>,
@@ -28,176 +30,181 @@ pub(super) struct Inventory {
     pub(super) unlogged_relations: usize,
 }
 
-type Identity = (u64, u64);
+type Identity = Option<(u64, u64)>;
 
-fn identity(metadata: &Metadata) -> Identity {
-    (metadata.dev(), metadata.ino())
-}
-
-struct Scanner<'a> {
-    pgdata: &'a Path,
-    catalog: Option<Identity>,
+pub(super) struct Scanner<'a> {
+    files: &'a dyn Files,
+    catalog: Identity,
+    with_log: bool,
     tablespace_roots: HashSet<Identity>,
     ancestors: Vec<Identity>,
-    inventory: Inventory,
+    pub(super) inventory: Inventory,
 }
 
 pub(super) fn nested_catalog(path: &Path) -> Error {
     Error::refused(
         format!("the catalog lies inside the cluster, at {}", path.display()),
-        "keep the catalog outside the data directory and its tablespaces",
+        "keep the catalog outside the data directory, its tablespaces and the external directories",
     )
 }
 
-pub(super) fn scan(pgdata: &Path, major: Major, catalog: Option<&Path>) -> Result<Inventory> {
-    let catalog = catalog.map(|root| fs::metadata(root).doing("read", root)).transpose()?;
-    let mut scanner = Scanner {
-        pgdata,
-        catalog: catalog.as_ref().map(identity),
-        tablespace_roots: HashSet::new(),
-        ancestors: Vec::new(),
-        inventory: Inventory::default(),
-    };
-    for name in scanner.names(paths::TABLESPACES.as_bytes())? {
-        if let Some(oid) = paths::parse_oid(&name) {
-            scanner.tablespace(oid, major)?;
-        }
-    }
-    scanner.contents(b"", &fs::metadata(pgdata).doing("read", pgdata)?)?;
-    Ok(scanner.inventory)
+/// Whether a backup leaves out what a directory of the data directory holds.
+pub(super) fn is_left_empty(path: &[u8], with_log: bool) -> bool {
+    paths::is_kept_empty(path) || path == b"log" && !with_log
 }
 
-fn entry(path: &[u8], kind: EntryKind, metadata: &Metadata) -> Entry {
-    let mut entry = Entry::new(path, kind, metadata.mode());
-    entry.modified = metadata.mtime().max(0) as u64;
-    entry.len = if kind == EntryKind::File { metadata.len() } else { 0 };
+fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+fn entry(path: &[u8], kind: EntryKind, stat: &Stat) -> Entry {
+    let mut entry = Entry::new(path, kind, stat.mode);
+    (entry.modified, entry.link) = (stat.modified, stat.link.clone());
+    entry.len = if kind == EntryKind::File { stat.len } else { 0 };
     entry
 }
 
-impl Scanner<'_> {
-    fn absolute(&self, path: &[u8]) -> PathBuf {
-        self.pgdata.join(OsStr::from_bytes(path))
+impl<'a> Scanner<'a> {
+    pub(super) fn new(files: &'a dyn Files, catalog: Identity, with_log: bool) -> Self {
+        Self {
+            files,
+            catalog,
+            with_log,
+            tablespace_roots: HashSet::new(),
+            ancestors: Vec::new(),
+            inventory: Inventory::default(),
+        }
     }
 
-    fn names(&self, directory: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let path = self.absolute(directory);
-        let list = fs::read_dir(&path)
-            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name().into_vec())).collect());
-        let mut names: Vec<Vec<u8>> = list.unless_gone("list", &path)?.unwrap_or_default();
-        names.sort();
-        names.dedup();
-        Ok(names)
+    fn list(&self, directory: &Path) -> Result<Vec<Stat>> {
+        let mut listed = self.files.list(directory)?;
+        listed.sort_by(|a, b| a.name.cmp(&b.name));
+        listed.dedup_by(|a, b| a.name == b.name);
+        Ok(listed)
+    }
+
+    fn root(&self, directory: &Path) -> Result<Stat> {
+        let stat = self.files.stat(directory)?.filter(|stat| stat.kind == Kind::Directory);
+        stat.ok_or_else(|| {
+            Error::Failed(format!("{} is not a directory", self.files.locate(directory).display()))
+        })
+    }
+
+    pub(super) fn cluster(&mut self, major: Major) -> Result<()> {
+        for stat in self.list(Path::new(paths::TABLESPACES))? {
+            if let Some(oid) = paths::parse_oid(&stat.name) {
+                self.tablespace(oid, stat, major)?;
+            }
+        }
+        self.contents(b"", Path::new(""), &self.root(Path::new(""))?)
+    }
+
+    pub(super) fn external(&mut self, directory: &ExternalDirectory) -> Result<()> {
+        if !self.inventory.others.iter().any(|entry| entry.path == EXTERNAL_ROOT.as_bytes()) {
+            self.inventory.others.push(Entry::new(EXTERNAL_ROOT, EntryKind::Directory, 0o700));
+        }
+        self.visit(
+            directory.stored_as.as_bytes(),
+            directory.location.as_path(),
+            self.root(directory.location.as_path())?,
+        )
     }
 
     /// Only this version's directory is taken: a location may be shared with another major version.
-    fn tablespace(&mut self, oid: u32, major: Major) -> Result<()> {
+    fn tablespace(&mut self, oid: u32, root: Stat, major: Major) -> Result<()> {
         let path = format!("{}/{oid}", paths::TABLESPACES).into_bytes();
-        let (link, inner) =
-            (self.absolute(&path), paths::join(&path, major.tablespace_directory().as_bytes()));
+        let inner = paths::join(&path, major.tablespace_directory().as_bytes());
         // A tablespace made in place has no link.
-        let location = fs::read_link(&link).ok().map(|target| match target.is_absolute() {
-            true => target,
-            false => link.canonicalize().unwrap_or(target),
-        });
-        let tablespace = Tablespace { oid, location: location.as_deref().unwrap_or(&link).into() };
-        let root = fs::metadata(&link).unless_gone("read", &link)?;
-        let Some(root) = root.filter(|_| !matches!(self.absolute(&inner).try_exists(), Ok(false))) else {
+        let target = if root.link.is_empty() { &root.name } else { &root.link };
+        let location = crate::datadir::normalise(
+            &self.files.locate(&Path::new(paths::TABLESPACES).join(as_path(target))),
+        );
+        let tablespace = Tablespace { oid, location: location.as_path().into() };
+        let Some(stat) = self.files.stat(as_path(&inner))? else {
             self.inventory.absent_tablespaces.push(tablespace);
             return Ok(());
         };
-        if [link.join("pg_compression"), self.absolute(&inner).join("pg_compression")]
-            .iter()
-            .any(|mark| mark.exists())
-        {
-            return Err(Error::Failed(format!(
-                "tablespace {oid} is compressed with CFS, which is not supported"
-            )));
+        for directory in [&path, &inner] {
+            if self.files.stat(&as_path(directory).join("pg_compression"))?.is_some() {
+                return Err(Error::Failed(format!(
+                    "tablespace {oid} is compressed with CFS, which is not supported"
+                )));
+            }
         }
-        self.tablespace_roots.insert(identity(&root));
+        self.tablespace_roots.insert(root.identity);
         self.inventory.others.push(entry(&path, EntryKind::Directory, &root));
-        self.inventory.tablespaces.extend(location.map(|_| tablespace));
-        self.visit(&inner)
+        self.inventory.tablespaces.extend((!root.link.is_empty()).then_some(tablespace));
+        self.visit(&inner, as_path(&inner), stat)
     }
 
-    fn contents(&mut self, directory: &[u8], metadata: &Metadata) -> Result<()> {
-        let this = identity(metadata);
-        if self.catalog == Some(this) {
-            return Err(nested_catalog(&self.absolute(directory)));
+    fn contents(&mut self, directory: &[u8], source: &Path, this: &Stat) -> Result<()> {
+        if this.identity.is_some() && this.identity == self.catalog {
+            return Err(nested_catalog(&self.files.locate(source)));
         }
-        let children: Vec<Vec<u8>> =
-            self.names(directory)?.iter().map(|name| paths::join(directory, name)).collect();
-        let relations = children.iter().filter_map(|path| paths::relation_file(path));
+        if self.ancestors.len() > MAX_DEPTH && this.identity.is_none() {
+            return Err(Error::Failed(format!(
+                "{} is in a circle of links",
+                self.files.locate(source).display()
+            )));
+        }
+        let children: Vec<(Vec<u8>, Stat)> =
+            self.list(source)?.into_iter().map(|stat| (paths::join(directory, &stat.name), stat)).collect();
+        let relations = children.iter().filter_map(|(path, _)| paths::relation_file(path));
         let unlogged: HashSet<u32> =
-            relations.filter(|file| file.fork == Fork::Init).map(|file| file.number).collect();
+            relations.filter(|file| file.fork == Fork::Init).map(|file| file.relation.number).collect();
         self.inventory.unlogged_relations += unlogged.len();
-        self.ancestors.push(this);
-        for path in &children {
-            let name = paths::split(path).1;
+        self.ancestors.push(this.identity);
+        for (path, stat) in children {
             let scanned_as_tablespace = match directory == paths::TABLESPACES.as_bytes() {
-                true => paths::parse_oid(name).is_some(),
-                false => self.tablespace_roots.contains(&this) && name.starts_with(b"PG_1"),
+                true => paths::parse_oid(&stat.name).is_some(),
+                false => {
+                    self.tablespace_roots.contains(&this.identity)
+                        && stat.name.starts_with(b"PG_1")
+                        && stat.kind == Kind::Directory
+                }
             };
-            let reset_by_recovery = paths::relation_file(path)
-                .is_some_and(|file| file.fork != Fork::Init && unlogged.contains(&file.number));
-            let read_last = path == paths::CONTROL_FILE.as_bytes();
-            if !(scanned_as_tablespace
-                || reset_by_recovery
-                || read_last
-                || paths::is_transient(path)
-                || name == b"lost+found")
-            {
-                self.visit(path)?;
+            let reset_by_recovery = paths::relation_file(&path)
+                .is_some_and(|file| file.fork != Fork::Init && unlogged.contains(&file.relation.number));
+            let is_not_for_here = path == paths::CONTROL_FILE.as_bytes() || path == EXTERNAL_ROOT.as_bytes();
+            let is_left_out = source.is_relative()
+                && (scanned_as_tablespace
+                    || reset_by_recovery
+                    || is_not_for_here
+                    || paths::is_transient(&path));
+            if !is_left_out && stat.name != b"lost+found" {
+                self.visit(&path, &source.join(as_path(&stat.name)), stat)?;
             }
         }
         self.ancestors.pop();
         Ok(())
     }
 
-    fn visit(&mut self, path: &[u8]) -> Result<()> {
-        let absolute = self.absolute(path);
-        let Some(mut metadata) = fs::symlink_metadata(&absolute).unless_gone("read", &absolute)? else {
-            return Ok(());
-        };
-        let mut link = Vec::new();
-        if metadata.is_symlink() {
-            let Some(target) = fs::read_link(&absolute).unless_gone("read", &absolute)? else {
-                return Ok(());
-            };
-            link = target.into_os_string().into_vec();
-            let followed = match fs::metadata(&absolute) {
-                Err(error) if error.raw_os_error() == Some(nix::libc::ELOOP) => None,
-                other => other.unless_gone("follow", &absolute)?,
-            };
-            metadata =
-                followed.filter(|target| !self.ancestors.contains(&identity(target))).unwrap_or(metadata);
-        }
-        let kind = match metadata.file_type() {
-            kind if kind.is_file() => EntryKind::File,
-            kind if kind.is_dir() => EntryKind::Directory,
-            kind if kind.is_symlink() && paths::is_needed_by_server(path) => {
+    fn visit(&mut self, path: &[u8], source: &Path, stat: Stat) -> Result<()> {
+        let (shown, is_circle) =
+            (self.files.locate(source), stat.identity.is_some() && self.ancestors.contains(&stat.identity));
+        match stat.kind {
+            Kind::File => self.inventory.files.push((entry(path, EntryKind::File, &stat), source.to_owned())),
+            Kind::Directory if !is_circle || stat.link.is_empty() => {
+                self.inventory.others.push(entry(path, EntryKind::Directory, &stat));
+                if !is_circle && !is_left_empty(path, self.with_log) {
+                    self.contents(path, source, &stat)?;
+                }
+            }
+            Kind::Directory | Kind::Dangling if paths::is_needed_by_server(path) => {
                 return Err(Error::refused(
-                    format!("{} is a link that leads nowhere", absolute.display()),
+                    format!("{} is a link that leads nowhere", shown.display()),
                     "check that its filesystem is mounted",
                 ));
             }
-            kind if kind.is_symlink() => {
+            Kind::Directory | Kind::Dangling if !stat.link.is_empty() => {
                 tracing::warn!(
                     "{} leads nowhere or in a circle, so only the link is stored",
-                    absolute.display()
+                    shown.display()
                 );
-                EntryKind::Link
+                self.inventory.others.push(entry(path, EntryKind::Link, &stat));
             }
-            _ => {
-                tracing::warn!("skipping {}, which is not a file, a directory or a link", absolute.display());
-                return Ok(());
-            }
-        };
-        let mut entry = entry(path, kind, &metadata);
-        entry.link = link;
-        if kind == EntryKind::File { &mut self.inventory.files } else { &mut self.inventory.others }
-            .push(entry);
-        let is_left_empty =
-            paths::is_kept_empty(path) || path == b"log" || self.ancestors.contains(&identity(&metadata));
-        if kind == EntryKind::Directory && !is_left_empty { self.contents(path, &metadata) } else { Ok(()) }
+            _ => tracing::warn!("skipping {}, which is not a file, a directory or a link", shown.display()),
+        }
+        Ok(())
     }
 }

@@ -1,76 +1,112 @@
 //! The SQL session in which a backup lives. If it ends, so does the backup: it is never made again.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupInfo, Database, Text};
-use pgthaw_pgclient::{Connector, Row, Sql};
-use pgthaw_pgformat::{ControlFile, Lsn, Major, TimelineId};
+use pgthaw_pgclient::{Connector, Replication, Row, Sql};
+use pgthaw_pgformat::conf::parse_memory;
+use pgthaw_pgformat::wal::WalIdentity;
+use pgthaw_pgformat::{ControlFile, Lsn, Major, TimelineId, paths};
 
-use crate::datadir::{PidFile, read_control};
+use super::source::Files;
+use crate::datadir::PidFile;
 use crate::{Error, Result};
 
-const SET_UP_ARCHIVING: &str =
+pub(super) const SET_UP_ARCHIVING: &str =
     "use --stream, or have archive_command run `pgthaw archive-push` for this catalog and instance";
 
-pub(super) struct Server {
-    sql: Sql,
+/// What either kind of connection can tell about a server.
+#[derive(Clone, Copy)]
+pub(super) struct Facts {
     pub(super) version: u32,
-    pub(super) system_id: u64,
+    pub(super) cluster: WalIdentity,
+    pub(super) timeline: TimelineId,
     pub(super) standby: bool,
     pub(super) archiving: bool,
+}
+
+impl Facts {
+    fn gather(
+        system_id: u64,
+        timeline: TimelineId,
+        mut show: impl FnMut(&str) -> Result<String>,
+    ) -> Result<Self> {
+        let version = show("server_version_num")?.parse().unwrap_or_default();
+        let major = Major::try_from(version / 10_000)?;
+        let segment_size =
+            (parse_memory(&show("wal_segment_size")?, 1).unwrap_or_default() as u32).try_into()?;
+        let (standby, archiving) = (show("in_hot_standby")? == "on", show("archive_mode")? != "off");
+        Ok(Self {
+            version,
+            cluster: WalIdentity { system_id, major, segment_size },
+            timeline,
+            standby,
+            archiving,
+        })
+    }
+
+    pub(super) fn through(replication: &mut Replication) -> Result<Self> {
+        let (system_id, timeline, _) = replication.identify_system()?;
+        Self::gather(system_id, timeline, |name| Ok(replication.show(name)?))
+    }
+}
+
+/// A server's system identifier, through whichever kind of connection it allows.
+pub fn system_id(connector: &Connector) -> Result<u64> {
+    match Server::connect(connector) {
+        Err(Error::Server(refusal)) if refusal.is_refusal() => {
+            Ok(Facts::through(&mut connector.replication().map_err(|_| refusal)?)?.cluster.system_id)
+        }
+        server => Ok(server?.facts.cluster.system_id),
+    }
+}
+
+/// A session that no timeout of the server's ends.
+pub(super) fn patient_session(connector: &Connector) -> Result<Sql> {
+    let sql = connector.sql()?;
+    sql.execute(
+        "SET search_path = pg_catalog;
+         SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('statement_timeout', 'lock_timeout',
+             'idle_session_timeout', 'idle_in_transaction_session_timeout', 'transaction_timeout')",
+    )?;
+    Ok(sql)
+}
+
+pub(super) struct Server {
+    pub(super) sql: Sql,
+    pub(super) facts: Facts,
     port: u16,
     backend: i32,
 }
 
-/// What the server says when the backup ends.
-pub(super) struct Stop {
-    pub(super) lsn: Lsn,
-    pub(super) label: String,
-    pub(super) time: Timestamp,
-    pub(super) xid: u64,
-}
-
-fn explain(error: pgthaw_pgclient::Error) -> Error {
-    const INSUFFICIENT_PRIVILEGE: &str = "42501";
-    if !error.has_code(INSUFFICIENT_PRIVILEGE) {
-        return error.into();
-    }
-    Error::refused(
-        error.to_string(),
-        "in the database that pgthaw connects to, run GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop TO the role",
-    )
-}
-
 impl Server {
     pub(super) fn connect(connector: &Connector) -> Result<Self> {
-        let sql = connector.sql()?;
-        sql.execute(
-            "SET search_path = pg_catalog;
-             SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('statement_timeout', 'lock_timeout',
-                 'idle_session_timeout', 'idle_in_transaction_session_timeout', 'transaction_timeout')",
-        )?;
+        let sql = patient_session(connector)?;
         let row = sql.query_one(
-            "SELECT current_setting('server_version_num'), system_identifier::text, pg_is_in_recovery()::text,
-                    current_setting('archive_mode'), current_setting('port'), pg_backend_pid()::text
-             FROM pg_control_system()",
+            "SELECT system_identifier::text, current_setting('port'), pg_backend_pid()::text,
+                    CASE WHEN pg_is_in_recovery() THEN greatest(timeline_id, min_recovery_end_timeline)
+                         ELSE ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int END::text
+             FROM pg_control_system(), pg_control_checkpoint(), pg_control_recovery()",
             &[],
         )?;
-        let version = row.get(0)?;
-        Major::try_from(version / 10_000)?;
-        Ok(Self {
-            version,
-            system_id: row.get::<i64>(1)? as u64,
-            standby: row.get(2)?,
-            archiving: row.bytes(3) != Some(b"off"),
-            port: row.get(4)?,
-            backend: row.get(5)?,
-            sql,
-        })
+        let show = |name: &str| Ok(sql.query_one("SELECT current_setting($1)", &[name])?.get(0)?);
+        let facts = Facts::gather(row.get::<i64>(0)? as u64, row.get(3)?, show)?;
+        Ok(Self { facts, port: row.get(1)?, backend: row.get(2)?, sql })
     }
 
     pub(super) fn check_alive(&self) -> Result<()> {
         Ok(self.sql.check_alive()?)
+    }
+
+    pub(super) fn check_may_back_up(&self) -> Result<()> {
+        let query = "SELECT (has_function_privilege('pg_backup_start(text, bool)', 'EXECUTE') AND has_function_privilege('pg_backup_stop(bool)', 'EXECUTE'))::text";
+        self.sql.query_one(query, &[])?.get::<bool>(0)?.then_some(()).ok_or_else(|| {
+            Error::refused(
+                "the role may not start a backup",
+                "in the database that pgthaw connects to, GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop TO it",
+            )
+        })
     }
 
     /// A pooler that moves the session between backends would leave a backup running in one of them.
@@ -85,29 +121,23 @@ impl Server {
         ))
     }
 
-    /// The timeline that the server is writing or replaying.
-    pub(super) fn timeline(&self) -> Result<TimelineId> {
-        let query = "SELECT CASE WHEN pg_is_in_recovery() THEN greatest(timeline_id, min_recovery_end_timeline)
-                                 ELSE ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int END::text
-                     FROM pg_control_checkpoint(), pg_control_recovery()";
-        Ok(self.sql.query_one(query, &[])?.get(0)?)
-    }
-
-    /// Refuses at once where no WAL can be on its way, and otherwise makes sure that starting the backup
-    /// will finish a segment, which it does only if something was written since the last one.
-    pub(super) fn prepare_archive_check(&self) -> Result<()> {
-        if self.standby {
+    /// Refuses at once where no WAL can be on its way to an archive.
+    pub(super) fn check_archiving(&self) -> Result<()> {
+        let Facts { standby, archiving, .. } = self.facts;
+        if standby
+            || archiving
+            || !self.sql.query("SELECT ''::text FROM pg_stat_replication", &[])?.is_empty()
+        {
             return Ok(());
         }
-        if !self.archiving && self.sql.query("SELECT ''::text FROM pg_stat_replication", &[])?.is_empty() {
-            return Err(Error::refused(
-                "the server does not archive its WAL: archive_mode is off",
-                SET_UP_ARCHIVING,
-            ));
-        }
-        Ok(self.sql.execute(
-            "BEGIN READ WRITE; SET LOCAL synchronous_commit = off; SELECT pg_current_xact_id(); COMMIT",
-        )?)
+        Err(Error::refused("the server does not archive its WAL: archive_mode is off", SET_UP_ARCHIVING))
+    }
+
+    /// Starting a backup finishes a segment only if something was written since the last one.
+    pub(super) fn write_some_wal(&self) -> Result<()> {
+        let write =
+            "BEGIN READ WRITE; SET LOCAL synchronous_commit = off; SELECT pg_current_xact_id(); COMMIT";
+        Ok(if self.facts.standby { Ok(()) } else { self.sql.execute(write) }?)
     }
 
     /// What to do about WAL that does not arrive.
@@ -115,7 +145,7 @@ impl Server {
         let query = "SELECT last_failed_wal FROM pg_stat_archiver WHERE last_failed_time > coalesce(last_archived_time, '-infinity')";
         match self.sql.query_one(query, &[]).and_then(|row| row.get::<String>(0)) {
             Ok(file) => format!("the server's archive_command is failing on {file}; its log says why"),
-            Err(_) if self.standby => {
+            Err(_) if self.facts.standby => {
                 "a standby cannot finish a segment; use --stream, or set archive_timeout on the primary"
                     .into()
             }
@@ -125,30 +155,44 @@ impl Server {
 
     pub(super) fn start(&self, label: &str, fast: bool) -> Result<Lsn> {
         self.check_same_backend()?;
-        let row =
-            self.sql.query_one("SELECT pg_backup_start($1, $2::bool)::text", &[label, &fast.to_string()]);
-        Ok(row.map_err(explain)?.get(0)?)
+        Ok(self
+            .sql
+            .query_one("SELECT pg_backup_start($1, $2::bool)::text", &[label, &fast.to_string()])?
+            .get(0)?)
     }
 
     /// Reads `pg_control`, and makes sure that it is this server's. A primary, its standbys and their
     /// copies all share a system identifier; only the one directory follows this server's checkpoints.
-    pub(super) fn own_control(&self, pgdata: &Path) -> Result<ControlFile> {
+    pub(super) fn own_control(&self, files: &dyn Files) -> Result<ControlFile> {
         let checkpoint = || -> Result<Lsn> {
             Ok(self.sql.query_one("SELECT checkpoint_lsn::text FROM pg_control_checkpoint()", &[])?.get(0)?)
         };
-        let (before, (control, _), after) = (checkpoint()?, read_control(pgdata)?, checkpoint()?);
-        let is_own = control.system_id == self.system_id
+        let (before, (control, _), after) = (checkpoint()?, files.control()?, checkpoint()?);
+        let pid_file = files
+            .read_small(Path::new(paths::PID_FILE))?
+            .and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
+        let is_own = control.system_id == self.facts.cluster.system_id
             && (before..=after).contains(&control.checkpoint)
             && control.running
-            && control.in_recovery == self.standby
-            && PidFile::read(pgdata).is_some_and(|file| file.port == Some(self.port));
+            && control.in_recovery == self.facts.standby
+            && pid_file.is_some_and(|file| file.port == Some(self.port));
         if is_own {
             return Ok(control);
         }
         Err(Error::refused(
-            format!("{} is not the data directory of the server on port {}", pgdata.display(), self.port),
+            format!(
+                "{} is not the data directory of the server on port {}",
+                files.locate(Path::new("")).display(),
+                self.port
+            ),
             "-D and the connection options must name the same running server, not a copy or a standby of it",
         ))
+    }
+
+    /// The paths of the main, hba and ident files, for a role that may see them.
+    pub(super) fn configuration_files(&self) -> Result<[Option<PathBuf>; 3]> {
+        let rows = self.sql.query("SELECT setting FROM pg_settings WHERE name IN ('config_file', 'hba_file', 'ident_file') ORDER BY name", &[])?;
+        Ok([0, 1, 2].map(|index| rows.get(index)?.get(0).ok()))
     }
 
     pub(super) fn has_tablespace(&self, oid: u32) -> Result<bool> {
@@ -158,35 +202,33 @@ impl Server {
             .is_empty())
     }
 
-    /// Records the cluster's databases and superusers, by the bytes of their names.
-    pub(super) fn record_names(&self, info: &mut BackupInfo) -> Result<()> {
+    /// Returns the stop position and the label.
+    pub(super) fn stop(&self) -> Result<(Lsn, String)> {
+        self.check_same_backend()?;
+        // Whether the WAL has reached the catalog is ours to check; the server cannot know.
+        let row = self
+            .sql
+            .query_one("SELECT lsn::text, labelfile FROM pg_backup_stop(wait_for_archive => false)", &[])?;
+        Ok((row.get(0)?, row.get(1)?))
+    }
+
+    /// Records the server's clock and state just after the stop. Names are kept as their bytes.
+    pub(super) fn record_end(&self, info: &mut BackupInfo) -> Result<()> {
+        let query = "SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8::text, pg_snapshot_xmax(pg_current_snapshot())::text";
+        let now = self.sql.query_one(query, &[])?;
+        let time = Timestamp::from_microsecond(now.get(0)?)
+            .map_err(|error| Error::Failed(format!("the server's clock is wrong: {error}")))?;
+        (info.recovery_time, info.recovery_xid) = (Some(time), now.get(1)?);
         let name = |row: &Row| Text(row.bytes(0).unwrap_or_default().to_vec());
-        let databases = self.sql.query(
-            "SELECT convert_to(datname, 'SQL_ASCII'), oid::text FROM pg_database ORDER BY pg_database.oid",
-            &[],
-        )?;
+        let databases = self
+            .sql
+            .query("SELECT namesend(datname), oid::text FROM pg_database ORDER BY pg_database.oid", &[])?;
         info.databases = databases
             .iter()
             .map(|row| Ok(Database { oid: row.get(1)?, name: name(row) }))
             .collect::<Result<_>>()?;
-        let query = "SELECT convert_to(rolname, 'SQL_ASCII') FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid";
+        let query = "SELECT namesend(rolname) FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid";
         info.superusers = self.sql.query(query, &[])?.iter().map(name).collect();
         Ok(())
-    }
-
-    pub(super) fn stop(&self) -> Result<Stop> {
-        self.check_same_backend()?;
-        // Whether the WAL has reached the catalog is ours to check; the server cannot know.
-        let query = "SELECT lsn::text, labelfile FROM pg_backup_stop(wait_for_archive => false)";
-        let stopped = self.sql.query_one(query, &[]).map_err(explain)?;
-        let query = "SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8::text, pg_snapshot_xmax(pg_current_snapshot())::text";
-        let now = self.sql.query_one(query, &[])?;
-        let time = Timestamp::from_microsecond(now.get(0)?);
-        Ok(Stop {
-            lsn: stopped.get(0)?,
-            label: stopped.get(1)?,
-            time: time.map_err(|error| Error::Failed(format!("the server's clock is wrong: {error}")))?,
-            xid: now.get(1)?,
-        })
     }
 }

@@ -6,13 +6,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex};
 use pgthaw_catalog::{
     BackupInfo, BackupWriter, Entry, EntryKind, FileRole, FileWriter, Packer, TablespaceCreation,
 };
 use pgthaw_pgclient::{WalMessage, WalStream};
-use pgthaw_pgformat::wal::{Break, Decoder, SegmentSize};
-use pgthaw_pgformat::{Lsn, PAGE_SIZE, TimelineId, paths};
+use pgthaw_pgformat::wal::{Break, Decoder, Event, SegmentSize};
+use pgthaw_pgformat::{Lsn, PAGE_SIZE, paths};
 
 use crate::{Error, Result};
 
@@ -61,40 +62,41 @@ fn mark_archived(packer: &mut Packer<'_>, name: &str, mode: u32) -> Result<()> {
 }
 
 fn wal_entry(name: &str, mode: u32) -> Entry {
-    super::generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
+    super::run::generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
 }
 
 /// What reading a backup's WAL has shown.
 pub(super) struct WalFacts {
     pub(super) last_record: Lsn,
+    pub(super) last_commit: Option<Timestamp>,
     pub(super) creations: Vec<TablespaceCreation>,
 }
 
-impl WalFacts {
-    pub(super) fn record_in(self, info: &mut BackupInfo) {
-        (info.last_record_lsn, info.tablespaces_created) = (self.last_record, self.creations);
-    }
-}
-
 /// Follows the records of a backup's WAL.
-pub(super) struct Inspector {
+struct Inspector {
     decoder: Decoder,
-    /// The beginning and the end of the last whole record.
-    last_record: Lsn,
+    start: Lsn,
+    /// The end of the last whole record.
     valid_to: Lsn,
+    /// That record is the one with which a primary marks the end of this backup.
+    has_ended: bool,
     broken: Option<Break>,
-    creations: Vec<TablespaceCreation>,
+    facts: WalFacts,
 }
 
 impl Inspector {
-    pub(super) fn new(info: &BackupInfo) -> Self {
-        let decoder = Decoder::new(info.cluster, info.start_lsn);
+    fn new(info: &BackupInfo) -> Self {
+        let (start, facts) = (
+            info.start_lsn,
+            WalFacts { last_record: info.start_lsn, last_commit: None, creations: Vec::new() },
+        );
         Self {
-            decoder,
-            last_record: info.start_lsn,
-            valid_to: info.start_lsn,
+            decoder: Decoder::new(info.cluster, start),
+            start,
+            valid_to: start,
+            has_ended: false,
             broken: None,
-            creations: Vec::new(),
+            facts,
         }
     }
 
@@ -103,15 +105,25 @@ impl Inspector {
             return;
         }
         let pushed = self.decoder.push(page, |record| {
-            (self.last_record, self.valid_to) = (record.lsn, record.end);
-            self.creations.extend(record.event().and_then(crate::recovery::creation));
+            if self.has_ended {
+                return;
+            }
+            (self.facts.last_record, self.valid_to) = (record.lsn, record.end);
+            match record.event() {
+                Some(Event::BackupEnd { start }) => self.has_ended = start == self.start,
+                Some(Event::TransactionEnd { time, .. }) => {
+                    self.facts.last_commit =
+                        self.facts.last_commit.max(Timestamp::from_microsecond(time).ok())
+                }
+                other => self.facts.creations.extend(other.and_then(crate::recovery::creation)),
+            }
         });
         self.broken = pushed.err();
     }
 
     fn conclude(self, stop: Lsn) -> Result<WalFacts> {
         if self.valid_to >= stop {
-            return Ok(WalFacts { last_record: self.last_record, creations: self.creations });
+            return Ok(self.facts);
         }
         let why = self.broken.map(|broken| format!(": found {broken}")).unwrap_or_default();
         Err(Error::Failed(format!(
@@ -125,7 +137,7 @@ pub(super) struct Receiver<'a> {
     writer: &'a BackupWriter,
     packer: Packer<'a>,
     inspector: Inspector,
-    timeline: TimelineId,
+    info: BackupInfo,
     size: SegmentSize,
     mode: u32,
     segment: Option<Arc<FileWriter>>,
@@ -141,7 +153,7 @@ impl<'a> Receiver<'a> {
             writer,
             packer: writer.packer(),
             inspector: Inspector::new(info),
-            timeline: info.timeline,
+            info: info.clone(),
             size,
             mode,
             segment: None,
@@ -157,27 +169,38 @@ impl<'a> Receiver<'a> {
     /// Stores the whole pages that are pending. `genuine` is false for padding: a segment that ends in
     /// padding is one that a restored server goes on writing, and must archive itself.
     fn store(&mut self, genuine: bool) -> Result<()> {
-        let pages = self.pending.as_chunks::<PAGE_SIZE>().0;
+        let mut pending = std::mem::take(&mut self.pending);
+        let (pages, rest) = pending.as_chunks_mut::<PAGE_SIZE>();
         for page in pages {
             let address = self.stored_to;
-            let name = || self.size.name(self.timeline, address).to_string();
+            let name = || self.size.name(self.info.timeline, address).to_string();
             let segment = match self.segment.take() {
                 Some(segment) => segment,
                 None => self.writer.begin_file(wal_entry(&name(), self.mode), FileRole::Wal)?,
             };
             self.inspector.push(address, page);
+            // With BASE, the server stops the backup by itself, so WAL from beyond the end can get here.
+            let kept = if self.inspector.has_ended {
+                self.inspector.valid_to.0.saturating_sub(address.0) as usize
+            } else {
+                PAGE_SIZE
+            };
+            page[kept..].fill(0);
             self.packer.add(&segment, (self.size.offset(address) / PAGE_SIZE as u64) as u32, page)?;
             self.stored_to.0 += PAGE_SIZE as u64;
             if self.size.offset(self.stored_to) != 0 {
                 self.segment = Some(segment);
-                continue;
+            } else {
+                self.packer.release(segment)?;
+                if genuine && kept == PAGE_SIZE {
+                    mark_archived(&mut self.packer, &name(), self.mode)?;
+                }
             }
-            self.packer.release(segment)?;
-            if genuine {
-                mark_archived(&mut self.packer, &name(), self.mode)?;
+            if self.inspector.has_ended {
+                return Ok(());
             }
         }
-        self.pending.drain(..pages.len() * PAGE_SIZE);
+        self.pending = rest.to_vec();
         Ok(())
     }
 
@@ -212,10 +235,11 @@ impl<'a> Receiver<'a> {
                         self.received_to()
                     )));
                 }
-                Some(WalMessage::TimelineEnded) => return Err(super::timeline_changed()),
+                Some(WalMessage::TimelineEnded) => return Err(super::run::timeline_changed(&self.info)),
                 None => {}
             }
             match stop {
+                _ if self.inspector.has_ended => break self.inspector.valid_to,
                 Some(stop) if self.received_to() >= stop => break stop,
                 Some(stop) if silent_since.get_or_insert_with(Instant::now).elapsed() > patience => {
                     return Err(Error::refused(

@@ -9,7 +9,7 @@ mod planner;
 mod request;
 mod search;
 mod settings;
-mod walk;
+pub(crate) mod walk;
 
 use std::sync::Arc;
 
@@ -20,8 +20,8 @@ use pgthaw_pgformat::{RecoveryLimits, TimelineHistory, TimelineId};
 use self::planner::{Planner, Route, may_precede, too_early, unreachable};
 pub use self::request::{Action, Purpose, Request, Target, Timeline};
 pub use self::search::Point;
-pub(crate) use self::search::creation;
-use self::search::{Findings, Verdict, search};
+pub(crate) use self::search::{Findings, creation};
+use self::search::{Verdict, search};
 pub use self::settings::{RECOVERY_SETTINGS, shell_word};
 use self::walk::WalPath;
 use crate::archive::SegmentEdit;
@@ -63,8 +63,13 @@ pub(crate) fn backup_wal(
     archive: &Archive,
     monitor: &Monitor,
 ) -> Result<std::result::Result<Findings, String>> {
-    let path =
-        WalPath { info, history: &TimelineHistory::root(info.timeline), archive: Some(archive), image: None };
+    let path = WalPath {
+        info,
+        history: &TimelineHistory::root(info.timeline),
+        archive: Some(archive),
+        own: &|_| Ok(None),
+        is_own_preferred: false,
+    };
     Ok(match search(&path, &Target::Immediate, false, None, monitor)? {
         (Verdict::Missing(segment), _) => {
             Err(format!("WAL segment {segment} is missing from {}", archive.describe()))

@@ -9,7 +9,7 @@ use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::request::{Target, Timeline, server_time};
 use super::search::{Findings, Point, Verdict, search};
-use super::walk::WalPath;
+use super::walk::{WalPath, in_image};
 use crate::select::Candidates;
 use crate::{Error, Monitor, Result};
 
@@ -24,6 +24,14 @@ pub(super) struct Route {
 }
 
 impl Route {
+    /// The time of this route's first commit that the other does not have.
+    fn parted_at(&self, other: &Route) -> Option<Timestamp> {
+        let is_its_own = |(lsn, _): &&(Lsn, Timestamp)| {
+            *lsn > other.stop.lsn || self.history.timeline_at(*lsn) != other.history.timeline_at(*lsn)
+        };
+        self.findings.first_commits.iter().find(is_its_own).map(|(_, time)| *time).or(self.time())
+    }
+
     /// The latest moment at which the cluster is known to have been in the state that this route leads to.
     fn time(&self) -> Option<Timestamp> {
         self.chain.info().recovery_time.max(self.findings.commit.map(|(_, time)| time))
@@ -50,7 +58,7 @@ pub(super) struct Planner<'a> {
 pub(super) fn may_precede(info: &BackupInfo, target: &Target) -> bool {
     match target {
         Target::Time(time) => info.recovery_time.is_some_and(|end| end <= *time),
-        Target::Lsn(lsn) => info.stop_lsn <= *lsn,
+        Target::Lsn(lsn) => info.last_record_lsn <= *lsn,
         _ => true,
     }
 }
@@ -113,7 +121,14 @@ impl Planner<'_> {
     ) -> Result<Attempt> {
         let (chain, archive) = (Arc::new(self.candidates.open(backup)?), self.candidates.archive());
         let info = &backup.info;
-        let path = WalPath { info, history: &history, archive: archive.as_ref(), image: Some(&chain) };
+        let own = |name| in_image(&chain, name);
+        let path = WalPath {
+            info,
+            history: &history,
+            archive: archive.as_ref(),
+            own: &own,
+            is_own_preferred: false,
+        };
         let (verdict, findings) = search(&path, self.target, self.exclusive, give_up_at, self.monitor)?;
         let (stop, is_end) = match verdict {
             Verdict::Reached(stop) => (stop, false),
@@ -121,9 +136,18 @@ impl Planner<'_> {
             Verdict::Blocked(why) => return Err(unreachable(self.target, why, findings.reach(info))),
             Verdict::Missing(segment) => {
                 let size = info.cluster.segment_size;
+                // A later backup, or a fork, proves as well as a later segment that the WAL went on.
+                let reached = findings.last.map_or(info.start_lsn, |last| last.end);
+                let is_later = |other: &Control| {
+                    other.status.is_committed()
+                        && other.info.start_lsn > reached
+                        && history.contains(other.info.timeline, other.info.stop_lsn)
+                };
                 let is_gap = segment
                     .start(size)
-                    .is_some_and(|start| self.index.continues_after(&history, size, start));
+                    .is_some_and(|start| self.index.continues_after(&history, size, start))
+                    || history.ancestors.last().is_some_and(|(_, fork)| fork.0 > reached.0 + 40)
+                    || matches!(self.target, Target::Time(_)) && self.candidates.all().iter().any(is_later);
                 match findings.consistent_end(info).filter(|_| !is_gap) {
                     None => {
                         return Err(unreachable(
@@ -173,24 +197,23 @@ impl Planner<'_> {
     }
 
     /// For a transaction, a name or an LSN: the newest backup from which it is found.
-    fn first_with_target(&self, pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
+    fn first_with_target(&self, mut pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
         // For each timeline, the end of the last backup tried. The WAL after that has been searched.
         let mut searched_from = HashMap::new();
         let (mut blocked, mut absent, mut tried) = (None, None, Vec::new());
-        for (backup, history) in pairs {
-            let give_up_at = searched_from.insert(history.timeline, backup.info.stop_lsn);
+        while !pairs.is_empty() {
+            let (backup, history) = pairs.remove(0);
+            let (timeline, give_up_at) =
+                (history.timeline, searched_from.insert(history.timeline, backup.info.stop_lsn));
             match self.attempt(backup, history, give_up_at) {
-                Ok(Attempt::Found(route)) => return Ok(*route),
+                Ok(Attempt::Found(route)) => return self.check_unambiguous(*route, pairs),
                 Ok(Attempt::TooEarly) => tried.push(backup),
                 Ok(Attempt::Absent(reach)) => absent = absent.or(Some(reach)),
-                // An LSN or a name may recur elsewhere with another meaning, but a gap must not lead there.
-                Err(error @ Error::Refused { .. })
-                    if matches!(self.target, Target::Xid(_))
-                        || absent.is_none()
-                            && blocked.is_none()
-                            && matches!(self.target, Target::Name(_)) =>
-                {
+                // A transaction ends once on a timeline, so it may still be found before the gap. A name or
+                // an LSN that is found elsewhere might not be the one that is meant.
+                Err(error @ Error::Refused { .. }) if matches!(self.target, Target::Xid(_)) => {
                     blocked = blocked.or(Some(error));
+                    pairs.retain(|(_, history)| history.timeline == timeline);
                 }
                 Err(error) => return Err(error),
             }
@@ -203,8 +226,33 @@ impl Planner<'_> {
         }))
     }
 
+    /// Timelines that have parted use the same transaction ids and positions for different things.
+    fn check_unambiguous(&self, route: Route, others: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
+        let owner = route.history.timeline_at(Lsn(route.stop.end.0 - 1));
+        let mut seen = std::collections::HashSet::new();
+        for (backup, history) in
+            others.into_iter().filter(|_| self.timeline.is_none() && *self.target != Target::Immediate)
+        {
+            let timeline = history.timeline;
+            let may_differ = timeline > route.history.timeline && !history.contains(owner, route.stop.end);
+            if may_differ
+                && seen.insert(timeline)
+                && matches!(self.attempt(backup, history, None), Ok(Attempt::Found(_)))
+            {
+                let why = format!("timelines {} and {timeline} each have one", route.history.timeline);
+                return Err(unreachable(
+                    self.target,
+                    why,
+                    "name the one that is meant with --recovery-target-timeline",
+                ));
+            }
+        }
+        Ok(route)
+    }
+
     /// For a time, or the end. The newest backup's timeline counts, unless it has nothing after the target
-    /// and another was in use more recently: then production had moved there.
+    /// and another came into use only after it had fallen silent: then production had moved there. One that
+    /// was in use at the same time is somebody's test.
     fn most_recent(&self, mut pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
         let mut best: Option<Box<Route>> = None;
         let mut tried = Vec::new();
@@ -216,7 +264,10 @@ impl Planner<'_> {
                 continue;
             };
             let is_settled = best.is_none() && !route.is_end;
-            if best.as_ref().is_none_or(|best| route.time() > best.time()) {
+            if best
+                .as_ref()
+                .is_none_or(|best| route.time() > best.time() && route.parted_at(best) > best.time())
+            {
                 best = Some(route);
             }
             let may_compete = |other: TimelineId| match self.timeline {

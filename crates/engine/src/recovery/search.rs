@@ -39,6 +39,8 @@ pub(crate) struct Findings {
     pub(crate) last: Option<Point>,
     /// The last commit that is replayed.
     pub(crate) commit: Option<(u32, Timestamp)>,
+    /// The first commit on each timeline.
+    pub(crate) first_commits: Vec<(Lsn, Timestamp)>,
     pub(crate) limits: RecoveryLimits,
     pub(crate) creations: Vec<TablespaceCreation>,
     pub(crate) segments: Vec<SegmentName>,
@@ -83,6 +85,7 @@ struct Search<'a> {
     info: &'a BackupInfo,
     target: &'a Target,
     exclusive: bool,
+    forks: Vec<Lsn>,
     /// The latest record after which it is safe to stop: the end of the backup, or of a transaction.
     boundary: Option<Point>,
     findings: Findings,
@@ -135,6 +138,11 @@ impl Search<'_> {
                 is_boundary = true;
                 if let (true, Ok(time)) = (committed, Timestamp::from_microsecond(time)) {
                     self.findings.commit = Some((xid, time));
+                    if self.findings.first_commits.last().is_none_or(|(first, _)| {
+                        self.forks.iter().any(|fork| (first.0 + 1..=record.lsn.0).contains(&fork.0))
+                    }) {
+                        self.findings.first_commits.push((record.lsn, time));
+                    }
                 }
             }
             Some(Event::Prepare { time }) => is_boundary |= !is_after_target(time),
@@ -161,11 +169,22 @@ pub(crate) fn search(
     let findings = Findings {
         last: None,
         commit: None,
+        first_commits: Vec::new(),
         limits: info.limits,
         creations: Vec::new(),
         segments: Vec::new(),
     };
-    let (mut search, mut verdict) = (Search { info, target, exclusive, boundary: None, findings }, None);
+    let (mut search, mut verdict) = (
+        Search {
+            info,
+            target,
+            exclusive,
+            forks: path.history.ancestors.iter().map(|(_, fork)| *fork).collect(),
+            boundary: None,
+            findings,
+        },
+        None,
+    );
     let mut before_segment = (None, None);
     let walk = path.walk(monitor, |record| {
         let segment_of = |end: Lsn| info.cluster.segment_size.segment_start(Lsn(end.0 - 1));

@@ -12,8 +12,10 @@ pub(crate) struct WalPath<'a> {
     pub(crate) info: &'a BackupInfo,
     pub(crate) history: &'a TimelineHistory,
     pub(crate) archive: Option<&'a Archive>,
-    /// The backup's image, whose own WAL serves where the archive has none.
-    pub(crate) image: Option<&'a std::sync::Arc<Chain>>,
+    /// Another source of segments, which serves where the archive has none.
+    pub(crate) own: &'a dyn Fn(SegmentName) -> catalog::Result<Option<SegmentReader<'a>>>,
+    /// That source is a running server's: it is asked first, and read no further than needed.
+    pub(crate) is_own_preferred: bool,
 }
 
 /// Why a walk ended.
@@ -50,6 +52,17 @@ impl std::io::Read for ImageFile {
     }
 }
 
+/// A segment of the WAL that was streamed into a backup.
+pub(crate) fn in_image(
+    chain: &std::sync::Arc<Chain>,
+    name: SegmentName,
+) -> catalog::Result<Option<SegmentReader<'static>>> {
+    let path = format!("{}/{name}", paths::WAL_DIRECTORY);
+    let Some(file) = chain.find_file(path.as_bytes()) else { return Ok(None) };
+    let label = format!("{path} in backup {}", chain.info().id);
+    SegmentReader::new(Box::new(ImageFile { chain: chain.clone(), file, offset: 0 }), name, true, label)
+}
+
 impl WalPath<'_> {
     /// Shows `visit` each record until it has seen enough or the WAL ends.
     pub(crate) fn walk(
@@ -73,21 +86,6 @@ impl WalPath<'_> {
         }
     }
 
-    fn in_image(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader>> {
-        let path = format!("{}/{name}", paths::WAL_DIRECTORY);
-        let Some((chain, file)) =
-            self.image.and_then(|chain| Some((chain.clone(), chain.find_file(path.as_bytes())?)))
-        else {
-            return Ok(None);
-        };
-        SegmentReader::new(
-            Box::new(ImageFile { chain, file, offset: 0 }),
-            name,
-            true,
-            format!("{path} in backup {}", self.info.id),
-        )
-    }
-
     fn read_segment(
         &self,
         decoder: &mut Decoder,
@@ -105,9 +103,17 @@ impl WalPath<'_> {
         let mut found = None;
         for (timeline, stretch) in stretches.iter().rev() {
             let name = size.name(*timeline, start);
-            let archived = self.archive.map(|archive| archive.open_segment(name)).transpose()?.flatten();
+            let own = self.is_own_preferred.then(|| (self.own)(name)).transpose()?.flatten();
+            let archived = self
+                .archive
+                .filter(|_| own.is_none())
+                .map(|archive| archive.open_segment(name))
+                .transpose()?
+                .flatten();
             segments.extend(archived.is_some().then_some(name));
-            if let Some(reader) = archived.map_or_else(|| self.in_image(name), |reader| Ok(Some(reader)))? {
+            if let Some(reader) =
+                own.or(archived).map_or_else(|| (self.own)(name), |reader| Ok(Some(reader)))?
+            {
                 found = Some((reader, stretch.end));
                 break;
             }
@@ -128,6 +134,9 @@ impl WalPath<'_> {
                 None if visit(record).is_break() => end = Some(End::Stopped),
                 _ => {}
             });
+            if end.is_some() && self.is_own_preferred {
+                break;
+            }
             if let Err(broken) = pushed {
                 return reader.judge(&broken).map(|()| end.or(Some(End::Missing(proper))));
             }

@@ -1,5 +1,6 @@
 //! A physical replication connection and its commands.
 
+mod base;
 mod stream;
 mod wire;
 
@@ -8,6 +9,7 @@ use pgthaw_pgformat::{Lsn, TimelineId};
 use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
 
+pub use self::base::{BaseBackup, BaseBackupOptions};
 pub use self::stream::{WalMessage, WalStream};
 use self::wire::{Incoming, Wire, unexpected};
 use crate::connector::Login;
@@ -102,7 +104,25 @@ impl Replication {
         }
     }
 
-    pub fn stream_wal(mut self, slot: Option<&str>, timeline: TimelineId, from: Lsn) -> Result<WalStream> {
+    pub fn has_slot(&mut self, name: &str) -> Result<bool> {
+        Ok(Row::only(self.command(&format!("READ_REPLICATION_SLOT {}", quoted(name)))?)?.bytes(0).is_some())
+    }
+
+    pub fn drop_slot(&mut self, name: &str) -> Result<()> {
+        self.command(&format!("DROP_REPLICATION_SLOT {} WAIT", quoted(name))).map(drop)
+    }
+
+    /// Tells a slot that its WAL up to `lsn` is safely stored.
+    pub fn advance_slot(mut self, name: &str, timeline: TimelineId, lsn: Lsn) -> Result<()> {
+        let mut wire = self.start_replication(Some(name), timeline, lsn)?;
+        self.driver.runtime.block_on(async {
+            let sent = stream::send_status(&mut wire, lsn.0, lsn.0).await;
+            wire.close().await;
+            sent
+        })
+    }
+
+    fn start_replication(&mut self, slot: Option<&str>, timeline: TimelineId, from: Lsn) -> Result<Wire> {
         let slot = slot.map(|name| format!("SLOT {} ", quoted(name))).unwrap_or_default();
         let command = format!("START_REPLICATION {slot}PHYSICAL {from} TIMELINE {timeline}");
         let mut wire = self.wire.take().ok_or_else(unexpected)?;
@@ -110,7 +130,11 @@ impl Replication {
             wire.send(|out| frontend::query(&command, out)).await?;
             matches!(wire.receive().await?, Incoming::CopyBoth).then_some(()).ok_or_else(unexpected)
         })?;
-        Ok(WalStream::start(self.driver.clone(), wire))
+        Ok(wire)
+    }
+
+    pub fn stream_wal(mut self, slot: Option<&str>, timeline: TimelineId, from: Lsn) -> Result<WalStream> {
+        Ok(WalStream::start(self.driver.clone(), self.start_replication(slot, timeline, from)?))
     }
 }
 

@@ -38,10 +38,11 @@ pub struct WalStream {
     task: JoinHandle<()>,
 }
 
-async fn send_status(wire: &mut Wire, received: u64) -> Result<()> {
+pub(super) async fn send_status(wire: &mut Wire, received: u64, flushed: u64) -> Result<()> {
     let mut status = [0; 34];
     status[0] = b'r';
     status[1..9].copy_from_slice(&received.to_be_bytes());
+    status[9..17].copy_from_slice(&flushed.to_be_bytes());
     wire.send(|out| CopyData::new(&status[..]).map(|message| message.write(out))).await
 }
 
@@ -51,7 +52,7 @@ async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>) -> Res
     loop {
         tokio::select! {
             () = queue.closed() => return Ok(()),
-            _ = ticks.tick() => send_status(wire, received).await?,
+            _ = ticks.tick() => send_status(wire, received, 0).await?,
             Ok(room) = queue.reserve(), if waiting.is_some() => waiting.take().map(Ok).map_or((), |message| room.send(message)),
             message = wire.receive_ordinary(), if waiting.is_none() => match message? {
                 Message::CopyData(body) => match body.data() {
@@ -62,7 +63,7 @@ async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>) -> Res
                         received = start.saturating_add(bytes.len() as u64);
                         waiting = Some(WalMessage::Data { start: Lsn(start), bytes });
                     }
-                    [b'k', .., 1] => send_status(wire, received).await?,
+                    [b'k', .., 1] => send_status(wire, received, 0).await?,
                     [b'k', ..] => {}
                     _ => return Err(unexpected()),
                 },

@@ -14,6 +14,8 @@ pub(super) const HEADER_LEN: usize = 24;
 
 const XLOG: u8 = 0;
 const TRANSACTION: u8 = 1;
+const STORAGE: u8 = 2;
+const DATABASE: u8 = 4;
 const TABLESPACE: u8 = 5;
 
 /// Microseconds from 1970 to 2000, where PostgreSQL's clock starts.
@@ -53,7 +55,7 @@ pub struct BlockRef {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Patch(pub Vec<(Lsn, u8)>);
 
-/// The records that matter to planning a recovery. Times are microseconds since 1970.
+/// The records that matter to backups and to planning a recovery. Times are microseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     TransactionEnd {
@@ -64,6 +66,14 @@ pub enum Event {
     Prepare {
         time: i64,
     },
+    /// The end of the backup, taken on a primary, that began at `start`.
+    BackupEnd {
+        start: Lsn,
+    },
+    /// A relation's file was created or truncated.
+    RelationRewritten(RelationId),
+    /// A database's directory was created, copied or removed.
+    DatabaseRewritten(u32),
     RestorePoint {
         name: Vec<u8>,
         time: i64,
@@ -143,7 +153,7 @@ impl Record<'_> {
 
     pub fn event(&self) -> Option<Event> {
         let (manager, operation) = self.kind();
-        if !matches!(manager, XLOG | TRANSACTION | TABLESPACE) {
+        if !matches!(manager, XLOG | TRANSACTION | STORAGE | DATABASE | TABLESPACE) {
             return None;
         }
         let main_at = self.blocks(|_| ())?;
@@ -151,6 +161,10 @@ impl Record<'_> {
         let time_at = |at| Some((main.u64_at(at)? as i64).saturating_add(POSTGRES_EPOCH));
         let text = |at: usize| Some(main.get(at..)?.split(|byte| *byte == 0).next()?.to_vec());
         match (manager, operation) {
+            (STORAGE, 0x10) => RelationId::parse(main, 0).map(Event::RelationRewritten),
+            (STORAGE, 0x20) => RelationId::parse(main, 4).map(Event::RelationRewritten),
+            (DATABASE, _) => main.u32_at(0).map(Event::DatabaseRewritten),
+            (XLOG, 0x50) => Some(Event::BackupEnd { start: Lsn(main.u64_at(0)?) }),
             (XLOG, 0x60) => Some(Event::ParameterChange {
                 limits: RecoveryLimits::parse(main)?,
                 wal_level_minimal: main.u32_at(20)? == 0,

@@ -1,0 +1,127 @@
+//! Learning which pages may have changed since the parent began, so that the others need not be read.
+//!
+//! This is trusted only for the main fork of a relation that has been neither created, truncated nor
+//! copied meanwhile. Map forks change without WAL, and those operations put old pages under a name without
+//! touching them; all such files are still compared by content.
+
+mod ptrack;
+mod summaries;
+mod wal;
+
+use std::collections::{HashMap, HashSet};
+
+use pgthaw_catalog::{Archive, BackupInfo, Chain, Entry, Mode};
+use pgthaw_pgformat::paths::{self, Fork, RelationFile};
+use pgthaw_pgformat::wal::RelationId;
+use pgthaw_pgformat::{ControlFile, TimelineHistory};
+
+use super::archived::Waiter;
+use super::server::Server;
+use super::source::Files;
+use crate::{Error, Result};
+
+/// Pages of one segment file: a bitmap, lowest bit first.
+#[derive(Default)]
+pub(super) struct PageSet(Vec<u8>);
+
+impl PageSet {
+    pub(super) fn contains(&self, page: u32) -> bool {
+        self.0.get(page as usize / 8).is_some_and(|byte| byte >> (page % 8) & 1 == 1)
+    }
+
+    fn insert(&mut self, page: u32) {
+        self.0.resize(self.0.len().max(page as usize / 8 + 1), 0);
+        self.0[page as usize / 8] |= 1 << (page % 8);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    pages: HashMap<(RelationId, u32), PageSet>,
+    whole_relations: HashSet<RelationId>,
+    whole_databases: HashSet<u32>,
+    none: PageSet,
+}
+
+impl Changes {
+    fn mark(&mut self, relation: RelationId, block: u32, control: &ControlFile) {
+        let per_segment = control.pages_per_segment.max(1);
+        self.pages.entry((relation, block / per_segment)).or_default().insert(block % per_segment);
+    }
+
+    /// `None` if all of the file must be read.
+    pub(super) fn of(&self, file: RelationFile) -> Option<&PageSet> {
+        let is_whole = self.whole_relations.contains(&file.relation)
+            || self.whole_databases.contains(&file.relation.database);
+        (file.fork == Fork::Main && !is_whole)
+            .then(|| self.pages.get(&(file.relation, file.segment)).unwrap_or(&self.none))
+    }
+
+    /// A database's directory that was made anew has a newer `PG_VERSION`, whatever else is known.
+    pub(super) fn distrust_recreated<'a>(&mut self, parent: &Chain, files: impl Iterator<Item = &'a Entry>) {
+        for entry in files.filter(|entry| entry.path.ends_with(b"/PG_VERSION")) {
+            if parent.find_file(&entry.path).is_none_or(|old| parent.entry(old).modified != entry.modified) {
+                self.whole_databases.extend(paths::parse_oid(paths::split(paths::split(&entry.path).0).1));
+            }
+        }
+    }
+}
+
+/// All that the ways of finding changes draw on.
+pub(super) struct Finder<'a> {
+    pub(super) server: &'a Server,
+    pub(super) files: &'a dyn Files,
+    pub(super) control: &'a ControlFile,
+    pub(super) info: &'a BackupInfo,
+    pub(super) parent: &'a BackupInfo,
+    pub(super) history: &'a TimelineHistory,
+    pub(super) archive: Option<&'a Archive>,
+    pub(super) waiter: Waiter<'a>,
+    pub(super) use_summaries: bool,
+}
+
+fn unknown(mode: Mode, why: impl std::fmt::Display) -> Error {
+    Error::refused(
+        format!("{mode} cannot tell what has changed: {why}"),
+        "take a DELTA backup, which needs no such record",
+    )
+}
+
+impl Finder<'_> {
+    fn by(&self, mode: Mode) -> Result<Changes> {
+        let Self { info, parent, .. } = self;
+        if parent.checksum_version != info.checksum_version {
+            return Err(unknown(
+                mode,
+                format!("data checksums were switched on or off after backup {}", parent.id),
+            ));
+        }
+        if parent.start_lsn > info.start_lsn {
+            return Err(unknown(mode, format!("the server is behind backup {}", parent.id)));
+        }
+        match mode {
+            Mode::Ptrack => self.by_ptrack(),
+            _ if self.use_summaries => self.by_summaries(),
+            _ => self.by_wal(),
+        }
+    }
+
+    /// The changes by the mode that is wanted, or else by the cheapest that is safe, and which that is.
+    pub(super) fn find(mut self, wanted: Option<Mode>) -> Result<(Mode, Option<Changes>)> {
+        match wanted {
+            Some(mode @ (Mode::Page | Mode::Ptrack)) => return Ok((mode, Some(self.by(mode)?))),
+            Some(mode) => return Ok((mode, None)),
+            None => self.waiter.timeout = self.waiter.timeout.min(std::time::Duration::from_secs(10)),
+        }
+        let wal_is_less_than_data =
+            self.info.start_lsn.0.saturating_sub(self.parent.start_lsn.0) < self.parent.sizes.pgdata_bytes;
+        let may_use_page = self.use_summaries || wal_is_less_than_data && self.has_archived_wal()?;
+        for mode in [Mode::Ptrack].into_iter().chain(may_use_page.then_some(Mode::Page)) {
+            match self.by(mode) {
+                Ok(changes) => return Ok((mode, Some(changes))),
+                Err(error) => self.waiter.monitor.check().map(|()| tracing::debug!("{error}"))?,
+            }
+        }
+        Ok((Mode::Delta, None))
+    }
+}

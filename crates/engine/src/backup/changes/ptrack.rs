@@ -1,0 +1,55 @@
+//! PTRACK: the map of written pages that the ptrack extension keeps.
+
+use pgthaw_catalog::Mode;
+use pgthaw_pgformat::Lsn;
+use pgthaw_pgformat::paths::{self, Fork};
+
+use super::{Changes, Finder, PageSet, unknown};
+use crate::Result;
+
+/// Anyone might create functions of these names, to be run with the backup's rights and be believed.
+const SCHEMA: &str = "
+    SELECT pronamespace::regnamespace::text FROM pg_proc JOIN pg_roles owner ON owner.oid = proowner
+    WHERE proname IN ('ptrack_init_lsn', 'ptrack_get_pagemapset') GROUP BY pronamespace
+    HAVING count(DISTINCT proname) = 2 AND bool_and(rolsuper)
+    ORDER BY pronamespace IN (SELECT extnamespace FROM pg_extension WHERE extname = 'ptrack') DESC LIMIT 1";
+
+impl Finder<'_> {
+    pub(super) fn by_ptrack(&self) -> Result<Changes> {
+        let (parent, sql) = (self.parent, &self.server.sql);
+        let schema = sql.query(SCHEMA, &[])?.pop();
+        let schema: String = schema
+            .ok_or_else(|| unknown(Mode::Ptrack, "the ptrack extension is not in this database"))?
+            .get(0)?;
+        let check_tracking = || match sql
+            .query_one(&format!("SELECT coalesce({schema}.ptrack_init_lsn(), '0/0')::text"), &[])?
+            .get(0)?
+        {
+            Lsn(0) => Err(unknown(Mode::Ptrack, "ptrack is switched off")),
+            since if since > parent.start_lsn => Err(unknown(
+                Mode::Ptrack,
+                format!(
+                    "its map begins at {since}, after the start of backup {} at {}",
+                    parent.id, parent.start_lsn
+                ),
+            )),
+            _ => Ok(()),
+        };
+        check_tracking()?;
+        let mut changes = Changes::default();
+        let query = format!("SELECT path::text, pagemap FROM {schema}.ptrack_get_pagemapset($1::pg_lsn)");
+        for row in sql.query(&query, &[&parent.start_lsn.to_string()])? {
+            if let Some(file) =
+                row.bytes(0).and_then(paths::relation_file).filter(|file| file.fork == Fork::Main)
+            {
+                match row.bytes(1) {
+                    Some(bitmap) => {
+                        drop(changes.pages.insert((file.relation, file.segment), PageSet(bitmap.to_vec())))
+                    }
+                    None => drop(changes.whole_relations.insert(file.relation)),
+                }
+            }
+        }
+        check_tracking().map(|()| changes)
+    }
+}

@@ -1,0 +1,366 @@
+//! One backup from its start to its stop.
+//!
+//! The order matters. A slot holds WAL before the backup starts. Files are listed after its checkpoint.
+//! `pg_control` is read after every other file and before the stop, since on a standby it marks the end.
+
+use std::collections::HashSet;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use jiff::Timestamp;
+use pgthaw_catalog::{Archive, BackupInfo, BackupWriter, Chain, Entry, EntryKind, FileRole, Mode, Status};
+use pgthaw_pgclient::{BaseBackup, BaseBackupOptions, Connector, Replication};
+use pgthaw_pgformat::{BackupLabel, ControlFile, Lsn, TimelineHistory, paths};
+
+use super::archived::Waiter;
+use super::base::Unpacker;
+use super::changes::Finder;
+use super::copy::{Advance, Copier};
+use super::outside::Collector;
+use super::scan::Scanner;
+use super::server::Server;
+use super::slot::Held;
+use super::source::{Files, Reading};
+use super::throttle::Throttle;
+use super::wal::{self, Phase, Receiver, Signal, WalFacts};
+use super::{Destination, Options};
+use crate::{Error, Monitor, Result};
+
+pub(super) fn timeline_changed(info: &BackupInfo) -> Error {
+    let hint = match info.from_standby {
+        true => {
+            "if the standby was promoted, take the backup again; if its primary has changed, run CHECKPOINT there first"
+        }
+        false => "take the backup again",
+    };
+    Error::refused("the server's timeline changed during the backup, or since its last checkpoint", hint)
+}
+
+/// An entry for something that the backup makes, not copies.
+pub(super) fn generated_entry(path: &str, kind: EntryKind, mode: u32) -> Entry {
+    let mut entry = Entry::new(path, kind, mode);
+    entry.modified = Timestamp::now().as_second().max(0) as u64;
+    entry
+}
+
+pub(super) struct Run<'a> {
+    pub(super) destination: &'a Destination,
+    pub(super) connector: &'a Connector,
+    pub(super) options: &'a Options<'a>,
+    pub(super) monitor: &'a Monitor,
+    pub(super) archive: Option<Archive>,
+    pub(super) parent: Option<Arc<Chain>>,
+    pub(super) history: TimelineHistory,
+    pub(super) history_file: Option<Vec<u8>>,
+    pub(super) slot: Held,
+}
+
+/// A backup that the server has started.
+struct Started<'a> {
+    writer: &'a BackupWriter,
+    server: Option<&'a Server>,
+    directory_mode: u32,
+}
+
+/// The stop position and the label.
+type Stop = (Lsn, String);
+
+impl Run<'_> {
+    fn waiter<'a>(&'a self, server: Option<&'a Server>) -> Waiter<'a> {
+        Waiter { server, timeout: self.options.wal_timeout, monitor: self.monitor }
+    }
+
+    /// Checks that the WAL has a way to the backup. Returns the connection for streaming it.
+    pub(super) fn prepare(&self, reading: &Reading<'_>, info: &BackupInfo) -> Result<Option<Replication>> {
+        if !info.stream {
+            reading.server().map_or(Ok(()), Server::check_archiving)?;
+            return Ok(None);
+        }
+        let mut replication = self.connector.replication()?;
+        if replication.identify_system()?.0 != info.cluster.system_id {
+            return Err(Error::Failed("the replication connection has reached another cluster".into()));
+        }
+        Ok(Some(replication))
+    }
+
+    pub(super) fn take(
+        &mut self,
+        info: &mut BackupInfo,
+        writer: BackupWriter,
+        reading: Reading<'_>,
+        mut replication: Option<Replication>,
+    ) -> Result<()> {
+        if let (Some(slot), Some(replication)) = (&self.options.stream, &mut replication) {
+            self.slot = slot.hold(replication, info)?;
+        }
+        if !info.stream {
+            reading.server().map_or(Ok(()), Server::write_some_wal)?;
+        }
+        let (label, fast) = (format!("pgthaw {}", info.id), !self.options.smooth_checkpoint);
+        let (server, directory_mode, (stop, facts)) = match reading {
+            Reading::Files(server, files, _) => {
+                info.start_lsn = server.start(&label, fast)?;
+                let control = server.own_control(files)?;
+                record_control(info, &control)?;
+                let directory_mode = files.stat(Path::new(""))?.map_or(0o700, |root| root.mode & 0o750);
+                let started = Started { writer: &writer, server: Some(&server), directory_mode };
+                let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
+                    self.copy_files(info, &started, (&server, files), &control, advance)?;
+                    hold();
+                    server.stop()
+                })?;
+                (Some(server), directory_mode, ended)
+            }
+            Reading::Base(server, mut connection) => {
+                let directory_mode =
+                    u32::from_str_radix(&connection.show("data_directory_mode")?, 8).unwrap_or(0o700);
+                let options = BaseBackupOptions {
+                    label,
+                    fast,
+                    verify_checksums: self.options.verify_pages,
+                    estimate_size: self.monitor.progress.is_some(),
+                };
+                let mut stream = connection.base_backup(&options)?;
+                info.start_lsn = stream.start;
+                let started = Started { writer: &writer, server: server.as_ref(), directory_mode };
+                let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
+                    self.copy_archives(info, &writer, &mut stream, advance, hold)
+                })?;
+                (server, directory_mode, ended)
+            }
+        };
+        self.finish(info, writer, (server.as_ref(), directory_mode), stop, facts)
+    }
+
+    /// Runs `copy` while the WAL is streamed, or after seeing that archiving works. `copy` must call the
+    /// function that it is given before the stop position comes to exist, if it can.
+    fn with_wal(
+        &self,
+        info: &mut BackupInfo,
+        started: &Started<'_>,
+        replication: Option<Replication>,
+        copy: impl FnOnce(&mut BackupInfo, Advance<'_>, &dyn Fn()) -> Result<Stop>,
+    ) -> Result<(Stop, Option<WalFacts>)> {
+        self.destination.save(Status::Running, info)?;
+        let (throttle, stream_failed, read) =
+            (Throttle::new(self.options.max_rate), AtomicBool::new(false), AtomicU64::new(0));
+        let check = || match stream_failed.load(Ordering::Relaxed) {
+            true => Err(Error::Interrupted),
+            false => self.monitor.check().and_then(|()| started.server.map_or(Ok(()), Server::check_alive)),
+        };
+        let advance = |done, fetched| {
+            read.fetch_add(fetched, Ordering::Relaxed);
+            self.monitor.advance(done).and_then(|()| check()).and_then(|()| throttle.pay(fetched, check))
+        };
+        let (size, first) =
+            (info.cluster.segment_size, info.cluster.segment_size.segment_start(info.start_lsn));
+        let outcome = match (replication, &self.archive) {
+            (Some(replication), _) => {
+                let stream = replication.stream_wal(self.slot.name.as_deref(), info.timeline, first)?;
+                let (signal, receiver) = (
+                    Signal::new(&stream),
+                    Receiver::new(started.writer, info, started.directory_mode & 0o640),
+                );
+                std::thread::scope(|scope| {
+                    let stream = || {
+                        receiver
+                            .run(stream, &signal, self.options.wal_timeout)
+                            .inspect_err(|_| stream_failed.store(true, Ordering::Relaxed))
+                    };
+                    let streamer = scope.spawn(stream);
+                    let stop = copy(info, &advance, &|| signal.set(Phase::Stopping));
+                    signal.set(stop.as_ref().map_or(Phase::Abandoned, |(lsn, _)| Phase::StopAt(*lsn)));
+                    match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
+                        (Ok(stop), Ok(facts)) => Ok((stop, Some(facts))),
+                        (Err(Error::Interrupted) | Ok(_), Err(error)) | (Err(error), _) => Err(error),
+                    }
+                })
+            }
+            (None, archive) => {
+                // Starting a backup on a primary has just finished a segment. Its arrival shows that
+                // archiving works, before any time is spent on copying.
+                if let Some(archive) =
+                    archive.as_ref().filter(|_| !info.from_standby && started.server.is_some())
+                {
+                    self.waiter(started.server).await_segment_before(archive, &self.history, size, first)?;
+                }
+                copy(info, &advance, &|| ()).map(|stop| (stop, None))
+            }
+        };
+        info.sizes.read_bytes = read.into_inner();
+        outcome
+    }
+
+    fn copy_files(
+        &self,
+        info: &mut BackupInfo,
+        started: &Started<'_>,
+        (server, files): (&Server, &dyn Files),
+        control: &ControlFile,
+        advance: Advance<'_>,
+    ) -> Result<()> {
+        let (options, writer) = (self.options, started.writer);
+        let catalog =
+            self.destination.instance().and_then(|instance| instance.store().local_root()?.metadata().ok());
+        let mut scanner = Scanner::new(files, catalog.map(|root| (root.dev(), root.ino())), options.with_log);
+        scanner.cluster(control.major)?;
+        info.external_directories.iter().try_for_each(|directory| scanner.external(directory))?;
+        let inventory = scanner.inventory;
+        if inventory.unlogged_relations > 0 {
+            tracing::info!(
+                "{} unlogged tables and indexes will come back empty",
+                inventory.unlogged_relations
+            );
+        }
+
+        let mut changes = None;
+        if let Some(parent) = &self.parent {
+            let (history, archive, waiter) =
+                (&self.history, self.archive.as_ref(), self.waiter(Some(server)));
+            let finder = Finder {
+                server,
+                files,
+                control,
+                info,
+                parent: parent.info(),
+                history,
+                archive,
+                waiter,
+                use_summaries: options.use_wal_summaries,
+            };
+            (info.mode, changes) = finder.find(options.mode)?;
+            changes.iter_mut().for_each(|changes| {
+                changes.distrust_recreated(parent, inventory.files.iter().map(|(entry, _)| entry))
+            });
+        }
+        if options.mode.is_none() && info.mode != Mode::Full {
+            tracing::info!("AUTO has chosen {}", info.mode);
+        }
+
+        let mut packer = writer.packer();
+        let (config_files, saved) = Collector::new(files).collect(server.configuration_files()?)?;
+        // A cluster that was restored with such files has them already, as ordinary ones.
+        let taken: HashSet<&[u8]> = inventory
+            .others
+            .iter()
+            .chain(inventory.files.iter().map(|(entry, _)| entry))
+            .map(|entry| &entry.path[..])
+            .collect();
+        for (entry, contents) in saved.into_iter().filter(|(entry, _)| !taken.contains(&entry.path[..])) {
+            match contents {
+                Some(bytes) => packer.add_file(entry, FileRole::Data, &bytes)?,
+                None => writer.add_entry(entry),
+            }
+        }
+        (info.config_files, info.tablespaces) = (config_files, inventory.tablespaces);
+        inventory.others.into_iter().for_each(|entry| writer.add_entry(entry));
+
+        let copier = Copier {
+            files,
+            control,
+            verify_pages: options.verify_pages,
+            changes: changes.as_ref(),
+            writer,
+            advance,
+        };
+        let total = inventory.files.iter().map(|(entry, _)| entry.len).sum();
+        self.monitor.task("Copying", total, || copier.copy(inventory.files, options.threads))?;
+        for absent in inventory.absent_tablespaces {
+            if server.has_tablespace(absent.oid)? {
+                return Err(Error::refused(
+                    format!("the files of tablespace {} are missing from {}", absent.oid, absent.location),
+                    "check that its filesystem is mounted",
+                ));
+            }
+        }
+        let entry = generated_entry(paths::CONTROL_FILE, EntryKind::File, started.directory_mode & 0o640);
+        packer.add_file(entry, FileRole::Data, &files.control()?.1)?;
+        Ok(packer.finish()?)
+    }
+
+    fn copy_archives(
+        &self,
+        info: &mut BackupInfo,
+        writer: &BackupWriter,
+        stream: &mut BaseBackup,
+        advance: Advance<'_>,
+        hold: &dyn Fn(),
+    ) -> Result<Stop> {
+        if stream.timeline != info.timeline {
+            return Err(timeline_changed(info));
+        }
+        let options = self.options;
+        let found = self.monitor.task("Copying", stream.size, || {
+            Unpacker::new(stream, writer, options.with_log).unpack(
+                options.threads,
+                options.verify_pages,
+                advance,
+            )
+        })?;
+        hold();
+        let stop = stream.finish()?;
+        let control = found.control.ok_or(Error::Failed("the server sent no pg_control".into()))?;
+        // Without an SQL session, this is all that is known of the server's clock.
+        info.recovery_time = Timestamp::from_second(control.checkpoint_time).ok();
+        record_control(info, &control)?;
+        if !found.has_configuration {
+            tracing::warn!(
+                "the server's configuration files are outside its data directory, and the BASE source cannot back them up"
+            );
+        }
+        info.tablespaces = found.tablespaces;
+        Ok((stop, found.label))
+    }
+
+    fn finish(
+        &self,
+        info: &mut BackupInfo,
+        writer: BackupWriter,
+        (server, directory_mode): (Option<&Server>, u32),
+        (stop, label): Stop,
+        facts: Option<WalFacts>,
+    ) -> Result<()> {
+        info.stop_lsn = stop;
+        match server {
+            Some(server) => server.record_end(info)?,
+            None => info.recovery_time = info.recovery_time.max(Some(Timestamp::now())),
+        }
+        let parsed = BackupLabel::parse(&label)?;
+        if (parsed.start, parsed.timeline) != (info.start_lsn, info.timeline) {
+            return Err(timeline_changed(info));
+        }
+        let (mut packer, file_mode) = (writer.packer(), directory_mode & 0o640);
+        packer.add_file(
+            generated_entry(paths::BACKUP_LABEL, EntryKind::File, file_mode),
+            FileRole::Data,
+            label.as_bytes(),
+        )?;
+        writer.add_entry(generated_entry("pg_wal/archive_status", EntryKind::Directory, directory_mode));
+        if let Some(history) = &self.history_file {
+            wal::add_history_file(&mut packer, &info.timeline.history_file_name(), history, file_mode)?;
+        }
+        packer.finish()?;
+        let facts = match (facts, &self.archive) {
+            (Some(facts), _) => facts,
+            (None, Some(archive)) => self.waiter(server).await_wal(archive, info)?,
+            (None, None) => {
+                return Err(Error::Failed("a backup outside a catalog must stream its WAL".into()));
+            }
+        };
+        (info.last_record_lsn, info.tablespaces_created) = (facts.last_record, facts.creations);
+        info.recovery_time = info.recovery_time.max(facts.last_commit);
+        let size = info.cluster.segment_size;
+        info.sizes.wal_bytes =
+            stop.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
+        info.end_time = Some(Timestamp::now());
+        Ok(writer.finish(info)?)
+    }
+}
+
+fn record_control(info: &mut BackupInfo, control: &ControlFile) -> Result<()> {
+    (info.checksum_version, info.limits) = (control.checksum_version, control.limits);
+    (info.min_xid, info.min_multixact) = (control.oldest_xid, control.oldest_multixact);
+    if control.timeline == info.timeline { Ok(()) } else { Err(timeline_changed(info)) }
+}

@@ -1,0 +1,179 @@
+//! The PRO source: the server's own file functions, over as many SQL sessions as there are threads.
+
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use pgthaw_pgclient::{Connector, Row, Sql};
+use pgthaw_pgformat::paths;
+
+use super::{Files, Kind, SourceFile, Stat};
+use crate::backup::server::patient_session;
+use crate::{Error, Result};
+
+const FUNCTIONS: &str =
+    "pg_ls_dir(text, bool, bool), pg_stat_file(text, bool), pg_read_binary_file(text, int8, int8, bool)";
+const STAT_COLUMNS: &str =
+    "isdir::text, size::text, greatest(extract(epoch FROM modification), 0)::int8::text";
+
+pub(super) struct SqlFiles<'a> {
+    connector: &'a Connector,
+    idle: Mutex<Vec<Sql>>,
+    /// Tells this server from any other that a later connection might reach.
+    started: String,
+    pgdata: PathBuf,
+    directory_mode: u32,
+}
+
+fn start_time(sql: &Sql) -> Result<String> {
+    Ok(sql.query_one("SELECT extract(epoch FROM pg_postmaster_start_time())::text", &[])?.get(0)?)
+}
+
+impl<'a> SqlFiles<'a> {
+    pub(super) fn new(connector: &'a Connector) -> Result<Self> {
+        let sql = patient_session(connector)?;
+        let query = "SELECT bool_and(has_function_privilege(name || ')', 'EXECUTE'))::text, current_setting('data_directory_mode')
+                     FROM unnest(string_to_array(rtrim($1, ')'), '), ')) name";
+        let row = sql.query_one(query, &[FUNCTIONS])?;
+        if !row.get::<bool>(0)? {
+            return Err(Error::refused(
+                "the role may not read the server's files",
+                format!("GRANT EXECUTE ON FUNCTION {FUNCTIONS} TO it"),
+            ));
+        }
+        let directory_mode = u32::from_str_radix(&row.get::<String>(1)?, 8).unwrap_or(0o700);
+        let mut files = Self {
+            connector,
+            started: start_time(&sql)?,
+            idle: Mutex::new(vec![sql]),
+            pgdata: PathBuf::new(),
+            directory_mode,
+        };
+        // The setting that names it is hidden from most roles.
+        let pid_file = files.read_small(Path::new(paths::PID_FILE))?.unwrap_or_default();
+        files.pgdata = String::from_utf8_lossy(&pid_file).lines().nth(1).unwrap_or_default().into();
+        Ok(files)
+    }
+
+    fn query(&self, query: &str, path: &Path, more: &[&str]) -> Result<Vec<Row>> {
+        let idle = self.idle.lock().pop();
+        let sql = idle.map_or_else(|| self.connect(), Ok)?;
+        let text = path.to_str().ok_or_else(|| {
+            Error::Failed(format!("the name of {} is not UTF-8", self.locate(path).display()))
+        })?;
+        let rows = sql.query(query, &[&[if text.is_empty() { "." } else { text }], more].concat());
+        self.idle.lock().push(sql);
+        Ok(rows?)
+    }
+
+    fn connect(&self) -> Result<Sql> {
+        let sql = patient_session(self.connector)?;
+        if start_time(&sql)? == self.started {
+            Ok(sql)
+        } else {
+            Err(Error::Failed("a new connection has reached another server".into()))
+        }
+    }
+
+    /// `None` for a name that led nowhere when the server looked.
+    fn describe(&self, name: &[u8], row: &Row) -> Result<Option<Stat>> {
+        let Some(is_directory) = row.bytes(0).map(|text| text == b"true") else { return Ok(None) };
+        let (kind, mode) = if is_directory {
+            (Kind::Directory, self.directory_mode)
+        } else {
+            (Kind::File, self.directory_mode & 0o640)
+        };
+        Ok(Some(Stat {
+            name: name.to_vec(),
+            kind,
+            len: row.get(1)?,
+            mode,
+            modified: row.get(2)?,
+            link: Vec::new(),
+            identity: None,
+        }))
+    }
+}
+
+struct SqlFile<'a>(&'a SqlFiles<'a>, PathBuf);
+
+impl Files for SqlFiles<'_> {
+    fn locate(&self, path: &Path) -> PathBuf {
+        self.pgdata.join(path).components().collect()
+    }
+
+    fn list(&self, directory: &Path) -> Result<Vec<Stat>> {
+        let query = format!(
+            "SELECT {STAT_COLUMNS}, name FROM pg_ls_dir($1, true, false) name, pg_stat_file($1 || '/' || name, true)"
+        );
+        let mut listed = Vec::new();
+        for row in self.query(&query, directory, &[])? {
+            let name: String = row.get(3)?;
+            // A name that leads nowhere has vanished, or else is a link, which is then still listed.
+            let is_listed = || {
+                self.query(
+                    "SELECT name FROM pg_ls_dir($1, true, false) name WHERE name = $2",
+                    directory,
+                    &[&name],
+                )
+            };
+            let dangling = Stat {
+                name: name.clone().into(),
+                kind: Kind::Dangling,
+                len: 0,
+                mode: 0o777,
+                modified: 0,
+                link: Vec::new(),
+                identity: None,
+            };
+            let mut stat = match self.describe(name.as_bytes(), &row)? {
+                Some(stat) => stat,
+                None if is_listed()?.is_empty() => continue,
+                None => self.stat(&directory.join(&name))?.unwrap_or(dangling),
+            };
+            if directory == Path::new(paths::TABLESPACES) && paths::parse_oid(&stat.name).is_some() {
+                // It fails for a tablespace that has just been dropped, and is relative for one made in place.
+                let rows =
+                    self.query("SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''", directory, &[&name]);
+                let rows =
+                    rows.or_else(|error| if is_listed()?.is_empty() { Ok(Vec::new()) } else { Err(error) })?;
+                let location = rows
+                    .first()
+                    .and_then(|row| row.bytes(0))
+                    .filter(|location| !location.starts_with(paths::TABLESPACES.as_bytes()));
+                stat.link = location.unwrap_or_default().to_vec();
+            }
+            listed.push(stat);
+        }
+        Ok(listed)
+    }
+
+    fn stat(&self, path: &Path) -> Result<Option<Stat>> {
+        let rows = self.query(&format!("SELECT {STAT_COLUMNS} FROM pg_stat_file($1, true)"), path, &[])?;
+        rows.first().map_or(Ok(None), |row| {
+            self.describe(path.file_name().unwrap_or_default().as_encoded_bytes(), row)
+        })
+    }
+
+    fn open(&self, path: &Path) -> Result<Option<Box<dyn SourceFile + '_>>> {
+        Ok(Some(Box::new(SqlFile(self, path.to_owned()))))
+    }
+
+    /// Large, because each call opens the file anew, and a small file must be read from one descriptor.
+    fn read_len(&self) -> usize {
+        2 << 20
+    }
+}
+
+impl SourceFile for SqlFile<'_> {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Option<usize>> {
+        // The server cannot tell a pipe from an empty file, and would wait for ever to read one.
+        let query = "SELECT CASE WHEN size = 0 THEN '' ELSE pg_read_binary_file($1, $2::int8, $3::int8, true) END FROM pg_stat_file($1, true)";
+        let rows = self.0.query(query, &self.1, &[&offset.to_string(), &buffer.len().to_string()])?;
+        let Some(bytes) = rows.first().and_then(|row| row.bytes(0)) else { return Ok(None) };
+        buffer
+            .get_mut(..bytes.len())
+            .ok_or(Error::Failed("the server sent more than was asked for".into()))?
+            .copy_from_slice(bytes);
+        Ok(Some(bytes.len()))
+    }
+}

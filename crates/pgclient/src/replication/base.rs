@@ -1,0 +1,114 @@
+//! The `BASE_BACKUP` command of PostgreSQL 15 and later.
+//!
+//! The server answers with the start position, the list of tablespaces, one stream that holds a tar archive
+//! for each of them and then for the data directory, and the stop position.
+
+use bytes::{Buf, Bytes};
+use pgthaw_pgformat::{Lsn, TimelineId};
+use postgres_protocol::message::backend::Message;
+use postgres_protocol::message::frontend;
+
+use super::wire::{Wire, unexpected};
+use super::{Replication, is_ready, rows};
+use crate::runtime::Driver;
+use crate::{Error, Result, Row};
+
+pub struct BaseBackupOptions {
+    pub label: String,
+    pub fast: bool,
+    pub verify_checksums: bool,
+    /// Costs the server a pass over its directories.
+    pub estimate_size: bool,
+}
+
+/// A tablespace's OID and location.
+type Tablespace = (u32, Vec<u8>);
+
+pub struct BaseBackup {
+    driver: Driver,
+    wire: Wire,
+    pub start: Lsn,
+    pub timeline: TimelineId,
+    /// Zero unless it was asked for.
+    pub size: u64,
+    /// In the order of their archives; `None` is the data directory.
+    tablespaces: std::vec::IntoIter<Option<Tablespace>>,
+    unread: Bytes,
+}
+
+impl Replication {
+    pub fn base_backup(mut self, options: &BaseBackupOptions) -> Result<BaseBackup> {
+        let BaseBackupOptions { label, fast, verify_checksums, estimate_size } = options;
+        let (label, checkpoint) = (label.replace('\'', "''"), if *fast { "fast" } else { "spread" });
+        let command = format!(
+            "BASE_BACKUP (LABEL '{label}', CHECKPOINT '{checkpoint}', WAIT false, VERIFY_CHECKSUMS {verify_checksums}, PROGRESS {estimate_size})"
+        );
+        let mut wire = self.wire.take().ok_or_else(unexpected)?;
+        let mut rows = self.driver.run(async {
+            wire.send(|out| frontend::query(&command, out)).await?;
+            rows(&mut wire, |message| matches!(message, Message::CopyOutResponse(_))).await
+        })?;
+        let (spaces, position) = (rows.split_off(rows.len().min(1)), Row::only(rows)?);
+        let tablespace =
+            |row: &Row| row.bytes(1).map(|location| Ok((row.get(0)?, location.to_vec()))).transpose();
+        Ok(BaseBackup {
+            driver: self.driver.clone(),
+            wire,
+            start: position.get(0)?,
+            timeline: position.get(1)?,
+            size: spaces
+                .iter()
+                .filter_map(|row| row.get::<u64>(2).ok())
+                .fold(0, u64::saturating_add)
+                .saturating_mul(1024),
+            tablespaces: spaces.iter().map(tablespace).collect::<Result<Vec<_>>>()?.into_iter(),
+            unread: Bytes::new(),
+        })
+    }
+}
+
+impl BaseBackup {
+    /// Skips what is left of the current archive. Returns the next one's tablespace, or `None` after the last.
+    pub fn next_archive(&mut self) -> Result<Option<Option<Tablespace>>> {
+        self.unread.clear();
+        self.driver.run(async {
+            loop {
+                match self.wire.receive_ordinary().await? {
+                    Message::CopyData(body) if body.data().starts_with(b"n") => {
+                        return self.tablespaces.next().map(Some).ok_or_else(unexpected);
+                    }
+                    Message::CopyData(_) => {}
+                    Message::CopyDone if self.tablespaces.len() == 0 => return Ok(None),
+                    _ => return Err(unexpected()),
+                }
+            }
+        })
+    }
+
+    /// Exactly `len` bytes of the current archive.
+    pub fn read(&mut self, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(len);
+        self.driver.run(async {
+            loop {
+                let taken = self.unread.len().min(len - bytes.len());
+                bytes.extend_from_slice(&self.unread[..taken]);
+                self.unread.advance(taken);
+                if bytes.len() == len {
+                    return Ok(bytes);
+                }
+                match self.wire.receive_ordinary().await? {
+                    Message::CopyData(body) if body.data().starts_with(b"d") => {
+                        self.unread = body.into_bytes().slice(1..)
+                    }
+                    Message::CopyData(body) if body.data().starts_with(b"p") => {}
+                    _ => return Err(Error::Protocol("the server ended an archive too early".into())),
+                }
+            }
+        })
+    }
+
+    /// Returns the stop position. Only now does the server say whether it found corrupt pages.
+    pub fn finish(&mut self) -> Result<Lsn> {
+        Row::only(self.driver.run(rows(&mut self.wire, is_ready))?)?.get(0)
+    }
+}
