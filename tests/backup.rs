@@ -187,12 +187,12 @@ fn the_directory_the_server_and_the_instance_must_all_be_one_cluster() {
     let standby = world.standby(&source, "standby");
     for directory in ["copy", "standby"] {
         world.fails(
-            &format!("pgthaw backup --stream -D {directory} -p {}", source.port),
+            &format!("pgthaw backup --stream -s direct -D {directory} -p {}", source.port),
             "is not the data directory of the server",
         );
     }
     world.fails(
-        &format!("pgthaw backup --stream -D source -p {}", standby.port),
+        &format!("pgthaw backup --stream -s direct -D source -p {}", standby.port),
         "is not the data directory of the server",
     );
     world.initdb("other", "", "");

@@ -46,7 +46,7 @@ fn mistakes_are_named_and_usage_errors_exit_with_two() {
             "outside zlib's 0 to 9",
         ),
         ("backup --stream --from-full", "a FULL backup has no parent"),
-        ("backup --stream -j 0", "from 1 to 1024"),
+        ("backup --stream -j 9999", "from 1 to 1024"),
         ("restore -T relative=/x", "two absolute paths"),
         ("fuse --mnt-path mnt --cache-size lots", "expected a number"),
         ("fuse --mnt-path mnt --force", "--unmount"),

@@ -15,16 +15,22 @@ macro_rules! on_every_version {
 
 mod archive;
 mod backup;
+mod backup_options;
 mod clones;
 mod command_line;
+mod connections;
 mod damage;
 mod harness;
 mod incremental;
 mod lifecycle;
+mod modes;
 mod mount;
 mod private_server;
 mod recovery;
 mod restore;
+mod restore_modes;
 mod safe_copy;
+mod sources;
 mod timelines;
+mod transfer;
 mod wal_reader;

@@ -70,7 +70,7 @@ fn only_an_empty_directory_is_restored_into_and_a_failure_leaves_it_empty() {
     let source = world.source_with("--allow-group-access", "");
     source.sql("CREATE TABLE t AS SELECT 1");
     world.backup("full", "");
-    world.fails("pgthaw restore", "source is not empty, and a server may be running in it");
+    world.fails("pgthaw restore", "a server is running in");
 
     world.ok("mkdir -p -m 755 fresh/lost+found && cp cat/backups/main/full.backup fixture.backup");
     world.flip("cat/backups/main/full.backup", 100_000);

@@ -54,7 +54,6 @@ fn a_production_configuration_is_made_harmless_and_stays_so() {
         "shared_buffers",
         "pg_cron",
         "absent_library",
-        "outside.conf",
     ] {
         assert!(warnings.contains(name), "{name}: {warnings}");
     }
@@ -87,7 +86,9 @@ fn a_cluster_with_debians_layout_starts_on_a_minimal_configuration() {
     let source = world.start("etc");
     source.sql("CREATE TABLE t (id int); BEGIN; INSERT INTO t VALUES (1); PREPARE TRANSACTION 'p'");
     world.ok("pgthaw init && pgthaw add-instance --instance main -D source");
-    world.backup("full", "");
+    world.backup("saved", "");
+    assert_eq!(world.ok("pgthaw run -i saved -- psql -Atc 'SHOW shared_buffers'"), "16MB");
+    world.backup("full", "-s base");
     world.mount("mnt", "--set unix_socket_directories=$PWD --set listen_addresses=");
     let copy = world.start("mnt");
     assert_eq!(

@@ -21,6 +21,7 @@ pub use catalog::{Catalog, Instance, MARKER};
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
 pub use error::{Error, Result};
+pub use format::document;
 pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
 pub use info::{
@@ -31,5 +32,6 @@ pub use listing::Listing;
 pub use read::backup_file::BackupFile;
 pub use read::cache::{CacheStats, FrameCache};
 pub use read::chain::{Chain, FileId};
-pub use read::verify::{Depth, ImageCheck, verify_chain_top};
+pub use read::sequential::{Piece, read_sequentially};
+pub use read::verify::{Depth, ImageCheck, PageHashes, verify_chain_top};
 pub use write::{BackupWriter, FileRole, FileWriter, Packer, WriterOptions};

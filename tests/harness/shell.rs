@@ -6,7 +6,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::signal::{SigHandler, Signal, kill, killpg, signal};
 use nix::unistd::{Pid, Uid};
 
 use super::World;
@@ -106,6 +106,9 @@ impl World {
         if !as_root && Uid::effective().is_root() {
             command.uid(self.user.uid.as_raw()).gid(self.user.gid.as_raw());
         }
+        // A shell that runs the tests in the background hands down an ignored SIGINT.
+        // SAFETY: no handler is installed, and the call is one that may be made between fork and exec.
+        unsafe { command.pre_exec(|| Ok(signal(Signal::SIGINT, SigHandler::SigDfl).map(drop)?)) };
         let output = [(); 2].map(|()| tempfile::tempfile().unwrap());
         command
             .stdin(Stdio::null())

@@ -5,6 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::{Flaw, Parsed};
+use crate::read::sequential::take;
 use crate::{Error, Result};
 
 const VERSION: &str = "1";
@@ -24,7 +25,7 @@ pub(crate) fn from_json<T: DeserializeOwned>(json: &[u8]) -> Parsed<T> {
     serde_json::from_slice(json).map_err(|error| Flaw::Unsupported(format!("other metadata ({error})")))
 }
 
-pub(crate) fn encode(kind: &str, value: &impl Serialize) -> Result<Vec<u8>> {
+pub fn encode(kind: &str, value: &impl Serialize) -> Result<Vec<u8>> {
     let mut body = to_json(value)?;
     body.push(b'\n');
     Ok([format!("PGTHAW-{kind} {VERSION} {}\n", checksum(kind, VERSION, &body)).into_bytes(), body].concat())
@@ -48,4 +49,16 @@ pub(crate) fn decode<T: DeserializeOwned>(kind: &str, bytes: &[u8]) -> Parsed<T>
 
 pub(crate) fn read<T: DeserializeOwned>(store: &dyn Store, key: &str, kind: &str) -> Result<T> {
     decode(kind, &store.get(key, MAX_LEN)?).map_err(|flaw| flaw.of(store.describe(key)))
+}
+
+/// Reads a document that follows its length, a `u32`, in a stream.
+pub fn read_counted<T: DeserializeOwned>(input: &mut dyn std::io::Read, kind: &str, name: &str) -> Result<T> {
+    let mut bytes = Vec::new();
+    take(input, 4, &mut bytes, name)?;
+    let len = bytes.drain(..).rfold(0, |len, byte| len << 8 | u64::from(byte));
+    if len > MAX_LEN {
+        return Err(Flaw::from("it does not begin like pgthaw's").of(name));
+    }
+    take(input, len as usize, &mut bytes, name)?;
+    decode(kind, &bytes).map_err(|flaw| flaw.of(name))
 }

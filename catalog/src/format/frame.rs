@@ -76,6 +76,12 @@ impl<'a> Frame<'a> {
         Packed::put(out, encoder, data);
     }
 
+    pub(crate) fn put_as_is(&self, out: &mut Vec<u8>) {
+        out.put_counted(self.path);
+        self.pages.put(out);
+        self.data.put_as_is(out);
+    }
+
     pub(crate) fn parse(payload: &'a [u8]) -> Parsed<Self> {
         let mut cursor = Cursor(payload);
         let (path, pages) = (cursor.counted()?, PageList::parse(&mut cursor)?);

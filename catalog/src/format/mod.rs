@@ -1,7 +1,7 @@
 //! The stored structures, one to a file, as `docs/format.md` specifies them. Nothing here trusts a stored
 //! length or count: each is checked against the bytes that are there, or against a limit below.
 
-pub(crate) mod document;
+pub mod document;
 pub(crate) mod frame;
 pub(crate) mod header;
 pub(crate) mod map;

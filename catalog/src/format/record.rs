@@ -28,6 +28,13 @@ pub(crate) enum Kind {
     Trailer = 8,
 }
 
+impl Kind {
+    pub(crate) fn from_id(id: u8) -> Option<Self> {
+        use Kind::*;
+        [Frame, Zeros, Map, Hashes, Files, Index, Summary, Trailer].into_iter().find(|kind| *kind as u8 == id)
+    }
+}
+
 /// Where a whole record lies. Sorts in reading order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Location {
@@ -149,9 +156,13 @@ pub(crate) struct Packed<'a> {
 impl<'a> Packed<'a> {
     pub(crate) fn put(out: &mut Vec<u8>, encoder: &mut Encoder, bytes: &[u8]) {
         let (codec, data) = encoder.encode(bytes);
-        out.push(codec as u8);
-        out.put_number(bytes.len() as u64);
-        out.extend_from_slice(data);
+        Packed { codec, raw_len: bytes.len(), data }.put_as_is(out);
+    }
+
+    pub(crate) fn put_as_is(&self, out: &mut Vec<u8>) {
+        out.push(self.codec as u8);
+        out.put_number(self.raw_len as u64);
+        out.extend_from_slice(self.data);
     }
 
     pub(crate) fn parse(mut cursor: Cursor<'a>) -> Parsed<Self> {

@@ -43,6 +43,19 @@ impl Entry {
         self.as_path().starts_with(crate::EXTERNAL_ROOT)
     }
 
+    /// Whether a file has exactly the bytes that the backup read.
+    pub fn matches(&self, file: impl std::io::Read) -> std::io::Result<bool> {
+        use std::io::Read;
+        let (mut file, mut page, mut digest, mut len) =
+            (std::io::BufReader::with_capacity(1 << 18, file), Vec::new(), 0, 0);
+        while (&mut file).take(PAGE_SIZE as u64).read_to_end(&mut page)? > 0 {
+            digest = super::PageHash::of(&page).add_to(digest, (len / PAGE_SIZE as u64) as u32);
+            len += page.len() as u64;
+            page.clear();
+        }
+        Ok((digest, len) == (self.digest, self.len))
+    }
+
     pub fn as_path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
     }

@@ -18,7 +18,7 @@ use crate::{BackupInfo, Entry, Error, Result};
 const MAP_THRESHOLD: u32 = 256 << 10;
 
 /// The parts of a backup file, before and after it is known what they hold.
-pub(super) struct Records {
+pub(crate) struct Records {
     /// How messages name the backup.
     name: String,
     header: Header,
@@ -51,7 +51,7 @@ impl Records {
     }
 
     /// Reads one record, or several that are neighbours, into the front of `buffer`.
-    pub(super) fn read<'a>(&self, range: Location, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+    pub(crate) fn read<'a>(&self, range: Location, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
         let (part, len) = (self.part(range)?, range.len as usize);
         if buffer.len() < len {
             buffer.resize(len, 0);
@@ -61,11 +61,11 @@ impl Records {
         Ok(&buffer[..len])
     }
 
-    pub(super) fn unseal<'a>(&self, at: Location, kind: Kind, record: &'a [u8]) -> Parsed<&'a [u8]> {
+    pub(crate) fn unseal<'a>(&self, at: Location, kind: Kind, record: &'a [u8]) -> Parsed<&'a [u8]> {
         record::unseal(&Header { part: at.part, ..self.header }, at.offset, kind, record)
     }
 
-    pub(super) fn parse<T>(
+    pub(crate) fn parse<T>(
         &self,
         at: Location,
         kind: Kind,
@@ -83,10 +83,10 @@ fn unpacked<T>(decode: impl FnOnce(&[u8]) -> Parsed<T>) -> impl FnOnce(&[u8]) ->
 }
 
 pub struct BackupFile {
-    pub(super) records: Records,
+    pub(crate) records: Records,
     summary: Summary,
     summary_len: u32,
-    pub(super) index: Vec<IndexEntry>,
+    pub(crate) index: Vec<IndexEntry>,
 }
 
 impl BackupFile {
@@ -139,19 +139,43 @@ impl BackupFile {
         &self.summary.info
     }
 
+    /// The lengths of its parts after the first.
+    pub fn further_parts(&self) -> &[u64] {
+        &self.summary.other_parts
+    }
+
+    /// Hands over its stored bytes as a sequential reader wants them: the further parts, and then the first.
+    pub fn copy_raw<E: From<Error>>(
+        &self,
+        mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        const PIECE: u64 = 1 << 20;
+        let (count, mut buffer) = (self.records.parts.len() as u16, Vec::new());
+        for part in (1..count).chain([0]) {
+            let size = self.records.parts[usize::from(part)].size();
+            for offset in (0..size).step_by(PIECE as usize) {
+                sink(
+                    self.records
+                        .read(Location { part, offset, len: PIECE.min(size - offset) as u32 }, &mut buffer)?,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
     /// The length of all its parts.
     pub fn stored_bytes(&self) -> u64 {
         self.records.parts.iter().map(|part| part.size()).sum()
     }
 
     /// The bytes that are not frames, zero runs, maps or hashes.
-    pub(super) fn overhead_bytes(&self) -> u64 {
+    pub(crate) fn overhead_bytes(&self) -> u64 {
         let tables = [self.summary.files.len, self.summary.index.len, self.summary_len];
         (self.records.parts.len() * HEADER_LEN + TRAILER_LEN) as u64
             + tables.map(u64::from).iter().sum::<u64>()
     }
 
-    pub(super) fn bytes_read(&self) -> u64 {
+    pub(crate) fn bytes_read(&self) -> u64 {
         self.records.bytes_read.load(Ordering::Relaxed)
     }
 
@@ -159,7 +183,7 @@ impl BackupFile {
         flaw.of(&self.records.name)
     }
 
-    pub(super) fn entries(&self) -> Result<Vec<Entry>> {
+    pub(crate) fn entries(&self) -> Result<Vec<Entry>> {
         self.records.parse(
             self.summary.files,
             Kind::Files,
@@ -168,13 +192,13 @@ impl BackupFile {
         )
     }
 
-    pub(super) fn map(&self, file: &IndexEntry) -> Result<FileMap> {
+    pub(crate) fn map(&self, file: &IndexEntry) -> Result<FileMap> {
         let what = || format!("the map of {}", file.path.escape_ascii());
         self.records.parse(file.map, Kind::Map, what, unpacked(FileMap::decode))
     }
 
     /// Lends the hashes of the pages in `map`'s frames, in the same order.
-    pub(super) fn with_hashes<T>(
+    pub(crate) fn with_hashes<T>(
         &self,
         file: &IndexEntry,
         map: &FileMap,

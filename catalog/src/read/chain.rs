@@ -32,7 +32,7 @@ struct Holder {
 
 pub struct Chain {
     /// Newest first.
-    pub(super) layers: Vec<Arc<BackupFile>>,
+    pub(crate) layers: Vec<Arc<BackupFile>>,
     entries: Vec<Entry>,
     holders: Vec<Holder>,
     layouts: Cache<FileId, Arc<Layout>>,
@@ -93,6 +93,10 @@ impl Chain {
         (0..).map(FileId).zip(&self.entries).filter(|(_, entry)| entry.kind == EntryKind::File)
     }
 
+    pub fn find(&self, path: &[u8]) -> Option<&Entry> {
+        table::position(&self.entries, path).map(|position| &self.entries[position])
+    }
+
     pub fn find_file(&self, path: &[u8]) -> Option<FileId> {
         let position = table::position(&self.entries, path)?;
         (self.entries[position].kind == EntryKind::File).then_some(FileId(position as u32))
@@ -104,7 +108,7 @@ impl Chain {
     }
 
     /// The backups that store something of a file, newest first.
-    pub(super) fn holders(&self, file: FileId) -> impl Iterator<Item = (u16, &BackupFile, &IndexEntry)> {
+    pub(crate) fn holders(&self, file: FileId) -> impl Iterator<Item = (u16, &BackupFile, &IndexEntry)> {
         let first = self.holders.partition_point(|holder| holder.file < file);
         self.holders[first..].iter().take_while(move |holder| holder.file == file).map(|holder| {
             let backup = &*self.layers[usize::from(holder.layer)];
@@ -112,7 +116,7 @@ impl Chain {
         })
     }
 
-    pub(super) fn layout(&self, file: FileId) -> Result<Arc<Layout>> {
+    pub(crate) fn layout(&self, file: FileId) -> Result<Arc<Layout>> {
         if let Some(layout) = self.layouts.get(&file) {
             return Ok(layout);
         }

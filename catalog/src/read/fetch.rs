@@ -24,7 +24,7 @@ thread_local! {
 }
 
 /// Splits items in reading order into runs that one request can fetch.
-pub(super) fn requests<T>(
+pub(crate) fn requests<T>(
     mut items: &[T],
     place: impl Fn(&T) -> (u16, Location),
 ) -> impl Iterator<Item = (Location, &[T])> {
@@ -48,7 +48,7 @@ pub(super) fn requests<T>(
 
 impl BackupFile {
     /// Verifies the frame at `at`, within `bytes` that were read from `range`.
-    pub(super) fn frame_in<'a>(
+    pub(crate) fn frame_in<'a>(
         &self,
         range: Location,
         bytes: &'a [u8],

@@ -76,7 +76,7 @@ impl Chain {
         Ok(hashes)
     }
 
-    pub(super) fn check_digest(&self, file: FileId, digest: u128) -> Result<()> {
+    pub(crate) fn check_digest(&self, file: FileId, digest: u128) -> Result<()> {
         let entry = self.entry(file);
         if digest == entry.digest {
             return Ok(());
@@ -88,40 +88,42 @@ impl Chain {
 
 /// A frame that holds at least one of a file's current pages. Sorts in reading order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct FrameRef {
-    pub(super) layer: u16,
+pub(crate) struct FrameRef {
+    pub(crate) layer: u16,
     part: u16,
     offset: u64,
     len: u32,
 }
 
 impl FrameRef {
-    pub(super) fn location(self) -> Location {
+    pub(crate) fn location(self) -> Location {
         Location { part: self.part, offset: self.offset, len: self.len }
     }
 }
 
 /// A page that is stored: its frame, its place in the frame, and how many current pages the frame has.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct StoredPage {
-    pub(super) frame: FrameRef,
-    pub(super) slot: u8,
-    pub(super) current_in_frame: u8,
+pub(crate) struct StoredPage {
+    pub(crate) frame: FrameRef,
+    pub(crate) slot: u8,
+    pub(crate) current_in_frame: u8,
+    /// No page of the frame has been replaced or cut off.
+    pub(crate) frame_is_current: bool,
 }
 
 const ZERO_PAGE: u32 = u32::MAX;
 const SLOTS: u32 = PAGES_PER_FRAME as u32;
 
 /// Where each of a file's pages is, in about six bytes a page.
-pub(super) struct Layout {
+pub(crate) struct Layout {
     /// `ZERO_PAGE`, or a position in `frames` times `SLOTS` plus the slot.
     pages: Vec<u32>,
     frames: Vec<FrameRef>,
-    current_pages: Vec<u8>,
+    current_pages: Vec<(u8, bool)>,
 }
 
 impl Layout {
-    pub(super) fn resolve(chain: &Chain, file: FileId) -> Result<Self> {
+    pub(crate) fn resolve(chain: &Chain, file: FileId) -> Result<Self> {
         let pages = vec![ZERO_PAGE; page_count(chain.entry(file).len) as usize];
         let mut layout = Self { pages, frames: Vec::new(), current_pages: Vec::new() };
         chain.resolve(file, |layer, _, _, map, unclaimed| {
@@ -133,7 +135,7 @@ impl Layout {
                 }
                 if current > 0 {
                     layout.frames.push(FrameRef { layer, part: *part, offset: *offset, len: *len });
-                    layout.current_pages.push(current);
+                    layout.current_pages.push((current, usize::from(current) == pages.len()));
                 }
             }
             Ok(())
@@ -143,15 +145,16 @@ impl Layout {
     }
 
     /// `None` for a page of zeros.
-    pub(super) fn page(&self, page: u32) -> Option<StoredPage> {
+    pub(crate) fn page(&self, page: u32) -> Option<StoredPage> {
         let place = Some(self.pages[page as usize]).filter(|place| *place != ZERO_PAGE)?;
         let frame = (place / SLOTS) as usize;
         let slot = (place % SLOTS) as u8;
-        Some(StoredPage { frame: self.frames[frame], slot, current_in_frame: self.current_pages[frame] })
+        let (current_in_frame, frame_is_current) = self.current_pages[frame];
+        Some(StoredPage { frame: self.frames[frame], slot, current_in_frame, frame_is_current })
     }
 
-    pub(super) fn memory(&self) -> u64 {
+    pub(crate) fn memory(&self) -> u64 {
         const CACHE_ENTRY: usize = 400;
-        (CACHE_ENTRY + self.pages.len() * 4 + self.frames.len() * (size_of::<FrameRef>() + 1)) as u64
+        (CACHE_ENTRY + self.pages.len() * 4 + self.frames.len() * (size_of::<FrameRef>() + 2)) as u64
     }
 }

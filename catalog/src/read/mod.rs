@@ -3,6 +3,7 @@
 pub(crate) mod backup_file;
 pub(crate) mod cache;
 pub(crate) mod chain;
-mod fetch;
-mod layout;
+pub(crate) mod fetch;
+pub(crate) mod layout;
+pub(crate) mod sequential;
 pub(crate) mod verify;

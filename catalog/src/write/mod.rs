@@ -5,6 +5,7 @@
 
 mod packer;
 mod parts;
+mod transcribe;
 
 use std::sync::Arc;
 

@@ -101,6 +101,30 @@ impl<'a> Packer<'a> {
         Ok(())
     }
 
+    /// Adds a frame of another backup without decoding it. `hashes` are those of all the file's pages.
+    pub(super) fn add_frame(
+        &mut self,
+        file: &Arc<FileWriter>,
+        frame: &Frame<'_>,
+        hashes: &[PageHash],
+    ) -> Result<()> {
+        let (pages, raw_len) = (frame.pages, frame.data.raw_len as u64);
+        let own =
+            std::array::from_fn(|slot| pages.get(slot).map_or(PageHash::ZERO, |page| hashes[*page as usize]));
+        let mut progress = file.progress.lock();
+        progress.digest = pages
+            .iter()
+            .zip(own)
+            .fold(progress.digest, |digest, (page, hash): (_, PageHash)| hash.add_to(digest, *page));
+        progress.pages_seen += pages.len() as u64;
+        progress.raw_bytes += raw_len;
+        let skipped = u64::from(pages[pages.len() - 1]) + 1 - pages.len() as u64;
+        progress.len = progress.len.max(skipped * PAGE_SIZE as u64 + raw_len);
+        drop(progress);
+        self.batch.push(Kind::Frame, |out| frame.put_as_is(out))?;
+        self.emitted(file, Content::Frame(pages, own))
+    }
+
     /// Vouches that these whole pages are as in the parent, without their having been read.
     pub fn keep(&mut self, file: &FileWriter, pages: Range<u32>) -> Result<()> {
         let end = u64::from(pages.end) * PAGE_SIZE as u64;

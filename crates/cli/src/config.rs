@@ -24,26 +24,6 @@ pub struct Config {
     values: BTreeMap<&'static str, String>,
 }
 
-/// Text as editors save it: UTF-8 with or without a byte-order mark, or UTF-16.
-pub fn decode_text(bytes: &[u8]) -> std::result::Result<String, &'static str> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
-        (units, []) => String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>()).ok(),
-        _ => None,
-    };
-    let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8(bytes.to_vec()).ok(),
-    };
-    let text =
-        text.filter(|text| !text.contains('\0')).ok_or("it is neither UTF-8 nor UTF-16; save it as UTF-8")?;
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .trim_end_matches('\u{1a}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
-}
-
 /// What follows the `=`: bare up to a comment, or in quotes, within which a quote is doubled.
 fn parse_value(text: &str) -> Option<String> {
     let text = text.trim();
@@ -66,7 +46,8 @@ fn parse_value(text: &str) -> Option<String> {
 
 /// The `name = value` lines of a file, with their line numbers. Names come in lower case, with `-` for `_`.
 pub fn parse_lines(origin: &str, bytes: &[u8]) -> Result<Vec<(usize, String, String)>> {
-    let text = decode_text(bytes).map_err(|why| Error::Failed(format!("cannot read {origin}: {why}")))?;
+    let text = pgthaw_pgformat::text::decode(bytes)
+        .map_err(|why| Error::Failed(format!("cannot read {origin}: {why}")))?;
     let lines = (1..)
         .zip(text.lines().map(str::trim))
         .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', ';']));

@@ -23,7 +23,7 @@ fn main() -> ExitCode {
     // A server would take any ordinary failure of `archive-get`, a usage error or a panic included, for
     // the end of the archive.
     let is_fetching = std::env::args_os().any(|argument| argument == "archive-get");
-    let cli = match args::Cli::try_parse() {
+    let cli = match args::Cli::try_parse_from(arguments()) {
         Ok(cli) => cli,
         Err(error) => {
             let _ = error.print();
@@ -45,6 +45,18 @@ fn main() -> ExitCode {
         }
         Err(_panic) => failure(1),
     })
+}
+
+/// Under the name `pgpro_backupstream`, `restore` is that program's command.
+fn arguments() -> Vec<std::ffi::OsString> {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    if let [program, command, ..] = &mut arguments[..]
+        && std::path::Path::new(program).ends_with("pgpro_backupstream")
+        && command == "restore"
+    {
+        *command = "receive-backup".into();
+    }
+    arguments
 }
 
 /// Each backup of a chain keeps its files open, so a long chain can need more than the usual 1,024.

@@ -9,6 +9,7 @@ pub mod recovery;
 pub mod restore;
 pub mod select;
 pub mod server_config;
+pub mod transfer;
 pub mod validate;
 
 pub use error::{Error, IoContext, Result};

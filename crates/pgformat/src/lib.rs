@@ -9,6 +9,7 @@ mod label;
 mod lsn;
 pub mod page;
 pub mod paths;
+pub mod text;
 mod timeline;
 mod version;
 pub mod wal;

@@ -6,6 +6,7 @@
 mod buffered;
 pub mod durable;
 mod local;
+mod pipe;
 
 use std::io;
 use std::path::Path;
@@ -13,6 +14,7 @@ use std::time::SystemTime;
 
 pub use buffered::Buffered;
 pub use local::LocalStore;
+pub use pipe::Pipe;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

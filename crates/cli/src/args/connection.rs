@@ -71,8 +71,9 @@ impl ConnectionArgs {
         let ask = |user: &str| rpassword::prompt_password(format!("Password for user {user}: ")).ok();
         if self.password {
             let settings = Settings::resolve(typed.clone(), saved.clone(), local.clone())?;
-            let password = ask(settings.user())
-                .ok_or(Error::Failed("cannot ask for a password without a terminal".into()))?;
+            let password = ask(settings.user()).or_else(|| std::io::stdin().lines().next()?.ok()).ok_or(
+                Error::Failed("there is no terminal to ask for a password, and none on stdin".into()),
+            )?;
             typed.set("password", &password)?;
         }
         let prompt =

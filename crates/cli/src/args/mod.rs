@@ -2,6 +2,7 @@
 
 mod connection;
 mod copy;
+mod layout;
 mod target;
 
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use pgthaw_storage::{Buffered, Durability, LocalStore, Store};
 
 pub use self::connection::ConnectionArgs;
 pub use self::copy::{ImageArgs, ServerArgs};
+pub use self::layout::{LayoutArgs, RoleArgs};
 pub use self::target::TargetArgs;
 use crate::commands::Command;
 use crate::config::Config;

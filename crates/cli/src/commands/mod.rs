@@ -8,6 +8,7 @@ mod restore;
 mod run;
 mod setup;
 mod show;
+mod transfer;
 mod validate;
 mod version;
 
@@ -30,6 +31,8 @@ pub enum Command {
     Show(show::Show),
     ArchivePush(archive::ArchivePush),
     ArchiveGet(archive::ArchiveGet),
+    SendBackup(transfer::SendBackup),
+    ReceiveBackup(transfer::ReceiveBackup),
     Version(version::Version),
 }
 
@@ -50,6 +53,8 @@ pub fn run(command: Command) -> Result<()> {
         Command::Show(command) => command.run(),
         Command::ArchivePush(command) => command.run(),
         Command::ArchiveGet(command) => command.run(),
+        Command::SendBackup(command) => command.run(),
+        Command::ReceiveBackup(command) => command.run(),
         Command::Version(command) => command.run(),
     }
 }

@@ -1,16 +1,64 @@
-use std::ffi::OsString;
-
-use clap::Args;
+use clap::{Args, ValueEnum};
 use pgthaw_engine::recovery::{self, Purpose};
-use pgthaw_engine::restore;
+use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental, Layout};
 use pgthaw_engine::select::Selection;
 
-use crate::args::{PgdataArgs, SelectArgs, SyncArgs, TargetArgs, WorkArgs};
+use crate::args::{LayoutArgs, RoleArgs, SelectArgs, SyncArgs, TargetArgs, WorkArgs};
 use crate::config::Config;
-use crate::error::{Error, Result};
-use crate::values;
+use crate::error::Result;
 
-/// Restore a backup, by default the newest, into an empty directory
+#[derive(Clone, Copy, ValueEnum)]
+#[value(rename_all = "UPPER")]
+enum IncrementalMode {
+    Checksum,
+    Lsn,
+    None,
+}
+
+const INCLUDES: [&str; 2] = ["db_include_oid", "db_include_name"];
+
+#[derive(Args)]
+#[command(next_help_heading = "Partial restore")]
+struct PartialArgs {
+    /// Restore only this database, the templates and postgres; may be repeated
+    #[arg(long, alias = "db-include", value_name = "NAME")]
+    db_include_name: Vec<String>,
+    /// The same by OID
+    #[arg(long, value_name = "OID")]
+    db_include_oid: Vec<u32>,
+    /// Restore all but this database; may be repeated
+    #[arg(long, alias = "db-exclude", value_name = "NAME", conflicts_with_all = INCLUDES)]
+    db_exclude_name: Vec<String>,
+    /// The same by OID
+    #[arg(long, value_name = "OID", conflicts_with_all = INCLUDES)]
+    db_exclude_oid: Vec<u32>,
+    /// With -I, allow the databases that are not restored to be destroyed
+    #[arg(long)]
+    destroy_all_other_dbs: bool,
+}
+
+impl PartialArgs {
+    fn databases(&self) -> Databases {
+        let list = |names: &[String], oids: &[u32]| -> Vec<_> {
+            names
+                .iter()
+                .cloned()
+                .map(DatabaseName::Name)
+                .chain(oids.iter().copied().map(DatabaseName::Oid))
+                .collect()
+        };
+        match (
+            list(&self.db_include_name, &self.db_include_oid),
+            list(&self.db_exclude_name, &self.db_exclude_oid),
+        ) {
+            (included, _) if !included.is_empty() => Databases::Only(included),
+            (_, excluded) if !excluded.is_empty() => Databases::Except(excluded),
+            _ => Databases::All,
+        }
+    }
+}
+
+/// Restore a backup, by default the newest, into a directory
 #[derive(Args)]
 #[command(
     after_help = "Example:\n  pgthaw restore -B /srv/backups --instance main -D /srv/new -T /srv/fast=/srv/new-fast"
@@ -19,40 +67,61 @@ pub struct Restore {
     #[command(flatten)]
     select: SelectArgs,
     #[command(flatten)]
-    pgdata: PgdataArgs,
-    /// Put a tablespace elsewhere; may be repeated, or hold several pairs joined by ":"
-    #[arg(short = 'T', long, value_name = "OLD=NEW")]
-    tablespace_mapping: Vec<OsString>,
-    /// Check only the checksums of what is read, not the restored files' hashes too
+    layout: LayoutArgs,
+    /// Overwrite a copy of the cluster, writing only the pages that differ
+    #[arg(short = 'I', long, value_enum, ignore_case = true, value_name = "MODE")]
+    incremental_mode: Option<IncrementalMode>,
+    /// With -I, also clear tablespaces and external directories that the copy does not own
+    #[arg(long, requires = "incremental_mode")]
+    force: bool,
+    /// Check only the checksums of what is read: not the files' hashes, nor with -I the backup beforehand
     #[arg(long)]
     no_validate: bool,
+    /// Make every check, and write nothing
+    #[arg(long)]
+    dry_run: bool,
     #[command(flatten)]
     work: WorkArgs,
     #[command(flatten)]
     sync: SyncArgs,
+    #[command(flatten)]
+    role: RoleArgs,
+    #[command(flatten)]
+    partial: PartialArgs,
     #[command(flatten)]
     target: TargetArgs,
 }
 
 impl Restore {
     pub fn run(self) -> Result<()> {
-        let mappings: std::result::Result<Vec<_>, _> =
-            self.tablespace_mapping.iter().map(|text| values::mappings(text)).collect();
-        let tablespaces = mappings.map_err(Error::Usage)?.concat();
-        let (request, selection) = (self.target.request(Purpose::Restore)?, self.select.selection()?);
+        let role = self.role.role();
+        let request =
+            self.target.request(if role.is_replica { Purpose::Replica } else { Purpose::Restore })?;
+        let mut layout = self.layout.places()?;
+        let selection = self.select.selection()?;
         let (config, archive_get) = match &selection {
             Selection::InCatalog { instance, .. } => {
                 (Config::of(instance)?, self.select.instance.archive_get_command(instance)?)
             }
             Selection::File(_) => Default::default(),
         };
+        layout.pgdata = self.layout.pgdata.resolve(&config)?;
+        let incremental = self.incremental_mode.and_then(|mode| match mode {
+            IncrementalMode::Checksum => Some(Incremental::Checksum),
+            IncrementalMode::Lsn => Some(Incremental::Lsn),
+            IncrementalMode::None => None,
+        });
         let options = restore::Options {
-            pgdata: self.pgdata.resolve(&config)?,
-            tablespaces,
+            layout: Layout { incremental, force: self.force && incremental.is_some(), ..layout },
+            role,
+            databases: self.partial.databases(),
+            destroy_other_databases: self.partial.destroy_all_other_dbs,
             threads: self.work.threads(),
+            validate_first: !self.no_validate,
             verify_contents: !self.no_validate && !self.work.skip_block_validation,
             durability: self.sync.durability(),
             archive_get,
+            dry_run: self.dry_run,
         };
         let monitor = self.work.monitor()?;
         Ok(restore::restore(&recovery::plan(&selection, &request, &monitor)?, &options, &monitor)?)

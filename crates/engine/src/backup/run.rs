@@ -109,7 +109,8 @@ impl Run<'_> {
                 let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
                     self.copy_files(info, &started, (&server, files), &control, advance)?;
                     hold();
-                    server.stop()
+                    let replayed = server.replayed(info)?;
+                    server.stop().map(|(stop, label)| (stop.max(replayed), label))
                 })?;
                 (Some(server), directory_mode, ended)
             }
@@ -126,7 +127,9 @@ impl Run<'_> {
                 info.start_lsn = stream.start;
                 let started = Started { writer: &writer, server: server.as_ref(), directory_mode };
                 let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
-                    self.copy_archives(info, &writer, &mut stream, advance, hold)
+                    let replayed = server.as_ref().map_or(Ok(Lsn(0)), |server| server.replayed(info))?;
+                    let (stop, label) = self.copy_archives(info, &writer, &mut stream, advance, hold)?;
+                    Ok((stop.max(replayed), label))
                 })?;
                 (server, directory_mode, ended)
             }

@@ -75,7 +75,8 @@ pub(super) struct WalFacts {
 /// Follows the records of a backup's WAL.
 struct Inspector {
     decoder: Decoder,
-    start: Lsn,
+    /// `None` on a standby, whose backups share their start with its primary's, and leave no record.
+    start: Option<Lsn>,
     /// The end of the last whole record.
     valid_to: Lsn,
     /// That record is the one with which a primary marks the end of this backup.
@@ -92,7 +93,7 @@ impl Inspector {
         );
         Self {
             decoder: Decoder::new(info.cluster, start),
-            start,
+            start: (!info.from_standby).then_some(start),
             valid_to: start,
             has_ended: false,
             broken: None,
@@ -110,7 +111,7 @@ impl Inspector {
             }
             (self.facts.last_record, self.valid_to) = (record.lsn, record.end);
             match record.event() {
-                Some(Event::BackupEnd { start }) => self.has_ended = start == self.start,
+                Some(Event::BackupEnd { start }) => self.has_ended = Some(start) == self.start,
                 Some(Event::TransactionEnd { time, .. }) => {
                     self.facts.last_commit =
                         self.facts.last_commit.max(Timestamp::from_microsecond(time).ok())

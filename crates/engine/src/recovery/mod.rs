@@ -83,8 +83,8 @@ pub(crate) fn backup_wal(
 pub fn plan(selection: &Selection, request: &Request, monitor: &Monitor) -> Result<Plan> {
     let candidates = selection.candidates()?;
     let backups = candidates.newest_first()?;
-    let to_the_end =
-        request.timeline.is_some() || request.purpose == Purpose::Restore && !backups[0].info.stream;
+    let to_the_end = request.timeline.is_some()
+        || matches!(request.purpose, Purpose::Restore | Purpose::Send) && !backups[0].info.stream;
     let target =
         request.target.clone().unwrap_or(if to_the_end { Target::Latest } else { Target::Immediate });
     let plain = |backup: &Control, goal| {
@@ -100,7 +100,7 @@ pub fn plan(selection: &Selection, request: &Request, monitor: &Monitor) -> Resu
     if request.restore_command.is_some() {
         let plan = plain(by_metadata(&backups, &target)?, Goal::Unproven)?;
         tracing::warn!(
-            "with --restore-command, pgthaw cannot check that {target} is reachable from backup {}",
+            "with --restore-command, pgthaw cannot check that {target} is reachable from backup {}, nor where the WAL creates tablespaces",
             plan.chain.info().id
         );
         return Ok(plan);
@@ -204,7 +204,7 @@ impl Plan {
         goal: Goal,
     ) -> Self {
         let info = chain.info();
-        let pauses = request.purpose == Purpose::Restore
+        let pauses = request.purpose != Purpose::Mount
             && request.target.as_ref().is_some_and(|target| *target != Target::Latest);
         Self {
             request: request.clone(),

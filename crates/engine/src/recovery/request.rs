@@ -69,6 +69,10 @@ pub enum Purpose {
     #[default]
     Restore,
     Mount,
+    /// A restore that goes on as a standby, so it needs only the backup's own WAL.
+    Replica,
+    /// A restore with no access to the archive, so its WAL must end at a known place.
+    Send,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

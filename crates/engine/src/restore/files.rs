@@ -1,17 +1,19 @@
-//! Writing an image's files into a directory, on many threads. Each page is written once.
+//! Writing an image's files into a directory, on many threads. Each page is written at most once.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::ErrorKind;
+use std::fs::{File, Permissions};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt, symlink};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt, symlink};
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use pgthaw_catalog::{Chain, Entry, EntryKind, FileId, ImageCheck, parallel};
-use pgthaw_pgformat::paths;
+use pgthaw_catalog::{Chain, Entry, EntryKind, FileId, FrameCache, ImageCheck, PageHashes, parallel};
+use pgthaw_pgformat::PAGE_SIZE;
 use pgthaw_storage::{Durability, durable};
 
+use super::existing;
 use super::placement::Placement;
-use crate::{IoContext, Monitor, Result};
+use crate::{Error, IoContext, Monitor, Result};
 
 /// A large file is shared out among the threads in spans of this size.
 const SPAN: u64 = 16 << 20;
@@ -19,113 +21,152 @@ const WRITE_LEN: usize = 1 << 20;
 /// Syncing waits on the disk, not on the processor.
 const SYNC_THREADS: usize = 16;
 
-/// Makes the image's directories and links, and the links to its tablespaces.
-pub(super) fn create_tree(chain: &Chain, placement: &Placement) -> Result<()> {
-    let link_path = |oid: u32| Path::new(paths::TABLESPACES).join(oid.to_string());
-    for entry in chain.entries() {
-        let path = placement.pgdata.join(entry.as_path());
-        match entry.kind {
-            EntryKind::File => {}
-            EntryKind::Link => {
-                symlink(std::ffi::OsStr::from_bytes(&entry.link), &path).doing("create", &path)?
-            }
-            EntryKind::Directory => {
-                match DirBuilder::new().mode(0o700).create(&path) {
-                    // A tablespace's link, or made with the placement.
-                    Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_dir() => continue,
-                    other => other.doing("create", &path)?,
-                }
-                fs::set_permissions(&path, Permissions::from_mode(entry.mode | 0o700))
-                    .doing("set the mode of", &path)?;
-                for placed in
-                    placement.tablespaces.iter().filter(|_| entry.path == paths::TABLESPACES.as_bytes())
-                {
-                    let link = placement.pgdata.join(link_path(placed.oid));
-                    symlink(&placed.location, &link).doing("create", &link)?;
-                }
-            }
+/// Makes a directory or a link of the image, unless it is where an outlet's link stands.
+pub(crate) fn create(entry: &Entry, placement: &Placement) -> Result<()> {
+    let path = placement.pgdata.join(entry.as_path());
+    match entry.kind {
+        EntryKind::Directory if placement.outlets.iter().all(|outlet| outlet.link != entry.as_path()) => {
+            existing::make_directory(&path, entry.mode)
         }
+        EntryKind::Link => symlink(std::ffi::OsStr::from_bytes(&entry.link), &path).doing("create", &path),
+        _ => Ok(()),
     }
-    Ok(())
+}
+
+pub(crate) fn open_for_writing(path: &Path) -> Result<File> {
+    let mut options = File::options();
+    options
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .custom_flags(nix::libc::O_NOFOLLOW);
+    options.open(path).doing("create", path)
+}
+
+/// Gives files their modes, and makes them and the directories durable.
+pub(crate) fn finish(pgdata: &Path, entries: &[&Entry], durability: Durability) -> Result<()> {
+    parallel::run(
+        SYNC_THREADS,
+        entries.iter().filter(|entry| entry.kind != EntryKind::Link),
+        |mut entries| {
+            entries.try_for_each(|entry| {
+                let path = pgdata.join(entry.as_path());
+                let file = File::open(&path).doing("open", &path)?;
+                if entry.kind == EntryKind::File
+                    && file.metadata().doing("read", &path)?.permissions().mode() & 0o7777 != entry.mode
+                {
+                    file.set_permissions(Permissions::from_mode(entry.mode))
+                        .doing("set the mode of", &path)?;
+                }
+                match (durability, entry.kind) {
+                    (Durability::Unsynced, _) => Ok(()),
+                    (_, EntryKind::File) => file.sync_all().doing("sync", &path),
+                    _ => durable::sync_directory(&path).doing("sync", &path),
+                }
+            })
+        },
+    )
 }
 
 pub(super) struct FileSet<'a> {
     pub(super) chain: &'a Chain,
     pub(super) pgdata: &'a Path,
-    pub(super) files: Vec<(FileId, &'a Entry)>,
+    pub(super) files: Vec<FileId>,
+    /// Whether files may be there already, of which only the pages that differ are to be written.
+    pub(super) is_incremental: bool,
+    pub(super) verify: bool,
     pub(super) durability: Durability,
+    pub(super) monitor: &'a Monitor,
+}
+
+struct Span {
+    file: FileId,
+    start: u64,
+    /// For a file that is there already.
+    hashes: Option<Arc<PageHashes>>,
 }
 
 impl FileSet<'_> {
-    pub(super) fn write(
-        &self,
-        threads: usize,
-        check: Option<&ImageCheck<'_>>,
-        monitor: &Monitor,
-    ) -> Result<()> {
-        // Threads that write to one file wait for each other, so the files take turns.
-        let mut spans: Vec<(u64, FileId)> = Vec::new();
-        for (file, entry) in &self.files {
-            spans.extend((0..entry.len.max(1)).step_by(SPAN as usize).map(|start| (start, *file)));
+    /// Threads that write to one file wait for each other, so the files of a group take turns.
+    fn spans(&self, group: &[FileId]) -> Result<Vec<Span>> {
+        let mut spans = Vec::new();
+        for file in group.iter().copied() {
+            let entry = self.chain.entry(file);
+            let path = self.pgdata.join(entry.as_path());
+            let mut hashes = None;
+            if self.is_incremental && path.exists() {
+                open_for_writing(&path)?.set_len(entry.len).doing("write", &path)?;
+                hashes = Some(Arc::new(self.chain.page_hashes(file)?));
+            }
+            spans.extend((0..entry.len.max(1)).step_by(SPAN as usize).map(|start| Span {
+                file,
+                start,
+                hashes: hashes.clone(),
+            }));
         }
-        spans.sort_by_key(|(start, file)| (std::cmp::Reverse(self.chain.entry(*file).len - start), *file));
-        let total = self.files.iter().map(|(_, entry)| entry.len).sum();
-        monitor.task("Restoring", total, || {
-            parallel::run(threads, spans.into_iter(), |mut spans| {
+        spans.sort_by_key(|span| span.start);
+        Ok(spans)
+    }
+
+    /// Returns how many bytes had to be written.
+    pub(super) fn write(mut self, threads: usize) -> Result<u64> {
+        self.files.sort_by_key(|file| std::cmp::Reverse(self.chain.entry(*file).len.div_ceil(SPAN)));
+        let spans = self.files.chunks(2 * threads).flat_map(|group| match self.spans(group) {
+            Ok(spans) => spans.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        });
+        let (check, written, cache) =
+            (ImageCheck::new(self.chain), AtomicU64::new(0), FrameCache::new(8 << 20));
+        let total = self.files.iter().map(|file| self.chain.entry(*file).len).sum();
+        self.monitor.task("Restoring", total, || {
+            parallel::run(threads, spans, |mut spans| {
                 let mut buffer = vec![0; WRITE_LEN];
-                spans.try_for_each(|(start, file)| self.write_span(file, start, &mut buffer, check, monitor))
+                spans.try_for_each(|span| {
+                    self.write_span(&span?, &mut buffer, &check, &cache).map(|len| {
+                        written.fetch_add(len, Ordering::Relaxed);
+                    })
+                })
             })
         })?;
-        Ok(check.map_or(Ok(()), |check| self.files.iter().try_for_each(|(file, _)| check.confirm(*file)))?)
+        self.files.iter().filter(|_| self.verify).try_for_each(|file| check.confirm(*file))?;
+        Ok(written.into_inner())
     }
 
     fn write_span(
         &self,
-        file: FileId,
-        start: u64,
+        span: &Span,
         buffer: &mut [u8],
-        check: Option<&ImageCheck<'_>>,
-        monitor: &Monitor,
-    ) -> Result<()> {
-        let entry = self.chain.entry(file);
+        check: &ImageCheck<'_>,
+        cache: &FrameCache,
+    ) -> Result<u64> {
+        let entry = self.chain.entry(span.file);
         let path = self.pgdata.join(entry.as_path());
-        let target = File::options()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(&path)
-            .doing("create", &path)?;
-        let end = entry.len.min(start + SPAN);
-        for offset in (start..end).step_by(buffer.len()) {
-            let len = self.chain.read_at(file, offset, buffer, None)?;
-            check.inspect(|check| check.add(file, offset, &buffer[..len]));
-            target.write_all_at(&buffer[..len], offset).doing("write", &path)?;
-            monitor.advance(len as u64)?;
-        }
-        if self.durability == Durability::Synced {
-            durable::start_writeback(&target, start, end - start);
-        }
-        Ok(())
-    }
-
-    /// Gives the files their modes, and makes them and `directories` durable.
-    pub(super) fn finish(&self, directories: impl Iterator<Item = std::path::PathBuf> + Send) -> Result<()> {
-        let synced = self.durability == Durability::Synced;
-        let files = self.files.iter().filter(|(_, entry)| synced || entry.mode != 0o600);
-        parallel::run(SYNC_THREADS, files, |mut files| {
-            files.try_for_each(|(_, entry)| {
-                let path = self.pgdata.join(entry.as_path());
-                let file = File::open(&path).doing("open", &path)?;
-                if entry.mode != 0o600 {
-                    file.set_permissions(Permissions::from_mode(entry.mode))
-                        .doing("set the mode of", &path)?;
+        let (target, end, mut written) = (open_for_writing(&path)?, entry.len.min(span.start + SPAN), 0);
+        for offset in (span.start..end).step_by(buffer.len()) {
+            let buffer = &mut buffer[..(end - offset).min(WRITE_LEN as u64) as usize];
+            let differing = match &span.hashes {
+                Some(hashes) => {
+                    target.read_exact_at(buffer, offset).doing("read", &path)?;
+                    check.add_matching(span.file, offset, buffer, hashes)
                 }
-                if synced { file.sync_all().doing("sync", &path) } else { Ok(()) }
-            })
-        })?;
-        parallel::run(SYNC_THREADS, directories.filter(|_| synced), |mut directories| {
-            directories.try_for_each(|path| durable::sync_directory(&path).doing("sync", &path))
-        })
+                None => Vec::from_iter(std::iter::once(0..buffer.len())),
+            };
+            for run in differing {
+                let (at, bytes) = (offset + run.start as u64, &mut buffer[run]);
+                self.chain.read_at(span.file, at, bytes, (bytes.len() < 8 * PAGE_SIZE).then_some(cache))?;
+                if self.verify {
+                    check.add(span.file, at, bytes);
+                }
+                target.write_all_at(bytes, at).doing("write", &path)?;
+                written += bytes.len() as u64;
+            }
+            self.monitor.advance(buffer.len() as u64)?;
+        }
+        if self.durability == Durability::Synced && written > 0 {
+            durable::start_writeback(&target, span.start, end - span.start);
+        }
+        Ok::<_, Error>(written)
     }
 }

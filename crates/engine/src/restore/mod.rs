@@ -1,73 +1,161 @@
-//! Restoring a backup into an empty directory.
+//! Restoring a backup into a directory.
 //!
-//! `pg_control` is written last, when everything else is durable, so a restore that did not finish can
-//! never be started as a server. One that fails removes what it wrote.
+//! `pg_control` gets its name last, when everything else is durable, so a restore that did not finish can
+//! never be started as a server; running it again takes it up. One that fails in an empty directory removes
+//! what it wrote.
 
-mod files;
-mod placement;
-mod recovery;
+pub(crate) mod configuration;
+pub(crate) mod existing;
+pub(crate) mod files;
+mod partial;
+pub(crate) mod placement;
+pub(crate) mod sequential;
 
-use std::path::{Path, PathBuf};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
-use pgthaw_catalog::{EntryKind, ImageCheck};
+use pgthaw_catalog::{Chain, Depth, Entry, EntryKind};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
+use self::configuration::Configuration;
+pub use self::configuration::Role;
+use self::existing::Existing;
+pub use self::existing::Incremental;
 use self::files::FileSet;
-pub use self::placement::Mapping;
+pub use self::partial::{DatabaseName, Databases};
 use self::placement::Placement;
+pub use self::placement::{Layout, Mapping};
+use crate::archive::SegmentEdit;
 use crate::recovery::Plan;
-use crate::{Error, IoContext, Monitor, Result};
+use crate::{Error, IoContext, Monitor, Result, validate};
 
+#[derive(Default)]
 pub struct Options {
-    pub pgdata: PathBuf,
-    pub tablespaces: Vec<Mapping>,
+    pub layout: Layout,
+    pub role: Role,
+    pub databases: Databases,
+    /// Consent to an incremental restore's removing the databases that are not restored.
+    pub destroy_other_databases: bool,
     pub threads: usize,
+    /// Whether to check the whole backup before an existing directory is changed.
+    pub validate_first: bool,
     /// Whether to compare each restored file with the hashes taken at backup time. The checksum of every
     /// frame is verified either way.
     pub verify_contents: bool,
     pub durability: Durability,
     /// The words of the command with which the server can fetch from the archive, up to the file's name.
     pub archive_get: Vec<String>,
+    /// Make every check, and write nothing.
+    pub dry_run: bool,
 }
 
 pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> {
-    let (chain, info) = (&plan.chain, plan.chain.info());
-    let mut placement = Placement::plan(plan, &options.pgdata, &options.tablespaces)?;
+    let (chain, info) = (&*plan.chain, plan.chain.info());
+    let mut placement = Placement::plan(info, &plan.tablespaces_created, &options.layout)?;
+    let excluded = partial::excluded(chain, &options.databases)?;
+    if let Some(Existing::Cluster(control)) = &placement.existing {
+        if !excluded.is_empty() && !options.destroy_other_databases {
+            return Err(Error::refused(
+                "this would destroy the databases in the directory that are not being restored",
+                "--destroy-all-other-dbs allows that",
+            ));
+        }
+        if options.layout.incremental == Some(Incremental::Lsn) {
+            existing::check_lsn_mode(
+                &placement.pgdata,
+                control,
+                chain.layers()[chain.layers().len() - 1].info(),
+            )?;
+        }
+    }
+    let is_wanted = |path: &[u8]| {
+        let is_skipped = options.layout.skip_external && chain.find(path).is_some_and(Entry::is_external);
+        !is_skipped && path != paths::CONTROL_FILE.as_bytes() && !partial::is_in(&excluded, path)
+    };
+    let entries: Vec<&Entry> = chain.entries().iter().filter(|entry| is_wanted(&entry.path)).collect();
+    placement.check_space(entries.iter().map(|entry| (entry.as_path(), entry.len)))?;
+
+    // Replaying a CREATE TABLESPACE would point its link back at the source's directory. With these edits
+    // it keeps the link that the restore has made.
+    let is_moved = |oid: u32| {
+        placement
+            .outlets
+            .iter()
+            .any(|outlet| outlet.link.ends_with(oid.to_string()) && outlet.location != outlet.original)
+    };
+    let moved = plan.tablespaces_created.iter().filter(|creation| is_moved(creation.tablespace.oid));
+    let edits: Vec<SegmentEdit> = moved.flat_map(|creation| plan.edits(creation)).collect();
+    let (role, archive_get) = (&options.role, &options.archive_get);
+    let configuration = Configuration {
+        plan,
+        role,
+        pgdata: Some(&placement.pgdata),
+        archive_get,
+        edits: &edits,
+        is_partial: !excluded.is_empty(),
+    };
+    let generated = configuration.files()?;
+    configuration.warn_of_shared_archive()?;
+    if options.dry_run {
+        tracing::info!("Dry run: backup {} would be restored into {}", info.id, placement.pgdata.display());
+        return Ok(());
+    }
+    if options.validate_first && matches!(placement.existing, Some(Existing::Cluster(_))) {
+        let validation = validate::Options { depth: Depth::Records, threads: options.threads };
+        (0..chain.layers().len()).try_for_each(|depth| {
+            validate::check_top(&Chain::new(chain.layers()[depth..].to_vec())?, validation, monitor)
+        })?;
+    }
+
     tracing::info!("Restoring backup {} into {}", info.id, placement.pgdata.display());
-    write(plan, &mut placement, options, monitor).inspect_err(|_| placement.undo())?;
-    if chain.find_file(paths::MAIN_CONF.as_bytes()).is_none() {
+    let mut write = || {
+        let control = chain
+            .find(paths::CONTROL_FILE.as_bytes())
+            .ok_or_else(|| Error::Failed(format!("backup {} has no pg_control", info.id)))?;
+        let directory_mode = if control.mode & 0o040 != 0 { 0o750 } else { 0o700 };
+        placement.claim(
+            &chain.read_file(&control.path, 1 << 20)?.unwrap_or_default(),
+            directory_mode,
+            options.durability,
+        )?;
+        let (pgdata, is_incremental) =
+            (&*placement.pgdata, placement.existing.is_some() || options.layout.force);
+        if is_incremental {
+            existing::remove_extras(&placement, &|path| {
+                chain.find(path).filter(|_| is_wanted(path)).map(|entry| entry.kind)
+            })?;
+        }
+        entries.iter().try_for_each(|entry| files::create(entry, &placement))?;
+        let files = entries
+            .iter()
+            .filter(|entry| entry.kind == EntryKind::File)
+            .filter_map(|entry| chain.find_file(&entry.path))
+            .collect();
+        let (verify, durability) = (options.verify_contents, options.durability);
+        let written = FileSet { chain, pgdata, files, is_incremental, verify, durability, monitor }
+            .write(options.threads)?;
+        if is_incremental {
+            tracing::info!("{written} bytes differed, and were written");
+        }
+        for edit in &edits {
+            let path = pgdata.join(paths::WAL_DIRECTORY).join(edit.segment.to_string());
+            edit.apply(&path).unless_gone("write", &path)?;
+        }
+        files::finish(pgdata, &entries, durability)?;
+        for (path, bytes) in &generated {
+            let path = pgdata.join(OsStr::from_bytes(path));
+            durable::write_file(&path, bytes, directory_mode & 0o640, durability).doing("write", &path)?;
+        }
+        monitor.check().and_then(|()| placement.complete(durability))
+    };
+    write().inspect_err(|_| placement.undo())?;
+    if !excluded.is_empty() {
         tracing::warn!(
-            "the backup has no postgresql.conf: the source kept its configuration outside the data directory"
+            "{} databases were left out, and cannot be connected to; drop them once recovery has ended",
+            excluded.len()
         );
     }
     tracing::info!("Restore of backup {} completed.", info.id);
     Ok(())
-}
-
-fn write(plan: &Plan, placement: &mut Placement, options: &Options, monitor: &Monitor) -> Result<()> {
-    let chain = &*plan.chain;
-    let control = chain.find_file(paths::CONTROL_FILE.as_bytes());
-    let control =
-        control.ok_or_else(|| Error::Failed(format!("backup {} has no pg_control", chain.info().id)))?;
-    let control_mode = chain.entry(control).mode;
-    placement.create(if control_mode & 0o040 != 0 { 0o750 } else { 0o700 })?;
-    files::create_tree(chain, placement)?;
-
-    let pgdata = placement.pgdata.as_path();
-    let files = chain.files().filter(|(file, _)| *file != control).collect();
-    let files = FileSet { chain, pgdata, files, durability: options.durability };
-    let check = options.verify_contents.then(|| ImageCheck::new(chain));
-    files.write(options.threads, check.as_ref(), monitor)?;
-    recovery::edit_own_wal(plan, placement)?;
-    let directories = chain.entries().iter().filter(|entry| entry.kind == EntryKind::Directory);
-    let directories = directories.map(|entry| pgdata.join(entry.as_path()));
-    files.finish(directories.chain(placement.outer_directories().map(Path::to_owned)))?;
-
-    recovery::write(plan, placement, &options.archive_get, control_mode, options.durability)?;
-    monitor.check()?;
-    let (path, bytes) =
-        (pgdata.join(paths::CONTROL_FILE), chain.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?);
-    durable::write_file(&path, &bytes.unwrap_or_default(), control_mode, options.durability)
-        .doing("write", &path)
 }

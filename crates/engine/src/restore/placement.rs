@@ -1,19 +1,22 @@
 //! Where a restore's files go, and whether they may: every destination is checked before any is touched.
+//!
+//! Whatever lies outside the data directory is written through a link in it. Those links also record which
+//! directories an interrupted restore had made its own.
 
-use std::fs::{self, DirBuilder, Permissions};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{BackupInfo, Tablespace};
+use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, Tablespace, TablespaceCreation};
 use pgthaw_pgformat::paths;
-use pgthaw_storage::durable;
+use pgthaw_storage::{Durability, durable};
 
+use super::existing::{self, Existing, Incremental, contents};
 use crate::datadir::{new_location, resolve};
-use crate::recovery::Plan;
 use crate::{Error, IoContext, Result};
 
-/// Making this directory claims a data directory.
-const FIRST_DIRECTORY: &str = "global";
+/// `pg_control` has this name until everything else is durable.
+pub(crate) const UNFINISHED_CONTROL: &str = "global/pg_control.restoring";
 
 /// Moves what was in `from` to `to`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,152 +25,297 @@ pub struct Mapping {
     pub to: PathBuf,
 }
 
-pub(super) struct Placed {
-    pub(super) oid: u32,
-    pub(super) location: PathBuf,
-    pub(super) moved: bool,
+/// What the user has said about places.
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    pub pgdata: PathBuf,
+    pub tablespaces: Vec<Mapping>,
+    pub external: Vec<Mapping>,
+    pub skip_external: bool,
+    pub wal_directory: Option<PathBuf>,
+    pub incremental: Option<Incremental>,
+    /// With `incremental`, also clear tablespaces and external directories that hold something else.
+    pub force: bool,
 }
 
-pub(super) struct Placement {
-    pub(super) pgdata: PathBuf,
-    pub(super) tablespaces: Vec<Placed>,
-    /// The directories that the restore fills: the data directory, and its version's in each tablespace.
-    roots: Vec<PathBuf>,
-    /// The directories above those that did not exist before, outermost first.
+/// A part of the image that goes outside the data directory.
+pub(crate) struct Outlet {
+    /// Its path in the image, where the link is.
+    pub(crate) link: PathBuf,
+    pub(crate) location: PathBuf,
+    pub(crate) original: PathBuf,
+    /// The directory that is filled. In a tablespace's location, that is this version's own.
+    root: PathBuf,
+    /// Its name in the location; empty if it is the location.
+    pub(crate) inner: String,
+    option: &'static str,
+}
+
+pub(crate) struct Placement {
+    pub(crate) pgdata: PathBuf,
+    pub(crate) outlets: Vec<Outlet>,
+    /// What the data directory holds already, which the restore will bring into line.
+    pub(crate) existing: Option<Existing>,
+    /// The directories that did not exist before, outermost first.
     created: Vec<PathBuf>,
-    /// The roots that this restore has made its own, and may therefore empty again.
-    claimed: usize,
+    /// The outlets' roots that this restore has made its own.
+    claimed: Vec<PathBuf>,
+    lock: Option<File>,
 }
 
-/// What a directory holds, a fresh filesystem's `lost+found` aside.
-fn contents(directory: &Path) -> Result<Vec<PathBuf>> {
-    let listed = fs::read_dir(directory).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut paths: Vec<PathBuf> = listed.unless_gone("list", directory)?.unwrap_or_default();
-    paths.retain(|path| !path.ends_with("lost+found"));
-    Ok(paths)
+fn mapped(mappings: &[Mapping], original: &Path) -> Option<PathBuf> {
+    mappings.iter().rfind(|mapping| mapping.from == original).map(|mapping| mapping.to.clone())
+}
+
+fn check_mappings(info: &BackupInfo, what: &str, mappings: &[Mapping], known: Vec<&Path>) -> Result<()> {
+    let Some(stray) = mappings.iter().find(|mapping| !known.contains(&&*mapping.from)) else { return Ok(()) };
+    let known: Vec<String> = known.iter().map(|path| path.display().to_string()).collect();
+    Err(Error::refused(
+        format!("backup {} has no {what} at {}", info.id, stray.from.display()),
+        if known.is_empty() { "it has none at all".into() } else { format!("it has {}", known.join(", ")) },
+    ))
 }
 
 impl Placement {
-    pub(super) fn plan(plan: &Plan, pgdata: &Path, mappings: &[Mapping]) -> Result<Self> {
-        let info = plan.chain.info();
-        let pgdata = new_location(pgdata)?;
-        let mut all: Vec<&Tablespace> = info
-            .tablespaces
-            .iter()
-            .chain(plan.tablespaces_created.iter().map(|created| &created.tablespace))
-            .collect();
-        all.sort_by_key(|tablespace| tablespace.oid);
-        all.dedup_by_key(|tablespace| tablespace.oid);
-        if let Some(stray) =
-            mappings.iter().find(|mapping| all.iter().all(|known| known.location.as_path() != mapping.from))
-        {
-            let known: Vec<String> = all.iter().map(|tablespace| tablespace.location.to_string()).collect();
-            return Err(Error::refused(
-                format!("backup {} has no tablespace at {}", info.id, stray.from.display()),
-                if known.is_empty() {
-                    "it has none at all".into()
-                } else {
-                    format!("it has {}", known.join(", "))
-                },
-            ));
-        }
-        let place = |tablespace: &&Tablespace| {
-            let original = tablespace.location.as_path();
-            let mapped =
-                mappings.iter().rfind(|mapping| mapping.from == original).map(|mapping| mapping.to.clone());
+    pub(crate) fn plan(info: &BackupInfo, created: &[TablespaceCreation], layout: &Layout) -> Result<Self> {
+        let pgdata = new_location(&layout.pgdata)?;
+        let mut spaces: Vec<&Tablespace> =
+            info.tablespaces.iter().chain(created.iter().map(|created| &created.tablespace)).collect();
+        spaces.sort_by_key(|tablespace| tablespace.oid);
+        spaces.dedup_by_key(|tablespace| tablespace.oid);
+        check_mappings(
+            info,
+            "tablespace",
+            &layout.tablespaces,
+            spaces.iter().map(|space| space.location.as_path()).collect(),
+        )?;
+        check_mappings(
+            info,
+            "external directory",
+            &layout.external,
+            info.external_directories.iter().map(|it| it.location.as_path()).collect(),
+        )?;
+
+        let mut outlets = Vec::new();
+        let mut add = |link: PathBuf, original: &Path, location: PathBuf, inner: &str, option| {
+            outlets.push(Outlet {
+                link,
+                root: resolve(&location.join(inner))?,
+                inner: inner.into(),
+                location,
+                original: original.into(),
+                option,
+            });
+            Ok::<(), Error>(())
+        };
+        for space in spaces {
+            let original = space.location.as_path();
             // One that lay inside the data directory moves with it.
             let inside = || Some(pgdata.join(original.strip_prefix(info.pgdata.as_path()).ok()?));
-            let location = mapped.or_else(inside).unwrap_or_else(|| original.to_owned());
-            Placed { oid: tablespace.oid, moved: location != original, location }
-        };
-        let tablespaces: Vec<Placed> = all.iter().map(place).collect();
-        let version = info.cluster.major.tablespace_directory();
-        let inner = tablespaces.iter().map(|placed| placed.location.join(&version));
-        let roots = [Ok(pgdata.clone())]
-            .into_iter()
-            .chain(inner.map(|root| resolve(&root)))
-            .collect::<Result<_>>()?;
-        let placement = Self { pgdata, tablespaces, roots, created: Vec::new(), claimed: 0 };
-        placement.check(info).map(|()| placement)
+            let location =
+                mapped(&layout.tablespaces, original).or_else(inside).unwrap_or_else(|| original.into());
+            add(
+                Path::new(paths::TABLESPACES).join(space.oid.to_string()),
+                original,
+                location,
+                &info.cluster.major.tablespace_directory(),
+                "-T",
+            )?;
+        }
+        for directory in info.external_directories.iter().filter(|_| !layout.skip_external) {
+            let original = directory.location.as_path();
+            if Path::new(&directory.stored_as).parent() != Some(Path::new(EXTERNAL_ROOT))
+                || !paths::is_confined(directory.stored_as.as_bytes())
+            {
+                return Err(Error::Failed(format!(
+                    "backup {} keeps an external directory in a forbidden place",
+                    info.id
+                )));
+            }
+            add(
+                directory.stored_as.clone().into(),
+                original,
+                mapped(&layout.external, original).unwrap_or_else(|| original.into()),
+                "",
+                "--external-mapping",
+            )?;
+        }
+        let existing = existing::examine(&pgdata, info, layout.incremental)?;
+        let kept_wal =
+            || fs::read_link(pgdata.join(paths::WAL_DIRECTORY)).ok().map(|target| pgdata.join(target));
+        if let Some(directory) = layout.wal_directory.clone().or_else(kept_wal) {
+            add(paths::WAL_DIRECTORY.into(), Path::new(""), resolve(&directory)?, "", "--waldir")?;
+        }
+        let placement =
+            Self { pgdata, outlets, existing, created: Vec::new(), claimed: Vec::new(), lock: None };
+        placement.check_outlets(info, layout).map(|()| placement)
     }
 
-    fn check(&self, info: &BackupInfo) -> Result<()> {
-        if !contents(&self.pgdata)?.is_empty() {
-            let running = self.pgdata.join(paths::PID_FILE).exists();
-            return Err(Error::refused(
-                format!(
-                    "{} is not empty{}",
-                    self.pgdata.display(),
-                    if running { ", and a server may be running in it" } else { "" }
-                ),
-                "name an empty or new directory with -D",
-            ));
-        }
-        for (index, (placed, root)) in self.tablespaces.iter().zip(&self.roots[1..]).enumerate() {
+    fn check_outlets(&self, info: &BackupInfo, layout: &Layout) -> Result<()> {
+        let (ours, others) =
+            (existing::linked_from(&self.pgdata), existing::used_by_others(&self.pgdata, info));
+        for (index, outlet) in self.outlets.iter().enumerate() {
+            let (root, is_tablespace) = (&outlet.root, outlet.option == "-T");
             // Even an empty version directory marks a location as some cluster's own.
-            let taken = root.symlink_metadata().unless_gone("read", root)?.is_some()
-                || self.roots[..=index].contains(root)
-                || self.roots[0].starts_with(root);
-            if taken {
-                let original = info.tablespaces.iter().find(|tablespace| tablespace.oid == placed.oid);
-                let original =
-                    original.map_or(placed.location.as_path(), |tablespace| tablespace.location.as_path());
-                return Err(Error::refused(
-                    format!(
-                        "tablespace {} cannot go to {}, which is in use",
-                        placed.oid,
-                        placed.location.display()
+            let is_occupied =
+                if is_tablespace { root.symlink_metadata().is_ok() } else { !contents(root)?.is_empty() };
+            let location = resolve(&outlet.location)?;
+            let may_clear = self.existing.is_some() && ours.contains(&location)
+                || layout.incremental.is_some() && layout.force;
+            let is_anothers = others.iter().any(|used| *used == location || used.starts_with(root));
+            // A tablespace may have been dropped, and another created in its place.
+            let overlaps = |other: &Outlet| {
+                (root.starts_with(&other.root) || other.root.starts_with(root))
+                    && !(is_tablespace && other.original == outlet.original)
+            };
+            let is_tangled = self.pgdata.starts_with(root)
+                || !is_tablespace && root.starts_with(&self.pgdata)
+                || self.outlets[..index].iter().any(overlaps);
+            if is_tangled || is_occupied && (is_anothers || !may_clear) {
+                let force = if layout.incremental.is_some() && !is_anothers && !is_tangled {
+                    ", or clear it with --force"
+                } else {
+                    ""
+                };
+                let (what, usage) = match outlet.option {
+                    "--waldir" => ("the WAL".into(), "DIRECTORY".into()),
+                    "-T" => (
+                        format!("tablespace {}", outlet.link.file_name().unwrap_or_default().display()),
+                        format!("{}=NEW_DIRECTORY", outlet.original.display()),
                     ),
-                    format!("give it another place with -T {}=NEW_DIRECTORY", original.display()),
+                    _ => (
+                        "an external directory".into(),
+                        format!("{}=NEW_DIRECTORY", outlet.original.display()),
+                    ),
+                };
+                return Err(Error::refused(
+                    format!("{what} cannot go to {}, which is in use", outlet.location.display()),
+                    format!("give it another place with {} {usage}{force}", outlet.option),
                 ));
             }
         }
         Ok(())
     }
 
-    /// Makes the data directory and the tablespaces' directories. Of two restores that have both found a
-    /// place free, only one gets past this.
-    pub(super) fn create(&mut self, mode: u32) -> Result<()> {
-        for (index, root) in self.roots.clone().iter().enumerate() {
-            let (outer, first) = match index {
-                0 => (root.as_path(), root.join(FIRST_DIRECTORY)),
-                _ => (durable::parent(root), root.clone()),
+    /// Makes sure that each filesystem has room for the files that go to it, given their paths in the image.
+    pub(crate) fn check_space<'a>(&self, files: impl Iterator<Item = (&'a Path, u64)>) -> Result<()> {
+        let mut needed = vec![0; self.outlets.len() + 1];
+        for (path, len) in files {
+            let outlet = self.outlets.iter().position(|outlet| path.starts_with(&outlet.link));
+            let there = self.existing.as_ref().and_then(|_| self.pgdata.join(path).metadata().ok());
+            needed[outlet.map_or(0, |index| index + 1)] +=
+                len.next_multiple_of(4096).saturating_sub(there.map_or(0, |file| file.blocks() * 512));
+        }
+        let mut by_device = std::collections::HashMap::new();
+        for (place, bytes) in
+            [&self.pgdata].into_iter().chain(self.outlets.iter().map(|outlet| &outlet.root)).zip(needed)
+        {
+            let Some((existing, metadata)) =
+                place.ancestors().find_map(|path| Some((path, path.metadata().ok()?)))
+            else {
+                continue;
             };
-            let missing: Vec<&Path> = outer.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
-            for ancestor in missing.into_iter().rev() {
-                DirBuilder::new().mode(mode).create(ancestor).doing("create", ancestor)?;
-                self.created.push(ancestor.to_owned());
-            }
-            // A location that holds other things keeps its mode.
-            let is_ours = contents(outer)?.is_empty();
-            DirBuilder::new().mode(mode).create(&first).doing("create", &first)?;
-            self.claimed += 1;
-            for directory in [first.as_path()].into_iter().chain(is_ours.then_some(outer)) {
-                fs::set_permissions(directory, Permissions::from_mode(mode))
-                    .doing("set the mode of", directory)?;
+            let total: &mut u64 = by_device.entry(metadata.dev()).or_default();
+            *total += bytes;
+            let free = nix::sys::statvfs::statvfs(existing)
+                .ok()
+                .filter(|disk| disk.blocks() > 0)
+                .map(|disk| disk.blocks_available() * disk.fragment_size());
+            if let Some(free) = free.filter(|free| free < total) {
+                return Err(Error::refused(
+                    format!(
+                        "the filesystem of {} has {} MB free, but the restore needs {} MB there",
+                        place.display(),
+                        free >> 20,
+                        (*total >> 20) + 1
+                    ),
+                    "free some space, or choose another place",
+                ));
             }
         }
         Ok(())
     }
 
-    /// The directories outside the image in which names were made.
-    pub(super) fn outer_directories(&self) -> impl Iterator<Item = &Path> {
-        let locations = self.tablespaces.iter().map(|placed| placed.location.as_path());
+    /// Makes a directory and its parents. One that holds other things keeps its mode.
+    fn make(&mut self, directory: &Path, mode: u32) -> Result<()> {
+        let missing: Vec<&Path> = directory.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
+        for ancestor in missing.into_iter().rev() {
+            DirBuilder::new().mode(mode).create(ancestor).doing("create", ancestor)?;
+            self.created.push(ancestor.to_owned());
+        }
+        match contents(directory)?.is_empty() || directory == self.pgdata {
+            true => fs::set_permissions(directory, Permissions::from_mode(mode))
+                .doing("set the mode of", directory),
+            false => Ok(()),
+        }
+    }
+
+    /// Takes the destinations, and marks the data directory as unfinished. `control` is the `pg_control` to be.
+    pub(crate) fn claim(&mut self, control: &[u8], mode: u32, durability: Durability) -> Result<()> {
+        let pgdata = self.pgdata.clone();
+        self.make(&pgdata, mode)?;
+        let lock = File::open(&pgdata).doing("open", &pgdata)?;
+        if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock))
+            || self.existing.is_none() && !contents(&pgdata)?.is_empty()
+        {
+            return Err(Error::Failed(format!("another restore has begun in {}", pgdata.display())));
+        }
+        self.lock = Some(lock);
+        let (unfinished, finished) = (pgdata.join(UNFINISHED_CONTROL), pgdata.join(paths::CONTROL_FILE));
+        existing::make_directory(durable::parent(&unfinished), mode)?;
+        durable::write_file(&unfinished, control, mode & 0o640, durability).doing("write", &unfinished)?;
+        fs::remove_file(&finished)
+            .and_then(|()| durable::sync_directory(durable::parent(&finished)))
+            .unless_gone("remove", &finished)?;
+
+        for index in 0..self.outlets.len() {
+            let Outlet { link, location, root, .. } = &self.outlets[index];
+            let (link, location, root) = (pgdata.join(link), location.clone(), root.clone());
+            existing::make_directory(durable::parent(&link), mode)?;
+            existing::remove(&link)?;
+            symlink(&location, &link).doing("create", &link)?;
+            self.make(&location, mode)?;
+            self.make(&root, mode)?;
+            self.claimed.push(root);
+        }
+        Ok(())
+    }
+
+    /// Lets the directory be started. Everything in it must be durable.
+    pub(crate) fn complete(&self, durability: Durability) -> Result<()> {
+        existing::remove(&self.pgdata.join(EXTERNAL_ROOT))?;
+        let control = self.pgdata.join(paths::CONTROL_FILE);
+        let sync = |path: &Path| {
+            if durability == Durability::Synced {
+                durable::sync_directory(path).doing("sync", path)
+            } else {
+                Ok(())
+            }
+        };
+        let locations = self.outlets.iter().map(|outlet| outlet.location.as_path());
         self.created
             .iter()
             .filter_map(|directory| directory.parent())
             .chain(locations)
-            .chain([self.pgdata.as_path()])
+            .chain([&*self.pgdata])
+            .try_for_each(sync)?;
+        fs::rename(self.pgdata.join(UNFINISHED_CONTROL), &control).doing("write", &control)?;
+        sync(durable::parent(&control))
     }
 
-    /// Removes all that a failed restore has written.
-    pub(super) fn undo(&self) {
-        let written = contents(&self.pgdata).ok().filter(|_| self.claimed > 0).unwrap_or_default();
-        for path in written.iter().chain(self.roots[..self.claimed].iter().skip(1)) {
-            let removed = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
-            if let Err(error) = removed.unless_gone("remove", path) {
-                tracing::warn!("{error}");
-            }
+    /// Removes all that a failed restore has written, where there was nothing before.
+    pub(crate) fn undo(&self) {
+        if self.existing.is_some() {
+            tracing::warn!(
+                "{} cannot be started until a restore into it has been run to its end",
+                self.pgdata.display()
+            );
+            return;
+        }
+        for root in self.claimed.iter().chain(self.lock.as_ref().map(|_| &self.pgdata)) {
+            let removed =
+                contents(root).and_then(|paths| paths.iter().try_for_each(|path| existing::remove(path)));
+            removed.unwrap_or_else(|error| tracing::warn!("{error}"));
         }
         // One that will not go holds something that is not ours.
         self.created.iter().rev().for_each(|directory| drop(fs::remove_dir(directory)));

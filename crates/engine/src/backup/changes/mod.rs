@@ -102,6 +102,9 @@ impl Finder<'_> {
         match mode {
             Mode::Ptrack => self.by_ptrack(),
             _ if self.use_summaries => self.by_summaries(),
+            _ if !info.archiving && !self.has_archived_wal()? => {
+                Err(unknown(mode, "the server does not archive its WAL"))
+            }
             _ => self.by_wal(),
         }
     }

@@ -1,0 +1,210 @@
+//! The files that a restore adds or changes, so that the directory starts and recovers as planned.
+
+use std::path::Path;
+
+use pgthaw_pgformat::conf::setting_line;
+use pgthaw_pgformat::paths;
+
+use crate::Result;
+use crate::archive::{SegmentEdit, SegmentRange};
+use crate::recovery::{Action, Goal, Plan, RECOVERY_SETTINGS, shell_word};
+use crate::server_config::ServerConfig;
+
+const RECOVERY_CONF: &str = "probackup_recovery.conf";
+const REPLICA_SETTINGS: [&str; 3] = ["primary_conninfo", "primary_slot_name", "promote_trigger_file"];
+
+/// What the restored server is to be.
+#[derive(Clone, Debug, Default)]
+pub struct Role {
+    pub is_replica: bool,
+    /// By default, the way in which the backup reached the source.
+    pub primary_conninfo: Option<String>,
+    pub primary_slot_name: Option<String>,
+    pub archiving_off: bool,
+}
+
+pub(crate) struct Configuration<'a> {
+    pub(crate) plan: &'a Plan,
+    pub(crate) role: &'a Role,
+    /// Where the directory will be, if that is known.
+    pub(crate) pgdata: Option<&'a Path>,
+    /// The words of the command that fetches from the archive; none if the WAL is put into `pg_wal`.
+    pub(crate) archive_get: &'a [String],
+    pub(crate) edits: &'a [SegmentEdit],
+    pub(crate) is_partial: bool,
+}
+
+/// Each with its path in the data directory.
+type Files = Vec<(Vec<u8>, Vec<u8>)>;
+
+impl Configuration<'_> {
+    /// A backup that has its own WAL can simply be started. But if the restored server archives, it needs a
+    /// timeline of its own not to collide with what the source wrote after the backup.
+    fn needs_archive_recovery(&self) -> bool {
+        let (plan, info) = (self.plan, self.plan.chain.info());
+        let is_special = self.role.is_replica
+            || self.is_partial
+            || self.role.primary_conninfo.is_some()
+            || self.role.primary_slot_name.is_some();
+        is_special
+            || plan.goal != Goal::BackupEnd
+            || plan.action != Action::Promote
+            || !info.stream
+            || info.archiving && !self.role.archiving_off
+    }
+
+    fn fetch_command(&self) -> Option<String> {
+        let (plan, info) = (self.plan, self.plan.chain.info());
+        let may_need_archive = !plan.segments.is_empty()
+            || plan.goal == Goal::ArchiveEnd
+            || self.role.is_replica && info.archiving;
+        if self.archive_get.is_empty() || !may_need_archive {
+            return None;
+        }
+        let mut words = self.archive_get.to_vec();
+        // A replica's primary can supply what the archive has lost by the time that it starts.
+        for run in plan
+            .segments
+            .chunk_by(|a, b| a.next(info.cluster.segment_size) == *b)
+            .filter(|_| !self.role.is_replica)
+        {
+            words.push(format!("--require={}", SegmentRange { first: run[0], last: run[run.len() - 1] }));
+        }
+        words.extend(self.edits.iter().map(|edit| format!("--edit={edit}")));
+        let words: Vec<String> = words.iter().map(|word| shell_word(word)).collect();
+        Some(words.join(" ") + " --wal-file-name=%f --wal-file-path=%p")
+    }
+
+    /// With `data_directory` kept, starting the restored directory would start the source's.
+    fn leave_source_behind(&self, config: &mut ServerConfig, files: &mut Files) -> Result<()> {
+        let (chain, saved) = (&self.plan.chain, &self.plan.chain.info().config_files);
+        if config.get("data_directory").is_some_and(|named| Some(Path::new(&named)) != self.pgdata) {
+            tracing::warn!(
+                "data_directory is unset in the restored configuration: it named the source's directory"
+            );
+            config.unset("data_directory");
+        }
+        if saved.main.is_some() {
+            tracing::info!(
+                "The configuration that was outside the data directory is restored below {}",
+                pgthaw_catalog::SAVED_CONFIG_ROOT
+            );
+            config.unset("external_pid_file");
+        } else if !ServerConfig::is_in(chain) {
+            tracing::warn!(
+                "the backup has no postgresql.conf: the source kept its configuration outside the data directory"
+            );
+        }
+        let access = [("hba_file", "pg_hba.conf", &saved.hba), ("ident_file", "pg_ident.conf", &saved.ident)]
+            .into_iter()
+            .zip(config.access_files(chain)?);
+        for ((setting, name, _), bytes) in access.filter(|((.., saved), _)| saved.is_some()) {
+            config.unset(setting);
+            files.push((name.into(), bytes.unwrap_or_default()));
+        }
+        for stray in std::mem::take(&mut config.strays) {
+            stray.relative.iter().for_each(|line| config.disable(&stray.place, line));
+        }
+        for name in ["hba_file", "ident_file", "external_pid_file"] {
+            if let Some(path) = config.get(name).filter(|path| {
+                path.starts_with('/') && self.pgdata.is_none_or(|pgdata| !Path::new(path).starts_with(pgdata))
+            }) {
+                tracing::warn!("the restored configuration's {name} is still the source's, {path}");
+            }
+        }
+        Ok(())
+    }
+
+    fn settings(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
+        let (plan, role) = (self.plan, self.role);
+        let mut settings = plan.settings(self.fetch_command(), config);
+        if role.is_replica && plan.request.target.is_none() {
+            settings.retain(|(name, value)| {
+                !name.starts_with("recovery_") && (*name, &**value) != ("restore_command", "exit 1")
+            });
+            let timeline = plan
+                .request
+                .timeline
+                .filter(|_| plan.goal != Goal::Unproven)
+                .map(|_| plan.history.timeline.to_string());
+            settings.push(("recovery_target_timeline", timeline.unwrap_or("latest".into())));
+        }
+        let conninfo =
+            role.primary_conninfo.clone().or(role.is_replica.then(|| plan.chain.info().conninfo.clone()));
+        settings.extend(conninfo.map(|conninfo| ("primary_conninfo", conninfo)));
+        settings.extend(role.primary_slot_name.clone().map(|slot| ("primary_slot_name", slot)));
+        // The WAL of an excluded database refers to pages that are not there.
+        settings.extend(self.is_partial.then(|| ("ignore_invalid_pages", "on".into())));
+        // Left in place, the target would stop every standby that is later made from this server.
+        let remove = ["recovery_", "restore_command", "primary_", "ignore_invalid_pages"]
+            .map(|name| format!("-e /^{name}/d"))
+            .join(" ");
+        settings.push(("recovery_end_command", format!("sed -i {remove} {RECOVERY_CONF}")));
+        settings
+    }
+
+    pub(crate) fn files(&self) -> Result<Files> {
+        let (plan, mut files) = (self.plan, Files::new());
+        let mut config = ServerConfig::load(&plan.chain)?;
+        self.leave_source_behind(&mut config, &mut files)?;
+        if self.role.archiving_off {
+            config.set_in(paths::AUTO_CONF, "archive_mode", "off");
+        }
+        if self.needs_archive_recovery() {
+            RECOVERY_SETTINGS.iter().chain(&REPLICA_SETTINGS).for_each(|name| config.unset(name));
+            config.include_anew(RECOVERY_CONF);
+            let heading = format!(
+                "# Written by pgthaw, to recover backup {} to {}.\n",
+                plan.chain.info().id,
+                plan.target
+            );
+            let lines = self
+                .settings(&config)
+                .into_iter()
+                .flat_map(|(name, value)| setting_line(name, value.as_bytes()));
+            files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
+            // A replica must learn of timelines from its primary, not follow any that the archive has.
+            for (name, bytes) in plan.history_files()?.into_iter().filter(|_| !self.role.is_replica) {
+                files.push((format!("{}/{name}", paths::WAL_DIRECTORY).into(), bytes));
+                files.push((
+                    format!("{}/archive_status/{name}.done", paths::WAL_DIRECTORY).into(),
+                    Vec::new(),
+                ));
+            }
+            files.push((
+                if self.role.is_replica { "standby.signal" } else { "recovery.signal" }.into(),
+                Vec::new(),
+            ));
+        }
+        files.extend(config.changed_files().map(|(path, bytes)| (path.to_vec(), bytes)));
+        Ok(files)
+    }
+
+    /// A server that is restored for a test should not add its timeline to production's archive.
+    pub(crate) fn warn_of_shared_archive(&self) -> Result<()> {
+        let (plan, info) = (self.plan, self.plan.chain.info());
+        let Some(archive) = plan.archive.as_ref().filter(|archive| {
+            info.archiving
+                && !self.role.archiving_off
+                && !self.role.is_replica
+                && archive.check_present().is_ok()
+        }) else {
+            return Ok(());
+        };
+        let (index, size) = (archive.index()?, info.cluster.segment_size);
+        let last = plan
+            .segments
+            .last()
+            .and_then(|name| name.start(size))
+            .unwrap_or(size.segment_start(info.stop_lsn));
+        if index.continues_after(&plan.history, size, last)
+            || index.timelines().any(|timeline| timeline > plan.history.timeline)
+        {
+            tracing::warn!(
+                "the archive has moved on since this point, and the restored server will add a timeline of its own to it; \
+                 for a test, restore with --archive-mode=off"
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,196 @@
+//! What is at a destination already: whose it is, whether it may be changed, and clearing away what the
+//! backup does not have.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, EntryKind};
+use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
+
+use super::placement::{Placement, UNFINISHED_CONTROL};
+use crate::datadir::{PidFile, read_control};
+use crate::{Error, IoContext, Result};
+
+/// Both compare every page with its hash, since LSNs prove nothing about a directory that has diverged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Incremental {
+    Checksum,
+    /// Also insists on what a comparison of LSNs would have needed.
+    Lsn,
+}
+
+pub(crate) enum Existing {
+    Cluster(Box<ControlFile>),
+    InterruptedRestore,
+}
+
+/// What a directory holds, a fresh filesystem's `lost+found` aside.
+pub(crate) fn contents(directory: &Path) -> Result<Vec<PathBuf>> {
+    let listed = fs::read_dir(directory).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut paths: Vec<PathBuf> = listed.unless_gone("list", directory)?.unwrap_or_default();
+    paths.retain(|path| !path.ends_with("lost+found"));
+    Ok(paths)
+}
+
+/// Removes a file, a link or a whole directory, if there is one. Links are not followed.
+pub(crate) fn remove(path: &Path) -> Result<()> {
+    let removed = path
+        .symlink_metadata()
+        .and_then(|found| if found.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) });
+    removed.unless_gone("remove", path).map(drop)
+}
+
+/// Makes a real directory, in place of anything else that has its name.
+pub(crate) fn make_directory(path: &Path, mode: u32) -> Result<()> {
+    if !path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
+        remove(path)?;
+        DirBuilder::new().mode(0o700).create(path).doing("create", path)?;
+    }
+    fs::set_permissions(path, Permissions::from_mode(mode | 0o700)).doing("set the mode of", path)
+}
+
+/// The data directories of the servers that run on this machine, as far as this user can see.
+fn running_servers() -> impl Iterator<Item = PathBuf> {
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|process| process.path());
+    let is_server = |process: &PathBuf| {
+        fs::read(process.join("comm")).is_ok_and(|name| matches!(&name[..], b"postgres\n" | b"postmaster\n"))
+    };
+    processes.filter(is_server).filter_map(|process| fs::read_link(process.join("cwd")).ok())
+}
+
+fn has_server(pgdata: &Path) -> bool {
+    // Another user's process does not show where it works, only that it lives.
+    let lives_unseen = |file: PidFile| {
+        fs::read_link(format!("/proc/{}/cwd", file.pid.abs()))
+            .is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
+    };
+    running_servers().any(|directory| directory == pgdata) || PidFile::read(pgdata).is_some_and(lives_unseen)
+}
+
+/// The directories to which a data directory has links.
+pub(super) fn linked_from(pgdata: &Path) -> Vec<PathBuf> {
+    let links = [paths::TABLESPACES, EXTERNAL_ROOT]
+        .into_iter()
+        .flat_map(|directory| contents(&pgdata.join(directory)).unwrap_or_default());
+    links
+        .chain([pgdata.join(paths::WAL_DIRECTORY)])
+        .filter(|link| link.is_symlink())
+        .flat_map(|link| link.canonicalize())
+        .collect()
+}
+
+/// The directories of the source, and of every running server, other than the one in `pgdata`.
+pub(super) fn used_by_others(pgdata: &Path, info: &BackupInfo) -> Vec<PathBuf> {
+    let clusters: std::collections::BTreeSet<PathBuf> =
+        running_servers().chain(info.pgdata.as_path().canonicalize()).collect();
+    clusters
+        .into_iter()
+        .filter(|cluster| cluster != pgdata)
+        .flat_map(|cluster| linked_from(&cluster).into_iter().chain([cluster]))
+        .collect()
+}
+
+/// Refuses a data directory that may not be restored into; `None` if it is empty.
+pub(super) fn examine(
+    pgdata: &Path,
+    info: &BackupInfo,
+    incremental: Option<Incremental>,
+) -> Result<Option<Existing>> {
+    let (held, shown) = (contents(pgdata)?, pgdata.display());
+    if held.is_empty() {
+        return Ok(None);
+    }
+    if has_server(pgdata) {
+        return Err(Error::refused(
+            format!("a server is running in {shown}"),
+            "stop it, or name another directory with -D",
+        ));
+    }
+    let has_only_begun = held == [pgdata.join("global")]
+        && contents(&held[0])?.iter().all(|path| path.to_string_lossy().contains(UNFINISHED_CONTROL));
+    if !pgdata.join(paths::CONTROL_FILE).exists()
+        && (has_only_begun || pgdata.join(UNFINISHED_CONTROL).exists())
+    {
+        tracing::info!("Taking up the interrupted restore in {shown}");
+        return Ok(Some(Existing::InterruptedRestore));
+    }
+    if incremental.is_none() {
+        return Err(Error::refused(
+            format!("{shown} is not empty"),
+            "name an empty or new directory with -D, or overwrite a copy of this cluster with -I CHECKSUM",
+        ));
+    }
+    match read_control(pgdata)?.0 {
+        control if control.system_id == info.cluster.system_id => {
+            Ok(Some(Existing::Cluster(Box::new(control))))
+        }
+        control => Err(Error::refused(
+            format!(
+                "{shown} holds the cluster {}, but backup {} is of {}",
+                control.system_id, info.id, info.cluster.system_id
+            ),
+            "an incremental restore overwrites only a copy of the same cluster",
+        )),
+    }
+}
+
+/// The conditions of the LSN mode: the directory has checksums, and was in use after the chain's FULL backup.
+pub(super) fn check_lsn_mode(pgdata: &Path, control: &ControlFile, full: &BackupInfo) -> Result<()> {
+    let file = fs::read(pgdata.join(paths::WAL_DIRECTORY).join(control.timeline.history_file_name()));
+    let history = file.map_or(Ok(TimelineHistory::root(control.timeline)), |file| {
+        TimelineHistory::parse(control.timeline, &file)
+    })?;
+    let why = match () {
+        () if control.checksum_version == 0 => "it has no data checksums".into(),
+        () if pgdata.join(paths::BACKUP_LABEL).exists() => {
+            "it has a backup_label, so its pg_control cannot be trusted".into()
+        }
+        () if control.redo < full.start_lsn || !history.contains(full.timeline, full.stop_lsn) => {
+            format!("it parted from the backups' history before backup {}", full.id)
+        }
+        () => return Ok(()),
+    };
+    Err(Error::refused(
+        format!("{} cannot be restored with -I LSN: {why}", pgdata.display()),
+        "use -I CHECKSUM",
+    ))
+}
+
+/// Removes whatever is not the kind of thing that `wanted` says belongs at its path.
+pub(super) fn remove_extras(
+    placement: &Placement,
+    wanted: &dyn Fn(&[u8]) -> Option<EntryKind>,
+) -> Result<()> {
+    let mut pending = vec![PathBuf::new()];
+    while let Some(directory) = pending.pop() {
+        for path in contents(&placement.pgdata.join(&directory))? {
+            let relative = directory.join(path.file_name().unwrap_or_default());
+            let (name, found) =
+                (relative.as_os_str().as_bytes(), path.symlink_metadata().doing("read", &path)?);
+            let kind = wanted(name);
+            if let Some(outlet) = placement.outlets.iter().find(|outlet| outlet.link == relative) {
+                // Of a tablespace's location, only this version's directory is ours.
+                pending.push(relative.join(&outlet.inner).components().collect());
+                continue;
+            }
+            let holds_outlet = placement
+                .outlets
+                .iter()
+                .any(|outlet| outlet.location.starts_with(&path) || outlet.link.starts_with(&relative))
+                || relative == Path::new("global");
+            match kind {
+                _ if relative == Path::new(UNFINISHED_CONTROL) => {}
+                _ if placement.outlets.iter().any(|outlet| outlet.location == path) => {}
+                Some(EntryKind::Directory) if found.is_dir() => pending.push(relative),
+                _ if holds_outlet && found.is_dir() => pending.push(relative),
+                // A file with a second name would be changed under that name too.
+                Some(EntryKind::File)
+                    if found.is_file() && found.nlink() == 1 && found.mode() & 0o600 == 0o600 => {}
+                _ => remove(&path)?,
+            }
+        }
+    }
+    Ok(())
+}

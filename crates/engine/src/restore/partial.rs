@@ -1,0 +1,85 @@
+//! Restoring only some databases.
+//!
+//! An excluded database keeps its directories, so that its WAL can be replayed and it can be dropped, but
+//! gets no file. Without its `PG_VERSION`, the server refuses every connection to it.
+
+use std::collections::HashSet;
+
+use pgthaw_catalog::{Chain, EntryKind};
+use pgthaw_pgformat::paths;
+
+use crate::{Error, Result};
+
+/// template1, template0 and postgres have these since version 15, unless they were made anew.
+const BUILT_IN: [(u32, &str); 3] = [(1, "template1"), (4, "template0"), (5, "postgres")];
+
+#[derive(Clone, Debug)]
+pub enum DatabaseName {
+    Oid(u32),
+    Name(String),
+}
+
+#[derive(Clone, Debug, Default)]
+pub enum Databases {
+    #[default]
+    All,
+    /// And the templates and `postgres`.
+    Only(Vec<DatabaseName>),
+    Except(Vec<DatabaseName>),
+}
+
+/// The OIDs of the databases to leave out.
+pub(super) fn excluded(chain: &Chain, databases: &Databases) -> Result<HashSet<u32>> {
+    let info = chain.info();
+    let directories = chain.entries().iter().filter(|entry| entry.kind == EntryKind::Directory);
+    let present: HashSet<u32> = directories
+        .filter_map(|entry| Some(paths::relation_directory(&entry.path)?.1))
+        .filter(|oid| *oid != 0)
+        .collect();
+    let by_name = |name: &str| {
+        info.databases.iter().find(|database| database.name.0 == name.as_bytes()).map(|database| database.oid)
+    };
+    let find = |wanted: &DatabaseName| {
+        let (oid, shown) = match wanted {
+            DatabaseName::Oid(oid) => (Some(*oid), format!("with the OID {oid}")),
+            DatabaseName::Name(name) => (by_name(name), format!("{name:?}")),
+        };
+        oid.filter(|oid| present.contains(oid)).ok_or_else(|| {
+            let known: Vec<String> = info
+                .databases
+                .iter()
+                .map(|database| format!("{} ({})", database.name, database.oid))
+                .collect();
+            let hint = if known.is_empty() {
+                "it has no record of their names, so give an OID".into()
+            } else {
+                format!("it has {}", known.join(", "))
+            };
+            Error::refused(format!("backup {} has no database {shown}", info.id), hint)
+        })
+    };
+    let built_in = BUILT_IN.map(|(oid, name)| by_name(name).unwrap_or(oid));
+    match databases {
+        Databases::All => Ok(HashSet::new()),
+        Databases::Only(names) => {
+            Ok(&present - &names.iter().map(find).chain(built_in.map(Ok)).collect::<Result<_>>()?)
+        }
+        Databases::Except(names) => {
+            let excluded: HashSet<u32> = names.iter().map(find).collect::<Result<_>>()?;
+            match built_in[..2].iter().any(|template| excluded.contains(template)) {
+                true => Err(Error::refused(
+                    "template0 and template1 are always restored",
+                    "exclude only other databases",
+                )),
+                false => Ok(excluded),
+            }
+        }
+    }
+}
+
+/// Whether a path is that of a file in one of these databases, in any tablespace.
+pub(super) fn is_in(excluded: &HashSet<u32>, path: &[u8]) -> bool {
+    !excluded.is_empty()
+        && paths::relation_directory(paths::split(path).0)
+            .is_some_and(|(_, database)| excluded.contains(&database))
+}

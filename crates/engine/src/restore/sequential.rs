@@ -1,0 +1,195 @@
+//! Restoring from backups that can only be read front to back, as from a pipe or a tape.
+//!
+//! Each backup's pages are written as they come, oldest backup first. Its file table comes last, and then
+//! cuts and removes what that backup did not have. Links are made only at the very end, so that nothing is
+//! ever written through one that a backup has named.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::{Path, PathBuf};
+
+use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, Entry, EntryKind, Piece, StateId, read_sequentially};
+use pgthaw_pgformat::{PAGE_SIZE, paths};
+use pgthaw_storage::{Durability, durable};
+
+use super::placement::{Placement, UNFINISHED_CONTROL};
+use super::{existing, files};
+use crate::{Error, IoContext, Monitor, Result};
+
+pub(crate) struct Assembler<'a> {
+    placement: &'a Placement,
+    skip_external: bool,
+    durability: Durability,
+    monitor: &'a Monitor,
+    /// The file table of the last backup applied.
+    entries: Vec<Entry>,
+    open: Option<(PathBuf, File)>,
+}
+
+impl<'a> Assembler<'a> {
+    pub(crate) fn begin(
+        placement: &'a mut Placement,
+        skip_external: bool,
+        durability: Durability,
+        monitor: &'a Monitor,
+    ) -> Result<Self> {
+        placement.claim(&[], 0o700, durability)?;
+        if placement.existing.is_some() {
+            existing::remove_extras(placement, &|_| None)?;
+        }
+        Ok(Self { placement, skip_external, durability, monitor, entries: Vec::new(), open: None })
+    }
+
+    pub(crate) fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// Where a path of the image is written; `None` if it is skipped.
+    fn place(&self, path: &[u8]) -> Result<Option<PathBuf>> {
+        let relative = Path::new(std::ffi::OsStr::from_bytes(path));
+        // Of a tablespace's location, only this version's directory is ours.
+        let strays = |root: &Path, location: &Path, rest: &Path| {
+            !rest.as_os_str().is_empty() && !location.join(rest).starts_with(root)
+        };
+        let is_forbidden = !paths::is_confined(path)
+            || relative == Path::new(UNFINISHED_CONTROL)
+            || self.placement.outlets.iter().any(|outlet| {
+                relative
+                    .strip_prefix(&outlet.link)
+                    .is_ok_and(|rest| strays(&outlet.location.join(&outlet.inner), &outlet.location, rest))
+            });
+        if is_forbidden {
+            return Err(Error::Failed(format!(
+                "the backup has the path {}, which leaves the destination",
+                path.escape_ascii()
+            )));
+        }
+        let is_elsewhere = relative.starts_with(EXTERNAL_ROOT)
+            && (self.skip_external
+                || self.placement.outlets.iter().all(|outlet| !relative.starts_with(&outlet.link)));
+        let name =
+            if path == paths::CONTROL_FILE.as_bytes() { Path::new(UNFINISHED_CONTROL) } else { relative };
+        Ok((!is_elsewhere).then(|| self.placement.pgdata.join(name)))
+    }
+
+    /// Opens a file, clearing away whatever an older backup had under its name or its directories' names.
+    fn open(&mut self, path: PathBuf) -> Result<&File> {
+        let kept = self.open.take().filter(|(open, _)| *open == path);
+        let file = match kept.map_or_else(|| files::open_for_writing(&path), |(_, file)| Ok(file)) {
+            Ok(file) => file,
+            Err(_) => {
+                let in_the_way = path
+                    .ancestors()
+                    .find(|ancestor| ancestor.exists())
+                    .filter(|found| *found == path || !found.is_dir());
+                in_the_way.map_or(Ok(()), existing::remove)?;
+                fs::DirBuilder::new()
+                    .recursive(true)
+                    .mode(0o700)
+                    .create(durable::parent(&path))
+                    .doing("create", &path)?;
+                files::open_for_writing(&path)?
+            }
+        };
+        Ok(&self.open.insert((path, file)).1)
+    }
+
+    fn write(&mut self, piece: Piece<'_>) -> Result<()> {
+        let (Piece::Pages { path, .. } | Piece::Zeros { path, .. }) = piece;
+        let Some(path) = self.place(path)? else { return Ok(()) };
+        let (file, offset) = (self.open(path.clone())?, |page: u32| u64::from(page) * PAGE_SIZE as u64);
+        match piece {
+            Piece::Pages { numbers, data, .. } => numbers
+                .iter()
+                .zip(data.chunks(PAGE_SIZE))
+                .try_for_each(|(page, bytes)| file.write_all_at(bytes, offset(*page))),
+            Piece::Zeros { mut pages, .. } => {
+                pages.try_for_each(|page| file.write_all_at(&[0; PAGE_SIZE], offset(page)))
+            }
+        }
+        .doing("write", &path)?;
+        self.monitor.check()
+    }
+
+    fn read(
+        &mut self,
+        input: &mut dyn Read,
+        further_parts: &[u64],
+        state: Option<StateId>,
+    ) -> Result<(BackupInfo, Vec<Entry>)> {
+        let (info, entries) = read_sequentially(input, further_parts, |piece| self.write(piece))?;
+        if state.is_some_and(|state| state != info.state) {
+            return Err(Error::Failed(format!("backup {} is not the one that should have come", info.id)));
+        }
+        for entry in entries.iter().filter(|entry| entry.kind == EntryKind::File) {
+            if let Some(path) = self.place(&entry.path)? {
+                self.open(path.clone())?.set_len(entry.len).doing("write", &path)?;
+            }
+        }
+        self.open = None;
+        Ok((info, entries))
+    }
+
+    /// Applies the next backup of a chain, whose parent must be the last one applied.
+    pub(crate) fn apply(
+        &mut self,
+        input: &mut dyn Read,
+        further_parts: &[u64],
+        parent: Option<StateId>,
+        state: Option<StateId>,
+    ) -> Result<BackupInfo> {
+        let (info, entries) = self.read(input, further_parts, state)?;
+        if info.parent_state != parent {
+            return Err(Error::Failed(format!("backup {} does not build on the one before it", info.id)));
+        }
+        let kind_of = |path: &[u8]| {
+            entries.binary_search_by(|entry| entry.path[..].cmp(path)).ok().map(|at| entries[at].kind)
+        };
+        existing::remove_extras(self.placement, &kind_of)?;
+        self.entries = entries;
+        Ok(info)
+    }
+
+    /// Compares every file with the hashes taken at backup time.
+    pub(crate) fn verify(&self) -> Result<()> {
+        for entry in self.entries.iter().filter(|entry| entry.kind == EntryKind::File) {
+            let Some(path) = self.place(&entry.path)? else { continue };
+            if !File::open(&path).and_then(|file| entry.matches(file)).doing("read", &path)? {
+                return Err(Error::Failed(format!(
+                    "the backups do not rebuild {} as it was read",
+                    entry.path.escape_ascii()
+                )));
+            }
+            self.monitor.check()?;
+        }
+        Ok(())
+    }
+
+    /// Applies a backup that only adds and replaces files.
+    pub(crate) fn add(&mut self, input: &mut dyn Read, state: StateId) -> Result<()> {
+        let (_, added) = self.read(input, &[], Some(state))?;
+        self.entries.extend(added.into_iter().filter(|entry| entry.kind == EntryKind::File));
+        Ok(())
+    }
+
+    pub(crate) fn finish(mut self) -> Result<()> {
+        let mut entries = Vec::new();
+        for mut entry in std::mem::take(&mut self.entries) {
+            if self.place(&entry.path)?.is_some() {
+                files::create(&entry, self.placement)?;
+                if entry.path == paths::CONTROL_FILE.as_bytes() {
+                    existing::make_directory(
+                        &self.placement.pgdata,
+                        if entry.mode & 0o040 != 0 { 0o750 } else { 0o700 },
+                    )?;
+                    entry.path = UNFINISHED_CONTROL.into();
+                }
+                entries.push(entry);
+            }
+        }
+        files::finish(&self.placement.pgdata, &entries.iter().collect::<Vec<_>>(), self.durability)?;
+        self.placement.complete(self.durability)
+    }
+}
