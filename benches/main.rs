@@ -2,6 +2,7 @@
 //! medians, spread and ratios.
 
 mod archive;
+mod catalog;
 mod data;
 mod engine;
 #[path = "../tests/harness/mod.rs"]
@@ -66,6 +67,7 @@ fn main() {
     }
     if wants(Group::Engine) {
         engine::measure(&bench);
+        catalog::measure(&bench);
     }
     if wants(Group::Scale) {
         scale::measure(&bench);

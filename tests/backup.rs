@@ -6,7 +6,7 @@ use crate::harness::{Server, World};
 
 fn assert_nothing_left(world: &World, source: &Server<'_>, id: &str) {
     assert_eq!(world.show(id)["status"], "ERROR");
-    assert_eq!(world.ok(&format!("ls cat/backups/main | grep '^{id}'")), format!("{id}.control"));
+    assert_eq!(world.ok(&format!("ls cat/backups/main | grep '^{id}'")), format!("{id}.control\n{id}.log"));
     source.wait_until("count(*) = 0 FROM pg_replication_slots");
 }
 

@@ -26,6 +26,8 @@ fn recovery_follows_two_promotions_and_can_enter_an_abandoned_timeline() {
     world.ok(&format!("pgthaw restore -D second --at {fork} --recovery-target-action promote"));
     let second = world.recover("second");
     let on_second = write(&second, "second");
+    // The abandoned timeline has given this number to another transaction.
+    let second_xid = second.sql("SELECT xmin FROM t WHERE v = 'second'");
     let third = world.standby(&second, "third");
     second.sql("INSERT INTO t VALUES ('unswitched')");
     third.wait_until("count(*) = 3 FROM t");
@@ -52,6 +54,7 @@ fn recovery_follows_two_promotions_and_can_enter_an_abandoned_timeline() {
     ] {
         assert_eq!(world.recovered(target, ROWS), rows, "{target}");
     }
+    world.unrecoverable(&format!("--recovery-target-xid {second_xid}"), "--recovery-target-timeline");
     world.unrecoverable("-i on-abandoned --recovery-target-timeline 3", "lies on the history of timeline 3");
     world.ok("pgthaw backup -b DELTA -D third -i on-third");
     assert_eq!(world.show("on-third")["parent-backup-id"], "full");

@@ -1,4 +1,4 @@
-//! The layout of a catalog: its marker, its instances, and the names of their objects.
+//! The layout of a catalog: its marker and its instances.
 
 use std::sync::Arc;
 
@@ -6,17 +6,11 @@ use pgthaw_storage::{self as storage, Durability, IfExists, Store, optional};
 use serde::{Deserialize, Serialize};
 
 use crate::format::document;
-use crate::{Archive, BackupFile, BackupId, Chain, Control, Error, InstanceName, Listing, Result, parallel};
+use crate::instance::CONFIG;
+use crate::{Error, Instance, InstanceName, Result};
 
 /// The file that makes a directory a catalog.
 pub const MARKER: &str = "pgthaw.catalog";
-const CONFIG: &str = "pg_probackup3.conf";
-const CONTROL_SUFFIX: &str = ".control";
-pub(crate) const BACKUP_SUFFIX: &str = ".backup";
-const MAX_CONFIG_LEN: u64 = 1 << 20;
-
-/// Small reads wait on the store, not on the processor.
-const METADATA_THREADS: usize = 8;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Marker {
@@ -35,7 +29,7 @@ impl Catalog {
         if present.iter().any(|entry| entry.name == MARKER) {
             return Err(Error::CatalogExists(store.describe("")));
         }
-        for entry in present.iter().filter(|entry| entry.name != "lost+found") {
+        for entry in present.iter().filter(|entry| !matches!(&*entry.name, "lost+found" | "log")) {
             let from_interrupted_init =
                 matches!(&*entry.name, "backups" | "wal") && store.list(&entry.name)?.is_empty();
             if !from_interrupted_init {
@@ -112,115 +106,5 @@ impl Catalog {
             Err(storage::Error::AlreadyExists(_)) => Err(Error::InstanceExists(name.clone())),
             other => Ok(other.map(|()| instance)?),
         }
-    }
-}
-
-/// One cluster's backups and WAL.
-#[derive(Clone)]
-pub struct Instance {
-    store: Arc<dyn Store>,
-    name: InstanceName,
-}
-
-impl Instance {
-    pub fn name(&self) -> &InstanceName {
-        &self.name
-    }
-
-    pub fn store(&self) -> &Arc<dyn Store> {
-        &self.store
-    }
-
-    pub fn archive(&self) -> Archive {
-        Archive::new(self.store.clone(), format!("wal/{}", self.name))
-    }
-
-    fn directory(&self) -> String {
-        format!("backups/{}", self.name)
-    }
-
-    fn key(&self, name: &str) -> String {
-        format!("{}/{name}", self.directory())
-    }
-
-    fn control_key(&self, id: &BackupId) -> String {
-        self.key(&format!("{id}{CONTROL_SUFFIX}"))
-    }
-
-    /// The key of a backup's first part.
-    pub fn backup_key(&self, id: &BackupId) -> String {
-        self.key(&format!("{id}{BACKUP_SUFFIX}"))
-    }
-
-    /// Where `pg_probackup3.conf` is, for messages, and its bytes; none if it is missing.
-    pub fn config(&self) -> Result<(String, Vec<u8>)> {
-        let key = self.key(CONFIG);
-        Ok((self.store.describe(&key), optional(self.store.get(&key, MAX_CONFIG_LEN))?.unwrap_or_default()))
-    }
-
-    pub fn control(&self, id: &BackupId) -> Result<Control> {
-        let key = self.control_key(id);
-        match document::read::<Control>(&*self.store, &key, "CONTROL") {
-            Err(Error::Storage(storage::Error::NotFound(_))) => Err(Error::NoSuchBackup(id.clone())),
-            Ok(control) if control.info.id != *id => Err(Error::Damaged {
-                object: self.store.describe(&key),
-                what: format!("it describes backup {}", control.info.id),
-            }),
-            other => other,
-        }
-    }
-
-    /// Takes a new backup's id, which only one process can do.
-    pub fn claim(&self, control: &Control) -> Result<()> {
-        let id = &control.info.id;
-        if optional(self.store.open(&self.backup_key(id)))?.is_some() {
-            return Err(Error::BackupExists(id.clone()));
-        }
-        match self.put_control(control, IfExists::Fail) {
-            Err(Error::Storage(storage::Error::AlreadyExists(_))) => Err(Error::BackupExists(id.clone())),
-            other => other,
-        }
-    }
-
-    pub fn save(&self, control: &Control) -> Result<()> {
-        self.put_control(control, IfExists::Replace)
-    }
-
-    fn put_control(&self, control: &Control, if_exists: IfExists) -> Result<()> {
-        let bytes = document::encode("CONTROL", control)?;
-        Ok(self.store.put(&self.control_key(&control.info.id), &bytes, if_exists, Durability::Synced)?)
-    }
-
-    pub fn list(&self) -> Result<Listing> {
-        let listed = self.store.list(&self.directory())?;
-        let ids: Vec<BackupId> =
-            listed.iter().filter_map(|entry| entry.name.strip_suffix(CONTROL_SUFFIX)?.parse().ok()).collect();
-        let controls = parallel::map(METADATA_THREADS, &ids, |id| Ok::<_, Error>(self.control(id)))?;
-        let (mut backups, mut unreadable) = (Vec::new(), Vec::new());
-        for (id, control) in ids.into_iter().zip(controls) {
-            match control {
-                Ok(control) => backups.push(control),
-                Err(Error::NoSuchBackup(_)) => {}
-                Err(error) => unreadable.push((id, error)),
-            }
-        }
-        Ok(Listing::new(backups, unreadable))
-    }
-
-    /// Opens a backup's file, which must be the one that its control record describes.
-    pub fn open_backup(&self, control: &Control) -> Result<BackupFile> {
-        let info = &control.info;
-        let file = BackupFile::open(&*self.store, &self.backup_key(&info.id), format!("backup {}", info.id))?;
-        if (file.info().state, file.info().parent_state) != (info.state, info.parent_state) {
-            return Err(file.damaged("its file belongs to another backup".into()));
-        }
-        Ok(file)
-    }
-
-    /// Opens the image of `lineage[0]`; the rest are its ancestors, nearest first.
-    pub fn open_chain(&self, lineage: &[&Control]) -> Result<Chain> {
-        Chain::new(parallel::map(METADATA_THREADS, lineage, |control| {
-            self.open_backup(control).map(Arc::new)
-        })?)
     }
 }

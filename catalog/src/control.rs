@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::BackupInfo;
 use crate::ids::keywords;
+use crate::{BackupId, BackupInfo, StateId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
@@ -18,6 +18,11 @@ pub enum Status {
     Corrupt,
     /// An ancestor is missing or corrupt.
     Orphan,
+    /// Being written by a merge.
+    Merging,
+    /// Written by a merge, which has yet to delete the originals.
+    Merged,
+    Deleting,
 }
 keywords!(Status {
     Ok = "OK",
@@ -26,11 +31,14 @@ keywords!(Status {
     Error = "ERROR",
     Corrupt = "CORRUPT",
     Orphan = "ORPHAN",
+    Merging = "MERGING",
+    Merged = "MERGED",
+    Deleting = "DELETING",
 });
 
 impl Status {
     pub fn is_usable(self) -> bool {
-        matches!(self, Status::Ok | Status::Done)
+        matches!(self, Status::Ok | Status::Done | Status::Merged)
     }
 
     /// Whether the backup was once written to its end.
@@ -43,7 +51,7 @@ impl Status {
             Status::Corrupt | Status::Orphan => {
                 "choose another backup, or put the damaged files back and run `pgthaw validate`"
             }
-            Status::Running => "wait for it to finish, or choose another backup",
+            Status::Running | Status::Merging => "wait for it to finish, or choose another backup",
             _ => "choose another backup; `pgthaw show` lists them",
         }
     }
@@ -54,11 +62,28 @@ pub struct Control {
     pub status: Status,
     pub validated_at: Option<Timestamp>,
     pub note: Option<String>,
+    /// Until when it is pinned.
+    pub expire_time: Option<Timestamp>,
+    pub merged_at: Option<Timestamp>,
+    /// The originals of a merge that are still to be deleted.
+    pub replaces: Vec<(BackupId, StateId)>,
     pub info: BackupInfo,
 }
 
 impl Control {
     pub fn new(status: Status, info: BackupInfo) -> Self {
-        Self { status, validated_at: None, note: info.note.clone(), info }
+        Self {
+            status,
+            validated_at: None,
+            note: info.note.clone(),
+            expire_time: None,
+            merged_at: None,
+            replaces: Vec::new(),
+            info,
+        }
+    }
+
+    pub fn is_pinned(&self, now: Timestamp) -> bool {
+        self.expire_time.is_some_and(|expiry| expiry > now)
     }
 }

@@ -3,7 +3,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::BACKUP_SUFFIX;
+use crate::instance::BACKUP_SUFFIX;
 use crate::{Error, Result};
 
 /// Names become file names and object keys, so they are kept to what every store and shell takes as is.

@@ -236,6 +236,11 @@ impl BackupInfo {
         }
     }
 
+    /// The moment that it restores to, or for one that did not finish, when it was last at work.
+    pub fn time(&self) -> Timestamp {
+        self.recovery_time.or(self.end_time).unwrap_or(self.start_time)
+    }
+
     pub fn set_parent(&mut self, parent: &BackupInfo, mode: Mode) {
         (self.parent_state, self.parent_id, self.mode) = (Some(parent.state), Some(parent.id.clone()), mode);
     }

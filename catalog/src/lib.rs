@@ -9,6 +9,8 @@ mod error;
 mod format;
 mod ids;
 mod info;
+mod instance;
+mod lease;
 mod listing;
 pub mod parallel;
 mod read;
@@ -17,7 +19,7 @@ mod tests;
 mod write;
 
 pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile};
-pub use catalog::{Catalog, Instance, MARKER};
+pub use catalog::{Catalog, MARKER};
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
 pub use error::{Error, Result};
@@ -28,6 +30,8 @@ pub use info::{
     BackupInfo, ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, Mode, SAVED_CONFIG_ROOT, Sizes,
     Source, Tablespace, TablespaceCreation, Text,
 };
+pub use instance::Instance;
+pub use lease::{Claim, Lease, LeaseRecord};
 pub use listing::Listing;
 pub use read::backup_file::BackupFile;
 pub use read::cache::{CacheStats, FrameCache};

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::{BackupId, Control, Error, Result, StateId};
+use crate::{BackupId, Claim, Control, Error, LeaseRecord, Result, StateId};
 
 pub struct Listing {
     backups: Vec<Control>,
@@ -17,7 +17,12 @@ impl Listing {
         let mut worst_first: Vec<usize> = (0..backups.len()).collect();
         worst_first.sort_by_key(|index| {
             let backup = &backups[*index];
-            (backup.status.is_usable(), backup.status.is_committed(), backup.info.parent_state.is_none())
+            (
+                backup.status.is_usable(),
+                backup.status.is_committed(),
+                backup.info.parent_state.is_none(),
+                backup.merged_at,
+            )
         });
         let by_state = worst_first.into_iter().map(|index| (backups[index].info.state, index)).collect();
         Self { backups, unreadable, by_state }
@@ -73,6 +78,20 @@ impl Listing {
         match self.ancestry(backup).find(|member| !member.status.is_usable()) {
             Some(bad) => Err(Error::Unusable { id: bad.info.id.clone(), status: bad.status }),
             None => self.lineage(backup),
+        }
+    }
+
+    /// The backups that a lease protects.
+    pub fn covered_by<'a>(&'a self, lease: &'a LeaseRecord) -> Vec<&'a BackupId> {
+        match &lease.claim {
+            Claim::Backups(ids) => ids.iter().collect(),
+            Claim::Overlay { state, .. } => self
+                .with_state(*state)
+                .into_iter()
+                .flat_map(|top| self.ancestry(top))
+                .map(|backup| &backup.info.id)
+                .collect(),
+            Claim::Maintenance => Vec::new(),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
+use jiff::Timestamp;
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
@@ -14,6 +15,7 @@ struct Stored {
     bytes: u64,
     codec: Codec,
     partial: bool,
+    archived: Option<Timestamp>,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ impl Archive {
                         bytes: entry.len.unwrap_or_default(),
                         codec,
                         partial: file == WalFile::Partial(name),
+                        archived: entry.modified.try_into().ok(),
                     };
                     let known = index.segments.entry(name).or_insert(stored);
                     *known = if known.partial { stored } else { *known };
@@ -97,6 +100,14 @@ impl ArchiveIndex {
     /// A timeline whose history is unknown appears to have no ancestors.
     pub fn history(&self, timeline: TimelineId) -> TimelineHistory {
         self.histories.get(&timeline).cloned().unwrap_or(TimelineHistory::root(timeline))
+    }
+
+    pub fn archived_at(&self, name: SegmentName) -> Option<Timestamp> {
+        self.segments.get(&name)?.archived
+    }
+
+    pub fn last_archived_at(&self) -> Option<Timestamp> {
+        self.segments.values().filter_map(|stored| stored.archived).max()
     }
 
     fn of_timeline(&self, timeline: TimelineId) -> impl Iterator<Item = (&SegmentName, &Stored)> {

@@ -179,6 +179,21 @@ impl Archive {
         Ok(found)
     }
 
+    /// The stored name of each file that belongs to a segment, with that segment. History files do not.
+    pub fn positioned_files(&self) -> Result<Vec<(SegmentName, String)>> {
+        let position = |entry: Listed| match WalFile::from_stored_name(&entry.name)?.0 {
+            WalFile::Segment(name) | WalFile::Partial(name) | WalFile::BackupLabel(name, _) => {
+                Some((name, entry.name))
+            }
+            WalFile::History(_) => None,
+        };
+        Ok(self.store.list(&self.directory)?.into_iter().filter_map(position).collect())
+    }
+
+    pub fn remove(&self, stored_name: &str) -> Result<()> {
+        Ok(self.store.delete(&self.key(stored_name))?)
+    }
+
     /// Removes what pushes that died have left, if it is older than `age`. Finding all of it means listing
     /// the archive, so that is done for one segment in 256.
     pub fn remove_unfinished(&self, file: WalFile, age: Duration) -> Result<()> {

@@ -102,6 +102,17 @@ impl BackupFile {
 
     /// Reads the headers, the summary and the index: a cost that grows with files, not with pages.
     pub fn open(store: &dyn Store, key: &str, name: String) -> Result<Self> {
+        let file = Self::open_unindexed(store, key, name)?;
+        let index = file.records.parse(
+            file.summary.index,
+            Kind::Index,
+            || "its index".into(),
+            unpacked(map::decode_index),
+        )?;
+        Ok(Self { index, ..file })
+    }
+
+    pub(crate) fn open_unindexed(store: &dyn Store, key: &str, name: String) -> Result<Self> {
         let (header, first) = open_part(store, key, &name)?;
         if header.part != 0 {
             return Err(Flaw::from("it is not the first segment of its backup").of(name));
@@ -130,9 +141,7 @@ impl BackupFile {
             }
             records.parts.push(object);
         }
-        let index =
-            records.parse(summary.index, Kind::Index, || "its index".into(), unpacked(map::decode_index))?;
-        Ok(Self { records, summary, summary_len: at.len, index })
+        Ok(Self { records, summary, summary_len: at.len, index: Vec::new() })
     }
 
     pub fn info(&self) -> &BackupInfo {

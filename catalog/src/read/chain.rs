@@ -12,7 +12,7 @@ use super::backup_file::BackupFile;
 use super::layout::Layout;
 use crate::format::map::IndexEntry;
 use crate::format::table;
-use crate::{BackupInfo, Entry, EntryKind, Error, Result};
+use crate::{BackupInfo, Entry, EntryKind, Error, Lease, Result};
 
 /// About 50 GiB of files can be laid out at once; beyond that, layouts are worked out again as needed.
 const LAYOUT_CACHE_BYTES: u64 = 48 << 20;
@@ -36,6 +36,7 @@ pub struct Chain {
     entries: Vec<Entry>,
     holders: Vec<Holder>,
     layouts: Cache<FileId, Arc<Layout>>,
+    pub(crate) lease: Option<Lease>,
 }
 
 impl Chain {
@@ -67,7 +68,19 @@ impl Chain {
             // Even the largest file's layout must be admitted, or it would be worked out for every read.
             .weigher(|_, layout: &Arc<Layout>| layout.memory().min(LAYOUT_CACHE_BYTES / 2) as u32)
             .build();
-        Ok(Self { layers, entries, holders, layouts })
+        Ok(Self { layers, entries, holders, layouts, lease: None })
+    }
+
+    /// Fails if its lease has been lost, so that its backups may be gone.
+    pub fn confirm_lease(&self) -> Result<()> {
+        self.lease.iter().try_for_each(Lease::confirm)
+    }
+
+    /// Keeps this image in its catalog, beyond this process, for the overlay in `directory`.
+    pub fn keep_for_overlay(&self, directory: &std::path::Path) -> Result<()> {
+        self.lease
+            .iter()
+            .try_for_each(|lease| lease.instance().keep_for_overlay(self.info().state, directory))
     }
 
     /// The newest backup's facts.

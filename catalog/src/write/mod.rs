@@ -5,12 +5,13 @@
 
 mod packer;
 mod parts;
+mod rebuild;
 mod transcribe;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pgthaw_storage::{Durability, Store};
+use pgthaw_storage::{Durability, IfExists, Store};
 
 pub use self::packer::Packer;
 use self::parts::Parts;
@@ -211,6 +212,16 @@ impl BackupWriter {
 
     /// Writes the tables and the summary, and publishes the file. Fills in the sizes of data in `info`.
     pub fn finish(self, info: &mut BackupInfo) -> Result<()> {
+        self.finish_as(info, None, IfExists::Fail)
+    }
+
+    /// The same for a copy, which is published only if it has exactly the original's entries and digests.
+    pub fn finish_as(
+        self,
+        info: &mut BackupInfo,
+        original: Option<&[Entry]>,
+        if_exists: IfExists,
+    ) -> Result<()> {
         let mut tables = self.tables.into_inner();
         if tables.unfinished_files > 0 {
             return Err(Error::Invalid(format!("{} files were left unfinished", tables.unfinished_files)));
@@ -219,6 +230,16 @@ impl BackupWriter {
         tables.entries.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         tables.index.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         table::check(&tables.entries).map_err(|flaw| flaw.of("the list of files to back up"))?;
+
+        if let Some(original) = original.filter(|original| **original != tables.entries) {
+            let differing = original.iter().zip(&tables.entries).find(|(old, new)| old != new);
+            let what =
+                differing.map_or("its list of files".into(), |(old, _)| old.path.escape_ascii().to_string());
+            return Err(Error::Damaged {
+                object: format!("backup {}", info.id),
+                what: format!("{what} is not as it was backed up"),
+            });
+        }
 
         let mut batch = Batch::default();
         batch.push_packed(Kind::Files, &mut tables.encoder, &table::encode(&tables.entries))?;
@@ -244,6 +265,7 @@ impl BackupWriter {
         let summary = first.append(&mut batch)?[0];
         batch.push(Kind::Trailer, |out| summary::put_trailer(out, summary))?;
         first.append(&mut batch)?;
-        others.into_iter().chain([first]).try_for_each(parts::Part::publish)
+        others.into_iter().try_for_each(|part| part.publish(IfExists::Fail))?;
+        first.publish(if_exists)
     }
 }

@@ -27,8 +27,8 @@ impl Part {
         Ok(locations)
     }
 
-    pub(super) fn publish(self) -> Result<()> {
-        Ok(self.upload.publish(IfExists::Fail)?)
+    pub(super) fn publish(self, if_exists: IfExists) -> Result<()> {
+        Ok(self.upload.publish(if_exists)?)
     }
 }
 

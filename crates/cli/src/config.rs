@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
 use pgthaw_catalog::Instance;
+use pgthaw_engine::IoContext;
 
 use crate::error::{Error, Result};
 
@@ -15,7 +17,51 @@ const SECTIONS: &[(&str, &[&str])] = &[
     ("Connection parameters", &["pgdatabase", "pghost", "pgport", "pguser"]),
     ("Archive parameters", &["archive-timeout"]),
     ("Compression parameters", &["compress-algorithm", "compress-level"]),
+    (
+        "Retention parameters",
+        &[
+            "retention-redundancy",
+            "retention-window",
+            "wal-depth",
+            "keep-daily",
+            "keep-weekly",
+            "keep-monthly",
+            "keep-yearly",
+        ],
+    ),
+    (
+        "Logging parameters",
+        &[
+            "log-level-console",
+            "log-level-file",
+            "log-format-file",
+            "log-filename",
+            "error-log-filename",
+            "log-directory",
+            "log-rotation-size",
+            "log-rotation-age",
+        ],
+    ),
 ];
+
+fn default_of(name: &str) -> Option<&'static str> {
+    Some(match name {
+        "archive-timeout" => "5min",
+        "compress-algorithm" | "error-log-filename" | "external-dirs" => "none",
+        "compress-level" => "1",
+        "log-level-console" => "info",
+        "log-level-file" => "off",
+        "log-format-file" => "plain",
+        "log-filename" => "pg_probackup.log",
+        _ if ["retention-", "keep-", "wal-depth", "log-rotation-"]
+            .iter()
+            .any(|prefix| name.starts_with(prefix)) =>
+        {
+            "0"
+        }
+        _ => return None,
+    })
+}
 
 #[derive(Default)]
 pub struct Config {
@@ -107,14 +153,39 @@ impl Config {
             .unwrap_or(Duration::from_secs(300)))
     }
 
-    /// `None` leaves the setting as it is.
+    /// `None` leaves the setting as it is, and an empty value removes it.
     pub fn set(&mut self, name: &'static str, value: Option<impl Display>) -> Result<()> {
         let Some(value) = value.map(|value| value.to_string()) else { return Ok(()) };
         if value.contains(['\n', '\r']) {
             return Err(Error::Usage(format!("{name} cannot be saved: it has a line break")));
         }
         self.values.insert(name, value);
+        self.values.retain(|_, value| !value.is_empty());
         Ok(())
+    }
+
+    pub fn set_pgdata(&mut self, pgdata: Option<&Path>) -> Result<()> {
+        let pgdata = pgdata.map(|path| std::path::absolute(path).doing("resolve", path)).transpose()?;
+        let not_text =
+            || Error::Usage("the data directory's path is not UTF-8; name it through a link".into());
+        self.set("pgdata", pgdata.as_ref().map(|path| path.to_str().ok_or_else(not_text)).transpose()?)
+    }
+
+    pub fn with_defaults(mut self) -> Self {
+        for (name, default) in
+            SECTIONS.iter().flat_map(|(_, names)| *names).filter_map(|name| Some((name, default_of(name)?)))
+        {
+            self.values.entry(name).or_insert(default.into());
+        }
+        self
+    }
+
+    pub fn json(&self) -> serde_json::Value {
+        SECTIONS
+            .iter()
+            .flat_map(|(_, names)| *names)
+            .filter_map(|name| Some((*name, self.values.get(name)?.clone())))
+            .collect()
     }
 
     pub fn render(&self) -> String {

@@ -15,7 +15,7 @@ mod values;
 use std::panic::AssertUnwindSafe;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
 
 use crate::error::Error;
 
@@ -23,19 +23,36 @@ fn main() -> ExitCode {
     // A server would take any ordinary failure of `archive-get`, a usage error or a panic included, for
     // the end of the archive.
     let is_fetching = std::env::args_os().any(|argument| argument == "archive-get");
-    let cli = match args::Cli::try_parse_from(arguments()) {
-        Ok(cli) => cli,
-        Err(error) => {
-            let _ = error.print();
-            let usage = if is_fetching { commands::GET_FAILED } else { 2 };
-            return ExitCode::from(if error.use_stderr() { usage } else { 0 });
-        }
-    };
+    let parsed = args::Cli::command().args(args::remote::arguments()).try_get_matches_from(arguments());
+    let (cli, matches) =
+        match parsed.and_then(|matches| Ok((args::Cli::from_arg_matches(&matches)?, matches))) {
+            Ok(parsed) => parsed,
+            Err(error) => {
+                let _ = error.print();
+                let usage = if is_fetching { commands::GET_FAILED } else { 2 };
+                return ExitCode::from(if error.use_stderr() { usage } else { 0 });
+            }
+        };
     let is_fetching = matches!(cli.command, commands::Command::ArchiveGet(_));
     let failure = |usual: u8| if is_fetching { commands::GET_FAILED } else { usual };
-    logging::init(&cli.logging);
     raise_open_file_limit();
-    ExitCode::from(match std::panic::catch_unwind(AssertUnwindSafe(|| commands::run(cli.command))) {
+    let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| {
+        let (catalog, config) = args::context(&matches);
+        match cli.logging.logger(config, catalog.as_deref()) {
+            Ok(logger) => logger.install(),
+            Err(error) => {
+                cli.logging.console_only().install();
+                // A mistake in the saved settings must stop neither archiving nor the command that mends it.
+                if matches!(error, Error::Usage(_)) {
+                    return Err(error);
+                }
+                tracing::warn!("{error}");
+            }
+        }
+        args::remote::refuse(&matches).and_then(|()| commands::run(cli.command, &cli.logging))
+    }));
+    pgthaw_catalog::Lease::give_up_all();
+    ExitCode::from(match outcome {
         Ok(Ok(())) => 0,
         Ok(Err(Error::Output(error))) if error.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Ok(Err(Error::Exit(code))) => code,

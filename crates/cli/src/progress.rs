@@ -81,9 +81,7 @@ pub fn stop_signals() -> Vec<i32> {
 pub fn monitor(lines: bool) -> Result<Monitor> {
     let progress: Option<Arc<dyn Progress>> = match lines {
         true => Some(Arc::new(Lines::default())),
-        false if std::io::stderr().is_terminal() && tracing::enabled!(tracing::Level::INFO) => {
-            Some(Arc::new(Bar))
-        }
+        false if std::io::stderr().is_terminal() && crate::logging::is_chatty() => Some(Arc::new(Bar)),
         false => None,
     };
     let monitor = Monitor { progress, ..Monitor::default() };

@@ -80,6 +80,9 @@ impl Origin {
 
     pub(crate) fn build(&self, options: &ImageOptions) -> Result<Filesystem> {
         let directory = private_directory(&options.cache_directory)?;
+        if options.persist {
+            self.chain().keep_for_overlay(&directory).map_err(pgthaw_engine::Error::from)?;
+        }
         let fs_options = pgthaw_fuse::Options {
             cache_bytes: options.cache_bytes,
             overlay_bytes: options.overlay_bytes,

@@ -2,8 +2,10 @@
 
 pub mod archive;
 pub mod backup;
+pub mod check;
 pub mod datadir;
 mod error;
+pub mod maintain;
 mod monitor;
 pub mod recovery;
 pub mod restore;

@@ -45,9 +45,14 @@ pub(crate) fn find_damage(
 pub(crate) fn record(instance: &Instance, id: &BackupId, status: Status) {
     // Read again, as validation takes long and the record may have changed.
     let saved = instance.control(id).and_then(|mut control| {
+        if control.status == Status::Deleting {
+            return Ok(());
+        }
         control.validated_at =
             if status == Status::Orphan { control.validated_at } else { Some(Timestamp::now()) };
-        control.status = status;
+        if (control.status, status) != (Status::Merged, Status::Ok) {
+            control.status = status;
+        }
         instance.save(&control)
     });
     if let Err(error) = saved {

@@ -64,6 +64,15 @@ impl NewFile {
         Ok(Self { file, path: path.to_owned(), durability, len: 0, written_back: 0 })
     }
 
+    /// What root writes into another user's catalog must stay readable to that user. For anyone else this
+    /// fails, and the file stays theirs.
+    pub(crate) fn give_to_directory_owner(&self) {
+        use std::os::unix::fs::{MetadataExt, fchown};
+        let _ = parent(&self.path)
+            .metadata()
+            .and_then(|directory| fchown(self.file.as_file(), Some(directory.uid()), Some(directory.gid())));
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

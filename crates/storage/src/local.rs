@@ -82,7 +82,9 @@ impl Store for LocalStore {
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
         let path = self.path(key);
         let mode = self.directory_mode() & 0o640;
-        Ok(Box::new(NewFile::create(&path, mode, durability).map_err(error("create", &path))?))
+        let file = NewFile::create(&path, mode, durability).map_err(error("create", &path))?;
+        file.give_to_directory_owner();
+        Ok(Box::new(file))
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {

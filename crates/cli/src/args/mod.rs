@@ -3,12 +3,14 @@
 mod connection;
 mod copy;
 mod layout;
+pub mod remote;
+mod retention;
 mod target;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use clap::{ArgAction, Args, Parser, ValueEnum};
+use clap::{ArgAction, ArgMatches, Args, Parser, ValueEnum};
 use pgthaw_catalog::{Catalog, Codec, Compression, Depth, Instance, InstanceName, parallel};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor, validate};
@@ -17,6 +19,7 @@ use pgthaw_storage::{Buffered, Durability, LocalStore, Store};
 pub use self::connection::ConnectionArgs;
 pub use self::copy::{ImageArgs, ServerArgs};
 pub use self::layout::{LayoutArgs, RoleArgs};
+pub use self::retention::{PinArgs, PolicyArgs};
 pub use self::target::TargetArgs;
 use crate::commands::Command;
 use crate::config::Config;
@@ -127,6 +130,27 @@ impl InstanceArgs {
     pub fn open_all(&self) -> Result<Vec<Instance>> {
         if self.instance.is_some() { Ok(vec![self.open()?]) } else { Ok(self.catalog.open()?.instances()?) }
     }
+}
+
+/// For logging, which begins before the command does: its catalog's directory, and its instance's settings.
+/// Whatever is wrong with those is left for the command to report.
+pub fn context(matches: &ArgMatches) -> (Option<PathBuf>, Config) {
+    let innermost = std::iter::successors(Some(matches), |matches| Some(matches.subcommand()?.1))
+        .last()
+        .unwrap_or(matches);
+    let Some(path) = innermost
+        .try_get_one::<PathBuf>("backup_path")
+        .ok()
+        .flatten()
+        .and_then(|path| std::path::absolute(path).ok())
+    else {
+        return Default::default();
+    };
+    let config = || {
+        let catalog = Catalog::open(Arc::new(LocalStore::new(&path).ok()?)).ok()?;
+        Config::of(&catalog.instance(innermost.try_get_one("instance").ok()?).ok()?).ok()
+    };
+    (Some(path.clone()), config().unwrap_or_default())
 }
 
 #[derive(Args)]

@@ -6,9 +6,10 @@ use pgthaw_catalog::{BackupId, Mode, Source, WriterOptions};
 use pgthaw_engine::backup::{self, Destination, Files, LocalFiles, Parent, Slot};
 use pgthaw_engine::validate;
 
-use crate::args::{CompressionArgs, ConnectionArgs, InstanceArgs, PgdataArgs, SyncArgs, WorkArgs};
+use crate::args::{CompressionArgs, ConnectionArgs, InstanceArgs, PgdataArgs, PinArgs, SyncArgs, WorkArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::logging;
 use crate::values::{self, BackupName, Directories, Note};
 
 /// A mode, or `None` for AUTO.
@@ -141,12 +142,15 @@ pub struct Backup {
     compression: CompressionArgs,
     #[command(flatten)]
     connection: ConnectionArgs,
+    #[command(flatten)]
+    pin: PinArgs,
 }
 
 impl Backup {
     fn check(&self, parent: &Parent) -> Result<()> {
         let (mode, is_file) = (self.backup_mode.0, matches!(self.backup_id, Some(BackupName::File(_))));
         let mistakes = [
+            (is_file && self.pin.pin().is_some(), "only a backup in a catalog can be pinned"),
             (self.cfs_nondatafile_mode, "CFS is not supported, and neither is --cfs-nondatafile-mode"),
             (
                 mode == Some(Mode::Full) && *parent != Parent::Newest,
@@ -174,10 +178,13 @@ impl Backup {
             None => Parent::Newest,
         };
         self.check(&parent)?;
+        let began = jiff::Timestamp::now();
         let (destination, config) = match self.backup_id {
             Some(BackupName::File(path)) => (Destination::File(path), Config::default()),
             name => {
-                let (instance, id) = (self.instance.open()?, name.and_then(BackupName::into_id));
+                let id =
+                    name.and_then(BackupName::into_id).or_else(|| Some(BackupId::at(jiff::Timestamp::now())));
+                let instance = self.instance.open()?;
                 let config = Config::of(&instance)?;
                 (
                     Destination::Catalog { instance, system_id: config.require("system-identifier")?, id },
@@ -213,11 +220,18 @@ impl Backup {
                 durability: self.sync.durability(),
             },
             note: self.note.and_then(|note| note.0),
+            pin: self.pin.pin(),
             dry_run: self.dry_run,
         };
         let monitor = self.work.monitor()?;
         let connector = self.connection.connector(&config, pgdata.as_deref(), &monitor)?;
-        backup::backup(&destination, &connector, &options, &monitor)?;
-        Ok(())
+        let (outcome, log) =
+            logging::recorded(|| backup::backup(&destination, &connector, &options, &monitor));
+        if let Destination::Catalog { instance, id: Some(id), .. } = &destination
+            && instance.control(id).is_ok_and(|control| control.info.start_time >= began)
+        {
+            instance.save_log(id, log.as_bytes()).unwrap_or_else(|error| tracing::debug!("{error}"));
+        }
+        Ok(outcome.map(drop)?)
     }
 }

@@ -4,6 +4,7 @@ use clap::{Args, Subcommand};
 use pgthaw_clone::clones::{self, CloneDir, Running, State};
 use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::Purpose;
+use pgthaw_engine::select::Selection;
 use serde_json::json;
 
 use crate::args::{Format, SelectArgs, ServerArgs, TargetArgs};
@@ -89,6 +90,20 @@ fn start(clone: &CloneDir, reset: bool) -> Result<()> {
     })
 }
 
+fn delete(clone: &CloneDir) -> Result<()> {
+    let (spec, lease) = (clone.spec(), clone.lease_id()?);
+    clone.delete()?;
+    let release = || match SelectArgs::from_words(&spec?.source)?.selection()? {
+        Selection::InCatalog { instance, .. } => Ok(instance.release(&lease).map(drop)?),
+        Selection::File(_) => Ok::<(), Error>(()),
+    };
+    release().unwrap_or_else(|error| {
+        tracing::warn!("its backup may still be kept, until `pgthaw release {lease}`: {error}")
+    });
+    tracing::info!("Clone {} is deleted", clone.name);
+    Ok(())
+}
+
 impl Create {
     fn run(self, clone: &CloneDir) -> Result<()> {
         if self.server.no_fuse || self.server.image.cache_dir.is_some() {
@@ -162,9 +177,7 @@ impl Clone {
                     )?)
                 }
             }
-            Action::Delete(clone) => {
-                Ok(named(&clone)?.delete().map(|()| tracing::info!("Clone {} is deleted", clone.name))?)
-            }
+            Action::Delete(clone) => delete(&named(&clone)?),
         }
     }
 }

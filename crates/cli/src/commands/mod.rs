@@ -2,10 +2,13 @@
 
 mod archive;
 mod backup;
+mod check;
 mod clone;
 mod fuse;
+mod maintain;
 mod restore;
 mod run;
+mod settings;
 mod setup;
 mod show;
 mod transfer;
@@ -29,6 +32,16 @@ pub enum Command {
     Clone(clone::Clone),
     Validate(validate::Validate),
     Show(show::Show),
+    Check(check::Check),
+    Merge(maintain::Merge),
+    Delete(maintain::Delete),
+    Retention(maintain::Retention),
+    SetBackup(maintain::SetBackup),
+    FileMap(maintain::FileMap),
+    Release(maintain::Release),
+    SetConfig(settings::SetConfig),
+    ShowConfig(settings::ShowConfig),
+    DelInstance(maintain::DelInstance),
     ArchivePush(archive::ArchivePush),
     ArchiveGet(archive::ArchiveGet),
     SendBackup(transfer::SendBackup),
@@ -36,13 +49,23 @@ pub enum Command {
     Version(version::Version),
 }
 
-pub fn run(command: Command) -> Result<()> {
+pub fn run(command: Command, logging: &crate::logging::LoggingArgs) -> Result<()> {
     if matches!(command, Command::Fuse(_) | Command::Run(_) | Command::Dump(_) | Command::Clone(_)) {
         pgthaw_clone::share_one_heap();
     }
     match command {
         Command::Init(command) => command.run(),
-        Command::AddInstance(command) => command.run(),
+        Command::AddInstance(command) => command.run(logging),
+        Command::SetConfig(command) => command.run(logging),
+        Command::ShowConfig(command) => command.run(logging),
+        Command::Check(command) => command.run(),
+        Command::Merge(command) => command.run(),
+        Command::Delete(command) => command.run(),
+        Command::Retention(command) => command.run(),
+        Command::SetBackup(command) => command.run(),
+        Command::FileMap(command) => command.run(),
+        Command::Release(command) => command.run(),
+        Command::DelInstance(command) => command.run(),
         Command::Backup(command) => command.run(),
         Command::Restore(command) => command.run(),
         Command::Fuse(command) => command.run(),

@@ -1,11 +1,13 @@
 use clap::Args;
 use pgthaw_catalog::{self as catalog, Catalog, InstanceName};
 use pgthaw_engine::datadir::read_control;
-use pgthaw_engine::{IoContext, Monitor, backup};
+use pgthaw_engine::{Monitor, backup};
 
-use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, PgdataArgs};
+use super::settings::SettingArgs;
+use crate::args::{CatalogArgs, PgdataArgs};
 use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::logging::LoggingArgs;
 
 /// Make a new, empty catalog
 #[derive(Args)]
@@ -52,20 +54,14 @@ pub struct AddInstance {
     #[arg(long)]
     skip_if_exists: bool,
     #[command(flatten)]
-    connection: ConnectionArgs,
-    #[command(flatten)]
-    compression: CompressionArgs,
+    settings: SettingArgs,
 }
 
 impl AddInstance {
-    pub fn run(self) -> Result<()> {
-        let (catalog, mut config) = (self.catalog.open()?, Config::default());
-        let pgdata =
-            self.pgdata.pgdata.map(|path| std::path::absolute(&path).doing("resolve", &path)).transpose()?;
-        let not_text =
-            || Error::Usage("the data directory's path is not UTF-8; name it through a link".into());
-        config.set("pgdata", pgdata.as_ref().map(|path| path.to_str().ok_or_else(not_text)).transpose()?)?;
-        self.connection.save(&mut config)?;
+    pub fn run(self, logging: &LoggingArgs) -> Result<()> {
+        let (catalog, mut config, pgdata) = (self.catalog.open()?, Config::default(), self.pgdata.pgdata);
+        config.set_pgdata(pgdata.as_deref())?;
+        self.settings.save(logging, &mut config)?;
         let system_id = match pgdata.as_ref().filter(|path| path.read_dir().is_ok()) {
             Some(readable) => read_control(readable)?.0.system_id,
             None => {
@@ -75,11 +71,11 @@ impl AddInstance {
                         path.display()
                     )
                 });
-                backup::system_id(&self.connection.connector(&config, None, &Monitor::default())?)?
+                backup::system_id(&self.settings.connection.connector(&config, None, &Monitor::default())?)?
             }
         };
         config.set("system-identifier", Some(system_id))?;
-        self.compression.save(&mut config)?;
+
         match catalog.add_instance(&self.instance, config.render().as_bytes()) {
             Ok(_) => tracing::info!("Instance {} initialized", self.instance),
             Err(catalog::Error::InstanceExists(name)) if self.skip_if_exists => {

@@ -1,12 +1,13 @@
 use clap::{Args, ValueEnum};
-use pgthaw_catalog::{BackupFile, Control, Instance, Listing, Status};
-use pgthaw_engine::select::Selection;
-use serde_json::{Value, json};
+use pgthaw_catalog::{BackupFile, Control, Instance, Status};
+use serde_json::json;
 
 use crate::args::SelectArgs;
 use crate::error::{Error, Result};
 use crate::output::archive::ArchiveView;
+use crate::output::instance::InstanceView;
 use crate::output::{self, backups};
+use crate::values::BackupName;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
 enum Format {
@@ -28,6 +29,9 @@ pub struct Show {
     /// Show the WAL archive's timelines instead
     #[arg(long, conflicts_with = "backup_id")]
     archive: bool,
+    /// Add what was logged while each backup was taken
+    #[arg(long, conflicts_with = "archive")]
+    show_log: bool,
 }
 
 impl Show {
@@ -56,37 +60,31 @@ impl Show {
         if self.archive {
             return self.show_archive();
         }
-        let mut instances: Vec<(String, Listing)> = Vec::new();
-        match self.select.backup_id.is_some().then(|| self.select.selection()).transpose()? {
-            Some(Selection::File(path)) => {
-                let control = Control::new(Status::Done, BackupFile::open_path(&path)?.info().clone());
-                instances.push((String::new(), Listing::new(vec![control], Vec::new())));
+        let (id, is_detailed) = (self.select.backup_id.clone(), self.select.backup_id.is_some());
+        let views = match &id {
+            Some(BackupName::File(path)) => {
+                let control = Control::new(Status::Done, BackupFile::open_path(path)?.info().clone());
+                vec![InstanceView::of_file(control)]
             }
-            Some(Selection::InCatalog { instance, id }) => {
-                let control =
-                    id.iter().map(|id| instance.control(id)).collect::<std::result::Result<_, _>>()?;
-                instances.push((instance.name().to_string(), Listing::new(control, Vec::new())));
+            Some(BackupName::Id(id)) => {
+                vec![InstanceView::of(&self.select.instance.open()?, Some(id), self.show_log)?]
             }
-            None => {
-                for instance in self.select.instance.open_all()? {
-                    let listing = instance.list()?;
-                    listing
-                        .unreadable()
-                        .iter()
-                        .for_each(|(id, error)| tracing::warn!("cannot show backup {id}: {error}"));
-                    instances.push((instance.name().to_string(), listing));
-                }
-            }
-        }
-        let section = |(name, listing): &(String, Listing)| match self.format {
-            Format::Tree => output::heading(name) + &backups::tree(listing),
-            _ if self.select.backup_id.is_some() => listing.backups().iter().map(backups::details).collect(),
-            _ => output::heading(name) + &backups::table(name, listing),
+            None => self
+                .select
+                .instance
+                .open_all()?
+                .iter()
+                .map(|instance| InstanceView::of(instance, None, self.show_log))
+                .collect::<Result<_>>()?,
         };
-        let object = |(name, listing): &(String, Listing)| json!({ "instance": name, "backups": listing.backups().iter().map(backups::json).collect::<Value>() });
+        let section = |view: &InstanceView| match self.format {
+            Format::Tree => output::heading(&view.name) + &backups::tree(&view.listing),
+            _ if is_detailed => view.listing.backups().iter().map(backups::details).collect(),
+            _ => output::heading(&view.name) + &backups::table(&view.name, &view.listing),
+        } + &view.remarks();
         match self.format {
-            Format::Json => output::print_json(&instances.iter().map(object).collect()),
-            _ => output::print(&instances.iter().map(section).collect::<Vec<_>>().join("\n")),
+            Format::Json => output::print_json(&views.iter().map(InstanceView::json).collect()),
+            _ => output::print(&views.iter().map(section).collect::<Vec<_>>().join("\n")),
         }
     }
 }

@@ -99,7 +99,7 @@ pub fn tree(listing: &Listing) -> String {
     text
 }
 
-pub fn json(Control { info, status, validated_at, note }: &Control) -> Value {
+pub fn json(Control { info, status, validated_at, note, expire_time, merged_at, .. }: &Control) -> Value {
     let tablespaces =
         info.tablespaces.iter().map(|space| json!({ "oid": space.oid, "path": space.location.to_string() }));
     let mut fields = json!({
@@ -126,9 +126,11 @@ pub fn json(Control { info, status, validated_at, note }: &Control) -> Value {
         "pgdata-bytes": info.sizes.pgdata_bytes,
         "wal-bytes": info.sizes.wal_bytes,
         "read-bytes": info.sizes.read_bytes,
-    "note": note,
-    "external-dirs": external_directories(info),
-    "compress-alg": info.compression.codec,
+        "expire-time": expire_time.map(local_time),
+        "merge-time": merged_at.map(local_time),
+        "note": note,
+        "external-dirs": external_directories(info),
+        "compress-alg": info.compression.codec,
         "compress-level": info.compression.level,
         "min-xid": info.min_xid,
         "min-multixact": info.min_multixact,
@@ -141,7 +143,7 @@ pub fn json(Control { info, status, validated_at, note }: &Control) -> Value {
     fields
 }
 
-pub fn details(Control { info, status, validated_at, note }: &Control) -> String {
+pub fn details(Control { info, status, validated_at, note, expire_time, merged_at, .. }: &Control) -> String {
     let mut text = format!("# Backup {} information.\n", info.id);
     let mut line =
         |name: &str, value: &dyn std::fmt::Display| text += &(printable(&format!("{name}{value}")) + "\n");
@@ -156,6 +158,8 @@ pub fn details(Control { info, status, validated_at, note }: &Control) -> String
         ("# end-time ", "end_time=", info.end_time),
         ("# recovery-time ", "recovery-time=", recovery_time(info)),
         ("# end-validation-time ", "end-validation-time=", *validated_at),
+        ("# expire-time ", "expire-time=", *expire_time),
+        ("# merge-time ", "merge-time=", *merged_at),
     ] {
         if let Some(time) = time {
             line(shown, &local_time(time));

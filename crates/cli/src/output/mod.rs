@@ -2,6 +2,8 @@
 
 pub mod archive;
 pub mod backups;
+pub mod health;
+pub mod instance;
 
 use std::io::Write;
 

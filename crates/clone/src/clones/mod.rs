@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Uid};
-use pgthaw_catalog::{InstanceName, StateId};
+use pgthaw_catalog::{InstanceName, LeaseRecord, StateId};
 use pgthaw_engine::recovery::Request;
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
@@ -132,6 +132,11 @@ impl CloneDir {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// The id of the lease with which it keeps its backup.
+    pub fn lease_id(&self) -> Result<String> {
+        Ok(LeaseRecord::overlay_id(&pgthaw_engine::datadir::resolve(&self.path.join(OVERLAY))?))
     }
 
     pub fn spec(&self) -> Result<Spec> {
@@ -328,7 +333,9 @@ impl CloneDir {
         // The log goes first: without it, the rest is no overlay.
         let (overlay, log) = (self.path.join(OVERLAY), self.path.join(OVERLAY).join("overlay.log"));
         fs::remove_file(&log).and_then(|()| durable::sync_directory(&overlay)).unless_gone("remove", &log)?;
-        Ok(fs::remove_dir_all(&overlay).unless_gone("remove", &overlay).map(drop)?)
+        // The directory stays, and with it the lease on the backup.
+        let mut rest = fs::read_dir(&overlay).into_iter().flatten().flatten().map(|entry| entry.path());
+        Ok(rest.try_for_each(|path| fs::remove_file(&path).doing("remove", &path))?)
     }
 
     /// Returns a stopped clone to its backup.

@@ -22,8 +22,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Compression, Control, ExternalDirectory, Instance,
-    Listing, Mode, Source, StateId, Status, WriterOptions,
+    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Claim, Compression, Control, ExternalDirectory,
+    Instance, Lease, Listing, Mode, Source, StateId, Status, WriterOptions,
 };
 use pgthaw_pgclient::Connector;
 use pgthaw_pgformat::{TimelineHistory, paths};
@@ -68,6 +68,7 @@ pub struct Options<'a> {
     pub wal_timeout: Duration,
     pub writer: WriterOptions,
     pub note: Option<String>,
+    pub pin: Option<crate::maintain::Pin>,
     /// Check all that can be checked without starting the backup, and write nothing.
     pub dry_run: bool,
 }
@@ -243,14 +244,26 @@ fn take(
         tracing::info!("Dry run: backup {id} would be taken with {plan}");
         return Ok(id);
     }
+    let lease = destination
+        .instance()
+        .map(|instance| instance.lease(Claim::Backups(vec![id.clone()])))
+        .transpose()?;
     destination
         .instance()
         .map_or(Ok(()), |instance| instance.claim(&Control::new(Status::Running, info.clone())))?;
     tracing::info!("Backup {id} started: {plan}");
-    let writer = BackupWriter::create(store, &key, &info, parent, options.writer).map_err(Error::from);
+    let commit = |info: &BackupInfo| {
+        lease.iter().try_for_each(Lease::confirm)?;
+        parent.iter().try_for_each(|parent| parent.confirm_lease())?;
+        let mut control = Control::new(Status::Done, info.clone());
+        options.pin.inspect(|pin| pin.apply(&mut control));
+        Ok(destination.instance().map_or(Ok(()), |instance| instance.save(&control))?)
+    };
+    let writer =
+        BackupWriter::create(store, &key, &info, parent.clone(), options.writer).map_err(Error::from);
     let outcome = writer
         .and_then(|writer| run.take(&mut info, writer, reading, replication))
-        .and_then(|()| destination.save(Status::Done, &info));
+        .and_then(|()| commit(&info));
     run.slot.release(connector, outcome.is_ok().then_some(&info));
     if let Err(error) = outcome {
         info.end_time = Some(Timestamp::now());

@@ -1,0 +1,223 @@
+//! One instance's objects: their names, and reading, writing and removing them.
+
+use std::sync::{Arc, Once};
+
+use pgthaw_storage::{self as storage, Durability, IfExists, Store, durable, optional};
+
+use crate::format::document;
+use crate::{
+    Archive, BackupFile, BackupId, Chain, Claim, Control, Error, InstanceName, Listing, Result, Status,
+    parallel,
+};
+
+pub(crate) const CONFIG: &str = "pg_probackup3.conf";
+const LOG_SUFFIX: &str = ".log";
+const MAX_LOG_LEN: u64 = 1 << 20;
+const CONTROL_SUFFIX: &str = ".control";
+pub(crate) const BACKUP_SUFFIX: &str = ".backup";
+const MAX_CONFIG_LEN: u64 = 1 << 20;
+
+/// Small reads wait on the store, not on the processor.
+const METADATA_THREADS: usize = 8;
+
+/// One cluster's backups and WAL.
+#[derive(Clone)]
+pub struct Instance {
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) name: InstanceName,
+}
+
+impl Instance {
+    pub fn name(&self) -> &InstanceName {
+        &self.name
+    }
+
+    pub fn store(&self) -> &Arc<dyn Store> {
+        &self.store
+    }
+
+    pub fn archive(&self) -> Archive {
+        Archive::new(self.store.clone(), format!("wal/{}", self.name))
+    }
+
+    pub(crate) fn directory(&self) -> String {
+        format!("backups/{}", self.name)
+    }
+
+    pub(crate) fn key(&self, name: &str) -> String {
+        format!("{}/{name}", self.directory())
+    }
+
+    fn control_key(&self, id: &BackupId) -> String {
+        self.key(&format!("{id}{CONTROL_SUFFIX}"))
+    }
+
+    /// The key of a backup's first part.
+    pub fn backup_key(&self, id: &BackupId) -> String {
+        self.key(&format!("{id}{BACKUP_SUFFIX}"))
+    }
+
+    /// Where `pg_probackup3.conf` is, for messages, and its bytes; none if it is missing.
+    pub fn config(&self) -> Result<(String, Vec<u8>)> {
+        let key = self.key(CONFIG);
+        Ok((self.store.describe(&key), optional(self.store.get(&key, MAX_CONFIG_LEN))?.unwrap_or_default()))
+    }
+
+    pub fn save_config(&self, bytes: &[u8]) -> Result<()> {
+        Ok(self.store.put(&self.key(CONFIG), bytes, IfExists::Replace, Durability::Synced)?)
+    }
+
+    /// What the command that took a backup has logged.
+    pub fn log(&self, id: &BackupId) -> Result<Option<Vec<u8>>> {
+        Ok(optional(self.store.get(&self.key(&format!("{id}{LOG_SUFFIX}")), MAX_LOG_LEN))?)
+    }
+
+    pub fn save_log(&self, id: &BackupId, bytes: &[u8]) -> Result<()> {
+        Ok(self.store.put(
+            &self.key(&format!("{id}{LOG_SUFFIX}")),
+            bytes,
+            IfExists::Fail,
+            Durability::Unsynced,
+        )?)
+    }
+
+    /// The keys of all that belongs to a backup, unfinished files too, with its control record last.
+    pub fn objects_of(&self, id: &BackupId) -> Result<Vec<String>> {
+        let is_own = |name: &String| {
+            let published = name
+                .strip_suffix(durable::UNFINISHED_SUFFIX)
+                .and_then(|name| name.rsplit_once('.'))
+                .map_or(&**name, |(name, _)| name);
+            let suffix = published.split('~').next().and_then(|name| name.strip_prefix(id.as_str()));
+            matches!(suffix, Some(BACKUP_SUFFIX | LOG_SUFFIX | CONTROL_SUFFIX))
+        };
+        let mut keys: Vec<String> = self
+            .store
+            .list(&self.directory())?
+            .into_iter()
+            .map(|entry| entry.name)
+            .filter(is_own)
+            .map(|name| self.key(&name))
+            .collect();
+        keys.sort_by_key(|key| key.ends_with(CONTROL_SUFFIX));
+        Ok(keys)
+    }
+
+    /// Removes a backup's objects. A record that could not be marked DELETING goes first, so that it never
+    /// vouches for files that are gone.
+    pub fn remove(&self, id: &BackupId) -> Result<()> {
+        if self.control(id).is_ok_and(|control| control.status.is_committed()) {
+            self.store.delete(&self.control_key(id))?;
+        }
+        Ok(self.objects_of(id)?.iter().try_for_each(|key| self.store.delete(key))?)
+    }
+
+    /// Removes the archive, the settings and the instance's directories, once it has no backups.
+    pub fn remove_rest(&self) -> Result<()> {
+        for directory in [format!("wal/{}", self.name), self.directory()] {
+            for entry in optional(self.store.list(&directory))?.unwrap_or_default() {
+                self.store.delete(&format!("{directory}/{}", entry.name))?;
+            }
+            self.store.delete(&directory)?;
+        }
+        Ok(())
+    }
+
+    pub fn control(&self, id: &BackupId) -> Result<Control> {
+        let key = self.control_key(id);
+        match document::read::<Control>(&*self.store, &key, "CONTROL") {
+            Err(Error::Storage(storage::Error::NotFound(_))) => Err(Error::NoSuchBackup(id.clone())),
+            Ok(control) if control.info.id != *id => Err(Error::Damaged {
+                object: self.store.describe(&key),
+                what: format!("it describes backup {}", control.info.id),
+            }),
+            other => other,
+        }
+    }
+
+    /// Takes a new backup's id, which only one process can do.
+    pub fn claim(&self, control: &Control) -> Result<()> {
+        let id = &control.info.id;
+        if optional(self.store.open(&self.backup_key(id)))?.is_some() {
+            return Err(Error::BackupExists(id.clone()));
+        }
+        match self.put_control(control, IfExists::Fail) {
+            Err(Error::Storage(storage::Error::AlreadyExists(_))) => Err(Error::BackupExists(id.clone())),
+            other => other,
+        }
+    }
+
+    pub fn save(&self, control: &Control) -> Result<()> {
+        self.put_control(control, IfExists::Replace)
+    }
+
+    fn put_control(&self, control: &Control, if_exists: IfExists) -> Result<()> {
+        let bytes = document::encode("CONTROL", control)?;
+        Ok(self.store.put(&self.control_key(&control.info.id), &bytes, if_exists, Durability::Synced)?)
+    }
+
+    /// A backup that is being written, but by no one, has the status ERROR.
+    pub fn list(&self) -> Result<Listing> {
+        let listed = self.store.list(&self.directory())?;
+        let ids: Vec<BackupId> =
+            listed.iter().filter_map(|entry| entry.name.strip_suffix(CONTROL_SUFFIX)?.parse().ok()).collect();
+        let controls = parallel::map(METADATA_THREADS, &ids, |id| Ok::<_, Error>(self.control(id)))?;
+        let (mut backups, mut unreadable) = (Vec::new(), Vec::new());
+        for (id, control) in ids.into_iter().zip(controls) {
+            match control {
+                Ok(control) => backups.push(control),
+                Err(Error::NoSuchBackup(_)) => {}
+                Err(error) => unreadable.push((id, error)),
+            }
+        }
+        let is_unfinished = |backup: &Control| matches!(backup.status, Status::Running | Status::Merging);
+        if let Some(Ok(leases)) = backups.iter().any(is_unfinished).then(|| self.leases(false)) {
+            let is_leased = |id| {
+                leases.iter().any(|lease| matches!(&lease.claim, Claim::Backups(ids) if ids.contains(&id)))
+            };
+            for backup in backups
+                .iter_mut()
+                .filter(|backup| is_unfinished(backup) && !is_leased(backup.info.id.clone()))
+            {
+                // It may have been finished since it was read.
+                match self.control(&backup.info.id) {
+                    Ok(now) if !is_unfinished(&now) => *backup = now,
+                    _ => backup.status = Status::Error,
+                }
+            }
+        }
+        Ok(Listing::new(backups, unreadable))
+    }
+
+    /// Opens a backup's file, which must be the one that its control record describes.
+    pub fn open_backup(&self, control: &Control) -> Result<BackupFile> {
+        let info = &control.info;
+        let file = BackupFile::open(&*self.store, &self.backup_key(&info.id), format!("backup {}", info.id))?;
+        if (file.info().state, file.info().parent_state) != (info.state, info.parent_state) {
+            return Err(file.damaged("its file belongs to another backup".into()));
+        }
+        Ok(file)
+    }
+
+    /// Opens the image of `lineage[0]`; the rest are its ancestors, nearest first. They are leased for as long
+    /// as it is open, if the catalog can be written to.
+    pub fn open_chain(&self, lineage: &[&Control]) -> Result<Chain> {
+        static WARNED: Once = Once::new();
+        let lease =
+            self.lease(Claim::Backups(lineage.iter().map(|control| control.info.id.clone()).collect()));
+        let warn = |error: &Error| {
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    "without a lease, nothing keeps the backup from being deleted meanwhile: {error}"
+                )
+            })
+        };
+        let open = |control: &&Control| match self.control(&control.info.id)?.status {
+            status @ Status::Deleting => Err(Error::Unusable { id: control.info.id.clone(), status }),
+            _ => self.open_backup(control).map(Arc::new),
+        };
+        let mut chain = Chain::new(parallel::map(METADATA_THREADS, lineage, open)?)?;
+        chain.lease = lease.inspect_err(warn).ok();
+        Ok(chain)
+    }
+}

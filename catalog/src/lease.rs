@@ -1,0 +1,239 @@
+//! Leases: small documents beside the backups that say who is using what, for any host to read.
+//!
+//! A user writes its lease and then reads the control records again. A remover marks the control records and
+//! then reads the leases again. So at least one of them sees the other, with no lock between hosts.
+
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use pgthaw_storage::{self as storage, Durability, IfExists, optional};
+use serde::{Deserialize, Serialize};
+
+use crate::format::document;
+use crate::{BackupId, Error, Instance, Result, StateId, Text};
+
+const KIND: &str = "LEASE";
+const SUFFIX: &str = ".lease";
+const RENEWAL: Duration = Duration::from_secs(60);
+/// The margin over `RENEWAL` is for stalls, and for hosts whose clocks differ.
+const TERM: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Claim {
+    /// These backups are being read or written, and need their WAL.
+    Backups(Vec<BackupId>),
+    /// A persistent overlay in this directory rests on this image. The lease outlives its process.
+    Overlay { state: StateId, directory: Text },
+    /// Backups are being merged, deleted or pinned, which only one process may do.
+    Maintenance,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LeaseRecord {
+    pub id: String,
+    pub claim: Claim,
+    pub host: String,
+    /// The boot and the namespaces within which `pid` and paths have a meaning.
+    pub machine: Option<String>,
+    pub pid: u32,
+    /// Tells the process from a later one with its number.
+    pub process_start: Option<u64>,
+    pub expires: Option<Timestamp>,
+}
+
+fn this_host() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+fn this_machine() -> Option<String> {
+    let namespace = |kind| std::fs::read_link(format!("/proc/self/ns/{kind}")).ok();
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{} {} {}", boot.trim(), namespace("pid")?.display(), namespace("mnt")?.display()))
+}
+
+/// A process's start in ticks since boot, and whether it has ended but not been waited for.
+fn process_facts(pid: u32) -> Option<(u64, bool)> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let fields: Vec<&str> = stat.rsplit_once(')')?.1.split_whitespace().collect();
+    Some((fields.get(19)?.parse().ok()?, fields[0] == "Z"))
+}
+
+impl LeaseRecord {
+    fn new(id: String, claim: Claim) -> Self {
+        let (pid, expires) = (std::process::id(), None);
+        let process_start = process_facts(pid).map(|(start, _)| start);
+        Self { id, claim, host: this_host(), machine: this_machine(), pid, process_start, expires }
+    }
+
+    /// The id of the lease of an overlay on this host. `directory` is canonical.
+    pub fn overlay_id(directory: &Path) -> String {
+        blake3::hash(&[this_host().as_bytes(), directory.as_os_str().as_encoded_bytes()].concat()).to_hex()
+            [..16]
+            .into()
+    }
+
+    /// Where the holder can be seen from here, that decides. Otherwise the expiry does.
+    fn is_in_force(&self) -> bool {
+        let is_here = self.machine.is_some() && self.machine == this_machine();
+        let is_unexpired = self.expires.is_none_or(|expiry| expiry > Timestamp::now());
+        let has_ended = || {
+            i32::try_from(self.pid).is_ok_and(|pid| {
+                nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), None) == Err(nix::errno::Errno::ESRCH)
+            })
+        };
+        match (&self.claim, process_facts(self.pid)) {
+            _ if !is_here => is_unexpired,
+            (Claim::Overlay { directory, .. }, _) => directory.as_path().try_exists().unwrap_or(true),
+            (_, Some((start, is_zombie))) => Some(start) == self.process_start && !is_zombie,
+            (_, None) => is_unexpired && !has_ended(),
+        }
+    }
+}
+
+impl std::fmt::Display for LeaseRecord {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.claim {
+            Claim::Overlay { directory, .. } => write!(f, "the persistent copy in {directory}"),
+            _ => write!(f, "process {}", self.pid),
+        }?;
+        write!(f, " on {} (lease {})", self.host, self.id)
+    }
+}
+
+struct Held {
+    instance: Instance,
+    /// `None` once it has been given up.
+    record: Mutex<Option<LeaseRecord>>,
+}
+
+static HELD: Mutex<Vec<Weak<Held>>> = Mutex::new(Vec::new());
+
+impl Held {
+    fn renew(&self) -> Result<()> {
+        let (mut record, instance) = (self.record.lock(), &self.instance);
+        let is_there = |record: &LeaseRecord| {
+            optional(instance.store().stat(&instance.lease_key(&record.id))).map(|found| found.is_some())
+        };
+        if record.as_ref().map(is_there).transpose()? == Some(false) {
+            *record = None;
+        }
+        let lost = "this process's lease has run out or been released, so what it was using may be gone";
+        instance.put_lease(record.as_mut().ok_or(Error::Invalid(lost.into()))?)
+    }
+
+    fn give_up(&self) {
+        // One that cannot be removed runs out.
+        self.record.lock().take().map(|record| self.instance.release(&record.id));
+    }
+}
+
+/// Renewed in the background, and given up when this is dropped.
+pub struct Lease {
+    held: Arc<Held>,
+    _renewing: mpsc::Sender<()>,
+}
+
+impl Lease {
+    /// Fails if the lease has been lost. Otherwise it now has its whole term ahead.
+    pub fn confirm(&self) -> Result<()> {
+        self.held.renew()
+    }
+
+    pub fn is(&self, record: &LeaseRecord) -> bool {
+        self.held.record.lock().as_ref().is_some_and(|own| own.id == record.id)
+    }
+
+    pub(crate) fn instance(&self) -> &Instance {
+        &self.held.instance
+    }
+
+    /// For a program that is about to end, whatever its other threads still hold.
+    pub fn give_up_all() {
+        HELD.lock().drain(..).filter_map(|held| held.upgrade()).for_each(|held| held.give_up());
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.held.give_up();
+    }
+}
+
+impl Instance {
+    fn lease_key(&self, id: &str) -> String {
+        self.key(&format!("{id}{SUFFIX}"))
+    }
+
+    fn put_lease(&self, record: &mut LeaseRecord) -> Result<()> {
+        let is_lasting = matches!(record.claim, Claim::Overlay { .. });
+        record.expires = (!is_lasting).then(|| Timestamp::now() + TERM);
+        let durability = if is_lasting { Durability::Synced } else { Durability::Unsynced };
+        Ok(self.store().put(
+            &self.lease_key(&record.id),
+            &document::encode(KIND, record)?,
+            IfExists::Replace,
+            durability,
+        )?)
+    }
+
+    pub fn lease(&self, claim: Claim) -> Result<Lease> {
+        let mut record = LeaseRecord::new(StateId::random()?.to_string()[..16].into(), claim);
+        self.put_lease(&mut record)?;
+        let held = Arc::new(Held { instance: self.clone(), record: Mutex::new(Some(record)) });
+        let mut all = HELD.lock();
+        all.retain(|held| held.strong_count() > 0);
+        all.push(Arc::downgrade(&held));
+        let ((sender, dropped), renewed) = (mpsc::channel(), held.clone());
+        std::thread::spawn(move || {
+            while dropped.recv_timeout(RENEWAL) == Err(RecvTimeoutError::Timeout)
+                && renewed.record.lock().is_some()
+            {
+                renewed.renew().unwrap_or_else(|error| tracing::warn!("{error}"));
+            }
+        });
+        Ok(Lease { held, _renewing: sender })
+    }
+
+    /// Keeps an image for the overlay in `directory`, until that is gone or the lease is released.
+    pub fn keep_for_overlay(&self, state: StateId, directory: &Path) -> Result<()> {
+        let claim = Claim::Overlay { state, directory: directory.into() };
+        self.put_lease(&mut LeaseRecord::new(LeaseRecord::overlay_id(directory), claim))
+    }
+
+    /// Removes a lease, whoever holds it. Returns whether there was one.
+    pub fn release(&self, id: &str) -> Result<bool> {
+        let key = self.lease_key(id);
+        let exists =
+            id.bytes().all(|byte| byte.is_ascii_hexdigit()) && optional(self.store().stat(&key))?.is_some();
+        Ok(exists && self.store().delete(&key).map(|()| true)?)
+    }
+
+    /// The leases in force. With `sweep`, the others are removed, from which a holder that wakes up learns
+    /// that it has lost its lease.
+    pub fn leases(&self, sweep: bool) -> Result<Vec<LeaseRecord>> {
+        let mut in_force = Vec::new();
+        for entry in self.store().list(&self.directory())?.iter().filter(|entry| entry.name.ends_with(SUFFIX))
+        {
+            let key = self.key(&entry.name);
+            match document::read::<LeaseRecord>(&**self.store(), &key, KIND) {
+                Ok(record) if record.is_in_force() => in_force.push(record),
+                Err(Error::Storage(storage::Error::NotFound(_))) => {}
+                // Only the lease of a process is written without a sync, and a crash has ended that.
+                Err(error) if entry.len != Some(0) => {
+                    let id = entry.name.trim_end_matches(SUFFIX);
+                    return Err(Error::Invalid(format!(
+                        "{error}\nhint: if nothing uses it, run `pgthaw release {id}`"
+                    )));
+                }
+                _ if sweep => self.store().delete(&key)?,
+                _ => {}
+            }
+        }
+        Ok(in_force)
+    }
+}

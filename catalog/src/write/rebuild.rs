@@ -1,0 +1,158 @@
+//! Writing a backup anew from its frames, when its maps, hashes or index are damaged.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use pgthaw_pgformat::{PAGE_SIZE, paths};
+use pgthaw_storage::IfExists;
+
+use super::{BackupWriter, FileRole, FileWriter, Packer};
+use crate::error::{Flaw, Parsed};
+use crate::format::frame::{Frame, PageList, parse_page_range};
+use crate::format::header::HEADER_LEN;
+use crate::format::record::{Kind, Location, RECORD_HEADER_LEN};
+use crate::format::summary::part_key;
+use crate::format::wire::Cursor;
+use crate::format::{MAX_RECORD_LEN, page_count};
+use crate::{BackupFile, BackupInfo, Chain, Control, Entry, EntryKind, Instance, Result};
+
+#[derive(Default)]
+struct Found {
+    frames: Vec<(PageList, Location)>,
+    zeros: Vec<Range<u32>>,
+}
+
+/// Finds every intact frame and zero run, looking for the next record wherever one is damaged.
+fn scan(backup: &BackupFile, progress: &dyn Fn(u64) -> Result<()>) -> Result<HashMap<Vec<u8>, Found>> {
+    let (mut found, mut buffer) = (HashMap::<Vec<u8>, Found>::new(), Vec::new());
+    let first_len = backup.stored_bytes() - backup.further_parts().iter().sum::<u64>();
+    for (part, size) in (0..).zip([first_len].iter().chain(backup.further_parts())) {
+        let mut offset = HEADER_LEN as u64;
+        while offset + RECORD_HEADER_LEN as u64 <= *size {
+            let head =
+                backup.records.read(Location { part, offset, len: RECORD_HEADER_LEN as u32 }, &mut buffer)?;
+            let len = u32::from_le_bytes([head[8], head[9], head[10], head[11]])
+                .saturating_add(RECORD_HEADER_LEN as u32);
+            let at = Location { part, offset, len };
+            let kind = Kind::from_id(head[6]).filter(|_| {
+                head[4..6] == [0xF7, 0x54] && at.end() <= *size && len as usize <= MAX_RECORD_LEN
+            });
+            let record = kind.map(|_| backup.records.read(at, &mut buffer)).transpose()?;
+            let mut note = |kind, record| -> Parsed<()> {
+                let payload = backup.records.unseal(at, kind, record)?;
+                if kind == Kind::Frame {
+                    let frame = Frame::parse(payload)?;
+                    found.entry(frame.path.into()).or_default().frames.push((frame.pages, at));
+                } else if kind == Kind::Zeros {
+                    let mut cursor = Cursor(payload);
+                    found
+                        .entry(cursor.counted()?.into())
+                        .or_default()
+                        .zeros
+                        .push(parse_page_range(&mut cursor)?);
+                }
+                Ok(())
+            };
+            let step = if kind.zip(record).is_some_and(|(kind, record)| note(kind, record).is_ok()) {
+                len.into()
+            } else {
+                1
+            };
+            offset += step;
+            progress(step)?;
+        }
+    }
+    Ok(found)
+}
+
+struct Rebuilder<'a> {
+    backup: &'a BackupFile,
+    parent: Option<&'a Chain>,
+    packer: Packer<'a>,
+}
+
+impl Rebuilder<'_> {
+    fn file(&mut self, entry: &Entry, target: &Arc<FileWriter>, mut found: Found) -> Result<()> {
+        let (mut is_stored, mut bytes) = (vec![false; page_count(entry.len) as usize], Vec::new());
+        let mut mark =
+            |page: u32| is_stored.get_mut(page as usize).into_iter().for_each(|stored| *stored = true);
+        let len_of = |page: u32| {
+            entry.len.saturating_sub(u64::from(page) * PAGE_SIZE as u64).min(PAGE_SIZE as u64) as usize
+        };
+        found.frames.sort_unstable_by_key(|(pages, _)| pages[0]);
+        for (pages, at) in found.frames {
+            bytes = self.backup.records.parse(
+                at,
+                Kind::Frame,
+                || "a frame".into(),
+                |payload| Frame::parse(payload)?.data.unpack(),
+            )?;
+            for (page, data) in pages.iter().zip(bytes.chunks(PAGE_SIZE)) {
+                mark(*page);
+                self.packer.add(target, *page, data)?;
+            }
+        }
+        for page in found.zeros.into_iter().flatten() {
+            mark(page);
+            self.packer.add(target, page, &[0; PAGE_SIZE][..len_of(page)])?;
+        }
+        let inherited = self.parent.and_then(|parent| Some((parent, parent.find_file(&entry.path)?)));
+        for (page, _) in (0..).zip(is_stored).filter(|(_, is_stored)| !is_stored) {
+            let offset = u64::from(page) * PAGE_SIZE as u64;
+            let lost = || {
+                self.backup.damaged(Flaw::Damaged(format!(
+                    "page {page} of {} is lost, which no map can mend",
+                    entry.path.escape_ascii()
+                )))
+            };
+            let (parent, file) =
+                inherited.filter(|_| offset + len_of(page) as u64 <= target.parent_len).ok_or_else(lost)?;
+            if len_of(page) == PAGE_SIZE {
+                self.packer.keep(target, page..page + 1)?;
+            } else {
+                bytes.resize(len_of(page), 0);
+                parent.read_at(file, offset, &mut bytes, None)?;
+                self.packer.add(target, page, &bytes)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Instance {
+    /// Replaces a backup's file, once every file in the new one has the digest that the old one recorded.
+    pub fn rebuild(
+        &self,
+        control: &Control,
+        parent: Option<Arc<Chain>>,
+        progress: &dyn Fn(u64) -> Result<()>,
+    ) -> Result<BackupInfo> {
+        let (id, key) = (&control.info.id, self.backup_key(&control.info.id));
+        let backup = BackupFile::open_unindexed(&**self.store(), &key, format!("backup {id}"))?;
+        let (entries, mut found, mut info) =
+            (backup.entries()?, scan(&backup, progress)?, backup.info().clone());
+        let writer =
+            BackupWriter::create(self.store().clone(), &key, &info, parent.clone(), Default::default())?;
+        let mut rebuilder = Rebuilder { backup: &backup, parent: parent.as_deref(), packer: writer.packer() };
+        for entry in &entries {
+            if entry.kind != EntryKind::File {
+                writer.add_entry(entry.clone());
+                continue;
+            }
+            let role = if entry.as_path().starts_with(paths::WAL_DIRECTORY) {
+                FileRole::Wal
+            } else {
+                FileRole::Data
+            };
+            let target = writer.begin_file(entry.clone(), role)?;
+            rebuilder.file(entry, &target, found.remove(&entry.path).unwrap_or_default())?;
+            rebuilder.packer.release(target).and_then(|()| progress(0))?;
+        }
+        rebuilder.packer.finish()?;
+        writer.finish_as(&mut info, Some(&entries), IfExists::Replace)?;
+        (1..=backup.further_parts().len() as u16)
+            .try_for_each(|part| self.store().delete(&part_key(&key, part)))?;
+        Ok(info)
+    }
+}

@@ -1,0 +1,85 @@
+//! A log file that any number of processes write to. Each line is one append to a freshly opened file, so
+//! lines never mix, and a file that was rotated is never written to again.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use jiff::{Timestamp, Zoned};
+
+/// Is locked for a rotation, and holds the time at which each file was begun.
+const ROTATION_FILE: &str = "log_rotation";
+
+#[derive(Clone, Copy)]
+pub(super) struct Rotation {
+    /// Zero for no limit, as is the age.
+    pub(super) size: u64,
+    pub(super) age: Duration,
+}
+
+pub(super) struct LogFile {
+    pub(super) directory: PathBuf,
+    /// The default directory is not made where its catalog is missing.
+    pub(super) makes_parents: bool,
+    pub(super) pattern: String,
+    pub(super) rotation: Rotation,
+    pub(super) has_failed: AtomicBool,
+}
+
+pub(super) fn expand(pattern: &str) -> Result<String, String> {
+    jiff::fmt::strtime::format(pattern, &Zoned::now()).map_err(|error| error.to_string())
+}
+
+impl LogFile {
+    /// Returns a complaint the first time that this fails. A log never fails the work.
+    pub(super) fn append(&self, line: &str) -> Option<String> {
+        let path = self.directory.join(expand(&self.pattern).unwrap_or_else(|_| self.pattern.clone()));
+        let error =
+            self.try_append(&path, line).err().filter(|_| !self.has_failed.swap(true, Ordering::Relaxed))?;
+        Some(format!("cannot write to the log {}: {error}", path.display()))
+    }
+
+    fn try_append(&self, path: &Path, line: &str) -> io::Result<()> {
+        match DirBuilder::new().recursive(self.makes_parents).mode(0o700).create(&self.directory) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            other => other?,
+        }
+        let _lock = (self.rotation.size > 0 || !self.rotation.age.is_zero())
+            .then(|| self.rotate(path))
+            .transpose()?;
+        File::options().append(true).create(true).mode(0o600).open(path)?.write_all(line.as_bytes())
+    }
+
+    /// Renames a file that is due to `<name>.1`, and returns the lock.
+    fn rotate(&self, path: &Path) -> io::Result<File> {
+        let lock = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o600)
+            .open(self.directory.join(ROTATION_FILE))?;
+        lock.lock()?;
+        let mut begun: BTreeMap<String, Timestamp> =
+            serde_json::from_reader(io::BufReader::new(&lock)).unwrap_or_default();
+        let (name, Rotation { size, age }) = (path.to_string_lossy().into_owned(), self.rotation);
+        let len = fs::metadata(path).ok().map(|file| file.len());
+        let is_old = begun.get(&name).is_some_and(|time| {
+            !age.is_zero() && Timestamp::now().duration_since(*time).unsigned_abs() >= age
+        });
+        let is_due = len.is_some_and(|len| is_old || size > 0 && len >= size);
+        if is_due {
+            fs::rename(path, format!("{name}.1"))?;
+        }
+        if is_due || len.is_none() || !begun.contains_key(&name) {
+            begun.retain(|name, _| Path::new(name).exists());
+            begun.insert(name, Timestamp::now());
+            lock.set_len(0).and_then(|()| lock.write_all_at(&serde_json::to_vec(&begun)?, 0))?;
+        }
+        Ok(lock)
+    }
+}

@@ -1,0 +1,166 @@
+//! The logging options, from the command line or the instance's settings.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use tracing::level_filters::LevelFilter;
+
+use super::Logger;
+use super::file::{LogFile, Rotation, expand};
+use crate::args::Format;
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::values;
+
+type Parsed<T> = std::result::Result<T, String>;
+
+fn level(text: &str) -> Parsed<LevelFilter> {
+    Ok(match &*text.to_lowercase() {
+        "trace" | "verbose" => LevelFilter::TRACE,
+        "debug" | "log" => LevelFilter::DEBUG,
+        "info" => LevelFilter::INFO,
+        "warning" | "warn" => LevelFilter::WARN,
+        "error" => LevelFilter::ERROR,
+        "off" => LevelFilter::OFF,
+        _ => return Err("expected verbose, trace, log, debug, info, warning, error or off".into()),
+    })
+}
+
+fn format(text: &str) -> Parsed<Format> {
+    Format::from_str(text, true).map_err(|_| "expected plain or json".into())
+}
+
+fn pattern(text: &str) -> Parsed<String> {
+    expand(text).map(|_| text.into())
+}
+
+fn directory(text: &str) -> Parsed<PathBuf> {
+    Some(PathBuf::from(text)).filter(|path| path.is_absolute()).ok_or("expected an absolute path".into())
+}
+
+fn size(text: &str) -> Parsed<u64> {
+    values::size(text, 1024)
+}
+
+fn age(text: &str) -> Parsed<Duration> {
+    values::duration(text, Duration::from_secs(60))
+}
+
+/// Checks a value, and keeps it as it was typed so that it can be saved.
+fn checked<T>(parse: fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<String> + Clone {
+    move |text| parse(text).map(|_| text.into())
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Logging")]
+pub struct LoggingArgs {
+    /// verbose, log, info, warning, error or off [default: info]
+    #[arg(long, global = true, value_name = "LEVEL", value_parser = checked(level))]
+    log_level_console: Option<String>,
+    /// The same for the log file [default: off]
+    #[arg(long, global = true, value_name = "LEVEL", value_parser = checked(level))]
+    log_level_file: Option<String>,
+    /// plain or json [default: plain]
+    #[arg(long, global = true, value_name = "FORMAT", value_parser = format)]
+    log_format_console: Option<Format>,
+    /// The same for files
+    #[arg(long, global = true, value_name = "FORMAT", value_parser = checked(format))]
+    log_format_file: Option<String>,
+    /// With strftime's codes [default: pg_probackup.log]
+    #[arg(long, global = true, value_name = "NAME", value_parser = pattern)]
+    log_filename: Option<String>,
+    /// A file for errors alone [default: none]
+    #[arg(long, global = true, value_name = "NAME", value_parser = pattern)]
+    error_log_filename: Option<String>,
+    /// Where those files are [default: log in the catalog]
+    #[arg(long, global = true, value_name = "DIRECTORY", value_parser = checked(directory))]
+    log_directory: Option<String>,
+    /// Begin a new file at this size; kB unless a unit is given [default: never]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = checked(size))]
+    log_rotation_size: Option<String>,
+    /// Begin a new file at this age; minutes unless a unit is given [default: never]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = checked(age))]
+    log_rotation_age: Option<String>,
+    /// Do not colour warnings and errors
+    #[arg(long, global = true)]
+    no_color: bool,
+}
+
+impl LoggingArgs {
+    pub fn save(&self, config: &mut Config) -> Result<()> {
+        [
+            ("log-level-console", &self.log_level_console),
+            ("log-level-file", &self.log_level_file),
+            ("log-format-file", &self.log_format_file),
+            ("log-filename", &self.log_filename),
+            ("error-log-filename", &self.error_log_filename),
+            ("log-directory", &self.log_directory),
+            ("log-rotation-size", &self.log_rotation_size),
+            ("log-rotation-age", &self.log_rotation_age),
+        ]
+        .into_iter()
+        .try_for_each(|(name, value)| config.set(name, value.as_ref()))
+    }
+
+    /// For when the settings are at fault.
+    pub fn console_only(&self) -> Logger {
+        Logger {
+            console: self
+                .log_level_console
+                .as_deref()
+                .and_then(|text| level(text).ok())
+                .unwrap_or(LevelFilter::INFO),
+            console_format: self.log_format_console.unwrap_or_default(),
+            colour: !self.no_color && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+            files: Vec::new(),
+            file_format: Format::Plain,
+        }
+    }
+
+    pub fn logger(&self, mut config: Config, catalog: Option<&Path>) -> Result<Logger> {
+        self.save(&mut config)?;
+        let named = config.get_with("log-directory", directory)?;
+        let rotation = Rotation {
+            size: config.get_with("log-rotation-size", size)?.unwrap_or_default(),
+            age: config.get_with("log-rotation-age", age)?.unwrap_or_default(),
+        };
+        let wanted = [
+            (
+                config.get_with("log-level-file", level)?,
+                config.get_with("log-filename", pattern)?.or(Some("pg_probackup.log".into())),
+            ),
+            (
+                Some(LevelFilter::ERROR),
+                config
+                    .get_with("error-log-filename", pattern)?
+                    .filter(|name| !name.eq_ignore_ascii_case("none")),
+            ),
+        ];
+        let mut files = Vec::new();
+        for (level, pattern) in wanted
+            .into_iter()
+            .filter_map(|(level, name)| level.filter(|level| *level != LevelFilter::OFF).zip(name))
+        {
+            let directory = named.clone().or_else(|| catalog.map(|catalog| catalog.join("log")));
+            let directory = directory
+                .ok_or(Error::Usage("without a catalog, a log file needs --log-directory".into()))?;
+            files.push((
+                level,
+                LogFile {
+                    directory,
+                    makes_parents: named.is_some(),
+                    pattern,
+                    rotation,
+                    has_failed: false.into(),
+                },
+            ));
+        }
+        Ok(Logger {
+            console: config.get_with("log-level-console", level)?.unwrap_or(LevelFilter::INFO),
+            file_format: config.get_with("log-format-file", format)?.unwrap_or_default(),
+            files,
+            ..self.console_only()
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! How `check` prints its report.
+
+use jiff::Timestamp;
+use pgthaw_engine::check::{Archiving, Recoverable, Report};
+use serde_json::{Value, json};
+
+use super::{local_time, printable};
+
+fn archiving(report: &Report) -> String {
+    format!("{:?}", report.archiving).to_lowercase()
+}
+
+fn age(time: Timestamp) -> i64 {
+    Timestamp::now().duration_since(time).as_secs()
+}
+
+pub fn plain(instance: &str, report: &Report) -> String {
+    let mut lines =
+        vec![format!("instance {instance}: {}", if report.problems.is_empty() { "OK" } else { "FAILED" })];
+    lines.extend(report.problems.iter().map(|problem| format!("problem: {problem}")));
+    lines.extend(
+        report
+            .newest_backup
+            .iter()
+            .map(|(id, time)| format!("newest backup: {id}, {} ({} s ago)", local_time(*time), age(*time))),
+    );
+    let last = report.last_archived.map(|time| format!("; the last segment arrived at {}", local_time(time)));
+    lines.push(format!("archiving: {}{}", archiving(report), last.unwrap_or_default()));
+    lines.extend(report.recoverable.iter().map(|Recoverable { timeline, backup, from, to }| {
+        format!(
+            "recoverable: {} to {} on timeline {timeline}, from backup {backup}",
+            local_time(*from),
+            local_time(*to)
+        )
+    }));
+    lines.iter().map(|line| printable(line) + "\n").collect()
+}
+
+pub fn json(instance: &str, report: &Report) -> Value {
+    let range = |range: &Recoverable| json!({ "tli": range.timeline, "backup-id": range.backup, "from": local_time(range.from), "to": local_time(range.to) });
+    json!({
+        "instance": instance,
+        "ok": report.problems.is_empty(),
+        "problems": report.problems,
+        "usable-backups": report.usable_backups,
+        "newest-backup": report.newest_backup.as_ref().map(|(id, time)| json!({ "id": id, "time": local_time(*time), "age-seconds": age(*time) })),
+        "archiving": archiving(report),
+        "last-archived-time": report.last_archived.map(local_time),
+        "recoverable": report.recoverable.iter().map(range).collect::<Value>(),
+    })
+}
+
+/// Names and ids have no character that a label would need to escape.
+pub fn prometheus(instance: &str, report: &Report) -> String {
+    let one = |value: Option<i64>| Vec::from_iter(value.map(|value| (String::new(), value)));
+    let ranges = |end: fn(&Recoverable) -> Timestamp| {
+        report
+            .recoverable
+            .iter()
+            .map(|range| {
+                (
+                    format!(",timeline=\"{}\",backup=\"{}\"", range.timeline, range.backup),
+                    end(range).as_second(),
+                )
+            })
+            .collect()
+    };
+    let is_known = matches!(report.archiving, Archiving::Working | Archiving::Broken);
+    let gauges = [
+        ("problems", "How many things are wrong.", one(Some(report.problems.len() as i64))),
+        ("usable_backups", "How many backups can be restored.", one(Some(report.usable_backups as i64))),
+        (
+            "newest_backup_timestamp_seconds",
+            "The newest good backup's recovery time.",
+            one(report.newest_backup.as_ref().map(|(_, time)| time.as_second())),
+        ),
+        (
+            "archiving_ok",
+            "Whether the server's WAL reaches the catalog.",
+            one(is_known.then(|| (report.archiving == Archiving::Working).into())),
+        ),
+        (
+            "last_archived_timestamp_seconds",
+            "When the last segment arrived.",
+            one(report.last_archived.map(Timestamp::as_second)),
+        ),
+        (
+            "recoverable_from_timestamp_seconds",
+            "Where a recoverable range begins.",
+            ranges(|range| range.from),
+        ),
+        ("recoverable_to_timestamp_seconds", "Where a recoverable range ends.", ranges(|range| range.to)),
+    ];
+    let mut text = String::new();
+    for (name, help, samples) in gauges {
+        text += &format!("# HELP pgthaw_{name} {help}\n# TYPE pgthaw_{name} gauge\n");
+        text.extend(samples.iter().map(|(labels, value)| {
+            format!("pgthaw_{name}{{backup_instance=\"{instance}\"{labels}}} {value}\n")
+        }));
+    }
+    text
+}

@@ -1,0 +1,154 @@
+//! Removing backups, descendants first.
+
+use std::collections::HashSet;
+
+use pgthaw_catalog::{BackupId, Control, LeaseRecord, Listing, StateId, Status};
+
+use super::{Maintenance, held, is_disk_full};
+use crate::{Error, Result};
+
+/// The named backups and all that could not be restored without them, descendants first. A child does not
+/// go with its parent if a merge has left another backup with the same image.
+fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<&'a Control> {
+    let mut restorable = HashSet::<StateId>::new();
+    let mut grow = || {
+        let others = listing
+            .backups()
+            .iter()
+            .filter(|backup| backup.status.is_usable() && !named.contains(&backup.info.id));
+        others
+            .filter(|backup| {
+                backup.info.parent_state.is_none_or(|parent| restorable.contains(&parent))
+                    && restorable.insert(backup.info.state)
+            })
+            .count()
+    };
+    while grow() > 0 {}
+    let is_doomed = |backup: &&Control| {
+        let mut relied_on = listing
+            .ancestry(backup)
+            .skip(1)
+            .take_while(|ancestor| !restorable.contains(&ancestor.info.state));
+        named.contains(&backup.info.id) || relied_on.any(|ancestor| named.contains(&ancestor.info.id))
+    };
+    let mut doomed: Vec<&Control> = listing.backups().iter().filter(is_doomed).collect();
+    doomed.sort_by_cached_key(|backup| std::cmp::Reverse(listing.ancestry(backup).count()));
+    doomed
+}
+
+fn in_use(id: &BackupId, lease: &LeaseRecord) -> Error {
+    Error::refused(
+        format!("backup {id} is in use by {lease}"),
+        format!("end that use first; if it is gone for good, run `pgthaw release {}`", lease.id),
+    )
+}
+
+impl Maintenance<'_> {
+    fn check_unused(&self, listing: &Listing, doomed: &[&Control]) -> Result<()> {
+        let leases = self.leases()?;
+        let held = held(listing, &leases);
+        doomed
+            .iter()
+            .find_map(|backup| held.get_key_value(&backup.info.id))
+            .map_or(Ok(()), |(id, lease)| Err(in_use(id, lease)))
+    }
+
+    /// Marks the backups, and then makes sure that no one has begun to rely on them meanwhile.
+    fn condemn(&self, listing: &Listing, doomed: &[&Control]) -> Result<()> {
+        for backup in doomed {
+            match self.instance.save(&Control { status: Status::Deleting, ..(*backup).clone() }) {
+                Err(error) if is_disk_full(&error) => {}
+                other => other?,
+            }
+        }
+        self.check_unused(listing, doomed)?;
+        let (now, ids) = (self.listing()?, doomed.iter().map(|backup| &backup.info.id).collect());
+        match with_dependants(&now, &ids)
+            .iter()
+            .find(|backup| backup.status.is_committed() && !ids.contains(&backup.info.id))
+        {
+            Some(new) => Err(Error::refused(
+                format!("backup {} needs one that was to be deleted", new.info.id),
+                "run the command again",
+            )),
+            None => self.confirm(),
+        }
+    }
+
+    /// Removes all of these or, if one is in use, none. No other backup may need them.
+    pub(super) fn remove(&self, listing: &Listing, mut doomed: Vec<&Control>) -> Result<()> {
+        doomed.sort_by_cached_key(|backup| std::cmp::Reverse(listing.ancestry(backup).count()));
+        self.check_unused(listing, &doomed)?;
+        if self.dry_run || doomed.is_empty() {
+            doomed.iter().for_each(|backup| tracing::info!("Backup {} would be deleted", backup.info.id));
+            return Ok(());
+        }
+        if let Err(error) = self.condemn(listing, &doomed) {
+            doomed.iter().rev().try_for_each(|backup| self.instance.save(backup))?;
+            return Err(error);
+        }
+        for (done, backup) in doomed.iter().enumerate() {
+            self.instance.remove(&backup.info.id)?;
+            tracing::info!("Backup {} is deleted ({} of {})", backup.info.id, done + 1, doomed.len());
+        }
+        Ok(())
+    }
+
+    fn delete_where(&self, listing: &Listing, is_named: impl Fn(&Control) -> bool) -> Result<()> {
+        let named = listing
+            .backups()
+            .iter()
+            .filter(|backup| is_named(backup))
+            .map(|backup| &backup.info.id)
+            .collect();
+        let doomed = with_dependants(listing, &named);
+        match doomed
+            .iter()
+            .find(|backup| backup.is_pinned(jiff::Timestamp::now()))
+            .map(|backup| &backup.info.id)
+        {
+            Some(id) => Err(Error::refused(
+                format!("backup {id} is pinned"),
+                format!("unpin it with `pgthaw set-backup -i {id} --ttl=0`"),
+            )),
+            None => self.remove(listing, doomed),
+        }
+    }
+
+    /// Deletes a backup and those that depend on it.
+    pub fn delete(&self, id: &BackupId) -> Result<()> {
+        let listing = self.instance.list()?;
+        if listing.get(id).is_ok() || self.instance.objects_of(id)?.is_empty() {
+            listing.get(id)?;
+            return self.delete_where(&self.listing()?, |backup| backup.info.id == *id);
+        }
+        // Nothing is known of it but its files.
+        let leases = self.leases()?;
+        held(&listing, &leases).get(id).map_or(Ok(()), |lease| Err(in_use(id, lease)))?;
+        if !self.dry_run {
+            self.instance.remove(id)?;
+        }
+        tracing::info!("The files of backup {id} {} deleted", if self.dry_run { "would be" } else { "are" });
+        Ok(())
+    }
+
+    pub fn delete_with_status(&self, status: Status) -> Result<()> {
+        self.delete_where(&self.listing()?, |backup| backup.status == status)
+    }
+
+    /// Deletes every backup, pinned or not, the WAL and the settings.
+    pub fn delete_instance(mut self) -> Result<()> {
+        let listing = self.listing()?;
+        self.remove(&listing, listing.backups().iter().collect())?;
+        if !self.dry_run {
+            self.lease = None;
+            self.instance.remove_rest()?;
+        }
+        tracing::info!(
+            "Instance {} {} deleted",
+            self.instance.name(),
+            if self.dry_run { "would be" } else { "is" }
+        );
+        Ok(())
+    }
+}

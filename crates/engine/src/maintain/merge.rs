@@ -1,0 +1,221 @@
+//! Merging a run of backups into one. The new backup has the image and the state id of the newest of them,
+//! so their children need no change. It is committed before any of them is deleted.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use pgthaw_catalog::{
+    self as catalog, BackupId, BackupInfo, BackupWriter, Chain, Claim, Control, Listing, Mode, Status,
+    WriterOptions,
+};
+use pgthaw_storage::IfExists;
+
+use super::{Maintenance, Pin, held};
+use crate::{Error, Result, validate};
+
+/// Which backups to merge.
+#[derive(Clone, Debug)]
+pub enum Span {
+    /// An incremental with all its ancestors, or a FULL with its first child.
+    Chain(BackupId),
+    Between(BackupId, BackupId),
+    /// A backup with those of its line that began within this time of it.
+    Within(BackupId, Duration),
+}
+
+#[derive(Clone, Default)]
+pub struct MergeOptions {
+    /// By default, the time.
+    pub id: Option<BackupId>,
+    pub keep_originals: bool,
+    /// In place of the newest original's.
+    pub pin: Option<Pin>,
+    pub validate: Option<validate::Options>,
+    pub threads: usize,
+    pub writer: WriterOptions,
+}
+
+impl Span {
+    fn named(&self) -> &BackupId {
+        let (Span::Chain(id) | Span::Between(_, id) | Span::Within(id, _)) = self;
+        id
+    }
+
+    /// The newest backup's whole lineage, and how many of it are merged.
+    fn resolve<'a>(&self, listing: &'a Listing) -> Result<(Vec<&'a Control>, usize)> {
+        let named = listing.get(self.named())?;
+        let first_child = |parent: &&Control| {
+            listing
+                .backups()
+                .iter()
+                .find(|child| child.status.is_usable() && child.info.parent_state == Some(parent.info.state))
+        };
+        let last = match self {
+            Span::Chain(_) if named.info.parent_state.is_none() => first_child(&named),
+            Span::Within(_, interval) => std::iter::successors(Some(named), first_child)
+                .take(listing.backups().len())
+                .take_while(|backup| {
+                    backup.info.start_time.duration_since(named.info.start_time).unsigned_abs() <= *interval
+                })
+                .last(),
+            _ => None,
+        };
+        let lineage = listing.usable_lineage(last.unwrap_or(named))?;
+        let first = match self {
+            Span::Chain(_) => lineage[lineage.len() - 1],
+            Span::Between(first, _) => listing.get(first)?,
+            Span::Within(..) => named,
+        };
+        let hint = "`pgthaw show --format=tree` shows the chains";
+        match lineage.iter().position(|backup| backup.info.state == first.info.state) {
+            Some(0) => {
+                Err(Error::refused(format!("there is nothing to merge backup {} with", named.info.id), hint))
+            }
+            Some(depth) => Ok((lineage, depth + 1)),
+            None => Err(Error::refused(
+                format!("backup {} is not an ancestor of backup {}", first.info.id, named.info.id),
+                hint,
+            )),
+        }
+    }
+}
+
+impl Maintenance<'_> {
+    pub fn merge(&self, span: &Span, options: &MergeOptions) -> Result<()> {
+        let listing = self.listing()?;
+        let interrupted = |merged: &&Control| {
+            merged.status == Status::Merged && merged.replaces.iter().any(|(id, _)| id == span.named())
+        };
+        if let Some(merged) = listing.backups().iter().find(interrupted) {
+            return self.retire_originals(&merged.info.id);
+        }
+        let (lineage, count) = span.resolve(&listing)?;
+        let (top, parent) = (lineage[0], lineage.get(count));
+        let id = options.id.clone().unwrap_or_else(|| BackupId::at(Timestamp::now()));
+        let mut info = BackupInfo {
+            id: id.clone(),
+            mode: Mode::Full,
+            parent_id: None,
+            parent_state: None,
+            ..top.info.clone()
+        };
+        parent.inspect(|parent| info.set_parent(&parent.info, Mode::Delta));
+        let is_failed_attempt = |backup: &&Control| {
+            backup.status == Status::Error && backup.merged_at.is_some() && backup.info.state == info.state
+        };
+        let failed: Vec<&Control> = listing.backups().iter().filter(is_failed_attempt).collect();
+        if listing.get(&id).is_ok_and(|taken| !is_failed_attempt(&taken)) {
+            return Err(Error::refused(
+                format!("backup {id} already exists"),
+                "give the merged backup another id with -t",
+            ));
+        }
+        self.remove(&listing, failed)?;
+        let names: Vec<&str> = lineage[..count].iter().rev().map(|backup| backup.info.id.as_str()).collect();
+        let verb = if self.dry_run { "would be" } else { "are being" };
+        tracing::info!("Backups {} {verb} merged into the {} backup {id}", names.join(", "), info.mode);
+        if self.dry_run {
+            return Ok(());
+        }
+
+        let originals = lineage[..count].iter().filter(|_| !options.keep_originals);
+        let mut merged = Control {
+            status: Status::Merging,
+            validated_at: None,
+            merged_at: Some(Timestamp::now()),
+            replaces: originals.map(|backup| (backup.info.id.clone(), backup.info.state)).collect(),
+            info,
+            ..top.clone()
+        };
+        options.pin.inspect(|pin| pin.apply(&mut merged));
+        let lease = self.instance.lease(Claim::Backups(vec![id.clone()]))?;
+        self.instance.claim(&merged)?;
+        if let Err(error) = self.write(&mut merged, &lineage, count, options).and_then(|()| self.confirm()) {
+            self.instance.remove(&id).unwrap_or_else(|error| tracing::warn!("{error}"));
+            return Err(error);
+        }
+        self.instance.save(&Control { status: Status::Merged, ..merged })?;
+        drop(lease);
+        self.retire_originals(&id)
+    }
+
+    fn write(
+        &self,
+        merged: &mut Control,
+        lineage: &[&Control],
+        count: usize,
+        options: &MergeOptions,
+    ) -> Result<()> {
+        let (instance, monitor) = (self.instance, self.monitor);
+        let chain = instance.open_chain(lineage)?;
+        let below = &chain.layers()[count..];
+        let parent = (!below.is_empty()).then(|| Chain::new(below.to_vec()).map(Arc::new)).transpose()?;
+        let writer = BackupWriter::create(
+            instance.store().clone(),
+            &instance.backup_key(&merged.info.id),
+            &merged.info,
+            parent,
+            options.writer,
+        )?;
+        let progress = |bytes| monitor.advance(bytes).map_err(|_| catalog::Error::Interrupted);
+        let total = chain.files().map(|(_, entry)| entry.len).sum();
+        monitor
+            .task("Merging", total, || writer.transcribe(&chain, &|_| true, options.threads, &progress))?;
+        writer.finish_as(&mut merged.info, Some(chain.entries()), IfExists::Fail)?;
+        if let Some(validation) = options.validate {
+            let layers = [&[Arc::new(instance.open_backup(merged)?)], below].concat();
+            validate::check_top(&Chain::new(layers)?, validation, monitor)?;
+            merged.validated_at = Some(Timestamp::now());
+        }
+        Ok(())
+    }
+
+    /// Deletes what a committed merge has replaced, as far as nothing else needs it.
+    pub(super) fn retire_originals(&self, id: &BackupId) -> Result<()> {
+        let (listing, leases) = (self.listing()?, self.leases()?);
+        let (mut merged, held) = (listing.get(id)?.clone(), held(&listing, &leases));
+        listing.usable_lineage(listing.get(id)?)?;
+        let replaced = std::mem::take(&mut merged.replaces);
+        let is_replaced = |backup: &Control| {
+            replaced.iter().any(|(id, state)| (id, *state) == (&backup.info.id, backup.info.state))
+        };
+        // The newest original's pin has passed to the merged backup.
+        let is_pinned =
+            |backup: &Control| backup.is_pinned(Timestamp::now()) && backup.info.state != merged.info.state;
+        let stays = |backup: &&Control| {
+            backup.status.is_committed() && (!is_replaced(backup) || is_pinned(backup))
+                || held.contains_key(&backup.info.id)
+        };
+        let needed: HashSet<&BackupId> = listing
+            .backups()
+            .iter()
+            .filter(stays)
+            .flat_map(|backup| listing.ancestry(backup))
+            .map(|backup| &backup.info.id)
+            .collect();
+        let (kept, doomed): (Vec<_>, _) = listing
+            .backups()
+            .iter()
+            .filter(|backup| is_replaced(backup))
+            .partition(|backup| needed.contains(&backup.info.id));
+        for backup in kept {
+            let id = &backup.info.id;
+            match held.get(id) {
+                Some(lease) => {
+                    tracing::info!("Backup {id} stays until a later `retention`: it is in use by {lease}");
+                    merged.replaces.push((id.clone(), backup.info.state));
+                }
+                None => tracing::info!("Backup {id} stays: it is pinned, or another branch needs it"),
+            }
+        }
+        self.remove(&listing, doomed)?;
+        if !self.dry_run {
+            merged.status = if merged.validated_at.is_some() { Status::Ok } else { Status::Done };
+            self.instance.save(&merged)?;
+            tracing::info!("Merge into backup {id} completed.");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,166 @@
+//! Changing what a catalog holds: deleting, merging, retention and pins. One process at a time does this to
+//! an instance, and none removes what a lease covers or another backup needs.
+
+mod delete;
+mod merge;
+mod policy;
+mod retention;
+#[cfg(test)]
+mod tests;
+mod wal;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use pgthaw_catalog::{
+    self as catalog, BackupId, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
+};
+
+pub use self::merge::{MergeOptions, Span};
+pub use self::policy::Policy;
+pub use self::retention::Chores;
+use crate::{Error, Monitor, Result, validate};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Pin {
+    /// From the backup's recovery time. Zero removes a pin.
+    For(Duration),
+    Until(Timestamp),
+}
+
+impl Pin {
+    pub fn apply(self, backup: &mut Control) {
+        backup.expire_time = match self {
+            Pin::For(Duration::ZERO) => None,
+            Pin::For(ttl) => Some(backup.info.time().checked_add(ttl).unwrap_or(Timestamp::MAX)),
+            Pin::Until(time) => Some(time),
+        };
+    }
+}
+
+/// For each backup that a lease covers, one such lease.
+pub fn held<'a>(listing: &'a Listing, leases: &'a [LeaseRecord]) -> HashMap<&'a BackupId, &'a LeaseRecord> {
+    leases.iter().flat_map(|lease| listing.covered_by(lease).into_iter().map(move |id| (id, lease))).collect()
+}
+
+pub struct Maintenance<'a> {
+    instance: &'a Instance,
+    monitor: &'a Monitor,
+    dry_run: bool,
+    lease: Option<Lease>,
+}
+
+/// A full disk must not prevent what would free it.
+fn is_disk_full(error: &catalog::Error) -> bool {
+    use std::io::ErrorKind::{QuotaExceeded, StorageFull};
+    matches!(error, catalog::Error::Storage(pgthaw_storage::Error::Failed { source, .. }) if matches!(source.kind(), StorageFull | QuotaExceeded))
+}
+
+impl<'a> Maintenance<'a> {
+    /// With `dry_run`, everything is reported and nothing is changed.
+    pub fn begin(instance: &'a Instance, dry_run: bool, monitor: &'a Monitor) -> Result<Self> {
+        let lease = match (!dry_run).then(|| instance.lease(Claim::Maintenance)).transpose() {
+            Err(error) if is_disk_full(&error) => None,
+            other => other?,
+        };
+        let this = Self { instance, monitor, dry_run, lease };
+        match this.leases()?.iter().find(|other| other.claim == Claim::Maintenance && !dry_run) {
+            Some(other) => Err(Error::refused(
+                format!("instance {} is being changed by {other}", instance.name()),
+                "try again when that has ended",
+            )),
+            None => Ok(this),
+        }
+    }
+
+    /// Those of others.
+    fn leases(&self) -> Result<Vec<LeaseRecord>> {
+        let mut leases = self.instance.leases(!self.dry_run)?;
+        leases.retain(|record| !self.lease.as_ref().is_some_and(|own| own.is(record)));
+        Ok(leases)
+    }
+
+    /// Called before each step that cannot be taken back.
+    fn confirm(&self) -> Result<()> {
+        self.monitor.check()?;
+        match self.lease.as_ref().map_or(Ok(()), Lease::confirm) {
+            Err(error) if is_disk_full(&error) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    /// A backup that cannot be read might need any of the others.
+    fn listing(&self) -> Result<Listing> {
+        let listing = self.instance.list()?;
+        match listing.unreadable().first() {
+            Some((id, error)) => Err(Error::refused(
+                format!("nothing is removed while backup {id} cannot be read: {error}"),
+                format!("put its control record back, or run `pgthaw delete -i {id}`"),
+            )),
+            None => Ok(listing),
+        }
+    }
+
+    /// Changes a backup's pin, its note, or both.
+    pub fn mark(&self, id: &BackupId, pin: Option<Pin>, note: Option<Option<String>>) -> Result<()> {
+        let mut backup = self.instance.list()?.get(id)?.clone();
+        if !backup.status.is_committed() && (pin.is_some() || backup.status != Status::Error) {
+            return Err(catalog::Error::Unusable { id: id.clone(), status: backup.status }.into());
+        }
+        pin.inspect(|pin| pin.apply(&mut backup));
+        backup.note = note.unwrap_or(backup.note);
+        self.instance.save(&backup)?;
+        match backup.expire_time.filter(|_| pin.is_some()) {
+            Some(time) if time < Timestamp::now() => {
+                tracing::warn!("the pin of backup {id} has run out already, at {time:.0}")
+            }
+            Some(time) => tracing::info!("Backup {id} is pinned until {time:.0}"),
+            None if pin.is_some() => tracing::info!("Backup {id} is not pinned"),
+            None => tracing::info!("The note of backup {id} is saved"),
+        }
+        Ok(())
+    }
+
+    /// Rebuilds from its frames each backup of a chain whose maps are damaged, and validates what depends on it.
+    pub fn rebuild_maps(&self, id: &BackupId, options: validate::Options) -> Result<()> {
+        let (instance, monitor, listing) = (self.instance, self.monitor, self.instance.list()?);
+        let lineage = listing.lineage(listing.get(id)?)?;
+        for (depth, backup) in lineage.iter().copied().enumerate().rev() {
+            let (id, ancestors) = (&backup.info.id, &lineage[depth + 1..]);
+            if !backup.status.is_committed() {
+                return Err(catalog::Error::Unusable { id: id.clone(), status: backup.status }.into());
+            }
+            match instance
+                .open_chain(&lineage[depth..])
+                .and_then(|chain| validate::check_top(&chain, options, monitor))
+            {
+                Ok(()) => tracing::info!("The file maps of backup {id} are intact"),
+                Err(damage @ catalog::Error::Damaged { .. }) => {
+                    tracing::warn!("{damage}");
+                    let parent = (!ancestors.is_empty())
+                        .then(|| instance.open_chain(ancestors).map(Arc::new))
+                        .transpose()?;
+                    let progress = |bytes| monitor.advance(bytes).map_err(|_| catalog::Error::Interrupted);
+                    let info = monitor.task("Reading frames", backup.info.sizes.data_bytes, || {
+                        instance.rebuild(backup, parent, &progress)
+                    })?;
+                    instance.save(&Control { info, ..backup.clone() })?;
+                    tracing::info!("The file maps of backup {id} are rebuilt");
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let needs_verdict = |backup: &&Control| {
+            let is_related =
+                listing.ancestry(backup).any(|ancestor| ancestor.info.id == *id) || lineage.contains(backup);
+            is_related && matches!(backup.status, Status::Corrupt | Status::Orphan)
+        };
+        listing
+            .backups()
+            .iter()
+            .filter(needs_verdict)
+            .try_for_each(|backup| validate::validate(instance, Some(&backup.info.id), options, monitor))
+    }
+}

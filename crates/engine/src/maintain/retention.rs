@@ -1,0 +1,83 @@
+//! Applying a retention policy.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+use pgthaw_catalog::{BackupId, Control, Listing};
+
+use super::policy::Reason;
+use super::{Maintenance, MergeOptions, Policy, Span};
+use crate::Result;
+
+#[derive(Clone, Default)]
+pub struct Chores {
+    pub delete_expired: bool,
+    pub merge_expired: Option<MergeOptions>,
+    pub delete_wal: bool,
+}
+
+/// Each backup that stays for its own sake, with the ancestors that stay for it alone.
+fn merges(listing: &Listing, kept: &HashMap<&BackupId, Reason>) -> Vec<Span> {
+    let staying = || {
+        listing
+            .backups()
+            .iter()
+            .filter(|backup| backup.status.is_committed() && kept.contains_key(&backup.info.id))
+    };
+    let mut children = HashMap::<&BackupId, usize>::new();
+    staying()
+        .filter_map(|backup| listing.parent(backup))
+        .for_each(|parent| *children.entry(&parent.info.id).or_default() += 1);
+    let is_absorbed = |backup: &&Control| {
+        children.get(&backup.info.id) == Some(&1)
+            && !matches!(kept.get(&backup.info.id), Some(Reason::Rule(_)))
+    };
+    let span = |last: &Control| {
+        let first = listing.usable_lineage(last).ok()?.into_iter().skip(1).take_while(is_absorbed).last()?;
+        Some(Span::Between(first.info.id.clone(), last.info.id.clone()))
+    };
+    let is_best = |backup: &&Control| {
+        listing.with_state(backup.info.state).is_some_and(|best| best.info.id == backup.info.id)
+    };
+    staying().filter(|backup| !is_absorbed(backup)).filter(is_best).filter_map(span).collect()
+}
+
+impl Maintenance<'_> {
+    pub fn retain(&self, policy: &Policy, chores: &Chores, now: Timestamp) -> Result<()> {
+        let changes_backups = chores.delete_expired || chores.merge_expired.is_some();
+        if changes_backups && !policy.is_set() {
+            tracing::warn!("no retention policy is set, so no backup has expired");
+        }
+        for merged in self.listing()?.usable().filter(|backup| changes_backups && !backup.replaces.is_empty())
+        {
+            // An earlier turn may have deleted it.
+            if self.instance.control(&merged.info.id).is_ok() {
+                self.retire_originals(&merged.info.id)?;
+            }
+        }
+
+        let (listing, leases) = (self.listing()?, self.leases()?);
+        let kept = policy.keeps(&listing, &leases, now);
+        for backup in listing.backups().iter().filter(|_| changes_backups || !chores.delete_wal) {
+            match kept.get(&backup.info.id) {
+                Some(reason) => tracing::info!("Backup {} stays: {reason}", backup.info.id),
+                None if backup.status.is_committed() => tracing::info!(
+                    "Backup {} has expired: no rule keeps it, and no backup that stays needs it",
+                    backup.info.id
+                ),
+                None => {
+                    tracing::info!("Backup {} has expired: its status is {}", backup.info.id, backup.status)
+                }
+            }
+        }
+        let goes = |backup: &Control| chores.delete_expired && !kept.contains_key(&backup.info.id);
+        self.remove(&listing, listing.backups().iter().filter(|backup| goes(backup)).collect())?;
+        if let Some(options) = &chores.merge_expired {
+            merges(&listing, &kept).iter().try_for_each(|span| self.merge(span, options))?;
+        }
+        match chores.delete_wal {
+            true => self.delete_wal(policy.wal_depth, &|backup| self.dry_run && goes(backup)),
+            false => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Which WAL stays: each backup's own, and all that recovery can reach from a backup along any timeline.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use pgthaw_catalog::{ArchiveIndex, Control, LeaseRecord, Listing, Status};
+use pgthaw_pgformat::{Lsn, TimelineId};
+
+use super::{Maintenance, held};
+use crate::Result;
+
+/// Leases are read again after this many files, for the sake of a recovery that has just begun.
+const BATCH: usize = 256;
+
+fn needed(
+    index: &ArchiveIndex,
+    (listing, backups): (&Listing, &[&Control]),
+    leases: &[LeaseRecord],
+    depth: u32,
+) -> Vec<(TimelineId, Range<Lsn>)> {
+    let mut needed: Vec<_> = backups
+        .iter()
+        .map(|backup| (backup.info.timeline, backup.info.start_lsn..backup.info.stop_lsn))
+        .collect();
+    let held = held(listing, leases);
+    for timeline in
+        index.timelines().chain(backups.iter().map(|backup| backup.info.timeline)).collect::<BTreeSet<_>>()
+    {
+        let history = index.history(timeline);
+        // Without its history file, a timeline might come from any older one.
+        let may_lead_here = |backup: &&Control| {
+            history.contains(backup.info.timeline, backup.info.stop_lsn)
+                || history.ancestors.is_empty() && backup.info.timeline < timeline
+        };
+        let starts = |wanted: &dyn Fn(&Control) -> bool| -> BTreeSet<Lsn> {
+            backups
+                .iter()
+                .copied()
+                .filter(may_lead_here)
+                .filter(|backup| wanted(backup))
+                .map(|backup| backup.info.start_lsn)
+                .collect()
+        };
+        let by_depth = depth.checked_sub(1).and_then(|skip| {
+            starts(&|backup| listing.usable_lineage(backup).is_ok()).into_iter().nth_back(skip as usize)
+        });
+        let in_use = starts(&|backup| held.contains_key(&backup.info.id)).pop_first();
+        if let Some(floor) =
+            by_depth.or_else(|| starts(&|_| true).pop_first()).into_iter().chain(in_use).min()
+        {
+            needed.extend(
+                history
+                    .stretches()
+                    .into_iter()
+                    .map(|(timeline, stretch)| (timeline, stretch.start.max(floor)..stretch.end)),
+            );
+        }
+    }
+    needed.retain(|(_, range)| !range.is_empty());
+    needed
+}
+
+impl Maintenance<'_> {
+    /// `is_gone` names the backups that a dry run has only pretended to delete.
+    pub(super) fn delete_wal(&self, depth: u32, is_gone: &dyn Fn(&Control) -> bool) -> Result<()> {
+        // In this order, a backup that is not listed has begun after every listed file was archived.
+        let archive = self.instance.archive();
+        let (files, index, listing) = (archive.positioned_files()?, archive.index()?, self.listing()?);
+        let counts = |backup: &&Control| {
+            !matches!(backup.status, Status::Error | Status::Deleting) && !is_gone(backup)
+        };
+        let backups: Vec<&Control> = listing.backups().iter().filter(counts).collect();
+        let Some(size) = backups.first().map(|backup| backup.info.cluster.segment_size) else {
+            tracing::warn!("instance {} has no backup, so its WAL is left alone", self.instance.name());
+            return Ok(());
+        };
+        let (mut removed, mut ranges) = (0, needed(&index, (&listing, &backups), &self.leases()?, depth));
+        for (segment, name) in &files {
+            let overlaps = |start: Lsn, range: &Range<Lsn>| {
+                start < range.end && range.start.0 < start.0.saturating_add(size.bytes())
+            };
+            if segment.start(size).is_none_or(|start| {
+                ranges.iter().any(|(timeline, range)| *timeline == segment.timeline && overlaps(start, range))
+            }) {
+                continue;
+            }
+            if !self.dry_run {
+                archive.remove(name)?;
+            }
+            tracing::debug!("WAL file {name} {} removed", if self.dry_run { "would be" } else { "is" });
+            removed += 1;
+            if removed % BATCH == 0 {
+                self.confirm()?;
+                ranges = needed(&index, (&listing, &backups), &self.leases()?, depth);
+            }
+        }
+        tracing::info!("{removed} WAL files {}removed.", if self.dry_run { "would be " } else { "" });
+        Ok(())
+    }
+}
