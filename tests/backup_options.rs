@@ -62,7 +62,7 @@ fn external_directories_come_back_where_they_were_or_are_mapped_or_skipped() {
     world.fails("pgthaw backup --stream -s base -E $PWD/two", "cannot read external directories");
     world.fails("pgthaw backup --stream -i missing -E $PWD/missing", "missing");
 
-    world.fails("pgthaw restore -D refused", "--external-mapping");
+    world.fails("pgthaw restore -D refused -I CHECKSUM --force", "--external-mapping");
     world.ok("pgthaw restore -D skipped --skip-external-dirs --no-sync; test ! -e skipped/pgthaw_external");
     world.ok(r"pgthaw restore -D mapped --no-sync --external-mapping $PWD/one\\=1=$PWD/1 --external-mapping $PWD/two=$PWD/2");
     world.ok("diff -r one=1 1; diff -r two 2; rm -r one=1 two; pgthaw restore -D again --no-sync; diff -r one=1 1; diff -r two 2");

@@ -68,3 +68,39 @@ fn page_follows_the_wal_across_a_promotion() {
     world.ok("pgthaw backup -b PAGE -D standby -i page");
     assert_eq!(world.ok(&format!("pgthaw run -i page -- {SUM}")), "7");
 }
+
+#[test]
+fn no_record_of_changes_is_believed_for_a_cluster_that_was_put_back_or_a_standby_behind_the_parent() {
+    let world = World::new(17);
+    let source = world.source_with("--data-checksums", "summarize_wal = on");
+    source.sql(&format!("{PTRACK} {TABLE}"));
+    world.backup("full", "");
+    let standby = world.standby(&source, "standby");
+    let (slow, gate) = world.paused_backup("source", "--stream -b DELTA -i abandoned");
+    let checkpointed = source.sql("SELECT pg_current_wal_lsn()");
+    standby.wait_until(&format!("pg_last_wal_replay_lsn() >= '{checkpointed}'"));
+    standby.sql("SELECT pg_wal_replay_pause(); CHECKPOINT");
+    standby.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
+    source.sql("UPDATE t SET v = 1 WHERE n = 10; CHECKPOINT");
+    drop(gate);
+    slow.wait().succeeded();
+    world.fails("pgthaw backup --stream -D standby -b PTRACK", "the server is behind backup abandoned");
+    standby.stop();
+
+    source.wait_until(&format!(
+        "now() > '{}'::timestamptz + '1 s'",
+        world.show("abandoned")["recovery-time"].as_str().unwrap()
+    ));
+    source.stop();
+    world.ok("pgthaw restore -i full -I CHECKSUM --no-sync");
+    source.start();
+    (0..6).for_each(|_| drop(source.sql("UPDATE t SET v = v + 1 WHERE n = 90000; SELECT pg_switch_wal()")));
+    for mode in ["PTRACK", "PAGE --wal-summaries -s pro"] {
+        world.fails(
+            &format!("pgthaw backup --stream -b {mode}"),
+            "was restored or copied after backup abandoned",
+        );
+    }
+    world.backup("auto", "-b AUTO");
+    assert_eq!(world.ok(&format!("pgthaw run -- {SUM}")), "6");
+}

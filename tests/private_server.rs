@@ -217,3 +217,12 @@ fn dumping_a_freshly_loaded_table_spills_a_small_part_of_its_size() {
         "{size} {status}"
     );
 }
+
+#[test]
+fn a_prepared_transactions_lock_holds_up_neither_a_dump_nor_a_drill() {
+    let world = World::new(17);
+    let source = world.source();
+    source.sql("CREATE TABLE t AS SELECT 4711; BEGIN; TRUNCATE t; PREPARE TRANSACTION 'p'");
+    world.backup("full", "");
+    assert!(world.ok("pgthaw validate --start; pgthaw dump -d postgres").contains("\n4711\n"));
+}

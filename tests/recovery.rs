@@ -1,6 +1,6 @@
 //! Point-in-time recovery, by restore and by mount alike.
 
-use crate::harness::{ARCHIVING, Server, World};
+use crate::harness::{ARCHIVING, Server, World, wait_for};
 
 on_every_version!(each_kind_of_target_lands_on_exactly_the_expected_rows);
 
@@ -230,4 +230,38 @@ fn a_replayed_create_tablespace_never_reaches_the_sources_directory() {
     }
     world.ok("mv away space");
     assert_eq!(world.digest("space"), untouched);
+}
+
+#[test]
+fn a_tablespace_that_is_archived_after_the_restore_stops_the_server_before_it_reaches_the_source() {
+    let world = World::new(15);
+    let source = world.archiving_source();
+    world.ok("pgthaw backup; pgthaw restore -D new --no-sync --archive-mode=off");
+    source.create_tablespace("late", "space");
+    source.sql("CREATE TABLE t TABLESPACE late AS SELECT 1 AS id; CHECKPOINT");
+    source.archive_wal();
+    let untouched = world.digest("space");
+    world.server("new").try_start("");
+    wait_for("the refusal", || {
+        world.run("grep -q 'the WAL creates a tablespace at' new.log && test ! -e new/postmaster.pid").code
+            == 0
+    });
+    assert_eq!(world.digest("space"), untouched);
+    world.fails("pgthaw run --no-fuse --restore-command false -- true", "--restore-command needs FUSE");
+}
+
+#[test]
+fn a_later_backup_proves_that_the_archive_has_lost_its_end() {
+    let world = World::new(16);
+    let source = world.archiving_source();
+    source.sql("CREATE TABLE t (id int)");
+    world.ok("pgthaw backup -i old");
+    source.archive_wal();
+    source.sql("ALTER SYSTEM SET archive_command = 'true'; SELECT pg_reload_conf()");
+    source.archive_wal();
+    source.archive_wal();
+    insert(&source, 1);
+    let time = source.now();
+    world.backup("new", "");
+    world.unrecoverable(&format!("--at {time}"), "missing");
 }

@@ -58,7 +58,12 @@ fn a_tablespace_or_database_whose_disk_is_missing_fails_the_backup() {
     let source = world.source();
     source.create_tablespace("other", "space");
     world.ok("mv space unmounted && mkdir space");
-    world.fails("pgthaw backup --stream", "hint: check that its filesystem is mounted");
+    for source in ["direct", "pro", "base"] {
+        world.fails(
+            &format!("pgthaw backup --stream -s {source}"),
+            "hint: check that its filesystem is mounted",
+        );
+    }
     world
         .ok("rmdir space && mv unmounted space && mv source/base/4 unmounted && ln -s /absent source/base/4");
     world.fails("pgthaw backup --stream", "base/4 is a link that leads nowhere");

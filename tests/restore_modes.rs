@@ -91,6 +91,23 @@ fn an_incremental_restore_spares_other_clusters_and_clears_a_strange_directory_o
     world.fails("pgthaw restore -D copy -I CHECKSUM --force", "which is in use");
     world.fails(&format!("{restore} -D copy -I LSN"), "no data checksums");
     world.fails(
+        &format!("{restore} -D copy -I CHECKSUM --force --waldir $PWD/source/pg_wal"),
+        "which is in use",
+    );
+    world.fails(
+        &format!("cp -a cat copy; {restore} -D copy -I CHECKSUM -B copy/cat"),
+        "the backup itself lies in",
+    );
+    world.fails(
+        &format!("echo 999999999 > copy/postmaster.pid; {restore} -D copy -I CHECKSUM"),
+        "has a postmaster.pid",
+    );
+    world.fails(
+        &format!("mv other/global/pg_control{{,.restoring}}; {restore} -D other"),
+        "holds the cluster",
+    );
+    world.ok("mv other/global/pg_control{.restoring,}");
+    world.fails(
         &format!("rm -r copy; touch $(echo new-space/*)/stale; {restore} -D copy -I CHECKSUM"),
         "--force",
     );

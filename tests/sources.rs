@@ -192,12 +192,16 @@ fn a_lost_connection_a_corrupt_page_and_a_wrong_cluster_leave_nothing_with_any_s
 }
 
 #[test]
-fn a_standby_needs_no_primary_and_its_promotion_fails_the_backup() {
+fn a_paused_standby_is_backed_up_as_its_clients_see_it_with_no_primary_and_its_promotion_fails_the_backup() {
     let world = World::new(18);
     let primary = world.source();
     let standby = world.standby(&primary, "standby");
     primary.sql("CREATE TABLE t AS SELECT 7");
     standby.wait_until("count(*) = 1 FROM t");
+    standby.sql("SELECT pg_wal_replay_pause()");
+    standby.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
+    let dropped = primary.sql("DROP TABLE t; SELECT pg_current_wal_lsn()");
+    standby.wait_until(&format!("pg_last_wal_receive_lsn() >= '{dropped}'"));
     primary.pg_ctl("-m immediate stop");
     for source in ["direct", "pro", "base"] {
         world.backup(source, &format!("-D standby -s {source}"));

@@ -3,6 +3,7 @@
 //! A user writes its lease and then reads the control records again. A remover marks the control records and
 //! then reads the leases again. So at least one of them sees the other, with no lock between hosts.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
@@ -28,7 +29,13 @@ pub enum Claim {
     /// These backups are being read or written, and need their WAL.
     Backups(Vec<BackupId>),
     /// A persistent overlay in this directory rests on this image. The lease outlives its process.
-    Overlay { state: StateId, directory: Text },
+    Overlay {
+        state: StateId,
+        directory: Text,
+        /// The device and inode of the directory, and of those above it on the same device.
+        #[serde(default)]
+        inodes: Vec<(u64, u64)>,
+    },
     /// Backups are being merged, deleted or pinned, which only one process may do.
     Maintenance,
 }
@@ -63,6 +70,20 @@ fn process_facts(pid: u32) -> Option<(u64, bool)> {
     Some((fields.get(19)?.parse().ok()?, fields[0] == "Z"))
 }
 
+fn inode(path: &Path) -> std::io::Result<(u64, u64)> {
+    path.metadata().map(|found| (found.dev(), found.ino()))
+}
+
+/// Whether a directory is missing from the very filesystem that had it, and not just unmounted.
+fn is_removed(directory: &Path, inodes: &[(u64, u64)]) -> bool {
+    let is_missing = |found: &std::io::Result<_>| {
+        found.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+    };
+    let nearest =
+        directory.ancestors().map(inode).zip(inodes).enumerate().find(|(_, (found, _))| !is_missing(found));
+    nearest.is_some_and(|(depth, (found, recorded))| depth > 0 && found.ok() == Some(*recorded))
+}
+
 impl LeaseRecord {
     fn new(id: String, claim: Claim) -> Self {
         let (pid, expires) = (std::process::id(), None);
@@ -79,7 +100,7 @@ impl LeaseRecord {
 
     /// Where the holder can be seen from here, that decides. Otherwise the expiry does.
     fn is_in_force(&self) -> bool {
-        let is_here = self.machine.is_some() && self.machine == this_machine();
+        let is_here = self.host == this_host() && self.machine.is_some() && self.machine == this_machine();
         let is_unexpired = self.expires.is_none_or(|expiry| expiry > Timestamp::now());
         let has_ended = || {
             i32::try_from(self.pid).is_ok_and(|pid| {
@@ -88,7 +109,7 @@ impl LeaseRecord {
         };
         match (&self.claim, process_facts(self.pid)) {
             _ if !is_here => is_unexpired,
-            (Claim::Overlay { directory, .. }, _) => directory.as_path().try_exists().unwrap_or(true),
+            (Claim::Overlay { directory, inodes, .. }, _) => !is_removed(directory.as_path(), inodes),
             (_, Some((start, is_zombie))) => Some(start) == self.process_start && !is_zombie,
             (_, None) => is_unexpired && !has_ended(),
         }
@@ -201,7 +222,9 @@ impl Instance {
 
     /// Keeps an image for the overlay in `directory`, until that is gone or the lease is released.
     pub fn keep_for_overlay(&self, state: StateId, directory: &Path) -> Result<()> {
-        let claim = Claim::Overlay { state, directory: directory.into() };
+        let all: Vec<(u64, u64)> = directory.ancestors().map_while(|path| inode(path).ok()).collect();
+        let inodes = all.iter().copied().take_while(|(device, _)| *device == all[0].0).collect();
+        let claim = Claim::Overlay { state, directory: directory.into(), inodes };
         self.put_lease(&mut LeaseRecord::new(LeaseRecord::overlay_id(directory), claim))
     }
 
@@ -236,4 +259,13 @@ impl Instance {
         }
         Ok(in_force)
     }
+}
+
+#[test]
+fn a_directory_counts_as_removed_only_on_the_filesystem_that_had_it() {
+    let root = tempfile::tempdir().unwrap();
+    let (own, gone) = (inode(root.path()).unwrap(), root.path().join("gone"));
+    assert!(is_removed(&gone, &[(own.0, 0), own]));
+    assert!(!is_removed(&gone, &[(own.0, 0), (own.0 + 1, own.1)]) && !is_removed(&gone, &[(own.0, 0)]));
+    assert!(!is_removed(root.path(), &[own]));
 }

@@ -102,12 +102,13 @@ impl ArchiveIndex {
         self.histories.get(&timeline).cloned().unwrap_or(TimelineHistory::root(timeline))
     }
 
-    pub fn archived_at(&self, name: SegmentName) -> Option<Timestamp> {
-        self.segments.get(&name)?.archived
+    /// When a segment was archived, and whether only in part.
+    pub fn archived_at(&self, name: SegmentName) -> Option<(Timestamp, bool)> {
+        self.segments.get(&name).and_then(|stored| Some((stored.archived?, stored.partial)))
     }
 
-    pub fn last_archived_at(&self) -> Option<Timestamp> {
-        self.segments.values().filter_map(|stored| stored.archived).max()
+    pub fn last_archived_on(&self, timeline: TimelineId) -> Option<Timestamp> {
+        self.of_timeline(timeline).filter_map(|(_, stored)| stored.archived).max()
     }
 
     fn of_timeline(&self, timeline: TimelineId) -> impl Iterator<Item = (&SegmentName, &Stored)> {

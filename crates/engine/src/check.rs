@@ -50,10 +50,15 @@ fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> 
     let size = info.cluster.segment_size;
     let (mut position, mut time) =
         (size.segment_start(if info.stream { info.stop_lsn } else { info.start_lsn }), None);
-    while let Some(archived) =
+    while let Some((archived, is_partial)) =
         index.archived_at(size.name(history.timeline_at(Lsn(position.0 + size.bytes() - 1)), position))
     {
-        (position, time) = (Lsn(position.0 + size.bytes()), time.max(Some(archived)));
+        time = time.max(Some(archived));
+        // How much of it there is, only reading it would show.
+        if is_partial {
+            return (position.max(info.stop_lsn.min(Lsn(position.0 + size.bytes() - 1))), time);
+        }
+        position.0 += size.bytes();
     }
     (position, time)
 }
@@ -179,7 +184,7 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
         newest_backup: None,
         usable_backups: listing.usable().count(),
         archiving: Archiving::Unknown,
-        last_archived: index.last_archived_at(),
+        last_archived: index.timelines().filter_map(|timeline| index.last_archived_on(timeline)).max(),
         recoverable: Vec::new(),
     };
     report.examine_backups(instance, &listing, options.max_age);

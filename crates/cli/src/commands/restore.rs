@@ -106,6 +106,10 @@ impl Restore {
             Selection::File(_) => Default::default(),
         };
         layout.pgdata = self.layout.pgdata.resolve(&config)?;
+        layout.origin = match &selection {
+            Selection::InCatalog { instance, .. } => instance.store().local_root().map(Into::into),
+            Selection::File(path) => Some(path.clone()),
+        };
         let incremental = self.incremental_mode.and_then(|mode| match mode {
             IncrementalMode::Checksum => Some(Incremental::Checksum),
             IncrementalMode::Lsn => Some(Incremental::Lsn),

@@ -51,6 +51,8 @@ pub(super) struct Unpacker<'a> {
 /// What the archives have told about the cluster.
 #[derive(Default)]
 pub(super) struct Found {
+    /// The tablespaces whose archives were empty.
+    pub(super) empty: Vec<(u32, Text)>,
     pub(super) control: Option<ControlFile>,
     pub(super) label: String,
     pub(super) tablespaces: Vec<Tablespace>,
@@ -88,6 +90,7 @@ impl<'a> Unpacker<'a> {
         if let Some((oid, location)) = tablespace {
             prefix = format!("{}/{oid}", paths::TABLESPACES).into_bytes();
             self.directories.insert(prefix.clone(), Entry::new(prefix.clone(), EntryKind::Directory, 0o700));
+            self.found.empty.push((oid, Text(location.clone())));
             // That of one made in place is relative.
             self.found
                 .tablespaces
@@ -103,6 +106,7 @@ impl<'a> Unpacker<'a> {
         if page::is_zero(&block) {
             return Ok(());
         }
+        self.found.empty.pop_if(|(oid, _)| prefix == format!("{}/{oid}", paths::TABLESPACES).as_bytes());
         let header = tar::Header::from_byte_slice(&block);
         let name = header.path_bytes();
         let name = name.strip_prefix(b"./").unwrap_or(&name);

@@ -267,9 +267,12 @@ fn take(
     run.slot.release(connector, outcome.is_ok().then_some(&info));
     if let Err(error) = outcome {
         info.end_time = Some(Timestamp::now());
-        destination
-            .save(Status::Error, &info)
-            .unwrap_or_else(|unsaved| tracing::warn!("cannot record that backup {id} failed: {unsaved}"));
+        // A backup that has lost its lease may have lost its id too.
+        let is_own = destination.instance().is_some_and(|instance| {
+            instance.control(&id).is_ok_and(|stored| stored.info.state == info.state)
+        });
+        let saved = if is_own { destination.save(Status::Error, &info) } else { Ok(()) };
+        saved.unwrap_or_else(|unsaved| tracing::warn!("cannot record that backup {id} failed: {unsaved}"));
         return Err(monitor.check().err().unwrap_or(error));
     }
 

@@ -109,8 +109,8 @@ impl Run<'_> {
                 let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
                     self.copy_files(info, &started, (&server, files), &control, advance)?;
                     hold();
-                    let replayed = server.replayed(info)?;
-                    server.stop().map(|(stop, label)| (stop.max(replayed), label))
+                    let least = self.least_stop(info, Some(&server))?;
+                    server.stop().map(|(stop, label)| (stop.max(least), label))
                 })?;
                 (Some(server), directory_mode, ended)
             }
@@ -127,14 +127,23 @@ impl Run<'_> {
                 info.start_lsn = stream.start;
                 let started = Started { writer: &writer, server: server.as_ref(), directory_mode };
                 let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
-                    let replayed = server.as_ref().map_or(Ok(Lsn(0)), |server| server.replayed(info))?;
-                    let (stop, label) = self.copy_archives(info, &writer, &mut stream, advance, hold)?;
-                    Ok((stop.max(replayed), label))
+                    let (stop, label) = self.copy_archives(info, &started, &mut stream, advance, hold)?;
+                    Ok((stop.max(self.least_stop(info, server.as_ref())?), label))
                 })?;
                 (server, directory_mode, ended)
             }
         };
         self.finish(info, writer, (server.as_ref(), directory_mode), stop, facts)
+    }
+
+    /// A standby ends a backup where its own files are consistent. That may be long before what its clients
+    /// have seen, and before pages that are taken over from the parent unread.
+    fn least_stop(&self, info: &BackupInfo, server: Option<&Server>) -> Result<Lsn> {
+        Ok(match (server.filter(|_| info.from_standby), &self.parent, info.mode) {
+            (Some(server), ..) if info.stream => server.replayed()?,
+            (Some(_), Some(parent), Mode::Page | Mode::Ptrack) => parent.info().stop_lsn,
+            _ => Lsn(0),
+        })
     }
 
     /// Runs `copy` while the WAL is streamed, or after seeing that archiving works. `copy` must call the
@@ -159,13 +168,19 @@ impl Run<'_> {
         };
         let (size, first) =
             (info.cluster.segment_size, info.cluster.segment_size.segment_start(info.start_lsn));
+        let receiver = Receiver::new(started.writer, info, started.directory_mode & 0o640);
         let outcome = match (replication, &self.archive) {
+            // A standby also sends WAL that it has not replayed, so its stream begins once the end is known.
+            (Some(replication), _) if info.from_standby => {
+                let stop = copy(info, &advance, &|| ())?;
+                let stream = replication.stream_wal(self.slot.name.as_deref(), info.timeline, first)?;
+                let signal = Signal::new(&stream);
+                signal.set(Phase::StopAt(stop.0));
+                receiver.run(stream, &signal, self.options.wal_timeout).map(|facts| (stop, Some(facts)))
+            }
             (Some(replication), _) => {
                 let stream = replication.stream_wal(self.slot.name.as_deref(), info.timeline, first)?;
-                let (signal, receiver) = (
-                    Signal::new(&stream),
-                    Receiver::new(started.writer, info, started.directory_mode & 0o640),
-                );
+                let signal = Signal::new(&stream);
                 std::thread::scope(|scope| {
                     let stream = || {
                         receiver
@@ -270,14 +285,10 @@ impl Run<'_> {
         };
         let total = inventory.files.iter().map(|(entry, _)| entry.len).sum();
         self.monitor.task("Copying", total, || copier.copy(inventory.files, options.threads))?;
-        for absent in inventory.absent_tablespaces {
-            if server.has_tablespace(absent.oid)? {
-                return Err(Error::refused(
-                    format!("the files of tablespace {} are missing from {}", absent.oid, absent.location),
-                    "check that its filesystem is mounted",
-                ));
-            }
-        }
+        inventory
+            .absent_tablespaces
+            .iter()
+            .try_for_each(|absent| check_dropped(Some(server), absent.oid, &absent.location))?;
         let entry = generated_entry(paths::CONTROL_FILE, EntryKind::File, started.directory_mode & 0o640);
         packer.add_file(entry, FileRole::Data, &files.control()?.1)?;
         Ok(packer.finish()?)
@@ -286,7 +297,7 @@ impl Run<'_> {
     fn copy_archives(
         &self,
         info: &mut BackupInfo,
-        writer: &BackupWriter,
+        started: &Started<'_>,
         stream: &mut BaseBackup,
         advance: Advance<'_>,
         hold: &dyn Fn(),
@@ -296,7 +307,7 @@ impl Run<'_> {
         }
         let options = self.options;
         let found = self.monitor.task("Copying", stream.size, || {
-            Unpacker::new(stream, writer, options.with_log).unpack(
+            Unpacker::new(stream, started.writer, options.with_log).unpack(
                 options.threads,
                 options.verify_pages,
                 advance,
@@ -313,6 +324,7 @@ impl Run<'_> {
                 "the server's configuration files are outside its data directory, and the BASE source cannot back them up"
             );
         }
+        found.empty.iter().try_for_each(|(oid, location)| check_dropped(started.server, *oid, location))?;
         info.tablespaces = found.tablespaces;
         Ok((stop, found.label))
     }
@@ -359,6 +371,17 @@ impl Run<'_> {
             stop.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
         info.end_time = Some(Timestamp::now());
         Ok(writer.finish(info)?)
+    }
+}
+
+/// A tablespace without files must have been dropped meanwhile.
+fn check_dropped(server: Option<&Server>, oid: u32, location: &dyn std::fmt::Display) -> Result<()> {
+    match server.map_or(Ok(true), |server| server.has_tablespace(oid))? {
+        true => Err(Error::refused(
+            format!("the files of tablespace {oid} are missing from {location}"),
+            "check that its filesystem is mounted",
+        )),
+        false => Ok(()),
     }
 }
 

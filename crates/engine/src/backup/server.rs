@@ -212,11 +212,8 @@ impl Server {
         Ok((row.get(0)?, row.get(1)?))
     }
 
-    /// A standby ends a backup where its files are consistent, which may be long before what its clients
-    /// have seen. A backup that streams its WAL goes on to here.
-    pub(super) fn replayed(&self, info: &BackupInfo) -> Result<Lsn> {
-        let query = "SELECT coalesce(pg_last_wal_replay_lsn(), '0/0')::text";
-        Ok(if info.from_standby && info.stream { self.sql.query_one(query, &[])?.get(0)? } else { Lsn(0) })
+    pub(super) fn replayed(&self) -> Result<Lsn> {
+        Ok(self.sql.query_one("SELECT coalesce(pg_last_wal_replay_lsn(), '0/0')::text", &[])?.get(0)?)
     }
 
     /// Records the server's clock and state just after the stop. Names are kept as their bytes.

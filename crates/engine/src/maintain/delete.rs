@@ -2,7 +2,9 @@
 
 use std::collections::HashSet;
 
-use pgthaw_catalog::{BackupId, Control, LeaseRecord, Listing, StateId, Status};
+use pgthaw_catalog::{
+    self as catalog, BackupFile, BackupId, BackupInfo, Control, LeaseRecord, Listing, StateId, Status,
+};
 
 use super::{Maintenance, held, is_disk_full};
 use crate::{Error, Result};
@@ -62,7 +64,7 @@ impl Maintenance<'_> {
             }
         }
         self.check_unused(listing, doomed)?;
-        let (now, ids) = (self.listing()?, doomed.iter().map(|backup| &backup.info.id).collect());
+        let (now, ids) = (self.instance.list()?, doomed.iter().map(|backup| &backup.info.id).collect());
         match with_dependants(&now, &ids)
             .iter()
             .find(|backup| backup.status.is_committed() && !ids.contains(&backup.info.id))
@@ -84,6 +86,8 @@ impl Maintenance<'_> {
             return Ok(());
         }
         if let Err(error) = self.condemn(listing, &doomed) {
+            // Without the lease, another process may have deleted them by now.
+            self.hold()?;
             doomed.iter().rev().try_for_each(|backup| self.instance.save(backup))?;
             return Err(error);
         }
@@ -122,7 +126,27 @@ impl Maintenance<'_> {
             listing.get(id)?;
             return self.delete_where(&self.listing()?, |backup| backup.info.id == *id);
         }
-        // Nothing is known of it but its files.
+        match self.instance.control(id) {
+            Err(catalog::Error::Damaged { .. } | catalog::Error::NoSuchBackup(_)) => {}
+            other => drop(other?),
+        }
+        // Its file still tells who depends on it, unless that is of no use either.
+        match BackupFile::open(
+            &**self.instance.store(),
+            &self.instance.backup_key(id),
+            format!("backup {id}"),
+        ) {
+            Ok(file) => {
+                let control =
+                    Control::new(Status::Done, BackupInfo { id: id.clone(), ..file.info().clone() });
+                return self.delete_where(
+                    &Listing::new([listing.backups(), &[control]].concat(), Vec::new()),
+                    |backup| backup.info.id == *id,
+                );
+            }
+            Err(catalog::Error::Damaged { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
         let leases = self.leases()?;
         held(&listing, &leases).get(id).map_or(Ok(()), |lease| Err(in_use(id, lease)))?;
         if !self.dry_run {
@@ -141,7 +165,7 @@ impl Maintenance<'_> {
         let listing = self.listing()?;
         self.remove(&listing, listing.backups().iter().collect())?;
         if !self.dry_run {
-            self.lease = None;
+            self.lease.take();
             self.instance.remove_rest()?;
         }
         tracing::info!(

@@ -30,7 +30,7 @@ pub struct MergeOptions {
     /// By default, the time.
     pub id: Option<BackupId>,
     pub keep_originals: bool,
-    /// In place of the newest original's.
+    /// It applies if it outlasts the newest original's.
     pub pin: Option<Pin>,
     pub validate: Option<validate::Options>,
     pub threads: usize,
@@ -130,10 +130,15 @@ impl Maintenance<'_> {
             ..top.clone()
         };
         options.pin.inspect(|pin| pin.apply(&mut merged));
+        merged.expire_time = merged.expire_time.max(top.expire_time);
+        self.confirm()?;
         let lease = self.instance.lease(Claim::Backups(vec![id.clone()]))?;
         self.instance.claim(&merged)?;
         if let Err(error) = self.write(&mut merged, &lineage, count, options).and_then(|()| self.confirm()) {
-            self.instance.remove(&id).unwrap_or_else(|error| tracing::warn!("{error}"));
+            // Without the lease, another process may have done this merge under the same id by now.
+            self.hold()
+                .and_then(|()| Ok(self.instance.remove(&id)?))
+                .unwrap_or_else(|error| tracing::warn!("{error}"));
             return Err(error);
         }
         self.instance.save(&Control { status: Status::Merged, ..merged })?;
@@ -182,8 +187,10 @@ impl Maintenance<'_> {
             replaced.iter().any(|(id, state)| (id, *state) == (&backup.info.id, backup.info.state))
         };
         // The newest original's pin has passed to the merged backup.
-        let is_pinned =
-            |backup: &Control| backup.is_pinned(Timestamp::now()) && backup.info.state != merged.info.state;
+        let is_pinned = |backup: &Control| {
+            backup.is_pinned(Timestamp::now())
+                && (backup.info.state != merged.info.state || backup.expire_time > merged.expire_time)
+        };
         let stays = |backup: &&Control| {
             backup.status.is_committed() && (!is_replaced(backup) || is_pinned(backup))
                 || held.contains_key(&backup.info.id)

@@ -9,6 +9,7 @@ mod retention;
 mod tests;
 mod wal;
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +50,8 @@ pub struct Maintenance<'a> {
     instance: &'a Instance,
     monitor: &'a Monitor,
     dry_run: bool,
-    lease: Option<Lease>,
+    /// Empty in a dry run, and for as long as the disk is too full for it.
+    lease: OnceCell<Lease>,
 }
 
 /// A full disk must not prevent what would free it.
@@ -61,34 +63,40 @@ fn is_disk_full(error: &catalog::Error) -> bool {
 impl<'a> Maintenance<'a> {
     /// With `dry_run`, everything is reported and nothing is changed.
     pub fn begin(instance: &'a Instance, dry_run: bool, monitor: &'a Monitor) -> Result<Self> {
-        let lease = match (!dry_run).then(|| instance.lease(Claim::Maintenance)).transpose() {
-            Err(error) if is_disk_full(&error) => None,
+        let this = Self { instance, monitor, dry_run, lease: OnceCell::new() };
+        this.confirm().map(|()| this)
+    }
+
+    /// Takes or renews the lease, which must be the only one of its kind.
+    fn hold(&self) -> Result<()> {
+        if self.dry_run {
+            return Ok(());
+        }
+        let take = || self.instance.lease(Claim::Maintenance).map(|lease| drop(self.lease.set(lease)));
+        let is_held = self.lease.get().is_some();
+        match self.lease.get().map_or_else(take, Lease::confirm) {
+            Err(error) if is_disk_full(&error) => {}
             other => other?,
-        };
-        let this = Self { instance, monitor, dry_run, lease };
-        match this.leases()?.iter().find(|other| other.claim == Claim::Maintenance && !dry_run) {
+        }
+        match self.leases()?.iter().find(|other| !is_held && other.claim == Claim::Maintenance) {
             Some(other) => Err(Error::refused(
-                format!("instance {} is being changed by {other}", instance.name()),
+                format!("instance {} is being changed by {other}", self.instance.name()),
                 "try again when that has ended",
             )),
-            None => Ok(this),
+            None => Ok(()),
         }
     }
 
     /// Those of others.
     fn leases(&self) -> Result<Vec<LeaseRecord>> {
         let mut leases = self.instance.leases(!self.dry_run)?;
-        leases.retain(|record| !self.lease.as_ref().is_some_and(|own| own.is(record)));
+        leases.retain(|record| !self.lease.get().is_some_and(|own| own.is(record)));
         Ok(leases)
     }
 
     /// Called before each step that cannot be taken back.
     fn confirm(&self) -> Result<()> {
-        self.monitor.check()?;
-        match self.lease.as_ref().map_or(Ok(()), Lease::confirm) {
-            Err(error) if is_disk_full(&error) => Ok(()),
-            other => Ok(other?),
-        }
+        self.monitor.check().and_then(|()| self.hold())
     }
 
     /// A backup that cannot be read might need any of the others.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
-use pgthaw_catalog::{BackupId, Control, LeaseRecord, Listing, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
 
 /// Zero switches a rule off.
 #[derive(Clone, Copy, Debug, Default)]
@@ -48,6 +48,7 @@ impl Policy {
     pub(super) fn keeps<'a>(
         &self,
         listing: &'a Listing,
+        index: &ArchiveIndex,
         leases: &[LeaseRecord],
         now: Timestamp,
     ) -> HashMap<&'a BackupId, Reason> {
@@ -112,10 +113,30 @@ impl Policy {
                 keep(backup, format!("it is the last of the {period} {label}"));
             }
         }
-        if let Some(anchor) =
-            window_start.and_then(|start| good.iter().find(|backup| backup.info.time() < start))
+        let on_history = |timeline| {
+            let history = index.history(timeline);
+            good.iter()
+                .copied()
+                .filter(move |backup| history.contains(backup.info.timeline, backup.info.stop_lsn))
+        };
+        // After a recovery to an earlier time, the newest backups may lie on the timeline that was abandoned.
+        let archived =
+            || index.timelines().filter_map(|timeline| Some((index.last_archived_on(timeline)?, timeline)));
+        if let Some((timeline, backup)) =
+            archived().max().and_then(|(_, timeline)| Some((timeline, on_history(timeline).next()?)))
         {
-            kept.entry(&anchor.info.id).or_insert(Reason::BeforeWindow);
+            keep(backup, format!("it is the newest that leads to timeline {timeline}"));
+        }
+        if let Some(start) = window_start {
+            let active = archived()
+                .chain(good.iter().map(|backup| (backup.info.time(), backup.info.timeline)))
+                .filter(|(time, _)| *time >= start);
+            let timelines: HashSet<_> = active.map(|(_, timeline)| timeline).collect();
+            let is_before = |backup: &&Control| backup.info.time() < start;
+            let anchors = timelines.into_iter().filter_map(|timeline| on_history(timeline).find(is_before));
+            for anchor in anchors.chain(good.iter().copied().find(is_before)) {
+                kept.entry(&anchor.info.id).or_insert(Reason::BeforeWindow);
+            }
         }
         let in_own_right: Vec<&Control> = all
             .iter()

@@ -57,7 +57,7 @@ impl Maintenance<'_> {
         }
 
         let (listing, leases) = (self.listing()?, self.leases()?);
-        let kept = policy.keeps(&listing, &leases, now);
+        let kept = policy.keeps(&listing, &self.instance.archive().index()?, &leases, now);
         for backup in listing.backups().iter().filter(|_| changes_backups || !chores.delete_wal) {
             match kept.get(&backup.info.id) {
                 Some(reason) => tracing::info!("Backup {} stays: {reason}", backup.info.id),

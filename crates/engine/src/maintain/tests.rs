@@ -307,3 +307,41 @@ fn a_merge_that_died_after_its_commit_is_finished_by_running_it_again() {
     assert_eq!((scratch.ids(), scratch.backups()[0].status), ("merged delta-c".into(), Status::Ok));
     scratch.assert_whole(|_| true);
 }
+
+#[test]
+fn the_window_is_anchored_on_the_live_timeline_and_a_lost_history_keeps_its_wal() {
+    let mut scratch = Scratch::dated(&[("full-a", "2020-01-01"), ("full-abandoned", "2020-01-05")]);
+    scratch.fork(3);
+    scratch.now += DAY * 20;
+    scratch.back_up("full-live", None, 1);
+    scratch
+        .maintain()
+        .retain(&Policy { window: 7, ..Policy::default() }, &chores(false), scratch.now)
+        .unwrap();
+    assert_eq!(scratch.ids(), "full-a full-abandoned full-live");
+    std::fs::remove_file(scratch.directory.path().join("wal/main/00000002.history")).unwrap();
+    scratch
+        .maintain()
+        .retain(&Policy { wal_depth: 1, ..Policy::default() }, &chores(false), scratch.now)
+        .unwrap();
+    scratch.assert_whole(|_| true);
+}
+
+#[test]
+fn a_pin_is_never_shortened_by_a_merge_nor_lost_with_the_original_that_has_it() {
+    let scratch = Scratch::dated(&[("full-a", "2020-01-01"), ("delta-b", "2020-01-02")]);
+    let (id, until) = ("delta-b".parse().unwrap(), Timestamp::now() + DAY * 9);
+    let mounted = scratch.open(&scratch.backups()[1]);
+    scratch.maintain().mark(&id, Some(Pin::Until(until)), None).unwrap();
+    let options = MergeOptions { id: Some("merged".parse().unwrap()), pin: Some(Pin::For(DAY)), ..merging() };
+    scratch.maintain().merge(&Span::Chain(id.clone()), &options).unwrap();
+    assert_eq!(scratch.backups()[2].expire_time, Some(until));
+    scratch.maintain().mark(&id, Some(Pin::Until(until + DAY)), None).unwrap();
+    drop(mounted);
+    scratch.maintain().retain(&Policy::default(), &chores(false), scratch.now).unwrap();
+    assert_eq!(scratch.ids(), "full-a delta-b merged");
+
+    std::fs::write(scratch.directory.path().join("backups/main/full-a.control"), "?").unwrap();
+    let refusal = scratch.maintain().delete(&"full-a".parse().unwrap()).unwrap_err();
+    assert!(refusal.to_string().starts_with("backup delta-b is pinned"), "{refusal}");
+}

@@ -1,6 +1,6 @@
 //! Which WAL stays: each backup's own, and all that recovery can reach from a backup along any timeline.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
 use pgthaw_catalog::{ArchiveIndex, Control, LeaseRecord, Listing, Status};
@@ -28,9 +28,11 @@ fn needed(
     {
         let history = index.history(timeline);
         // Without its history file, a timeline might come from any older one.
+        let is_unknown =
+            history.ancestors.is_empty() && backups.iter().any(|backup| backup.info.timeline < timeline);
         let may_lead_here = |backup: &&Control| {
             history.contains(backup.info.timeline, backup.info.stop_lsn)
-                || history.ancestors.is_empty() && backup.info.timeline < timeline
+                || is_unknown && backup.info.timeline < timeline
         };
         let starts = |wanted: &dyn Fn(&Control) -> bool| -> BTreeSet<Lsn> {
             backups
@@ -41,10 +43,11 @@ fn needed(
                 .map(|backup| backup.info.start_lsn)
                 .collect()
         };
-        let by_depth = depth.checked_sub(1).and_then(|skip| {
+        let by_depth = depth.checked_sub(1).filter(|_| !is_unknown).and_then(|skip| {
             starts(&|backup| listing.usable_lineage(backup).is_ok()).into_iter().nth_back(skip as usize)
         });
-        let in_use = starts(&|backup| held.contains_key(&backup.info.id)).pop_first();
+        let in_use = starts(&|backup| held.contains_key(&backup.info.id) || backup.status == Status::Running)
+            .pop_first();
         if let Some(floor) =
             by_depth.or_else(|| starts(&|_| true).pop_first()).into_iter().chain(in_use).min()
         {
@@ -53,6 +56,12 @@ fn needed(
                     .stretches()
                     .into_iter()
                     .map(|(timeline, stretch)| (timeline, stretch.start.max(floor)..stretch.end)),
+            );
+            needed.extend(
+                index
+                    .timelines()
+                    .filter(|older| is_unknown && *older < timeline)
+                    .map(|older| (older, floor..Lsn(u64::MAX))),
             );
         }
     }
@@ -91,7 +100,8 @@ impl Maintenance<'_> {
             removed += 1;
             if removed % BATCH == 0 {
                 self.confirm()?;
-                ranges = needed(&index, (&listing, &backups), &self.leases()?, depth);
+                let now = needed(&index, (&listing, &backups), &self.leases()?, depth);
+                ranges = ranges.into_iter().chain(now).collect::<HashSet<_>>().into_iter().collect();
             }
         }
         tracing::info!("{removed} WAL files {}removed.", if self.dry_run { "would be " } else { "" });

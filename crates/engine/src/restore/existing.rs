@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, EntryKind};
 use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 
-use super::placement::{Placement, UNFINISHED_CONTROL};
+use super::placement::{Layout, Placement, UNFINISHED_CONTROL};
 use crate::datadir::{PidFile, read_control};
 use crate::{Error, IoContext, Result};
 
@@ -85,19 +85,22 @@ pub(super) fn linked_from(pgdata: &Path) -> Vec<PathBuf> {
 pub(super) fn used_by_others(pgdata: &Path, info: &BackupInfo) -> Vec<PathBuf> {
     let clusters: std::collections::BTreeSet<PathBuf> =
         running_servers().chain(info.pgdata.as_path().canonicalize()).collect();
+    let is_beside_source = info.pgdata.as_path().canonicalize().is_ok_and(|source| source != pgdata);
+    let external = info
+        .external_directories
+        .iter()
+        .filter(|_| is_beside_source)
+        .flat_map(|directory| directory.location.as_path().canonicalize());
     clusters
         .into_iter()
         .filter(|cluster| cluster != pgdata)
         .flat_map(|cluster| linked_from(&cluster).into_iter().chain([cluster]))
+        .chain(external)
         .collect()
 }
 
 /// Refuses a data directory that may not be restored into; `None` if it is empty.
-pub(super) fn examine(
-    pgdata: &Path,
-    info: &BackupInfo,
-    incremental: Option<Incremental>,
-) -> Result<Option<Existing>> {
+pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Result<Option<Existing>> {
     let (held, shown) = (contents(pgdata)?, pgdata.display());
     if held.is_empty() {
         return Ok(None);
@@ -108,32 +111,44 @@ pub(super) fn examine(
             "stop it, or name another directory with -D",
         ));
     }
+    let check_same_cluster = |control: &ControlFile| match control.system_id == info.cluster.system_id {
+        true => Ok(()),
+        false => Err(Error::refused(
+            format!(
+                "{shown} holds the cluster {}, but backup {} is of {}",
+                control.system_id, info.id, info.cluster.system_id
+            ),
+            "a restore overwrites only a copy of the same cluster",
+        )),
+    };
     let has_only_begun = held == [pgdata.join("global")]
         && contents(&held[0])?.iter().all(|path| path.to_string_lossy().contains(UNFINISHED_CONTROL));
     if !pgdata.join(paths::CONTROL_FILE).exists()
         && (has_only_begun || pgdata.join(UNFINISHED_CONTROL).exists())
     {
+        let unfinished =
+            fs::read(pgdata.join(UNFINISHED_CONTROL)).ok().and_then(|bytes| ControlFile::parse(&bytes).ok());
+        unfinished.map_or(Ok(()), |control| check_same_cluster(&control))?;
         tracing::info!("Taking up the interrupted restore in {shown}");
         return Ok(Some(Existing::InterruptedRestore));
     }
-    if incremental.is_none() {
+    if layout.incremental.is_none() {
         return Err(Error::refused(
             format!("{shown} is not empty"),
             "name an empty or new directory with -D, or overwrite a copy of this cluster with -I CHECKSUM",
         ));
     }
-    match read_control(pgdata)?.0 {
-        control if control.system_id == info.cluster.system_id => {
-            Ok(Some(Existing::Cluster(Box::new(control))))
-        }
-        control => Err(Error::refused(
+    let control = read_control(pgdata)?.0;
+    check_same_cluster(&control)?;
+    if pgdata.join(paths::PID_FILE).exists() && !layout.force {
+        return Err(Error::refused(
             format!(
-                "{shown} holds the cluster {}, but backup {} is of {}",
-                control.system_id, info.id, info.cluster.system_id
+                "{shown} has a postmaster.pid, so a server may be running in it, in another container or on another host"
             ),
-            "an incremental restore overwrites only a copy of the same cluster",
-        )),
+            "if none is, remove that file or give --force",
+        ));
     }
+    Ok(Some(Existing::Cluster(Box::new(control))))
 }
 
 /// The conditions of the LSN mode: the directory has checksums, and was in use after the chain's FULL backup.

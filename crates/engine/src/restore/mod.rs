@@ -54,20 +54,23 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     let (chain, info) = (&*plan.chain, plan.chain.info());
     let mut placement = Placement::plan(info, &plan.tablespaces_created, &options.layout)?;
     let excluded = partial::excluded(chain, &options.databases)?;
-    if let Some(Existing::Cluster(control)) = &placement.existing {
-        if !excluded.is_empty() && !options.destroy_other_databases {
-            return Err(Error::refused(
-                "this would destroy the databases in the directory that are not being restored",
-                "--destroy-all-other-dbs allows that",
-            ));
-        }
-        if options.layout.incremental == Some(Incremental::Lsn) {
-            existing::check_lsn_mode(
-                &placement.pgdata,
-                control,
-                chain.layers()[chain.layers().len() - 1].info(),
-            )?;
-        }
+    let existing_cluster =
+        if let Some(Existing::Cluster(control)) = &placement.existing { Some(control) } else { None };
+    let is_there = |oid: &u32| {
+        existing_cluster.is_some() || placement.pgdata.join(format!("base/{oid}/PG_VERSION")).exists()
+    };
+    if excluded.iter().any(is_there) && !options.destroy_other_databases {
+        return Err(Error::refused(
+            "this would destroy the databases in the directory that are not being restored",
+            "--destroy-all-other-dbs allows that",
+        ));
+    }
+    if let Some(control) = existing_cluster.filter(|_| options.layout.incremental == Some(Incremental::Lsn)) {
+        existing::check_lsn_mode(
+            &placement.pgdata,
+            control,
+            chain.layers()[chain.layers().len() - 1].info(),
+        )?;
     }
     let is_wanted = |path: &[u8]| {
         let is_skipped = options.layout.skip_external && chain.find(path).is_some_and(Entry::is_external);

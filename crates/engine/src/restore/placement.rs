@@ -36,6 +36,8 @@ pub struct Layout {
     pub incremental: Option<Incremental>,
     /// With `incremental`, also clear tablespaces and external directories that hold something else.
     pub force: bool,
+    /// The catalog or file that is restored from, if it is on this machine.
+    pub origin: Option<PathBuf>,
 }
 
 /// A part of the image that goes outside the data directory.
@@ -140,7 +142,7 @@ impl Placement {
                 "--external-mapping",
             )?;
         }
-        let existing = existing::examine(&pgdata, info, layout.incremental)?;
+        let existing = existing::examine(&pgdata, info, layout)?;
         let kept_wal =
             || fs::read_link(pgdata.join(paths::WAL_DIRECTORY)).ok().map(|target| pgdata.join(target));
         if let Some(directory) = layout.wal_directory.clone().or_else(kept_wal) {
@@ -154,6 +156,21 @@ impl Placement {
     fn check_outlets(&self, info: &BackupInfo, layout: &Layout) -> Result<()> {
         let (ours, others) =
             (existing::linked_from(&self.pgdata), existing::used_by_others(&self.pgdata, info));
+        let mut cleared = self.outlets.iter().map(|outlet| &outlet.root).chain([&self.pgdata]);
+        let origin = layout.origin.as_deref().map(resolve).transpose()?;
+        if let Some(root) = origin.and_then(|origin| cleared.find(|root| origin.starts_with(root))) {
+            return Err(Error::refused(
+                format!("the backup itself lies in {}", root.display()),
+                "move it, or restore elsewhere",
+            ));
+        }
+        let is_reused = |old: &&PathBuf| self.outlets.iter().any(|outlet| outlet.root.starts_with(old));
+        for left in ours.iter().filter(|old| !is_reused(old) && !old.starts_with(&self.pgdata)) {
+            tracing::warn!(
+                "{} is left as it is, although the restored cluster will not use it",
+                left.display()
+            );
+        }
         for (index, outlet) in self.outlets.iter().enumerate() {
             let (root, is_tablespace) = (&outlet.root, outlet.option == "-T");
             // Even an empty version directory marks a location as some cluster's own.
@@ -162,7 +179,9 @@ impl Placement {
             let location = resolve(&outlet.location)?;
             let may_clear = self.existing.is_some() && ours.contains(&location)
                 || layout.incremental.is_some() && layout.force;
-            let is_anothers = others.iter().any(|used| *used == location || used.starts_with(root));
+            let is_anothers = others
+                .iter()
+                .any(|used| *used == location || used.starts_with(root) || root.starts_with(used));
             // A tablespace may have been dropped, and another created in its place.
             let overlaps = |other: &Outlet| {
                 (root.starts_with(&other.root) || other.root.starts_with(root))

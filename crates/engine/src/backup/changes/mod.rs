@@ -88,6 +88,14 @@ fn unknown(mode: Mode, why: impl std::fmt::Display) -> Error {
 }
 
 impl Finder<'_> {
+    fn was_restored_since_parent(&self) -> Result<bool> {
+        let stats: Vec<_> = ["PG_VERSION", "backup_label.old"]
+            .iter()
+            .map(|name| self.files.stat(name.as_ref()))
+            .collect::<Result<_>>()?;
+        Ok(stats.iter().flatten().any(|stat| stat.changed as i64 > self.parent.time().as_second()))
+    }
+
     fn by(&self, mode: Mode) -> Result<Changes> {
         let Self { info, parent, .. } = self;
         if parent.checksum_version != info.checksum_version {
@@ -96,10 +104,18 @@ impl Finder<'_> {
                 format!("data checksums were switched on or off after backup {}", parent.id),
             ));
         }
-        if parent.start_lsn > info.start_lsn {
+        if parent.start_lsn > info.start_lsn || info.from_standby && self.server.replayed()? < parent.stop_lsn
+        {
             return Err(unknown(mode, format!("the server is behind backup {}", parent.id)));
         }
         match mode {
+            // Only the WAL itself can show that a cluster which was put back has not left the parent's history.
+            _ if (mode == Mode::Ptrack || self.use_summaries) && self.was_restored_since_parent()? => {
+                Err(unknown(
+                    mode,
+                    format!("the data directory was restored or copied after backup {}", parent.id),
+                ))
+            }
             Mode::Ptrack => self.by_ptrack(),
             _ if self.use_summaries => self.by_summaries(),
             _ if !info.archiving && !self.has_archived_wal()? => {

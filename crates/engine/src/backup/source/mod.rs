@@ -33,6 +33,8 @@ pub struct Stat {
     pub len: u64,
     pub mode: u32,
     pub modified: u64,
+    /// When its inode last changed, which no copy can set back.
+    pub changed: u64,
     /// The target, if the name is a link.
     pub link: Vec<u8>,
     /// The device and inode, where they can be known.

@@ -12,8 +12,8 @@ use crate::{Error, Result};
 
 const FUNCTIONS: &str =
     "pg_ls_dir(text, bool, bool), pg_stat_file(text, bool), pg_read_binary_file(text, int8, int8, bool)";
-const STAT_COLUMNS: &str =
-    "isdir::text, size::text, greatest(extract(epoch FROM modification), 0)::int8::text";
+const STAT_COLUMNS: &str = "isdir::text, size::text, greatest(extract(epoch FROM modification), 0)::int8::text, \
+    greatest(extract(epoch FROM change), 0)::int8::text";
 
 pub(super) struct SqlFiles<'a> {
     connector: &'a Connector,
@@ -88,6 +88,7 @@ impl<'a> SqlFiles<'a> {
             len: row.get(1)?,
             mode,
             modified: row.get(2)?,
+            changed: row.get(3)?,
             link: Vec::new(),
             identity: None,
         }))
@@ -107,7 +108,7 @@ impl Files for SqlFiles<'_> {
         );
         let mut listed = Vec::new();
         for row in self.query(&query, directory, &[])? {
-            let name: String = row.get(3)?;
+            let name: String = row.get(4)?;
             // A name that leads nowhere has vanished, or else is a link, which is then still listed.
             let is_listed = || {
                 self.query(
@@ -122,6 +123,7 @@ impl Files for SqlFiles<'_> {
                 len: 0,
                 mode: 0o777,
                 modified: 0,
+                changed: 0,
                 link: Vec::new(),
                 identity: None,
             };
