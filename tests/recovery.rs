@@ -162,6 +162,7 @@ fn a_table_or_database_is_readable_just_before_its_drop() {
     mounted.wait_until("NOT pg_is_in_recovery()");
     mounted.sql("INSERT INTO t VALUES (5); SELECT pg_switch_wal(); CHECKPOINT");
     mounted.stop();
+    world.ok("for mount in mnt stops; do pgthaw fuse --unmount --force --mnt-path $mount; done");
     assert_eq!(world.digest("cat"), archived);
 }
 

@@ -209,7 +209,7 @@ fn a_paused_standby_is_backed_up_as_its_clients_see_it_with_no_primary_and_its_p
     }
     let (paused, gate) = world.paused_backup("standby", "--stream -i promoted");
     let mut slow =
-        world.spawn("exec pgthaw backup -D standby --stream -s base --max-rate 8MB -i promoted-base");
+        world.spawn("exec pgthaw backup -D standby --stream -s base --max-rate 4MB -i promoted-base");
     wait_for("BASE to begin", || {
         !slow.is_running()
             || standby.sql("SELECT count(*) FROM pg_stat_progress_basebackup WHERE backup_streamed > 0")
