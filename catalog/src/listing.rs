@@ -57,6 +57,11 @@ impl Listing {
         self.by_state.get(&state).map(|index| &self.backups[*index])
     }
 
+    /// Whether it is the one that [`Listing::with_state`] gives for its image.
+    pub fn is_best(&self, backup: &Control) -> bool {
+        self.with_state(backup.info.state).is_some_and(|best| best.info.id == backup.info.id)
+    }
+
     /// The backup and as many of its ancestors as are present, nearest first.
     pub fn ancestry<'a>(&'a self, backup: &'a Control) -> impl Iterator<Item = &'a Control> {
         // The bound ends a cycle, which only forged records could make.

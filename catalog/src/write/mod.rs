@@ -43,6 +43,17 @@ pub enum FileRole {
     Wal,
 }
 
+impl FileRole {
+    /// The role that an entry of an existing backup has.
+    fn of(entry: &Entry) -> Self {
+        if entry.as_path().starts_with(pgthaw_pgformat::paths::WAL_DIRECTORY) {
+            Self::Wal
+        } else {
+            Self::Data
+        }
+    }
+}
+
 /// A file on its way into the backup. Several packers may each add a different range of it.
 pub struct FileWriter {
     entry: Entry,

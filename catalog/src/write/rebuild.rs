@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use pgthaw_pgformat::{PAGE_SIZE, paths};
+use pgthaw_pgformat::PAGE_SIZE;
 use pgthaw_storage::IfExists;
 
 use super::{BackupWriter, FileRole, FileWriter, Packer};
@@ -140,12 +140,8 @@ impl Instance {
                 writer.add_entry(entry.clone());
                 continue;
             }
-            let role = if entry.as_path().starts_with(paths::WAL_DIRECTORY) {
-                FileRole::Wal
-            } else {
-                FileRole::Data
-            };
-            let target = writer.begin_file(entry.clone(), role)?;
+
+            let target = writer.begin_file(entry.clone(), FileRole::of(entry))?;
             rebuilder.file(entry, &target, found.remove(&entry.path).unwrap_or_default())?;
             rebuilder.packer.release(target).and_then(|()| progress(0))?;
         }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pgthaw_pgformat::{PAGE_SIZE, paths};
+use pgthaw_pgformat::PAGE_SIZE;
 
 use super::{BackupWriter, FileRole, FileWriter, Packer};
 use crate::format::PageHash;
@@ -44,13 +44,9 @@ impl BackupWriter {
         files.sort_by_key(|file| chain.entry(*file).len > SMALL_FILE);
         let plan = |file: FileId| -> Result<Vec<Job>> {
             let entry = chain.entry(file);
-            let role = if entry.as_path().starts_with(paths::WAL_DIRECTORY) {
-                FileRole::Wal
-            } else {
-                FileRole::Data
-            };
+
             let source = Arc::new(Source { file, layout: chain.layout(file)?, hashes: chain.hashes(file)? });
-            let target = self.begin_file(entry.clone(), role)?;
+            let target = self.begin_file(entry.clone(), FileRole::of(entry))?;
             Ok((0..source.hashes.len().max(1) as u32)
                 .step_by(SPAN as usize)
                 .map(|first| (source.clone(), target.clone(), first))

@@ -30,6 +30,11 @@ impl Monitor {
         result
     }
 
+    /// [`Monitor::advance`], for work that the catalog does.
+    pub(crate) fn for_catalog(&self) -> impl Fn(u64) -> pgthaw_catalog::Result<()> + Sync {
+        |bytes| self.advance(bytes).map_err(|_| pgthaw_catalog::Error::Interrupted)
+    }
+
     pub(crate) fn advance(&self, bytes: u64) -> Result<()> {
         self.progress.iter().for_each(|progress| progress.advance(bytes));
         self.check()

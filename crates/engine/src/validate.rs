@@ -15,7 +15,7 @@ pub struct Options {
 
 /// Verifies the newest backup of a chain.
 pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
-    let progress = |bytes| monitor.advance(bytes).map_err(|_| catalog::Error::Interrupted);
+    let progress = monitor.for_catalog();
     monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
         catalog::verify_chain_top(chain, options.depth, options.threads, &progress)
     })

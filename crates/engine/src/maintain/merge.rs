@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    self as catalog, BackupId, BackupInfo, BackupWriter, Chain, Claim, Control, Listing, Mode, Status,
-    WriterOptions,
+    BackupId, BackupInfo, BackupWriter, Chain, Claim, Control, Listing, Mode, Status, WriterOptions,
 };
 use pgthaw_storage::IfExists;
 
@@ -164,7 +163,7 @@ impl Maintenance<'_> {
             parent,
             options.writer,
         )?;
-        let progress = |bytes| monitor.advance(bytes).map_err(|_| catalog::Error::Interrupted);
+        let progress = monitor.for_catalog();
         let total = chain.files().map(|(_, entry)| entry.len).sum();
         monitor
             .task("Merging", total, || writer.transcribe(&chain, &|_| true, options.threads, &progress))?;

@@ -42,7 +42,7 @@ impl Pin {
 }
 
 /// For each backup that a lease covers, one such lease.
-pub fn held<'a>(listing: &'a Listing, leases: &'a [LeaseRecord]) -> HashMap<&'a BackupId, &'a LeaseRecord> {
+fn held<'a>(listing: &'a Listing, leases: &'a [LeaseRecord]) -> HashMap<&'a BackupId, &'a LeaseRecord> {
     leases.iter().flat_map(|lease| listing.covered_by(lease).into_iter().map(move |id| (id, lease))).collect()
 }
 
@@ -150,7 +150,7 @@ impl<'a> Maintenance<'a> {
                     let parent = (!ancestors.is_empty())
                         .then(|| instance.open_chain(ancestors).map(Arc::new))
                         .transpose()?;
-                    let progress = |bytes| monitor.advance(bytes).map_err(|_| catalog::Error::Interrupted);
+                    let progress = monitor.for_catalog();
                     let info = monitor.task("Reading frames", backup.info.sizes.data_bytes, || {
                         instance.rebuild(backup, parent, &progress)
                     })?;

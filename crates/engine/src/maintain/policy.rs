@@ -57,10 +57,8 @@ impl Policy {
             kept.entry(&backup.info.id).or_insert(Reason::Rule(why));
         };
         // Of backups with one image, only one counts.
-        let is_best = |backup: &&Control| {
-            listing.with_state(backup.info.state).is_some_and(|best| best.info.id == backup.info.id)
-        };
-        let mut good: Vec<&Control> = listing.usable().filter(is_best).collect();
+
+        let mut good: Vec<&Control> = listing.usable().filter(|backup| listing.is_best(backup)).collect();
         good.sort_by_key(|backup| std::cmp::Reverse(backup.info.time()));
         let fulls: Vec<&Control> = good
             .iter()

@@ -36,10 +36,12 @@ fn merges(listing: &Listing, kept: &HashMap<&BackupId, Reason>) -> Vec<Span> {
         let first = listing.usable_lineage(last).ok()?.into_iter().skip(1).take_while(is_absorbed).last()?;
         Some(Span::Between(first.info.id.clone(), last.info.id.clone()))
     };
-    let is_best = |backup: &&Control| {
-        listing.with_state(backup.info.state).is_some_and(|best| best.info.id == backup.info.id)
-    };
-    staying().filter(|backup| !is_absorbed(backup)).filter(is_best).filter_map(span).collect()
+
+    staying()
+        .filter(|backup| !is_absorbed(backup))
+        .filter(|backup| listing.is_best(backup))
+        .filter_map(span)
+        .collect()
 }
 
 impl Maintenance<'_> {

@@ -68,7 +68,7 @@ pub fn send(
     output.lock().write_all(&[&(text.len() as u32).to_le_bytes()[..], &text].concat()).map_err(broken)?;
 
     let pipe = Arc::new(Pipe(output.clone()));
-    let progress = |bytes| monitor.advance(bytes).map_err(|_| pgthaw_catalog::Error::Interrupted);
+    let progress = monitor.for_catalog();
     if options.no_merge {
         for layer in chain.layers().iter().rev() {
             let copy = |bytes: &[u8]| {
