@@ -10,7 +10,7 @@ pub fn measure(bench: &Bench<'_>) {
     let world = bench.world;
     world.ok("pgthaw init -B many; pgthaw add-instance -B many --instance main -D source");
     let open = |name| {
-        Catalog::open(std::sync::Arc::new(LocalStore::new(&world.path(name)).unwrap()))
+        Catalog::open(std::sync::Arc::new(LocalStore::new(&world.path(name)).unwrap()), None)
             .unwrap()
             .instance(None)
             .unwrap()

@@ -9,6 +9,7 @@ mod engine;
 #[expect(dead_code, reason = "the benchmark needs only part of the tests' harness")]
 mod harness;
 mod mount;
+mod remote;
 mod report;
 mod scale;
 
@@ -21,6 +22,7 @@ enum Group {
     Archive,
     Engine,
     Mount,
+    Remote,
     Scale,
 }
 
@@ -64,6 +66,9 @@ fn main() {
     bench.make_chains();
     if wants(Group::Mount) {
         mount::measure(&bench);
+    }
+    if wants(Group::Remote) {
+        remote::measure(&bench);
     }
     if wants(Group::Engine) {
         engine::measure(&bench);

@@ -59,7 +59,4 @@ fn every_command_takes_every_option_that_is_documented_for_it() {
     understood("init", &["--skip-if-exists", LOGGING, STORAGE, REMOTE]);
     understood("version", &["--format=json"]);
     world.run("pgthaw backup --no-such-option --help").failed(2, "--no-such-option");
-    for option in REMOTE.split_whitespace() {
-        world.run(&format!("pgthaw init {option}")).failed(2, "is not supported");
-    }
 }

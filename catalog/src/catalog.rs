@@ -2,65 +2,69 @@
 
 use std::sync::Arc;
 
-use pgthaw_storage::{self as storage, Durability, IfExists, Store, optional};
-use serde::{Deserialize, Serialize};
+use pgthaw_storage::durable::UNFINISHED_SUFFIX;
+use pgthaw_storage::{self as storage, Durability, IfExists, MasterKey, Store, optional};
 
-use crate::format::document;
 use crate::instance::CONFIG;
-use crate::{Error, Instance, InstanceName, Result};
-
-/// The file that makes a directory a catalog.
-pub const MARKER: &str = "pgthaw.catalog";
-
-#[derive(Default, Serialize, Deserialize)]
-struct Marker {
-    /// What a program must understand to use this catalog. None is defined yet.
-    features: Vec<String>,
-}
+use crate::marker::{self, Marker};
+use crate::{Error, Instance, InstanceName, KeyFile, MARKER, Result};
 
 #[derive(Clone)]
 pub struct Catalog {
     store: Arc<dyn Store>,
 }
 
+/// A key file that a power cut could take back must not be the only way into a catalog.
+fn sync(key: &KeyFile) {
+    // It may be a pipe, or lie on a filesystem that has nothing to sync.
+    if key.path().is_file() {
+        let _ = std::fs::File::open(key.path()).and_then(|file| file.sync_all());
+        let _ = storage::durable::sync_directory(storage::durable::parent(key.path()));
+    }
+}
+
 impl Catalog {
-    pub fn init(store: Arc<dyn Store>) -> Result<Self> {
+    /// With a key, the catalog is an encrypted one.
+    pub fn init(store: Arc<dyn Store>, key: Option<&KeyFile>) -> Result<Self> {
         let present = optional(store.list(""))?.unwrap_or_default();
         if present.iter().any(|entry| entry.name == MARKER) {
             return Err(Error::CatalogExists(store.describe("")));
         }
-        for entry in present.iter().filter(|entry| !matches!(&*entry.name, "lost+found" | "log")) {
-            let from_interrupted_init =
-                matches!(&*entry.name, "backups" | "wal") && store.list(&entry.name)?.is_empty();
+        for name in
+            present.iter().map(|entry| &*entry.name).filter(|name| !matches!(*name, "lost+found" | "log"))
+        {
+            let from_interrupted_init = name.starts_with(MARKER) && name.ends_with(UNFINISHED_SUFFIX)
+                || matches!(name, "backups" | "wal") && store.list(name)?.is_empty();
             if !from_interrupted_init {
                 return Err(Error::NotEmpty(store.describe("")));
             }
         }
+        store.probe(&format!("{MARKER}.probe{UNFINISHED_SUFFIX}"))?;
         store.make_directory("backups")?;
         store.make_directory("wal")?;
-        store.put(
-            MARKER,
-            &document::encode("CATALOG", &Marker::default())?,
-            IfExists::Fail,
-            Durability::Synced,
-        )?;
-        Ok(Self { store })
+        let master = key.inspect(|key| sync(key)).map(|_| MasterKey::generate()).transpose()?;
+        let marker =
+            master.as_ref().zip(key).map(|(master, key)| Marker::encrypted(master, key)).transpose()?;
+        marker.unwrap_or_default().write(&*store, IfExists::Fail)?;
+        Ok(Self { store: marker::unlocked(store, master, true) })
     }
 
-    pub fn open(store: Arc<dyn Store>) -> Result<Self> {
-        let marker: Marker = match document::read(&*store, MARKER, "CATALOG") {
-            Err(Error::Storage(storage::Error::NotFound(_))) => {
-                return Err(Error::NotACatalog(store.describe("")));
-            }
-            other => other?,
-        };
-        match marker.features.first() {
-            Some(feature) => Err(Error::Unsupported {
-                object: store.describe(""),
-                needs: format!("the feature {feature:?}"),
-            }),
-            None => Ok(Self { store }),
+    pub fn open(store: Arc<dyn Store>, key: Option<&KeyFile>) -> Result<Self> {
+        let master = Marker::read(&*store)?.master_key(key, &store.describe(""))?;
+        Ok(Self { store: marker::unlocked(store, master, true) })
+    }
+
+    /// Makes `new` the key file in place of `old`, in one write. Returns `false` if it was that already.
+    pub fn rekey(store: &dyn Store, old: &KeyFile, new: &KeyFile) -> Result<bool> {
+        let (marker, name) = (Marker::read(store)?, store.describe(""));
+        if marker.master_key(Some(new), &name).is_ok() {
+            return Ok(store.sync(MARKER).map(|()| false)?);
         }
+        let master = marker.master_key(Some(old), &name)?.ok_or(Error::NotEncrypted(name.clone()))?;
+        sync(new);
+        Marker::encrypted(&master, new)?.write(store, IfExists::Replace)?;
+        // Another rekey may have come at the same moment.
+        Marker::read(store)?.master_key(Some(new), &name).map(|_| true)
     }
 
     pub fn store(&self) -> &Arc<dyn Store> {
@@ -68,7 +72,7 @@ impl Catalog {
     }
 
     fn handle(&self, name: InstanceName) -> Instance {
-        Instance { store: self.store.clone(), name }
+        Instance { store: self.store.clone(), name, config: Arc::default() }
     }
 
     pub fn instances(&self) -> Result<Vec<Instance>> {
@@ -88,7 +92,7 @@ impl Catalog {
             };
         };
         let instance = self.handle(name.clone());
-        if optional(self.store.open(&instance.key(CONFIG)))?.is_none() {
+        if instance.stored_config()?.is_none() {
             // Backups stay readable when only the configuration file is lost.
             let known = known()?;
             if !known.contains(name) {

@@ -5,7 +5,16 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Storage(#[from] pgthaw_storage::Error),
+    Storage(pgthaw_storage::Error),
+    #[error("{0} is encrypted, and no key file is given\nhint: give --key-file")]
+    KeyMissing(String),
+    #[error("{} is the wrong key file for {object}\nhint: give the one from `init`, or from the last `rekey`", .file.display())]
+    WrongKey { object: String, file: std::path::PathBuf },
+    #[error(
+        "{0} is not encrypted, but a key file is given\nhint: leave out --key-file and PGTHAW_KEY_FILE; only \
+         `pgthaw init --encrypt` makes an encrypted catalog"
+    )]
+    NotEncrypted(String),
     #[error(
         "{0} is not a pgthaw catalog\nhint: check the path and that its filesystem is mounted; \
          `pgthaw init` makes a new catalog"
@@ -45,6 +54,15 @@ pub enum Error {
     Invalid(String),
     #[error("interrupted")]
     Interrupted,
+}
+
+impl From<pgthaw_storage::Error> for Error {
+    fn from(error: pgthaw_storage::Error) -> Self {
+        match error {
+            pgthaw_storage::Error::Damaged { object, what } => Error::Damaged { object, what },
+            other => Error::Storage(other),
+        }
+    }
 }
 
 fn instances_hint(known: &[InstanceName]) -> String {

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Once};
 
+use parking_lot::Mutex;
 use pgthaw_storage::{self as storage, Durability, IfExists, Store, durable, optional};
 
 use crate::format::document;
@@ -25,6 +26,8 @@ const METADATA_THREADS: usize = 8;
 pub struct Instance {
     pub(crate) store: Arc<dyn Store>,
     pub(crate) name: InstanceName,
+    /// `pg_probackup3.conf`, once it has been read.
+    pub(crate) config: Arc<Mutex<Option<Vec<u8>>>>,
 }
 
 impl Instance {
@@ -57,13 +60,21 @@ impl Instance {
         self.key(&format!("{id}{BACKUP_SUFFIX}"))
     }
 
+    pub(crate) fn stored_config(&self) -> Result<Option<Vec<u8>>> {
+        let mut config = self.config.lock();
+        if config.is_none() {
+            *config = optional(self.store.get(&self.key(CONFIG), MAX_CONFIG_LEN))?;
+        }
+        Ok(config.clone())
+    }
+
     /// Where `pg_probackup3.conf` is, for messages, and its bytes; none if it is missing.
     pub fn config(&self) -> Result<(String, Vec<u8>)> {
-        let key = self.key(CONFIG);
-        Ok((self.store.describe(&key), optional(self.store.get(&key, MAX_CONFIG_LEN))?.unwrap_or_default()))
+        Ok((self.store.describe(&self.key(CONFIG)), self.stored_config()?.unwrap_or_default()))
     }
 
     pub fn save_config(&self, bytes: &[u8]) -> Result<()> {
+        self.config.lock().take();
         Ok(self.store.put(&self.key(CONFIG), bytes, IfExists::Replace, Durability::Synced)?)
     }
 
@@ -115,10 +126,13 @@ impl Instance {
     /// Removes the archive, the settings and the instance's directories, once it has no backups.
     pub fn remove_rest(&self) -> Result<()> {
         for directory in [format!("wal/{}", self.name), self.directory()] {
-            for entry in optional(self.store.list(&directory))?.unwrap_or_default() {
-                self.store.delete(&format!("{directory}/{}", entry.name))?;
+            let listed = optional(self.store.list(&directory))?.unwrap_or_default();
+            let keys: Vec<String> =
+                listed.iter().map(|entry| format!("{directory}/{}", entry.name)).collect();
+            self.store.delete_all(&keys)?;
+            if self.store.has_directories() {
+                self.store.delete(&directory)?;
             }
-            self.store.delete(&directory)?;
         }
         Ok(())
     }
@@ -138,7 +152,7 @@ impl Instance {
     /// Takes a new backup's id, which only one process can do.
     pub fn claim(&self, control: &Control) -> Result<()> {
         let id = &control.info.id;
-        if optional(self.store.open(&self.backup_key(id)))?.is_some() {
+        if optional(self.store.stat(&self.backup_key(id)))?.is_some() {
             return Err(Error::BackupExists(id.clone()));
         }
         match self.put_control(control, IfExists::Fail) {

@@ -10,8 +10,10 @@ mod format;
 mod ids;
 mod info;
 mod instance;
+mod key_file;
 mod lease;
 mod listing;
+mod marker;
 pub mod parallel;
 mod read;
 #[cfg(test)]
@@ -19,7 +21,7 @@ mod tests;
 mod write;
 
 pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile};
-pub use catalog::{Catalog, MARKER};
+pub use catalog::Catalog;
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
 pub use error::{Error, Result};
@@ -31,8 +33,10 @@ pub use info::{
     Source, Tablespace, TablespaceCreation, Text,
 };
 pub use instance::Instance;
+pub use key_file::KeyFile;
 pub use lease::{Claim, Lease, LeaseRecord};
 pub use listing::Listing;
+pub use marker::MARKER;
 pub use read::backup_file::BackupFile;
 pub use read::cache::{CacheStats, FrameCache};
 pub use read::chain::{Chain, FileId};

@@ -28,6 +28,8 @@ use crate::{Attributes, Filesystem, Ino, Kind, Owner, Result};
 
 const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
 const MAX_WRITE: u32 = 1 << 20;
+/// How many requests the kernel may have outstanding that no one waits for yet.
+pub(crate) const MAX_BACKGROUND: u16 = 64;
 
 pub(crate) struct Adapter {
     pub(crate) fs: Arc<Filesystem>,
@@ -116,7 +118,7 @@ impl fuser::Filesystem for Adapter {
         // Each of these only helps speed, so a kernel that refuses one is no obstacle.
         let _ = config.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
         let _ = config.set_max_write(MAX_WRITE);
-        let _ = config.set_max_background(64);
+        let _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
     }
 

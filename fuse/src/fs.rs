@@ -110,6 +110,10 @@ impl Filesystem {
         }
     }
 
+    pub(crate) fn is_remote(&self) -> bool {
+        self.overlay.chain().is_remote()
+    }
+
     pub fn is_persistent(&self) -> bool {
         self.overlay.journal.is_some()
     }

@@ -11,6 +11,7 @@ mod fs;
 pub mod mounts;
 mod overlay;
 mod persist;
+mod read_ahead;
 mod session;
 mod status;
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fuser::{Config, MountOption, SessionACL};
 use nix::unistd::{Gid, Uid};
 
-use crate::adapter::Adapter;
+use crate::adapter::{Adapter, MAX_BACKGROUND};
 use crate::{Filesystem, MountError, mounts};
 
 /// The user to whom every file appears to belong.
@@ -58,7 +58,9 @@ impl Session {
         ];
         // The kernel checks modes either way, so letting others reach the mount opens nothing to them.
         config.acl = if owner.uid == Uid::effective() { SessionACL::Owner } else { SessionACL::All };
-        config.n_threads = Some(pgthaw_catalog::parallel::all_cores().clamp(4, 16));
+        // A thread waits for each read across a network, so there are more than the kernel's read-ahead can occupy.
+        let busy = pgthaw_catalog::parallel::all_cores().clamp(4, 16);
+        config.n_threads = Some(if fs.is_remote() { usize::from(MAX_BACKGROUND) + 2 * busy } else { busy });
         match fuser::Session::new(Adapter { fs, owner, opens_alone: false }, mountpoint, &config) {
             Ok(session) => Ok(Self { session, mountpoint: mountpoint.to_owned() }),
             Err(error) if is_forbidden(&error) => Err(MountError::Unavailable {

@@ -1,10 +1,12 @@
 //! A private directory in which an ordinary user types commands.
 
 mod gate;
+pub mod s3;
 mod server;
 mod shell;
+mod sshd;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -18,6 +20,9 @@ pub use self::shell::{Background, Outcome};
 
 /// In every command, the catalog is `cat` and `PGHOST` is this directory, where servers keep their sockets.
 pub struct World {
+    // These stop before their directory is removed.
+    s3: OnceCell<s3::S3Server>,
+    sshd: OnceCell<sshd::Sshd>,
     directory: tempfile::TempDir,
     pub major: u32,
     pub user: User,
@@ -26,6 +31,7 @@ pub struct World {
     pg_bin: PathBuf,
     /// The data directory of each server that was started. Its position gives its port.
     servers: RefCell<Vec<String>>,
+    variables: RefCell<Vec<String>>,
 }
 
 pub const ARCHIVING: &str = "archive_mode = on\narchive_command = 'pgthaw archive-push --instance main --compress --wal-file-name=%f'";
@@ -72,7 +78,22 @@ impl World {
             patience: Duration::from_secs(200).into(),
             pg_bin,
             servers: RefCell::default(),
+            variables: RefCell::default(),
+            s3: OnceCell::new(),
+            sshd: OnceCell::new(),
         }
+    }
+
+    /// Gives every later command this `NAME=VALUE`.
+    pub fn export(&self, variable: &str) {
+        self.variables.borrow_mut().push(variable.into());
+    }
+
+    /// Gives every later command the new key file `key`, and returns the option for `init`.
+    pub fn encrypt(&self) -> &'static str {
+        self.ok("openssl rand -hex 32 > key");
+        self.export(&format!("PGTHAW_KEY_FILE={}", self.absolute("key")));
+        "--encrypt"
     }
 
     pub fn root(&self) -> &Path {

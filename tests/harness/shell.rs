@@ -102,6 +102,7 @@ impl World {
         command.args(["HOME", "TMPDIR", "PGHOST"].map(|name| format!("{name}={root}")));
         command.arg(format!("BACKUP_PATH={root}/cat"));
         command.arg(format!("PATH={root}/bin:{}:/usr/bin:/bin:/usr/sbin", self.pg_bin.display()));
+        command.args(self.variables.borrow().iter());
         command.args(["bash", "-euo", "pipefail", "-c", script]).current_dir(self.root()).process_group(0);
         if !as_root && Uid::effective().is_root() {
             command.uid(self.user.uid.as_raw()).gid(self.user.gid.as_raw());

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_storage::durable::UNFINISHED_SUFFIX;
-use pgthaw_storage::{self as storage, Durability, IfExists, Listed, Store, optional};
+use pgthaw_storage::{self as storage, Durability, IfExists, Listed, Object, Store, optional};
 
 pub use self::index::{ArchiveIndex, TimelineSummary};
 pub use self::name::WalFile;
@@ -32,8 +32,8 @@ pub struct Archive {
     directory: String,
 }
 
-/// A stored file, decompressed, and its key.
-type Opened = (Box<dyn Read + Send>, String);
+/// A stored file, decompressed, its key, and the object under it.
+type Opened = (Box<dyn Read + Send>, String, Arc<dyn Object>);
 
 fn local_error(path: &Path) -> impl Fn(io::Error) -> Error {
     move |source| storage::Error::Failed { action: "read", object: path.display().to_string(), source }.into()
@@ -57,8 +57,14 @@ impl Archive {
     fn copies(&self, file: WalFile) -> impl Iterator<Item = Result<Opened>> {
         file.stored_names().into_iter().filter_map(|(codec, name)| {
             let key = self.key(&name);
-            let open =
-                |object| Ok((stream::reader(object, codec).map_err(self.read_error(&key))?, key.clone()));
+            let open = |object: Box<dyn Object>| {
+                let object: Arc<dyn Object> = object.into();
+                Ok((
+                    stream::reader(object.clone(), codec).map_err(self.read_error(&key))?,
+                    key.clone(),
+                    object,
+                ))
+            };
             optional(self.store.open(&key))
                 .map_err(Error::from)
                 .transpose()
@@ -81,12 +87,20 @@ impl Archive {
 
     /// A file that is not found is absent only if the archive itself is there.
     pub fn check_present(&self) -> Result<()> {
-        Ok(self.store.check_directory(&self.directory)?)
+        Ok(self.store.has_directories().then(|| self.store.stat(&self.directory)).transpose().map(drop)?)
+    }
+
+    /// Fails if that cannot be told.
+    pub fn is_present(&self) -> Result<bool> {
+        match self.check_present() {
+            Err(Error::Storage(storage::Error::NotFound(_))) => Ok(false),
+            other => other.map(|()| true),
+        }
     }
 
     /// Reads a history file or a backup label.
     pub fn read_text(&self, file: WalFile) -> Result<Option<Vec<u8>>> {
-        let Some((reader, key)) = self.copies(file).next().transpose()? else { return Ok(None) };
+        let Some((reader, key, _)) = self.copies(file).next().transpose()? else { return Ok(None) };
         let mut text = Vec::new();
         if reader.take(MAX_TEXT_LEN).read_to_end(&mut text).map_err(self.read_error(&key))? as u64
             == MAX_TEXT_LEN
@@ -100,16 +114,20 @@ impl Archive {
 
     /// Opens a segment or a partial one, exactly as named.
     pub fn open(&self, file: WalFile) -> Result<Option<SegmentReader<'static>>> {
-        let (Some(name), Some((reader, key))) = (file.segment(), self.copies(file).next().transpose()?)
+        let (Some(name), Some((reader, key, object))) =
+            (file.segment(), self.copies(file).next().transpose()?)
         else {
             return Ok(None);
         };
-        SegmentReader::new(
+        let mut opened = SegmentReader::new(
             reader,
             name,
             file != WalFile::Segment(name),
             format!("WAL segment {}", self.store.describe(&key)),
         )
+        .inspect_err(|_| object.distrust(0..u64::MAX))?;
+        opened.iter_mut().for_each(|reader| reader.stored = Some(object.clone()));
+        Ok(opened)
     }
 
     /// Opens a segment, or else what there is of it.
@@ -156,7 +174,7 @@ impl Archive {
     fn has_same(&self, file: WalFile, path: &Path, except: &str, durability: Durability) -> Result<bool> {
         let mut found = false;
         for copy in self.copies(file) {
-            let (mut stored, key) = copy?;
+            let (mut stored, key, _) = copy?;
             if key == except {
                 continue;
             }
@@ -190,8 +208,8 @@ impl Archive {
         Ok(self.store.list(&self.directory)?.into_iter().filter_map(position).collect())
     }
 
-    pub fn remove(&self, stored_name: &str) -> Result<()> {
-        Ok(self.store.delete(&self.key(stored_name))?)
+    pub fn remove(&self, stored_names: &[&str]) -> Result<()> {
+        Ok(self.store.delete_all(&stored_names.iter().map(|name| self.key(name)).collect::<Vec<_>>())?)
     }
 
     /// Removes what pushes that died have left, if it is older than `age`. Finding all of it means listing

@@ -1,10 +1,12 @@
 //! Reading one archived segment page by page.
 
 use std::io::{ErrorKind, Read};
+use std::sync::Arc;
 
 use pgthaw_pgformat::page::{Page, is_zero};
 use pgthaw_pgformat::wal::{Break, Decoder, Record, SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE};
+use pgthaw_storage::Object;
 
 use super::stream::unwrap_error;
 use crate::{Error, Result};
@@ -24,6 +26,8 @@ pub struct SegmentReader<'a> {
     block: Vec<u8>,
     /// The offset of the next page to hand out.
     offset: u64,
+    /// What it is read from, if that is in a store.
+    pub(super) stored: Option<Arc<dyn Object>>,
 }
 
 /// Fills as much of `buffer` as `source` has, and the rest with zeros.
@@ -72,13 +76,28 @@ impl<'a> SegmentReader<'a> {
             }
             Some(_) if len < BLOCK_LEN && !partial => "it is cut short".into(),
             Some((identity, start)) => {
-                return Ok(Some(Self { source, label, name, identity, partial, start, block, offset: 0 }));
+                return Ok(Some(Self {
+                    source,
+                    label,
+                    name,
+                    identity,
+                    partial,
+                    start,
+                    block,
+                    offset: 0,
+                    stored: None,
+                }));
             }
         };
         Err(Error::Damaged { object: label, what })
     }
 
+    fn distrust(&self) {
+        self.stored.iter().for_each(|stored| stored.distrust(0..u64::MAX));
+    }
+
     pub fn damaged(&self, what: impl ToString) -> Error {
+        self.distrust();
         Error::Damaged { object: self.label.clone(), what: what.to_string() }
     }
 
@@ -94,7 +113,9 @@ impl<'a> SegmentReader<'a> {
         let (in_block, at_end) =
             (self.offset as usize % BLOCK_LEN, self.offset == self.identity.segment_size.bytes());
         if in_block == 0 && self.offset > 0 {
-            match fill(&mut self.source, &mut self.block, self.partial, &self.label)? {
+            match fill(&mut self.source, &mut self.block, self.partial, &self.label)
+                .inspect_err(|_| self.distrust())?
+            {
                 0 if at_end => return Ok(None),
                 _ if at_end => return Err(self.damaged("it is longer than a segment")),
                 ..BLOCK_LEN if !self.partial => return Err(self.damaged("it is cut short")),

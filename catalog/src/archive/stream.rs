@@ -2,33 +2,39 @@
 //! so that those tools can read what we write and the other way round.
 
 use std::io::{self, BufReader, Read, Write};
+use std::sync::Arc;
 
 use pgthaw_storage::{self as storage, Object, Upload};
 
 use crate::{Codec, Compression, Error};
 
 const BUFFER_LEN: usize = 1 << 20;
+const AHEAD_LEN: u64 = 16 << 20;
 
 /// Brings a store's error back out of the `io::Error` that carried it through a codec.
 pub(super) fn unwrap_error(error: io::Error, otherwise: impl FnOnce(io::Error) -> Error) -> Error {
-    error.downcast::<storage::Error>().map_or_else(otherwise, Error::Storage)
+    error.downcast::<storage::Error>().map_or_else(otherwise, Error::from)
 }
 
 struct ObjectReader {
-    object: Box<dyn Object>,
+    object: Arc<dyn Object>,
     position: u64,
 }
 
 impl Read for ObjectReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (self.object.size() - self.position).min(buffer.len() as u64) as usize;
+        // Many readers want only the first page.
+        if self.position > 0 {
+            self.object.prefetch(self.position..self.position + AHEAD_LEN);
+        }
         self.object.read_at(self.position, &mut buffer[..len]).map_err(io::Error::other)?;
         self.position += len as u64;
         Ok(len)
     }
 }
 
-pub(super) fn reader(object: Box<dyn Object>, codec: Codec) -> io::Result<Box<dyn Read + Send>> {
+pub(super) fn reader(object: Arc<dyn Object>, codec: Codec) -> io::Result<Box<dyn Read + Send>> {
     let capacity = object.size().clamp(1, BUFFER_LEN as u64) as usize;
     let stored = BufReader::with_capacity(capacity, ObjectReader { object, position: 0 });
     Ok(match codec {

@@ -29,7 +29,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    pub(crate) fn from_id(id: u8) -> Option<Self> {
+    fn from_id(id: u8) -> Option<Self> {
         use Kind::*;
         [Frame, Zeros, Map, Hashes, Files, Index, Summary, Trailer].into_iter().find(|kind| *kind as u8 == id)
     }
@@ -127,6 +127,13 @@ fn check_len(kind: Kind, len: usize) -> Result<()> {
     Err(Error::Invalid(format!(
         "the backup's {kind:?} record would exceed the limit of {MAX_RECORD_LEN} bytes"
     )))
+}
+
+/// The kind and whole length that a record's header states, for a reader with no map. Nothing is verified yet.
+pub(crate) fn peek(header: &[u8]) -> Option<(Kind, u32)> {
+    let (&[_, _, _, _, first, second, kind, _], rest) = header.split_first_chunk()?;
+    let len = u32::from_le_bytes(*rest.first_chunk()?).checked_add(RECORD_HEADER_LEN as u32)?;
+    Some((Kind::from_id(kind)?, len)).filter(|_| [first, second] == MAGIC && len as usize <= MAX_RECORD_LEN)
 }
 
 /// Verifies a record read from `offset`, and returns its payload.

@@ -1,9 +1,8 @@
 //! One backup file, opened for random access. Every record is verified each time it is read.
 
-use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pgthaw_storage::{self as storage, LocalStore, Object, Store};
+use pgthaw_storage::{self as storage, Object, Store};
 
 use crate::error::{Flaw, Parsed};
 use crate::format::header::{HEADER_LEN, Header};
@@ -29,7 +28,7 @@ pub(crate) struct Records {
 /// A file that is gone or cut short is damage; any other failure may pass.
 fn storage_error(name: &str, error: storage::Error) -> Error {
     match error {
-        storage::Error::NotFound(_) | storage::Error::TooShort(_) => {
+        storage::Error::NotFound(_) | storage::Error::TooShort(_) | storage::Error::Damaged { .. } => {
             Flaw::Damaged(error.to_string()).of(name)
         }
         other => other.into(),
@@ -45,9 +44,10 @@ fn open_part(store: &dyn Store, key: &str, name: &str) -> Result<(Header, Box<dy
 
 impl Records {
     fn part(&self, range: Location) -> Result<&dyn Object> {
-        let part = self.parts.get(usize::from(range.part));
-        let part = part.filter(|part| range.end() <= part.size() && range.len as usize <= MAX_RECORD_LEN);
-        part.map(|part| &**part).ok_or_else(|| Flaw::from("it points outside itself").of(&self.name))
+        let part = self
+            .part_of(range)
+            .filter(|part| range.end() <= part.size() && range.len as usize <= MAX_RECORD_LEN);
+        part.ok_or_else(|| Flaw::from("it points outside itself").of(&self.name))
     }
 
     /// Reads one record, or several that are neighbours, into the front of `buffer`.
@@ -63,6 +63,23 @@ impl Records {
 
     pub(crate) fn unseal<'a>(&self, at: Location, kind: Kind, record: &'a [u8]) -> Parsed<&'a [u8]> {
         record::unseal(&Header { part: at.part, ..self.header }, at.offset, kind, record)
+            .inspect_err(|_| self.part_of(at).into_iter().for_each(|part| part.distrust(at.offset..at.end())))
+    }
+
+    fn part_of(&self, range: Location) -> Option<&dyn Object> {
+        self.parts.get(usize::from(range.part)).map(|part| &**part)
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        self.parts[0].is_remote()
+    }
+
+    pub(crate) fn is_at_hand(&self, range: Location) -> bool {
+        self.part_of(range).is_some_and(|part| part.is_at_hand(range.offset..range.end()))
+    }
+
+    pub(crate) fn prefetch(&self, range: Location) {
+        self.part_of(range).inspect(|part| part.prefetch(range.offset..range.end()));
     }
 
     pub(crate) fn parse<T>(
@@ -90,16 +107,6 @@ pub struct BackupFile {
 }
 
 impl BackupFile {
-    /// Opens a backup file that is in no catalog.
-    pub fn open_path(path: &Path) -> Result<Self> {
-        let name = path.file_name().and_then(|name| name.to_str());
-        let name = name
-            .filter(|_| path.is_file())
-            .ok_or_else(|| Error::Invalid(format!("there is no backup file at {}", path.display())))?;
-        let store = LocalStore::new(storage::durable::parent(path))?;
-        Self::open(&store, name, format!("backup file {}", path.display()))
-    }
-
     /// Reads the headers, the summary and the index: a cost that grows with files, not with pages.
     pub fn open(store: &dyn Store, key: &str, name: String) -> Result<Self> {
         let file = Self::open_unindexed(store, key, name)?;
@@ -163,6 +170,9 @@ impl BackupFile {
         for part in (1..count).chain([0]) {
             let size = self.records.parts[usize::from(part)].size();
             for offset in (0..size).step_by(PIECE as usize) {
+                if offset % (4 * PIECE) == 0 {
+                    self.records.prefetch(Location { part, offset, len: 16 * PIECE as u32 });
+                }
                 sink(
                     self.records
                         .read(Location { part, offset, len: PIECE.min(size - offset) as u32 }, &mut buffer)?,

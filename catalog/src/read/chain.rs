@@ -129,8 +129,12 @@ impl Chain {
         })
     }
 
+    pub(crate) fn known_layout(&self, file: FileId) -> Option<Arc<Layout>> {
+        self.layouts.get(&file)
+    }
+
     pub(crate) fn layout(&self, file: FileId) -> Result<Arc<Layout>> {
-        if let Some(layout) = self.layouts.get(&file) {
+        if let Some(layout) = self.known_layout(file) {
             return Ok(layout);
         }
         let layout = Arc::new(Layout::resolve(self, file)?);

@@ -8,15 +8,17 @@ use pgthaw_pgformat::PAGE_SIZE;
 use super::backup_file::BackupFile;
 use super::cache::{DecodedFrame, FrameCache};
 use super::chain::{Chain, FileId};
-use super::layout::StoredPage;
+use super::layout::{FrameRef, Layout, StoredPage};
 use crate::error::{Flaw, Parsed};
 use crate::format::frame::{Frame, PageList};
+use crate::format::page_count;
 use crate::format::record::{Kind, Location};
 use crate::{Error, Result};
 
 /// Frames are fetched in one request up to this size, across gaps no larger than the second.
 const MAX_REQUEST: u64 = 1 << 20;
 const MAX_GAP: u64 = 32 << 10;
+const REQUESTS_AHEAD: usize = 6;
 
 thread_local! {
     /// Stored bytes and one decoded frame, kept from read to read.
@@ -24,16 +26,17 @@ thread_local! {
 }
 
 /// Splits items in reading order into runs that one request can fetch.
-pub(crate) fn requests<T>(
-    mut items: &[T],
-    place: impl Fn(&T) -> (u16, Location),
-) -> impl Iterator<Item = (Location, &[T])> {
+fn runs<'a, 'b, T>(
+    mut items: &'a [T],
+    place: impl Fn(&T) -> (&'b BackupFile, Location),
+) -> impl Iterator<Item = (&'b BackupFile, Location, &'a [T])> {
     std::iter::from_fn(move || {
-        let (layer, mut range) = place(items.first()?);
+        let (backup, mut range) = place(items.first()?);
         let mut count = 1;
-        for (next_layer, next) in items[1..].iter().map(&place) {
+        for (next_backup, next) in items[1..].iter().map(&place) {
             let near = next.offset.checked_sub(range.end()).is_some_and(|gap| gap <= MAX_GAP);
-            if (next_layer, next.part) != (layer, range.part)
+            if !std::ptr::eq(next_backup, backup)
+                || next.part != range.part
                 || !near
                 || next.end() - range.offset > MAX_REQUEST
             {
@@ -42,7 +45,22 @@ pub(crate) fn requests<T>(
             range.len = (next.end() - range.offset) as u32;
             count += 1;
         }
-        Some((range, items.split_off(..count)?))
+        Some((backup, range, items.split_off(..count)?))
+    })
+}
+
+/// The same runs, for a caller who reads each in turn. The next few are fetched meanwhile.
+pub(crate) fn requests<'a, 'b, T>(
+    items: &'a [T],
+    place: impl Fn(&T) -> (&'b BackupFile, Location) + Copy,
+) -> impl Iterator<Item = (&'b BackupFile, Location, &'a [T])> {
+    let (mut ahead, mut lead) =
+        (runs(items, place).skip(1).take_while(|(backup, ..)| backup.records.is_remote()), 0);
+    runs(items, place).inspect(move |_| {
+        for (backup, range, _) in ahead.by_ref().take(REQUESTS_AHEAD - lead) {
+            backup.records.prefetch(range);
+        }
+        lead = REQUESTS_AHEAD - 1;
     })
 }
 
@@ -117,6 +135,44 @@ impl Window<'_> {
 }
 
 impl Chain {
+    pub(crate) fn place(&self, frame: FrameRef) -> (&BackupFile, Location) {
+        (&self.layers[usize::from(frame.layer)], frame.location())
+    }
+
+    /// Whether reads may have to wait for a network.
+    pub fn is_remote(&self) -> bool {
+        self.layers[0].records.is_remote()
+    }
+
+    fn frames_in(&self, file: FileId, layout: &Layout, bytes: Range<u64>) -> Vec<FrameRef> {
+        let pages = page_count(bytes.end.min(self.entry(file).len));
+        let first = (bytes.start / PAGE_SIZE as u64).min(pages.into()) as u32;
+        let mut frames: Vec<_> = (first..pages).filter_map(|page| Some(layout.page(page)?.frame)).collect();
+        frames.sort_unstable();
+        frames.dedup();
+        frames
+    }
+
+    /// Begins to fetch these bytes of a file, if the store is remote. A failure is left for the read to meet.
+    pub fn prefetch(&self, file: FileId, bytes: Range<u64>) {
+        let Some(Ok(layout)) = self.is_remote().then(|| self.layout(file)) else { return };
+        for (backup, range, _) in runs(&self.frames_in(file, &layout, bytes), |frame| self.place(*frame)) {
+            backup.records.prefetch(range);
+        }
+    }
+
+    /// Whether these bytes of a file can be read without waiting for a network.
+    pub fn is_at_hand(&self, file: FileId, bytes: Range<u64>) -> bool {
+        let are_at_hand = |frames: Vec<FrameRef>| {
+            frames
+                .into_iter()
+                .map(|frame| self.place(frame))
+                .all(|(backup, at)| backup.records.is_at_hand(at))
+        };
+        !self.is_remote()
+            || self.known_layout(file).is_some_and(|layout| are_at_hand(self.frames_in(file, &layout, bytes)))
+    }
+
     /// Reads a whole file that is known to be small; `None` if the image has no such file.
     pub fn read_file(&self, path: &[u8], limit: u64) -> Result<Option<Vec<u8>>> {
         let Some(file) = self.find_file(path) else { return Ok(None) };
@@ -149,7 +205,7 @@ impl Chain {
         let layout = self.layout(file)?;
         let mut window = Window { buffer: &mut buffer[..len], offset, file_len: entry.len };
         let mut stored = Vec::with_capacity(len / PAGE_SIZE + 2);
-        for page in (offset / PAGE_SIZE as u64) as u32..crate::format::page_count(offset + len as u64) {
+        for page in (offset / PAGE_SIZE as u64) as u32..page_count(offset + len as u64) {
             match layout.page(page) {
                 Some(place) => stored.push((place, page)),
                 None => window.share_of(page).0.fill(0),
@@ -173,10 +229,7 @@ impl Chain {
         }
 
         let (mut fetched, mut decoded) = BUFFERS.take();
-        for (range, frames) in
-            requests(&missing, |wanted| (wanted[0].0.frame.layer, wanted[0].0.frame.location()))
-        {
-            let backup = backup_of(frames[0]);
+        for (backup, range, frames) in requests(&missing, |wanted| self.place(wanted[0].0.frame)) {
             let bytes = backup.records.read(range, &mut fetched).map_err(|error| match error {
                 Error::Damaged { what, .. } => damaged(frames[0], Flaw::Damaged(what)),
                 other => other,

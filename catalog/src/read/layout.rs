@@ -36,6 +36,7 @@ impl Chain {
         let pages = page_count(entry.len);
         let mut unclaimed =
             Unclaimed { open: vec![true; pages as usize], left: pages as usize, limit: pages };
+        self.holders(file).skip(1).for_each(|(_, backup, stored)| backup.records.prefetch(stored.map));
         for (layer, backup, stored) in self.holders(file) {
             if unclaimed.left == 0 {
                 break;

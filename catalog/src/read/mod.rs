@@ -1,5 +1,6 @@
 //! Reading backups: one file's records, and the image that a chain of files makes.
 
+mod alone;
 pub(crate) mod backup_file;
 pub(crate) mod cache;
 pub(crate) mod chain;

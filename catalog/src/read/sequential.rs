@@ -9,7 +9,7 @@ use crate::format::header::{HEADER_LEN, Header};
 use crate::format::record::{self, Kind, Packed, RECORD_HEADER_LEN};
 use crate::format::summary::Summary;
 use crate::format::wire::Cursor;
-use crate::format::{MAX_RECORD_LEN, document, table};
+use crate::format::{document, table};
 use crate::{BackupInfo, Entry, Error};
 
 const NAME: &str = "the stream";
@@ -54,15 +54,9 @@ pub fn read_sequentially<E: From<Error>>(
         while offset < len {
             record.clear();
             take(input, RECORD_HEADER_LEN, &mut record, NAME)?;
-            let (kind, payload_len) = (
-                Kind::from_id(record[6]),
-                u32::from_le_bytes([record[8], record[9], record[10], record[11]]) as usize,
-            );
-            let kind = ours(
-                kind.filter(|_| payload_len <= MAX_RECORD_LEN)
-                    .ok_or_else(|| Flaw::Damaged(format!("offset {offset} holds no record"))),
-            )?;
-            take(input, payload_len, &mut record, NAME)?;
+            let no_record = || Flaw::Damaged(format!("offset {offset} holds no record"));
+            let (kind, len) = ours(record::peek(&record).ok_or_else(no_record))?;
+            take(input, len as usize - RECORD_HEADER_LEN, &mut record, NAME)?;
             let payload = ours(record::unseal(&header, offset, kind, &record))?;
             offset += record.len() as u64;
             match kind {

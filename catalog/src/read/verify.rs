@@ -77,7 +77,7 @@ impl<'a> Verifier<'a> {
         fetched: &mut Vec<u8>,
         decoded: &mut Vec<u8>,
     ) -> Result<()> {
-        for (range, frames) in requests(&file.frames[share], |(at, ..)| (0, *at)) {
+        for (_, range, frames) in requests(&file.frames[share], |(at, ..)| (self.backup, *at)) {
             let bytes = self.backup.records.read(range, fetched)?;
             for (at, pages, first_hash) in frames {
                 let mut check = || {

@@ -11,11 +11,11 @@ use super::{BackupWriter, FileRole, FileWriter, Packer};
 use crate::error::{Flaw, Parsed};
 use crate::format::frame::{Frame, PageList, parse_page_range};
 use crate::format::header::HEADER_LEN;
-use crate::format::record::{Kind, Location, RECORD_HEADER_LEN};
+use crate::format::page_count;
+use crate::format::record::{self, Kind, Location, RECORD_HEADER_LEN};
 use crate::format::summary::part_key;
 use crate::format::wire::Cursor;
-use crate::format::{MAX_RECORD_LEN, page_count};
-use crate::{BackupFile, BackupInfo, Chain, Control, Entry, EntryKind, Instance, Result};
+use crate::{BackupFile, BackupInfo, Chain, Control, Entry, EntryKind, Error, Instance, Result};
 
 #[derive(Default)]
 struct Found {
@@ -23,41 +23,40 @@ struct Found {
     zeros: Vec<Range<u32>>,
 }
 
+fn add(found: &mut HashMap<Vec<u8>, Found>, kind: Kind, at: Location, payload: &[u8]) -> Parsed<()> {
+    if kind == Kind::Frame {
+        let frame = Frame::parse(payload)?;
+        found.entry(frame.path.into()).or_default().frames.push((frame.pages, at));
+    } else if kind == Kind::Zeros {
+        let mut cursor = Cursor(payload);
+        found.entry(cursor.counted()?.into()).or_default().zeros.push(parse_page_range(&mut cursor)?);
+    }
+    Ok(())
+}
+
 /// Finds every intact frame and zero run, looking for the next record wherever one is damaged.
 fn scan(backup: &BackupFile, progress: &dyn Fn(u64) -> Result<()>) -> Result<HashMap<Vec<u8>, Found>> {
     let (mut found, mut buffer) = (HashMap::<Vec<u8>, Found>::new(), Vec::new());
     let first_len = backup.stored_bytes() - backup.further_parts().iter().sum::<u64>();
     for (part, size) in (0..).zip([first_len].iter().chain(backup.further_parts())) {
-        let mut offset = HEADER_LEN as u64;
+        let (mut offset, mut fetched_until) = (HEADER_LEN as u64, 0);
         while offset + RECORD_HEADER_LEN as u64 <= *size {
-            let head =
-                backup.records.read(Location { part, offset, len: RECORD_HEADER_LEN as u32 }, &mut buffer)?;
-            let len = u32::from_le_bytes([head[8], head[9], head[10], head[11]])
-                .saturating_add(RECORD_HEADER_LEN as u32);
-            let at = Location { part, offset, len };
-            let kind = Kind::from_id(head[6]).filter(|_| {
-                head[4..6] == [0xF7, 0x54] && at.end() <= *size && len as usize <= MAX_RECORD_LEN
-            });
-            let record = kind.map(|_| backup.records.read(at, &mut buffer)).transpose()?;
-            let mut note = |kind, record| -> Parsed<()> {
-                let payload = backup.records.unseal(at, kind, record)?;
-                if kind == Kind::Frame {
-                    let frame = Frame::parse(payload)?;
-                    found.entry(frame.path.into()).or_default().frames.push((frame.pages, at));
-                } else if kind == Kind::Zeros {
-                    let mut cursor = Cursor(payload);
-                    found
-                        .entry(cursor.counted()?.into())
-                        .or_default()
-                        .zeros
-                        .push(parse_page_range(&mut cursor)?);
-                }
-                Ok(())
+            if offset >= fetched_until {
+                fetched_until = offset + (4 << 20);
+                backup.records.prefetch(Location { part, offset, len: 12 << 20 });
+            }
+            let mut note = || -> Result<Option<u64>> {
+                let head = Location { part, offset, len: RECORD_HEADER_LEN as u32 };
+                let Some((kind, len)) = record::peek(backup.records.read(head, &mut buffer)?) else {
+                    return Ok(None);
+                };
+                let at = Location { part, offset, len };
+                backup.records.parse(at, kind, String::new, |payload| add(&mut found, kind, at, payload))?;
+                Ok(Some(len.into()))
             };
-            let step = if kind.zip(record).is_some_and(|(kind, record)| note(kind, record).is_ok()) {
-                len.into()
-            } else {
-                1
+            let step = match note() {
+                Err(Error::Damaged { .. }) => 1,
+                other => other?.unwrap_or(1),
             };
             offset += step;
             progress(step)?;

@@ -94,8 +94,7 @@ fn copy_span(
         }
     }
     let (frames, mut buffer) = (Vec::from_iter(frames), Vec::new());
-    for (range, frames) in requests(&frames, |(frame, _)| (frame.layer, frame.location())) {
-        let backup = &chain.layers()[usize::from(frames[0].0.layer)];
+    for (backup, range, frames) in requests(&frames, |(frame, _)| chain.place(*frame)) {
         let bytes = backup.records.read(range, &mut buffer)?;
         for (reference, pages) in frames {
             let frame = backup.frame_in(range, bytes, reference.location(), &entry.path);

@@ -15,7 +15,8 @@ use crate::error::{Error, Result};
 const SECTIONS: &[(&str, &[&str])] = &[
     ("Backup instance information", &["pgdata", "system-identifier", "external-dirs"]),
     ("Connection parameters", &["pgdatabase", "pghost", "pgport", "pguser"]),
-    ("Archive parameters", &["archive-timeout"]),
+    ("Archive parameters", &["archive-timeout", "archive-host", "archive-port", "archive-user"]),
+    ("Remote access parameters", &["remote-host", "remote-port", "remote-user", "ssh-options"]),
     ("Compression parameters", &["compress-algorithm", "compress-level"]),
     (
         "Retention parameters",
@@ -164,8 +165,13 @@ impl Config {
         Ok(())
     }
 
+    /// On another host, a relative path is one in the user's home.
     pub fn set_pgdata(&mut self, pgdata: Option<&Path>) -> Result<()> {
-        let pgdata = pgdata.map(|path| std::path::absolute(path).doing("resolve", path)).transpose()?;
+        let is_remote = self.values.contains_key("remote-host");
+        let fix = |path: &Path| {
+            if is_remote { Ok(path.into()) } else { std::path::absolute(path).doing("resolve", path) }
+        };
+        let pgdata = pgdata.map(fix).transpose()?;
         let not_text =
             || Error::Usage("the data directory's path is not UTF-8; name it through a link".into());
         self.set("pgdata", pgdata.as_ref().map(|path| path.to_str().ok_or_else(not_text)).transpose()?)

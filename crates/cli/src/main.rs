@@ -20,10 +20,13 @@ use clap::{CommandFactory, FromArgMatches};
 use crate::error::Error;
 
 fn main() -> ExitCode {
+    if let Some(password) = std::env::var_os(pgthaw_storage::ASKPASS_VARIABLE) {
+        return answer_ssh(&password);
+    }
     // A server would take any ordinary failure of `archive-get`, a usage error or a panic included, for
     // the end of the archive.
     let is_fetching = std::env::args_os().any(|argument| argument == "archive-get");
-    let parsed = args::Cli::command().args(args::remote::arguments()).try_get_matches_from(arguments());
+    let parsed = args::Cli::command().try_get_matches_from(arguments());
     let (cli, matches) =
         match parsed.and_then(|matches| Ok((args::Cli::from_arg_matches(&matches)?, matches))) {
             Ok(parsed) => parsed,
@@ -37,19 +40,8 @@ fn main() -> ExitCode {
     let failure = |usual: u8| if is_fetching { commands::GET_FAILED } else { usual };
     raise_open_file_limit();
     let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| {
-        let (catalog, config) = args::context(&matches);
-        match cli.logging.logger(config, catalog.as_deref()) {
-            Ok(logger) => logger.install(),
-            Err(error) => {
-                cli.logging.console_only().install();
-                // A mistake in the saved settings must stop neither archiving nor the command that mends it.
-                if matches!(error, Error::Usage(_)) {
-                    return Err(error);
-                }
-                tracing::warn!("{error}");
-            }
-        }
-        args::remote::refuse(&matches).and_then(|()| commands::run(cli.command, &cli.logging))
+        logging::begin(&cli.logging, args::default_log_directory(&matches))?;
+        commands::run(cli.command, &cli.logging)
     }));
     pgthaw_catalog::Lease::give_up_all();
     ExitCode::from(match outcome {
@@ -62,6 +54,17 @@ fn main() -> ExitCode {
         }
         Err(_panic) => failure(1),
     })
+}
+
+/// `ssh` also asks whether to trust an unknown host. That question gets no answer, which means no.
+fn answer_ssh(password: &std::ffi::OsStr) -> ExitCode {
+    use std::io::Write;
+    let prompt = std::env::args_os().nth(1).unwrap_or_default().to_string_lossy().to_lowercase();
+    let is_wanted =
+        ["password", "passphrase"].iter().any(|word| prompt.contains(word)) && !prompt.contains("yes/no");
+    let answered =
+        is_wanted && std::io::stdout().write_all(&[password.as_encoded_bytes(), b"\n"].concat()).is_ok();
+    ExitCode::from(u8::from(!answered))
 }
 
 /// Under the name `pgpro_backupstream`, `restore` is that program's command.

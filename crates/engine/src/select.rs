@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use pgthaw_catalog::{Archive, BackupFile, BackupId, Chain, Control, Instance, Listing, StateId, Status};
+use pgthaw_catalog::{
+    Archive, BackupFile, BackupId, Chain, Control, Instance, KeyFile, Listing, StateId, Status,
+};
 
 use crate::{Error, Result};
 
@@ -11,8 +13,8 @@ use crate::{Error, Result};
 pub enum Selection {
     /// Without an id, any usable backup.
     InCatalog { instance: Instance, id: Option<BackupId> },
-    /// A backup file, with no catalog.
-    File(PathBuf),
+    /// A backup file, with no catalog, and its key if it is encrypted.
+    File(PathBuf, Option<KeyFile>),
 }
 
 pub(crate) enum Candidates {
@@ -26,12 +28,12 @@ impl Selection {
             Selection::InCatalog { instance, id } => {
                 let listing = instance.list()?;
                 if id.is_none() {
-                    warn_of_passed_over(&listing);
+                    pass_over(&listing)?;
                 }
                 Ok(Candidates::InCatalog { instance, listing, id })
             }
-            Selection::File(path) => {
-                let file = BackupFile::open_path(&path)?;
+            Selection::File(path, key) => {
+                let file = BackupFile::open_path(&path, key.as_ref())?;
                 if file.info().parent_state.is_some() {
                     return Err(Error::refused(
                         format!(
@@ -75,14 +77,21 @@ impl Selection {
     }
 }
 
-fn warn_of_passed_over(listing: &Listing) {
+/// A damaged backup is passed over. One that the store has merely failed to show may be the newest, and sound.
+fn pass_over(listing: &Listing) -> Result<()> {
     for (id, error) in listing.unreadable() {
+        if matches!(error, pgthaw_catalog::Error::Storage(pgthaw_storage::Error::Failed { .. })) {
+            return Err(Error::Failed(format!(
+                "no backup is chosen while backup {id} cannot be read: {error}"
+            )));
+        }
         tracing::warn!("passing over backup {id}: {error}");
     }
     let newer = listing.backups().iter().rev().take_while(|backup| listing.usable_lineage(backup).is_err());
     for skipped in newer.filter(|backup| backup.status.is_committed()) {
         tracing::warn!("passing over backup {}, whose chain is not usable", skipped.info.id);
     }
+    Ok(())
 }
 
 impl Candidates {

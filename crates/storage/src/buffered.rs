@@ -49,10 +49,6 @@ impl Store for Buffered {
         self.inner.stat(key)
     }
 
-    fn check_directory(&self, key: &str) -> Result<()> {
-        self.inner.check_directory(key)
-    }
-
     fn sync(&self, key: &str) -> Result<()> {
         self.inner.sync(key)
     }

@@ -5,16 +5,30 @@
 
 mod buffered;
 pub mod durable;
+mod encrypted;
 mod local;
 mod pipe;
+mod remote;
+mod runtime;
+mod s3;
+mod sftp;
 
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::time::SystemTime;
 
 pub use buffered::Buffered;
+pub use encrypted::{ENCRYPTED_MAGIC, Encrypted, MasterKey};
 pub use local::LocalStore;
 pub use pipe::Pipe;
+pub use remote::{DiskCache, ReadOptions};
+pub use s3::{Credentials, S3Options, S3Store, Tls};
+pub use sftp::{ASKPASS_VARIABLE, RemoteFile, RemoteStat, SftpHost, SftpStore, SshTarget};
+
+/// What follows where a store cannot refuse a name that is taken.
+const RACING: &str = "of two processes that store one name at the same moment both may succeed; let only one host \
+    archive to each instance";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -27,8 +41,30 @@ pub enum Error {
     TooShort(String),
     #[error("{object} is larger than the limit of {limit} bytes")]
     TooLarge { object: String, limit: u64 },
+    /// Its bytes are not those that were written.
+    #[error("{object} is damaged: {what}")]
+    Damaged { object: String, what: String },
     #[error("cannot {action} {object}: {source}")]
     Failed { action: &'static str, object: String, source: io::Error },
+}
+
+impl Error {
+    pub fn failed(action: &'static str, object: impl ToString, why: impl ToString) -> Self {
+        Error::Failed { action, object: object.to_string(), source: io::Error::other(why.to_string()) }
+    }
+
+    fn replaced(object: impl ToString) -> Self {
+        Error::failed("read", object, "it has been replaced since it was opened")
+    }
+
+    /// For each of several readers that have waited for one request.
+    fn duplicate(&self) -> Self {
+        match self {
+            Error::NotFound(object) => Error::NotFound(object.clone()),
+            Error::Failed { action, object, source } => Error::failed(action, object, source),
+            other => Error::failed("read", "from the store", other),
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -69,8 +105,13 @@ pub trait Store: Send + Sync {
 
     fn stat(&self, key: &str) -> Result<Listed>;
 
-    /// Fails if a directory is missing, where the store has such things.
-    fn check_directory(&self, _key: &str) -> Result<()> {
+    /// Whether a directory is a thing of its own, and not only the beginning of some keys.
+    fn has_directories(&self) -> bool {
+        true
+    }
+
+    /// Before a catalog is made here: fails or warns if the store cannot do what one needs. May use the key.
+    fn probe(&self, _key: &str) -> Result<()> {
         Ok(())
     }
 
@@ -81,6 +122,11 @@ pub trait Store: Send + Sync {
 
     /// Removes an object or an empty directory. One that is already gone is no error.
     fn delete(&self, key: &str) -> Result<()>;
+
+    /// Removes objects, in any order.
+    fn delete_all(&self, keys: &[String]) -> Result<()> {
+        keys.iter().try_for_each(|key| self.delete(key))
+    }
 
     /// Makes a directory and its parents, where the store has such things.
     fn make_directory(&self, key: &str) -> Result<()>;
@@ -120,6 +166,22 @@ pub trait Object: Send + Sync {
     /// Fills all of `buffer`, or fails.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()>;
 
+    /// Whether a read may have to wait for a network.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    /// Whether reading these bytes now would not.
+    fn is_at_hand(&self, _range: Range<u64>) -> bool {
+        true
+    }
+
+    /// Says that these bytes will be read soon. Returns at once.
+    fn prefetch(&self, _range: Range<u64>) {}
+
+    /// Says that these bytes have failed a check, so that no copy of them is used again.
+    fn distrust(&self, _range: Range<u64>) {}
+
     /// A large index without a copy, where the object is a local file. A disk error while reading it
     /// kills the process, so a mount must not use this.
     fn map_index(&self, _offset: u64, _len: usize) -> Option<memmap2::Mmap> {
@@ -140,4 +202,22 @@ pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
         Err(Error::NotFound(_)) => Ok(None),
         other => other.map(Some),
     }
+}
+
+/// A network filesystem may list a name twice while its directory changes.
+fn each_once(mut listed: Vec<Listed>) -> Vec<Listed> {
+    listed.sort();
+    listed.dedup_by(|a, b| a.name == b.name);
+    listed
+}
+
+/// The mode for a new directory: private, or open to the group where the store's root is.
+fn directory_mode(root_mode: Option<u32>) -> u32 {
+    if root_mode.is_some_and(|mode| mode & 0o057 == 0o050) { 0o750 } else { 0o700 }
+}
+
+fn unique_word() -> Result<String> {
+    getrandom::u64()
+        .map(|number| format!("{number:016x}"))
+        .map_err(|error| Error::failed("get", "random bytes", error))
 }

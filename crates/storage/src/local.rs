@@ -44,10 +44,8 @@ impl LocalStore {
         if key.is_empty() { self.root.clone() } else { self.root.join(key) }
     }
 
-    /// The mode for a new directory: private, or open to the group where the root is.
     fn directory_mode(&self) -> u32 {
-        let shared = fs::metadata(&self.root).is_ok_and(|root| root.permissions().mode() & 0o057 == 0o050);
-        if shared { 0o750 } else { 0o700 }
+        crate::directory_mode(fs::metadata(&self.root).ok().map(|root| root.permissions().mode()))
     }
 
     fn make(&self, path: &Path) -> io::Result<()> {
@@ -94,17 +92,11 @@ impl Store for LocalStore {
             let entry = entry.map_err(error("read", &path))?;
             listed.extend(crate::optional(stat(&entry.path()))?);
         }
-        listed.sort();
-        listed.dedup_by(|a, b| a.name == b.name);
-        Ok(listed)
+        Ok(crate::each_once(listed))
     }
 
     fn stat(&self, key: &str) -> Result<Listed> {
         stat(&self.path(key))
-    }
-
-    fn check_directory(&self, key: &str) -> Result<()> {
-        self.stat(key).map(drop)
     }
 
     fn sync(&self, key: &str) -> Result<()> {

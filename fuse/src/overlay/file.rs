@@ -175,6 +175,11 @@ impl OverlayFile {
         let len = pages.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
         let outstanding = self.read_changes(&pages, offset, &mut buffer[..len])?;
         drop(pages);
+        if let (Backing::Backup(file), Some(read_ahead)) = (&self.backing, &self.overlay.read_ahead)
+            && let Some(ahead) = read_ahead.after(*file, offset..offset + len as u64)
+        {
+            self.overlay.chain.prefetch(*file, ahead);
+        }
         self.read_outstanding(outstanding, offset, buffer).map(|()| len)
     }
 
@@ -292,9 +297,10 @@ impl OverlayFile {
     /// A page in memory, encoded for the disk.
     pub(super) fn record(&self, pages: &Pages, number: u32) -> Option<Record> {
         let (mut original, offset) = ([0; PAGE_SIZE], u64::from(number) * PAGE);
-        // A page whose original cannot be read is simply stored whole.
-        let has_original = matches!(self.backing, Backing::Backup(_))
-            && offset < pages.backup_len
+        // A page whose original cannot be read is simply stored whole. So it is if that means waiting for a
+        // network: other writers are waiting for this one.
+        let has_original = offset < pages.backup_len
+            && matches!(self.backing, Backing::Backup(file) if self.overlay.chain.is_at_hand(file, offset..offset + PAGE))
             && self.read_backup(offset, &mut original).is_ok();
         Some(Record::new(
             self.ino,

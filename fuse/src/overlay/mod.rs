@@ -26,12 +26,15 @@ pub(crate) use self::file::{Backing, OverlayFile};
 pub(crate) use self::slots::Slot;
 pub(crate) use self::spill::{Record, Spill};
 use crate::persist::{Journal, Op};
+use crate::read_ahead::ReadAhead;
 use crate::{Ino, Options, Result};
 
 /// What all files share. Locks are taken in this order: `hand`, one file, then `in_memory` or the spill's.
 pub(crate) struct Overlay {
     chain: Arc<Chain>,
     cache: FrameCache,
+    /// Only for a remote backup.
+    read_ahead: Option<ReadAhead>,
     pub(crate) spill: Spill,
     /// Only a persistent overlay has one.
     pub(crate) journal: Option<Journal>,
@@ -51,6 +54,7 @@ impl Overlay {
         journal: Option<Journal>,
     ) -> Arc<Self> {
         Arc::new(Self {
+            read_ahead: chain.is_remote().then(ReadAhead::default),
             chain,
             cache: FrameCache::new(options.cache_bytes),
             spill: Spill::new(file),

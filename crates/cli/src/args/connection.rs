@@ -1,7 +1,6 @@
 //! The options that say how to reach the server.
 
 use std::io::IsTerminal;
-use std::path::Path;
 use std::sync::Arc;
 
 use clap::Args;
@@ -9,6 +8,7 @@ use pgthaw_engine::Monitor;
 use pgthaw_engine::datadir::PidFile;
 use pgthaw_pgclient::{Connector, Keywords, PasswordPrompt, Settings};
 
+use super::DataDirectory;
 use crate::config::Config;
 use crate::error::{Error, Result};
 
@@ -54,16 +54,19 @@ impl ConnectionArgs {
         keywords(self.pghost.clone(), self.pgport.clone(), self.pguser.clone(), self.pgdatabase.clone())
     }
 
-    /// Where nothing says how to reach the server, the running server's own `postmaster.pid` does.
-    pub fn connector(&self, config: &Config, pgdata: Option<&Path>, monitor: &Monitor) -> Result<Connector> {
+    /// Where nothing says how to reach the server, the running server's own `postmaster.pid` does, or its host.
+    pub fn connector(&self, config: &Config, pgdata: &DataDirectory, monitor: &Monitor) -> Result<Connector> {
         let mut typed = self.typed()?;
         let saved = keywords(
-            config.get("pghost")?,
+            config.get("pghost")?.or(pgdata.host.as_ref().map(|remote| remote.host.clone())),
             config.get("pgport")?,
             config.get("pguser")?,
             config.get("pgdatabase")?,
         )?;
         let local = pgdata
+            .path
+            .as_ref()
+            .filter(|_| pgdata.host.is_none())
             .and_then(|pgdata| std::path::absolute(pgdata).ok())
             .and_then(|pgdata| PidFile::read(&pgdata));
         let local =

@@ -1,12 +1,13 @@
-use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use pgthaw_catalog::{BackupId, Mode, Source, WriterOptions};
-use pgthaw_engine::backup::{self, Destination, Files, LocalFiles, Parent, Slot};
+use pgthaw_engine::backup::{self, Destination, Parent, Slot};
 use pgthaw_engine::validate;
 
-use crate::args::{CompressionArgs, ConnectionArgs, InstanceArgs, PgdataArgs, PinArgs, SyncArgs, WorkArgs};
+use crate::args::{
+    CompressionArgs, ConnectionArgs, DataDirectory, InstanceArgs, PgdataArgs, PinArgs, SyncArgs, WorkArgs,
+};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging;
@@ -151,6 +152,10 @@ impl Backup {
         let (mode, is_file) = (self.backup_mode.0, matches!(self.backup_id, Some(BackupName::File(_))));
         let mistakes = [
             (is_file && self.pin.pin().is_some(), "only a backup in a catalog can be pinned"),
+            (
+                is_file && self.instance.catalog.key()?.is_some(),
+                "only a backup in a catalog can be encrypted",
+            ),
             (self.cfs_nondatafile_mode, "CFS is not supported, and neither is --cfs-nondatafile-mode"),
             (
                 mode == Some(Mode::Full) && *parent != Parent::Newest,
@@ -192,8 +197,12 @@ impl Backup {
                 )
             }
         };
-        let pgdata: Option<PathBuf> = self.pgdata.pgdata.or(config.get("pgdata")?);
-        let files = pgdata.as_deref().map(LocalFiles::new);
+        let pgdata = DataDirectory::resolve(self.pgdata.pgdata, &self.instance.catalog, &config)?;
+        let files = match self.backup_source {
+            Some(Source::Direct) => pgdata.files()?,
+            Some(_) if pgdata.host.is_some() => None,
+            _ => pgdata.files().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default(),
+        };
         let validation = validate::Options {
             threads: self.validate_threads.unwrap_or(self.work.threads()),
             ..self.work.validation()
@@ -202,7 +211,7 @@ impl Backup {
             mode: self.backup_mode.0,
             use_wal_summaries: self.wal_summaries,
             source: self.backup_source,
-            pgdata: files.as_ref().map(|files| files as &dyn Files),
+            pgdata: files.as_deref(),
             parent,
             stream: (self.wal.stream || matches!(destination, Destination::File(_))).then(|| self.wal.slot()),
             smooth_checkpoint: self.wal.smooth_checkpoint,
@@ -224,7 +233,7 @@ impl Backup {
             dry_run: self.dry_run,
         };
         let monitor = self.work.monitor()?;
-        let connector = self.connection.connector(&config, pgdata.as_deref(), &monitor)?;
+        let connector = self.connection.connector(&config, &pgdata, &monitor)?;
         let (outcome, log) =
             logging::recorded(|| backup::backup(&destination, &connector, &options, &monitor));
         if let Destination::Catalog { instance, id: Some(id), .. } = &destination

@@ -1,10 +1,9 @@
-use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use pgthaw_engine::{Monitor, check};
 
-use crate::args::{ConnectionArgs, InstanceArgs};
+use crate::args::{ConnectionArgs, DataDirectory, InstanceArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::output::{self, health};
@@ -46,9 +45,9 @@ impl Check {
     pub fn run(self) -> Result<()> {
         let instance = self.instance.open()?;
         let config = Config::of(&instance)?;
-        let pgdata: Option<PathBuf> = config.get("pgdata")?;
+        let pgdata = DataDirectory::resolve(None, &self.instance.catalog, &config)?;
         let connector = (!self.no_connect)
-            .then(|| self.connection.connector(&config, pgdata.as_deref(), &Monitor::default()))
+            .then(|| self.connection.connector(&config, &pgdata, &Monitor::default()))
             .transpose()?;
         let options = check::Options {
             max_age: self.max_age,

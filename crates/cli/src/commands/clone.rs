@@ -7,7 +7,7 @@ use pgthaw_engine::recovery::Purpose;
 use pgthaw_engine::select::Selection;
 use serde_json::json;
 
-use crate::args::{Format, SelectArgs, ServerArgs, TargetArgs};
+use crate::args::{Format, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
 use crate::error::{Error, Result};
 use crate::{detach, output, progress};
 
@@ -28,12 +28,31 @@ struct Named {
     name: String,
 }
 
+/// For the actions that open the clone's catalog.
+#[derive(Args)]
+struct Reopened {
+    #[command(flatten)]
+    clone: Named,
+    /// The catalog's secret [default: the file that the clone was made with]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+}
+
+impl Reopened {
+    fn selection(&self, source: Vec<String>) -> Result<Selection> {
+        let key = self.key_file.as_deref().map(absolute_word).transpose()?;
+        let words: Vec<String> =
+            source.into_iter().chain(key.map(|key| format!("--key-file={key}"))).collect();
+        MountSelectArgs::from_words(&words)?.selection()
+    }
+}
+
 #[derive(Args)]
 struct Create {
     #[command(flatten)]
     clone: Named,
     #[command(flatten)]
-    select: SelectArgs,
+    select: MountSelectArgs,
     /// The database in its URL [default: postgres]
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
     pgdatabase: Option<String>,
@@ -57,16 +76,16 @@ enum Action {
     },
     /// Start a clone, and print its connection URL
     #[command(after_help = "Example:\n  pgthaw clone start staging")]
-    Start(Named),
+    Start(Reopened),
     /// Stop a clone, keeping its changes
     #[command(after_help = "Example:\n  pgthaw clone stop staging")]
     Stop(Named),
     /// Discard a clone's changes; one that was running is started again
     #[command(after_help = "Example:\n  pgthaw clone reset staging")]
-    Reset(Named),
+    Reset(Reopened),
     /// Stop a clone and remove it
     #[command(after_help = "Example:\n  pgthaw clone delete staging")]
-    Delete(Named),
+    Delete(Reopened),
 }
 
 /// Starts a clone in a new background process, which stays to serve it.
@@ -80,22 +99,20 @@ fn in_background(clone: &CloneDir, start: impl FnOnce(&Monitor) -> Result<Runnin
     Ok(running.supervise(&monitor)?)
 }
 
-fn start(clone: &CloneDir, reset: bool) -> Result<()> {
+fn start(clone: &CloneDir, typed: &Reopened, reset: bool) -> Result<()> {
     let spec = clone.spec()?;
     if let (State::Running, Some(endpoint)) = (clone.state(), &spec.endpoint) {
         return output::print(&format!("{}\n", endpoint.url(true)));
     }
-    in_background(clone, |monitor| {
-        Ok(clone.start(&SelectArgs::from_words(&spec.source)?.selection()?, reset, monitor)?)
-    })
+    in_background(clone, |monitor| Ok(clone.start(&typed.selection(spec.source)?, reset, monitor)?))
 }
 
-fn delete(clone: &CloneDir) -> Result<()> {
+fn delete(clone: &CloneDir, typed: &Reopened) -> Result<()> {
     let (spec, lease) = (clone.spec(), clone.lease_id()?);
     clone.delete()?;
-    let release = || match SelectArgs::from_words(&spec?.source)?.selection()? {
+    let release = || match typed.selection(spec?.source)? {
         Selection::InCatalog { instance, .. } => Ok(instance.release(&lease).map(drop)?),
-        Selection::File(_) => Ok::<(), Error>(()),
+        Selection::File(..) => Ok::<(), Error>(()),
     };
     release().unwrap_or_else(|error| {
         tracing::warn!("its backup may still be kept, until `pgthaw release {lease}`: {error}")
@@ -115,6 +132,11 @@ impl Create {
             (self.target.request(Purpose::Mount)?, self.server.options(self.pgdatabase)?);
         in_background(clone, |monitor| {
             let selection = self.select.selection()?;
+            if let Some(secrets) = self.select.select.instance.catalog.secrets_left_out() {
+                tracing::warn!(
+                    "a clone keeps no secret, so `clone start` needs {secrets} in its environment"
+                );
+            }
             Ok(clone.create(self.select.words(&selection)?, &selection, &request, &options, monitor)?)
         })
     }
@@ -158,7 +180,7 @@ impl Clone {
                 named(&create.clone).map_err(Error::from).and_then(|clone| create.run(&clone))
             }
             Action::List { format } => list(CloneDir::all(&directory)?, format),
-            Action::Start(clone) => start(&named(&clone)?, false),
+            Action::Start(typed) => start(&named(&typed.clone)?, &typed, false),
             Action::Stop(clone) => {
                 let clone = named(&clone)?;
                 Ok(clone
@@ -166,18 +188,15 @@ impl Clone {
                     .and_then(|_| clone.stop())
                     .map(|_| tracing::info!("Clone {} is stopped", clone.name))?)
             }
-            Action::Reset(clone) => {
-                let clone = named(&clone)?;
+            Action::Reset(typed) => {
+                let clone = named(&typed.clone)?;
                 if clone.spec().and_then(|_| clone.stop())? {
-                    start(&clone, true)
+                    start(&clone, &typed, true)
                 } else {
-                    Ok(clone.reset(
-                        &SelectArgs::from_words(&clone.spec()?.source)?.selection()?,
-                        &Monitor::default(),
-                    )?)
+                    Ok(clone.reset(&typed.selection(clone.spec()?.source)?, &Monitor::default())?)
                 }
             }
-            Action::Delete(clone) => delete(&named(&clone)?),
+            Action::Delete(typed) => delete(&named(&typed.clone)?, &typed),
         }
     }
 }

@@ -8,7 +8,7 @@ use pgthaw_engine::recovery::Purpose;
 use serde_json::{Value, json};
 use signal_hook::iterator::Signals;
 
-use crate::args::{Format, ImageArgs, SelectArgs, TargetArgs};
+use crate::args::{Format, ImageArgs, MountSelectArgs, TargetArgs};
 use crate::detach;
 use crate::error::Result;
 use crate::{output, progress};
@@ -23,7 +23,7 @@ const MOUNTING: [&str; 6] = ["backup_id", "image", "recovery", "detach", "persis
   pg_ctl -D mnt stop && pgthaw fuse --unmount --mnt-path mnt")]
 pub struct Fuse {
     #[command(flatten)]
-    select: SelectArgs,
+    select: MountSelectArgs,
     /// Where to mount: an empty or new directory
     #[arg(long, value_name = "DIRECTORY")]
     mnt_path: PathBuf,

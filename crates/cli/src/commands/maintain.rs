@@ -223,7 +223,8 @@ pub struct DelInstance {
 
 impl DelInstance {
     pub fn run(self) -> Result<()> {
-        let instance = Catalog::instance(&self.catalog.open()?, Some(&self.instance))?;
+        let instance = Catalog::instance(&self.catalog.open(None)?, Some(&self.instance))
+            .inspect(crate::logging::follow)?;
         Ok(Maintenance::begin(&instance, self.dry_run, &progress::monitor(false)?)?.delete_instance()?)
     }
 }

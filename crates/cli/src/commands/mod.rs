@@ -39,6 +39,7 @@ pub enum Command {
     SetBackup(maintain::SetBackup),
     FileMap(maintain::FileMap),
     Release(maintain::Release),
+    Rekey(setup::Rekey),
     SetConfig(settings::SetConfig),
     ShowConfig(settings::ShowConfig),
     DelInstance(maintain::DelInstance),
@@ -56,6 +57,7 @@ pub fn run(command: Command, logging: &crate::logging::LoggingArgs) -> Result<()
     match command {
         Command::Init(command) => command.run(),
         Command::AddInstance(command) => command.run(logging),
+        Command::Rekey(command) => command.run(),
         Command::SetConfig(command) => command.run(logging),
         Command::ShowConfig(command) => command.run(logging),
         Command::Check(command) => command.run(),

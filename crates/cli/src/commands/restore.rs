@@ -101,14 +101,28 @@ impl Restore {
         let selection = self.select.selection()?;
         let (config, archive_get) = match &selection {
             Selection::InCatalog { instance, .. } => {
-                (Config::of(instance)?, self.select.instance.archive_get_command(instance)?)
+                let config = Config::of(instance)?;
+                let command = self.select.instance.archive_get_command(instance, &config)?;
+                (config, command)
             }
-            Selection::File(_) => Default::default(),
+            Selection::File(..) => Default::default(),
         };
+        let catalog = &self.select.instance.catalog;
+        if let Some(source) = catalog.database_host(&config)? {
+            tracing::warn!(
+                "a restore writes to this machine, not to {}; send-backup reaches another",
+                source.host
+            );
+        }
+        if let Some(secrets) = catalog.secrets_left_out() {
+            tracing::warn!(
+                "restore_command holds no secret, so a server that uses it needs {secrets} in its environment"
+            );
+        }
         layout.pgdata = self.layout.pgdata.resolve(&config)?;
         layout.origin = match &selection {
             Selection::InCatalog { instance, .. } => instance.store().local_root().map(Into::into),
-            Selection::File(path) => Some(path.clone()),
+            Selection::File(path, _) => Some(path.clone()),
         };
         let incremental = self.incremental_mode.and_then(|mode| match mode {
             IncrementalMode::Checksum => Some(Incremental::Checksum),

@@ -4,7 +4,7 @@ use clap::Args;
 use pgthaw_clone::ServerOptions;
 use pgthaw_engine::recovery::Purpose;
 
-use crate::args::{SelectArgs, ServerArgs, TargetArgs};
+use crate::args::{MountSelectArgs, ServerArgs, TargetArgs};
 use crate::error::Result;
 use crate::{child, progress};
 
@@ -13,7 +13,7 @@ use crate::{child, progress};
 #[command(after_help = "Example:\n  pgthaw run -i fixture.backup -- cargo test")]
 pub struct Run {
     #[command(flatten)]
-    select: SelectArgs,
+    select: MountSelectArgs,
     /// The database for PGDATABASE and DATABASE_URL [default: postgres]
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
     pgdatabase: Option<String>,
@@ -49,7 +49,7 @@ impl Run {
 )]
 pub struct Dump {
     #[command(flatten)]
-    select: SelectArgs,
+    select: MountSelectArgs,
     /// The database to dump
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
     pgdatabase: String,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::args::{CompressionArgs, ConnectionArgs, Format, InstanceArgs, PolicyArgs};
+use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, Format, InstanceArgs, PolicyArgs};
 use crate::config::Config;
 use crate::error::Result;
 use crate::logging::LoggingArgs;
@@ -30,7 +30,8 @@ pub struct SettingArgs {
 }
 
 impl SettingArgs {
-    pub fn save(&self, logging: &LoggingArgs, config: &mut Config) -> Result<()> {
+    pub fn save(&self, logging: &LoggingArgs, catalog: &CatalogArgs, config: &mut Config) -> Result<()> {
+        catalog.save(config)?;
         config.set("external-dirs", self.external_dirs.as_ref())?;
         config.set(
             "archive-timeout",
@@ -63,8 +64,8 @@ impl SetConfig {
     pub fn run(self, logging: &LoggingArgs) -> Result<()> {
         let instance = self.instance.open()?;
         let mut config = Config::of(&instance)?;
+        self.settings.save(logging, &self.instance.catalog, &mut config)?;
         config.set_pgdata(self.pgdata.as_deref())?;
-        self.settings.save(logging, &mut config)?;
         instance.save_config(config.render().as_bytes())?;
         tracing::info!("The settings of instance {} are saved", instance.name());
         Ok(())
@@ -87,7 +88,7 @@ pub struct ShowConfig {
 impl ShowConfig {
     pub fn run(self, logging: &LoggingArgs) -> Result<()> {
         let mut config = Config::of(&self.instance.open()?)?;
-        self.settings.save(logging, &mut config)?;
+        self.settings.save(logging, &self.instance.catalog, &mut config)?;
         match (self.format, config.with_defaults()) {
             (Format::Plain, config) => output::print(
                 &config.render().lines().map(|line| output::printable(line) + "\n").collect::<String>(),

@@ -1,12 +1,13 @@
+use std::path::PathBuf;
+
 use clap::Args;
-use pgthaw_catalog::{self as catalog, Catalog, InstanceName};
-use pgthaw_engine::datadir::read_control;
+use pgthaw_catalog::{self as catalog, Catalog, InstanceName, KeyFile};
 use pgthaw_engine::{Monitor, backup};
 
 use super::settings::SettingArgs;
-use crate::args::{CatalogArgs, PgdataArgs};
+use crate::args::{CatalogArgs, DataDirectory, PgdataArgs};
 use crate::config::Config;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::logging::LoggingArgs;
 
 /// Make a new, empty catalog
@@ -18,14 +19,22 @@ pub struct Init {
     /// Succeed if the catalog exists already
     #[arg(long)]
     skip_if_exists: bool,
+    /// Encrypt all that it will hold; needs --key-file
+    #[arg(long)]
+    encrypt: bool,
 }
 
 impl Init {
     pub fn run(self) -> Result<()> {
-        let store = self.catalog.store()?;
-        match Catalog::init(store.clone()) {
+        let (key, store) = (self.catalog.key()?, self.catalog.store(None)?);
+        if self.encrypt != key.is_some() {
+            let hint = "make a secret with `openssl rand -hex 32`, and keep a copy elsewhere";
+            return Err(Error::Usage(format!("--encrypt and --key-file go together\nhint: {hint}")));
+        }
+        match Catalog::init(store.clone(), key.as_ref()) {
             Ok(_) => tracing::info!("Backup catalog {} initialized", store.describe("")),
             Err(catalog::Error::CatalogExists(name)) if self.skip_if_exists => {
+                key.map(|key| Catalog::open(store, Some(&key))).transpose()?;
                 tracing::info!("Backup catalog {name} exists already")
             }
             Err(catalog::Error::NotEmpty(name)) if self.skip_if_exists => {
@@ -33,6 +42,30 @@ impl Init {
             }
             Err(error) => return Err(error.into()),
         }
+        Ok(())
+    }
+}
+
+/// Change an encrypted catalog's key file; no backup is rewritten
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  pgthaw rekey -B /srv/backups --key-file key --new-key-file key.new && mv key.new key"
+)]
+pub struct Rekey {
+    #[command(flatten)]
+    catalog: CatalogArgs,
+    /// The secret that is to open the catalog from now on
+    #[arg(long, value_name = "FILE")]
+    new_key_file: PathBuf,
+}
+
+impl Rekey {
+    pub fn run(self) -> Result<()> {
+        let old =
+            self.catalog.key()?.ok_or(Error::Usage("--key-file must name the present key file".into()))?;
+        let (new, store) = (KeyFile::read(&self.new_key_file, KeyFile::MIN_LEN)?, self.catalog.store(None)?);
+        let when = if Catalog::rekey(&*store, &old, &new)? { "now" } else { "already" };
+        tracing::info!("The key file of {} is {when} {}", store.describe(""), self.new_key_file.display());
         Ok(())
     }
 }
@@ -59,20 +92,24 @@ pub struct AddInstance {
 
 impl AddInstance {
     pub fn run(self, logging: &LoggingArgs) -> Result<()> {
-        let (catalog, mut config, pgdata) = (self.catalog.open()?, Config::default(), self.pgdata.pgdata);
-        config.set_pgdata(pgdata.as_deref())?;
-        self.settings.save(logging, &mut config)?;
-        let system_id = match pgdata.as_ref().filter(|path| path.read_dir().is_ok()) {
-            Some(readable) => read_control(readable)?.0.system_id,
-            None => {
-                pgdata.inspect(|path| {
-                    tracing::warn!(
-                        "{} cannot be read here, so the server is asked which cluster it is",
-                        path.display()
-                    )
-                });
-                backup::system_id(&self.settings.connection.connector(&config, None, &Monitor::default())?)?
-            }
+        let (catalog, mut config) = (self.catalog.open(None)?, Config::default());
+        self.settings.save(logging, &self.catalog, &mut config)?;
+        config.set_pgdata(self.pgdata.pgdata.as_deref())?;
+        let pgdata = DataDirectory::resolve(None, &self.catalog, &config)?;
+        let is_unreadable = |path: &&PathBuf| pgdata.host.is_none() && path.read_dir().is_err();
+        let unreadable = pgdata.path.as_ref().filter(is_unreadable).inspect(|path| {
+            tracing::warn!(
+                "{} cannot be read here, so the server is asked which cluster it is",
+                path.display()
+            )
+        });
+        let system_id = match pgdata.files()?.filter(|_| unreadable.is_none()) {
+            Some(files) => files.control()?.0.system_id,
+            None => backup::system_id(&self.settings.connection.connector(
+                &config,
+                &pgdata,
+                &Monitor::default(),
+            )?)?,
         };
         config.set("system-identifier", Some(system_id))?;
 

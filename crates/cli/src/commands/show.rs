@@ -63,7 +63,8 @@ impl Show {
         let (id, is_detailed) = (self.select.backup_id.clone(), self.select.backup_id.is_some());
         let views = match &id {
             Some(BackupName::File(path)) => {
-                let control = Control::new(Status::Done, BackupFile::open_path(path)?.info().clone());
+                let file = BackupFile::open_path(path, self.select.instance.catalog.key()?.as_ref())?;
+                let control = Control::new(Status::Done, file.info().clone());
                 vec![InstanceView::of_file(control)]
             }
             Some(BackupName::Id(id)) => {

@@ -5,28 +5,60 @@ mod settings;
 
 use std::fmt::Write as _;
 use std::io::{IsTerminal, Write};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use jiff::Zoned;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
+use pgthaw_catalog::Instance;
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
+use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use self::file::LogFile;
 pub use self::settings::LoggingArgs;
 use crate::args::Format;
+use crate::config::Config;
 use crate::output::printable;
 
 const MAX_RECORDING_LEN: usize = 256 << 10;
 
 static RECORDING: Mutex<Option<String>> = Mutex::new(None);
-static IS_CHATTY: AtomicBool = AtomicBool::new(false);
+static LOGGER: RwLock<Option<Arc<Logger>>> = RwLock::new(None);
+/// What the logger was made from, until an instance's settings have been added.
+static TYPED: Mutex<Option<(LoggingArgs, DefaultDirectory)>> = Mutex::new(None);
+
+/// With whether its parents may be made.
+type DefaultDirectory = Option<(PathBuf, bool)>;
+
+fn logger() -> Option<Arc<Logger>> {
+    LOGGER.read().clone()
+}
+
+/// Logs as the command line says, until the instance is known.
+pub fn begin(typed: &LoggingArgs, directory: DefaultDirectory) -> crate::error::Result<()> {
+    *LOGGER.write() = Some(Arc::new(typed.console_only()));
+    // This fails only if logging is set up already.
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Current));
+    *LOGGER.write() = Some(Arc::new(typed.logger(Config::default(), &directory)?));
+    *TYPED.lock() = Some((typed.clone(), directory));
+    Ok(())
+}
+
+/// Adds an instance's settings. A mistake in them must stop neither archiving nor the command that mends it.
+pub fn follow(instance: &Instance) {
+    let (Some((typed, directory)), Ok(config)) = (TYPED.lock().take(), Config::of(instance)) else { return };
+    match typed.logger(config, &directory) {
+        Ok(logger) => *LOGGER.write() = Some(Arc::new(logger)),
+        Err(error) => tracing::warn!("{error}"),
+    }
+}
 
 /// Whether a progress bar would suit what the console shows.
 pub fn is_chatty() -> bool {
-    IS_CHATTY.load(Ordering::Relaxed)
+    logger().is_some_and(|logger| logger.console >= Level::INFO && logger.console_format == Format::Plain)
 }
 
 pub struct Logger {
@@ -95,22 +127,11 @@ impl Logger {
         }
     }
 
-    pub fn install(self) {
-        IS_CHATTY
-            .store(self.console >= Level::INFO && self.console_format == Format::Plain, Ordering::Relaxed);
-        // This fails only if logging is set up already.
-        let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(self));
-    }
-}
-
-impl<S: Subscriber> Layer<S> for Logger {
-    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
-        let most =
-            self.files.iter().map(|(level, _)| *level).fold(self.console.max(LevelFilter::INFO), Ord::max);
-        most >= *metadata.level() && metadata.target().starts_with("pgthaw")
+    fn most(&self) -> LevelFilter {
+        self.files.iter().map(|(level, _)| *level).fold(self.console.max(LevelFilter::INFO), Ord::max)
     }
 
-    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+    fn log(&self, event: &Event<'_>) {
         let mut message = Message { level: *event.metadata().level(), text: String::new() };
         event.record(&mut message);
         if self.console >= message.level {
@@ -128,6 +149,24 @@ impl<S: Subscriber> Layer<S> for Logger {
         {
             *recording += &message.stamped(Format::Plain);
         }
+    }
+}
+
+/// Whichever logger is in force.
+struct Current;
+
+impl<S: Subscriber> Layer<S> for Current {
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        if metadata.target().starts_with("pgthaw") { Interest::sometimes() } else { Interest::never() }
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        metadata.target().starts_with("pgthaw")
+            && logger().is_some_and(|logger| logger.most() >= *metadata.level())
+    }
+
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        logger().inspect(|logger| logger.log(event));
     }
 }
 

@@ -1,13 +1,13 @@
 //! The logging options, from the command line or the instance's settings.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 
-use super::Logger;
 use super::file::{LogFile, Rotation, expand};
+use super::{DefaultDirectory, Logger};
 use crate::args::Format;
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -52,7 +52,7 @@ fn checked<T>(parse: fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<String> +
     move |text| parse(text).map(|_| text.into())
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Logging")]
 pub struct LoggingArgs {
     /// verbose, log, info, warning, error or off [default: info]
@@ -73,7 +73,7 @@ pub struct LoggingArgs {
     /// A file for errors alone [default: none]
     #[arg(long, global = true, value_name = "NAME", value_parser = pattern)]
     error_log_filename: Option<String>,
-    /// Where those files are [default: log in the catalog]
+    /// Where those files are [default: log in a local catalog, or ~/.local/state/pgthaw/log]
     #[arg(long, global = true, value_name = "DIRECTORY", value_parser = checked(directory))]
     log_directory: Option<String>,
     /// Begin a new file at this size; kB unless a unit is given [default: never]
@@ -104,7 +104,7 @@ impl LoggingArgs {
     }
 
     /// For when the settings are at fault.
-    pub fn console_only(&self) -> Logger {
+    pub(super) fn console_only(&self) -> Logger {
         Logger {
             console: self
                 .log_level_console
@@ -118,7 +118,7 @@ impl LoggingArgs {
         }
     }
 
-    pub fn logger(&self, mut config: Config, catalog: Option<&Path>) -> Result<Logger> {
+    pub(super) fn logger(&self, mut config: Config, default: &DefaultDirectory) -> Result<Logger> {
         self.save(&mut config)?;
         let named = config.get_with("log-directory", directory)?;
         let rotation = Rotation {
@@ -142,18 +142,14 @@ impl LoggingArgs {
             .into_iter()
             .filter_map(|(level, name)| level.filter(|level| *level != LevelFilter::OFF).zip(name))
         {
-            let directory = named.clone().or_else(|| catalog.map(|catalog| catalog.join("log")));
-            let directory = directory
+            let (directory, makes_parents) = named
+                .clone()
+                .map(|named| (named, true))
+                .or(default.clone())
                 .ok_or(Error::Usage("without a catalog, a log file needs --log-directory".into()))?;
             files.push((
                 level,
-                LogFile {
-                    directory,
-                    makes_parents: named.is_some(),
-                    pattern,
-                    rotation,
-                    has_failed: false.into(),
-                },
+                LogFile { directory, makes_parents, pattern, rotation, has_failed: false.into() },
             ));
         }
         Ok(Logger {

@@ -35,7 +35,7 @@ use self::server::Facts;
 pub use self::server::system_id;
 pub use self::slot::Slot;
 use self::source::Reading;
-pub use self::source::{Files, Kind, LocalFiles, SourceFile, Stat};
+pub use self::source::{Files, Kind, LocalFiles, SftpFiles, SourceFile, Stat};
 use crate::{Error, Monitor, Result, validate};
 
 pub enum Destination {
@@ -279,7 +279,7 @@ fn take(
     match (options.validate, destination) {
         (None, _) => {}
         (Some(validation), Destination::File(path)) => validate::check_top(
-            &Chain::new(vec![Arc::new(BackupFile::open_path(path)?)])?,
+            &Chain::new(vec![Arc::new(BackupFile::open_path(path, None)?)])?,
             validation,
             monitor,
         )?,

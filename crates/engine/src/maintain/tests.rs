@@ -30,7 +30,7 @@ impl Scratch {
     fn new() -> Self {
         // In memory, since every control record is synced.
         let directory = tempfile::tempdir_in("/dev/shm").unwrap();
-        let catalog = Catalog::init(Arc::new(LocalStore::new(directory.path()).unwrap())).unwrap();
+        let catalog = Catalog::init(Arc::new(LocalStore::new(directory.path()).unwrap()), None).unwrap();
         let instance = catalog.add_instance(&"main".parse().unwrap(), b"").unwrap();
         let (now, monitor) = (Timestamp::now() + DAY, Monitor::default());
         Self {

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
 use pgthaw_catalog::{ArchiveIndex, Control, LeaseRecord, Listing, Status};
+use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineId};
 
 use super::{Maintenance, held};
@@ -84,25 +85,32 @@ impl Maintenance<'_> {
             return Ok(());
         };
         let (mut removed, mut ranges) = (0, needed(&index, (&listing, &backups), &self.leases()?, depth));
-        for (segment, name) in &files {
+        let mut files = files.iter();
+        loop {
             let overlaps = |start: Lsn, range: &Range<Lsn>| {
                 start < range.end && range.start.0 < start.0.saturating_add(size.bytes())
             };
-            if segment.start(size).is_none_or(|start| {
-                ranges.iter().any(|(timeline, range)| *timeline == segment.timeline && overlaps(start, range))
-            }) {
-                continue;
-            }
+            let is_needed = |segment: &SegmentName| {
+                segment.start(size).is_none_or(|start| {
+                    ranges
+                        .iter()
+                        .any(|(timeline, range)| *timeline == segment.timeline && overlaps(start, range))
+                })
+            };
+            let doomed = files.by_ref().filter(|(segment, _)| !is_needed(segment)).take(BATCH);
+            let names: Vec<&str> = doomed.map(|(_, name)| &**name).collect();
             if !self.dry_run {
-                archive.remove(name)?;
+                archive.remove(&names)?;
             }
-            tracing::debug!("WAL file {name} {} removed", if self.dry_run { "would be" } else { "is" });
-            removed += 1;
-            if removed % BATCH == 0 {
-                self.confirm()?;
-                let now = needed(&index, (&listing, &backups), &self.leases()?, depth);
-                ranges = ranges.into_iter().chain(now).collect::<HashSet<_>>().into_iter().collect();
+            let verb = if self.dry_run { "would be" } else { "is" };
+            names.iter().for_each(|name| tracing::debug!("WAL file {name} {verb} removed"));
+            removed += names.len();
+            if names.len() < BATCH {
+                break;
             }
+            self.confirm()?;
+            let now = needed(&index, (&listing, &backups), &self.leases()?, depth);
+            ranges = ranges.into_iter().chain(now).collect::<HashSet<_>>().into_iter().collect();
         }
         tracing::info!("{removed} WAL files {}removed.", if self.dry_run { "would be " } else { "" });
         Ok(())

@@ -88,8 +88,9 @@ impl Plan {
     /// The history files to put in `pg_wal`, beside any that the backup has. A server takes the first
     /// number without one for its new timeline, so none below the archive's newest may be left out.
     pub fn history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
-        let Some(archive) = self.archive.as_ref().filter(|archive| archive.check_present().is_ok()) else {
-            return Ok(Vec::new());
+        let archive = match &self.archive {
+            Some(archive) if archive.is_present()? => archive,
+            _ => return Ok(Vec::new()),
         };
         let (index, own) = (archive.index()?, self.chain.info().timeline);
         let newest = index.timelines().next_back().unwrap_or(own).0;

@@ -183,13 +183,10 @@ impl Configuration<'_> {
     /// A server that is restored for a test should not add its timeline to production's archive.
     pub(crate) fn warn_of_shared_archive(&self) -> Result<()> {
         let (plan, info) = (self.plan, self.plan.chain.info());
-        let Some(archive) = plan.archive.as_ref().filter(|archive| {
-            info.archiving
-                && !self.role.archiving_off
-                && !self.role.is_replica
-                && archive.check_present().is_ok()
-        }) else {
-            return Ok(());
+        let archives = info.archiving && !self.role.archiving_off && !self.role.is_replica;
+        let archive = match &plan.archive {
+            Some(archive) if archives && archive.is_present()? => archive,
+            _ => return Ok(()),
         };
         let (index, size) = (archive.index()?, info.cluster.segment_size);
         let last = plan

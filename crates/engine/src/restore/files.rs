@@ -18,6 +18,7 @@ use crate::{Error, IoContext, Monitor, Result};
 /// A large file is shared out among the threads in spans of this size.
 const SPAN: u64 = 16 << 20;
 const WRITE_LEN: usize = 1 << 20;
+const AHEAD_LEN: u64 = 8 << 20;
 /// Syncing waits on the disk, not on the processor.
 const SYNC_THREADS: usize = 16;
 
@@ -151,8 +152,16 @@ impl FileSet<'_> {
                     target.read_exact_at(buffer, offset).doing("read", &path)?;
                     check.add_matching(span.file, offset, buffer, hashes)
                 }
-                None => Vec::from_iter(std::iter::once(0..buffer.len())),
+                None => {
+                    if offset % (AHEAD_LEN / 2) == 0 {
+                        self.chain.prefetch(span.file, offset..end.min(offset + AHEAD_LEN));
+                    }
+                    Vec::from_iter(std::iter::once(0..buffer.len()))
+                }
             };
+            for run in differing.iter().skip(1) {
+                self.chain.prefetch(span.file, offset + run.start as u64..offset + run.end as u64);
+            }
             for run in differing {
                 let (at, bytes) = (offset + run.start as u64, &mut buffer[run]);
                 self.chain.read_at(span.file, at, bytes, (bytes.len() < 8 * PAGE_SIZE).then_some(cache))?;

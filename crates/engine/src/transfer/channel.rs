@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use openssl::ssl::{Ssl, SslContext, SslMethod, SslVerifyMode, SslVersion};
 
-use crate::{Error, IoContext, Monitor, Result};
+use pgthaw_catalog::KeyFile;
+
+use crate::{Error, Monitor, Result};
 
 const MIN_SECRET_LEN: usize = 16;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -16,25 +18,12 @@ const DONE: &str = "restored";
 
 pub struct Secret([u8; 32]);
 
-/// A secret's bytes, however an editor has saved its file.
-pub fn read_secret(path: &Path, min_len: usize) -> Result<Vec<u8>> {
-    let bytes = std::fs::read(path).doing("read", path)?;
-    let secret = match pgthaw_pgformat::text::decode(&bytes) {
-        Ok(text) => text.trim().as_bytes().to_vec(),
-        Err(_) => bytes,
-    };
-    if secret.len() >= min_len {
-        return Ok(secret);
-    }
-    Err(Error::refused(
-        format!("{} holds fewer than {min_len} bytes", path.display()),
-        "make a secret with `openssl rand -hex 32`",
-    ))
-}
-
 impl Secret {
     pub fn read(path: &Path) -> Result<Self> {
-        Ok(Self(blake3::derive_key("pgthaw 2026 send-backup TLS key", &read_secret(path, MIN_SECRET_LEN)?)))
+        Ok(Self(blake3::derive_key(
+            "pgthaw 2026 send-backup TLS key",
+            KeyFile::read(path, MIN_SECRET_LEN)?.secret(),
+        )))
     }
 
     fn session(&self, is_server: bool) -> std::result::Result<Ssl, openssl::error::ErrorStack> {

@@ -10,7 +10,7 @@ mod send;
 use pgthaw_catalog::{BackupInfo, StateId, TablespaceCreation};
 use serde::{Deserialize, Serialize};
 
-pub use self::channel::{Connection, Listener, Secret, read_secret};
+pub use self::channel::{Connection, Listener, Secret};
 pub use self::receive::{ReceiveOptions, receive};
 pub use self::send::{SendOptions, send};
 

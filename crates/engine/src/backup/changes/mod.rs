@@ -88,12 +88,17 @@ fn unknown(mode: Mode, why: impl std::fmt::Display) -> Error {
 }
 
 impl Finder<'_> {
-    fn was_restored_since_parent(&self) -> Result<bool> {
+    fn was_restored_since_parent(&self, mode: Mode) -> Result<bool> {
         let stats: Vec<_> = ["PG_VERSION", "backup_label.old"]
             .iter()
             .map(|name| self.files.stat(name.as_ref()))
             .collect::<Result<_>>()?;
-        Ok(stats.iter().flatten().any(|stat| stat.changed as i64 > self.parent.time().as_second()))
+        let changed: Option<Vec<u64>> = stats.iter().flatten().map(|stat| stat.changed).collect();
+        let why = "SFTP does not show whether the data directory was restored since the parent, as the source PRO does";
+        Ok(changed
+            .ok_or_else(|| unknown(mode, why))?
+            .iter()
+            .any(|time| *time as i64 > self.parent.time().as_second()))
     }
 
     fn by(&self, mode: Mode) -> Result<Changes> {
@@ -110,7 +115,7 @@ impl Finder<'_> {
         }
         match mode {
             // Only the WAL itself can show that a cluster which was put back has not left the parent's history.
-            _ if (mode == Mode::Ptrack || self.use_summaries) && self.was_restored_since_parent()? => {
+            _ if (mode == Mode::Ptrack || self.use_summaries) && self.was_restored_since_parent(mode)? => {
                 Err(unknown(
                     mode,
                     format!("the data directory was restored or copied after backup {}", parent.id),

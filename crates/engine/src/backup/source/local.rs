@@ -60,7 +60,7 @@ impl Files for LocalFiles {
             len: metadata.len(),
             mode: metadata.mode(),
             modified: metadata.mtime().max(0) as u64,
-            changed: metadata.ctime().max(0) as u64,
+            changed: Some(metadata.ctime().max(0) as u64),
             link,
             identity: Some((metadata.dev(), metadata.ino())),
         }))

@@ -1,6 +1,7 @@
 //! The ways to read a server's files, and the choice between them.
 
 mod local;
+mod sftp;
 mod sql;
 
 use std::path::{Path, PathBuf};
@@ -10,6 +11,7 @@ use pgthaw_pgclient::{Connector, Replication};
 use pgthaw_pgformat::{ControlFile, paths};
 
 pub use self::local::LocalFiles;
+pub use self::sftp::SftpFiles;
 use self::sql::SqlFiles;
 use super::server::Server;
 use crate::datadir::settled_control;
@@ -33,8 +35,8 @@ pub struct Stat {
     pub len: u64,
     pub mode: u32,
     pub modified: u64,
-    /// When its inode last changed, which no copy can set back.
-    pub changed: u64,
+    /// When its inode last changed, which no copy can set back. SFTP does not tell.
+    pub changed: Option<u64>,
     /// The target, if the name is a link.
     pub link: Vec<u8>,
     /// The device and inode, where they can be known.

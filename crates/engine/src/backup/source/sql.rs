@@ -88,7 +88,7 @@ impl<'a> SqlFiles<'a> {
             len: row.get(1)?,
             mode,
             modified: row.get(2)?,
-            changed: row.get(3)?,
+            changed: Some(row.get(3)?),
             link: Vec::new(),
             identity: None,
         }))
@@ -123,7 +123,7 @@ impl Files for SqlFiles<'_> {
                 len: 0,
                 mode: 0o777,
                 modified: 0,
-                changed: 0,
+                changed: None,
                 link: Vec::new(),
                 identity: None,
             };

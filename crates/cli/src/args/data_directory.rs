@@ -1,0 +1,29 @@
+//! Where the source's data directory is: its path, and its host if that is not this one.
+
+use std::path::PathBuf;
+
+use pgthaw_engine::backup::{Files, LocalFiles, SftpFiles};
+use pgthaw_storage::{SftpHost, SshTarget};
+
+use super::CatalogArgs;
+use crate::config::Config;
+use crate::error::Result;
+
+pub struct DataDirectory {
+    pub path: Option<PathBuf>,
+    pub host: Option<SshTarget>,
+}
+
+impl DataDirectory {
+    pub fn resolve(typed: Option<PathBuf>, catalog: &CatalogArgs, config: &Config) -> Result<Self> {
+        Ok(Self { path: typed.or(config.get("pgdata")?), host: catalog.database_host(config)? })
+    }
+
+    pub fn files(&self) -> Result<Option<Box<dyn Files>>> {
+        Ok(match (&self.path, &self.host) {
+            (None, _) => None,
+            (Some(path), None) => Some(Box::new(LocalFiles::new(path))),
+            (Some(path), Some(host)) => Some(Box::new(SftpFiles::new(SftpHost::new(host.clone())?, path)?)),
+        })
+    }
+}

@@ -1,0 +1,161 @@
+//! The options that choose an instance and a backup, and how to write them for another process.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use pgthaw_catalog::{Instance, InstanceName};
+use pgthaw_engine::select::Selection;
+use pgthaw_storage::DiskCache;
+
+use super::{CatalogArgs, absolute_word};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::logging;
+use crate::values::{self, BackupName};
+
+#[derive(Args)]
+pub struct InstanceArgs {
+    #[command(flatten)]
+    pub catalog: CatalogArgs,
+    /// The instance; may be left out when the catalog has just one
+    #[arg(long, value_name = "NAME")]
+    pub instance: Option<InstanceName>,
+}
+
+fn name_word(instance: &Instance) -> Vec<String> {
+    vec![format!("--instance={}", instance.name())]
+}
+
+impl InstanceArgs {
+    pub fn open(&self) -> Result<Instance> {
+        self.open_with(None)
+    }
+
+    fn open_with(&self, cache: Option<&ReadCacheArgs>) -> Result<Instance> {
+        Ok(self.catalog.open(cache)?.instance(self.instance.as_ref()).inspect(logging::follow)?)
+    }
+
+    /// The named instance, or else all of them.
+    pub fn open_all(&self) -> Result<Vec<Instance>> {
+        let all = if self.instance.is_some() {
+            vec![self.open()?]
+        } else {
+            self.catalog.open(None)?.instances()?
+        };
+        all.iter().filter(|_| all.len() == 1).for_each(logging::follow);
+        Ok(all)
+    }
+
+    /// The words of the command with which a server can fetch from this instance's archive.
+    pub fn archive_get_command(&self, instance: &Instance, config: &Config) -> Result<Vec<String>> {
+        let program = std::env::current_exe()
+            .map_err(|error| Error::Failed(format!("cannot find this program: {error}")))?;
+        let command = vec![absolute_word(&program)?, "archive-get".into()];
+        Ok([command, self.catalog.words_for_server(config)?, name_word(instance)].concat())
+    }
+}
+
+#[derive(Args)]
+pub struct SelectArgs {
+    #[command(flatten)]
+    pub instance: InstanceArgs,
+    /// A backup's id, or the path of a backup file
+    #[arg(short = 'i', long, value_name = "ID")]
+    pub backup_id: Option<BackupName>,
+}
+
+impl SelectArgs {
+    pub fn selection(&self) -> Result<Selection> {
+        self.selection_with(None)
+    }
+
+    fn selection_with(&self, cache: Option<&ReadCacheArgs>) -> Result<Selection> {
+        Ok(match self.backup_id.clone() {
+            Some(BackupName::File(path)) => Selection::File(path, self.instance.catalog.key()?),
+            name => Selection::InCatalog {
+                instance: self.instance.open_with(cache)?,
+                id: name.and_then(BackupName::into_id),
+            },
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct ReadCacheArgs {
+    /// Where what is fetched from S3 or SFTP is kept for all of this user's mounts [default: ~/.cache/pgthaw]
+    #[arg(
+        long,
+        env = "PGTHAW_READ_CACHE_DIR",
+        hide_env_values = true,
+        value_name = "DIRECTORY",
+        help_heading = "Storage"
+    )]
+    read_cache_dir: Option<PathBuf>,
+    /// Its size; 0 for none [default: as it is, or 4096]
+    #[arg(long, env = "PGTHAW_READ_CACHE_SIZE", hide_env_values = true, value_name = "MB", value_parser = values::megabytes, help_heading = "Storage")]
+    read_cache_size: Option<u64>,
+}
+
+impl ReadCacheArgs {
+    /// A directory that the user has named must work. Without a home, the cache is among the temporary files.
+    pub(super) fn open(&self) -> Result<Option<DiskCache>> {
+        let size = self.read_cache_size;
+        if size == Some(0) || self.read_cache_dir.is_some() {
+            return Ok(self
+                .read_cache_dir
+                .as_ref()
+                .filter(|_| size != Some(0))
+                .map(|named| DiskCache::open(named, size))
+                .transpose()?);
+        }
+        let usual = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+        let usual = usual.or_else(|| Some(std::env::home_dir().filter(|home| home.is_dir())?.join(".cache")));
+        let temporary =
+            pgthaw_clone::temporary_directory().join(format!("pgthaw-cache-{}", nix::unistd::geteuid()));
+        let opened = usual.and_then(|usual| DiskCache::open(&usual.join("pgthaw"), size).ok());
+        Ok(opened.or_else(|| {
+            DiskCache::open(&temporary, size).inspect_err(|error| tracing::warn!("{error}")).ok()
+        }))
+    }
+}
+
+/// For the commands that mount. Others read past the cache, so that they see what the store really holds.
+#[derive(Args)]
+pub struct MountSelectArgs {
+    #[command(flatten)]
+    pub select: SelectArgs,
+    #[command(flatten)]
+    cache: ReadCacheArgs,
+}
+
+impl MountSelectArgs {
+    pub fn selection(&self) -> Result<Selection> {
+        self.select.selection_with(Some(&self.cache))
+    }
+
+    /// Options that name the selection's instance, or its file, from any directory.
+    pub fn words(&self, selection: &Selection) -> Result<Vec<String>> {
+        let catalog = &self.select.instance.catalog;
+        let mut words = match selection {
+            Selection::InCatalog { instance, .. } => [catalog.words()?, name_word(instance)].concat(),
+            Selection::File(path, _) => {
+                [vec!["-i".into(), absolute_word(path)?], catalog.key_words()?].concat()
+            }
+        };
+        let directory = self.cache.read_cache_dir.as_deref().map(absolute_word).transpose()?;
+        words.extend(directory.map(|directory| format!("--read-cache-dir={directory}")));
+        words.extend(self.cache.read_cache_size.map(|size| format!("--read-cache-size={size}B")));
+        Ok(words)
+    }
+
+    /// Of two words for one option, the later counts.
+    pub fn from_words(words: &[String]) -> Result<Self> {
+        let parser =
+            Self::augment_args(clap::Command::new("pgthaw").no_binary_name(true).args_override_self(true));
+        let parsed = parser
+            .try_get_matches_from(["--key-file=".to_owned()].iter().chain(words))
+            .and_then(|matches| clap::FromArgMatches::from_arg_matches(&matches));
+        parsed
+            .map_err(|error| Error::Failed(format!("the saved options are not understood: {}", error.kind())))
+    }
+}

@@ -1,0 +1,133 @@
+//! The options that say how work is done: threads, checks, syncing and compression.
+
+use clap::{ArgMatches, Args, Command, FromArgMatches};
+use pgthaw_catalog::{Codec, Compression, Depth, parallel};
+use pgthaw_engine::{Monitor, validate};
+use pgthaw_storage::Durability;
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::values;
+
+/// On S3, threads wait more than they compute.
+const THREADS_ON_S3: usize = 10;
+
+#[derive(Args)]
+struct TypedThreads {
+    /// How many threads to use [default: one for each core; 10 on S3]
+    #[arg(short = 'j', long, value_name = "COUNT", value_parser = values::threads)]
+    threads: Option<usize>,
+}
+
+/// Not derived, as its default depends on other options.
+pub struct ThreadArgs(usize);
+
+impl Args for ThreadArgs {
+    fn augment_args(command: Command) -> Command {
+        TypedThreads::augment_args(command)
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        TypedThreads::augment_args_for_update(command)
+    }
+}
+
+impl FromArgMatches for ThreadArgs {
+    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
+        let usual = || if super::catalog::is_on_s3(matches) { THREADS_ON_S3 } else { parallel::all_cores() };
+        Ok(Self(TypedThreads::from_arg_matches(matches)?.threads.unwrap_or_else(usual)))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> std::result::Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|updated| *self = updated)
+    }
+}
+
+impl ThreadArgs {
+    pub fn count(&self) -> usize {
+        self.0
+    }
+}
+
+#[derive(Args)]
+pub struct WorkArgs {
+    #[command(flatten)]
+    threads: ThreadArgs,
+    /// Report progress in lines, not as a bar
+    #[arg(long)]
+    progress: bool,
+    /// Do not check single pages: neither the source's checksums, nor the backup's hashes
+    #[arg(long)]
+    pub skip_block_validation: bool,
+}
+
+impl WorkArgs {
+    pub fn threads(&self) -> usize {
+        self.threads.count()
+    }
+
+    pub fn monitor(&self) -> Result<Monitor> {
+        crate::progress::monitor(self.progress)
+    }
+
+    pub fn validation(&self) -> validate::Options {
+        let depth = if self.skip_block_validation { Depth::Records } else { Depth::Pages };
+        validate::Options { depth, threads: self.threads() }
+    }
+}
+
+#[derive(Args)]
+pub struct SyncArgs {
+    /// Do not wait for the disk; a power cut may then lose or damage what was written
+    #[arg(long)]
+    no_sync: bool,
+}
+
+impl SyncArgs {
+    pub fn durability(&self) -> Durability {
+        if self.no_sync { Durability::Unsynced } else { Durability::Synced }
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Compression")]
+pub struct CompressionArgs {
+    /// Compress with zstd at level 1
+    #[arg(long, conflicts_with_all = ["compress_algorithm", "compress_level"])]
+    compress: bool,
+    /// zstd, lz4, zlib or none [default: none]
+    #[arg(long, value_name = "CODEC")]
+    compress_algorithm: Option<Codec>,
+    /// Up to 22 for zstd, 12 for lz4 and 9 for zlib; 0 means 3, 9 and 6 [default: 1]
+    #[arg(long, value_name = "LEVEL")]
+    compress_level: Option<u32>,
+}
+
+impl CompressionArgs {
+    pub fn resolve(&self, config: &Config) -> Result<Compression> {
+        if self.compress {
+            return Ok(Compression::FAST);
+        }
+        let saved = config.get("compress-algorithm")?;
+        let codec = self.compress_algorithm.or(saved).unwrap_or(Codec::None);
+        if codec == Codec::None
+            && self.compress_algorithm.is_none()
+            && self.compress_level.is_some_and(|level| level > 0)
+        {
+            return Err(Error::Usage("--compress-level needs --compress-algorithm".into()));
+        }
+        // A level saved for one codec says nothing about another.
+        let saved_level = config.get("compress-level")?.filter(|_| saved.is_none_or(|saved| saved == codec));
+        Compression::new(codec, self.compress_level.or(saved_level).unwrap_or(1))
+            .map_err(|error| Error::Usage(error.to_string()))
+    }
+
+    pub fn save(&self, config: &mut Config) -> Result<()> {
+        if self.compress || self.compress_algorithm.is_some() || self.compress_level.is_some() {
+            let Compression { codec, level } = self.resolve(config)?;
+            config.set("compress-algorithm", Some(codec))?;
+            config.set("compress-level", Some(level))?;
+        }
+        Ok(())
+    }
+}

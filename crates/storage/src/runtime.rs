@@ -1,0 +1,26 @@
+//! The threads on which network calls run. They start with the first such call.
+
+use std::io;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Runtime};
+
+use crate::{Error, Result};
+
+pub(crate) fn runtime() -> Result<&'static Runtime> {
+    static RUNTIME: OnceLock<io::Result<Runtime>> = OnceLock::new();
+    RUNTIME
+        .get_or_init(|| {
+            let workers = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8);
+            Builder::new_multi_thread().worker_threads(workers).thread_name("storage").enable_all().build()
+        })
+        .as_ref()
+        .map_err(|error| Error::failed("start", "the network's threads", error))
+}
+
+/// How long to wait after this many failures in a row. It varies, so that those who failed together come back apart.
+pub(crate) fn backoff(failures: u32) -> Duration {
+    let millis = [100, 2000, 6000, 12_000][failures.clamp(1, 4) as usize - 1];
+    Duration::from_millis(millis * 3 / 4 + getrandom::u64().unwrap_or_default() % (millis / 2))
+}

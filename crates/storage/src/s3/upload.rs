@@ -1,0 +1,182 @@
+//! Writing an object to S3: in one request if it is small, or else in parts of one size, several at once.
+//!
+//! Each upload marks its object with a random token. When an answer is lost, the token tells whether the object
+//! that is there is this upload's.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::IF_NONE_MATCH;
+use http::{HeaderMap, HeaderValue, StatusCode};
+use object_store::aws::AmazonS3;
+use object_store::multipart::{MultipartStore, PartId};
+use object_store::path::Path;
+use object_store::{Attribute, Attributes, MultipartId, ObjectStore};
+use openssl::hash::{MessageDigest, hash};
+use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
+
+use super::client::{Answer, Client};
+use super::http::Failure;
+use crate::{Error, IfExists, Result, Upload, optional};
+
+const TOKEN: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("pgthaw-upload"));
+
+/// Object Lock demands this header. An OpenSSL without MD5 goes without it.
+fn with_digest(bytes: &[u8]) -> HeaderMap {
+    let digest = hash(MessageDigest::md5(), bytes).ok().map(|digest| openssl::base64::encode_block(&digest));
+    let header = digest.and_then(|digest| Some(("content-md5".parse().ok()?, digest.parse().ok()?)));
+    header.into_iter().collect::<Vec<(http::HeaderName, HeaderValue)>>().into_iter().collect()
+}
+
+pub(super) struct S3Upload {
+    client: Arc<Client>,
+    /// Bounds the parts in flight, over all of the store's uploads.
+    turns: Arc<Semaphore>,
+    key: String,
+    path: Path,
+    attributes: Attributes,
+    waiting: Vec<u8>,
+    /// Until it has been completed or aborted.
+    multipart: Option<MultipartId>,
+    running: VecDeque<JoinHandle<Answer<PartId>>>,
+    done: Vec<PartId>,
+}
+
+impl S3Upload {
+    pub(super) fn new(client: &Arc<Client>, turns: &Arc<Semaphore>, key: &str) -> Result<Self> {
+        Ok(Self {
+            client: client.clone(),
+            turns: turns.clone(),
+            key: key.into(),
+            path: client.path(key)?,
+            attributes: Attributes::from_iter([(TOKEN, crate::unique_word()?)]),
+            waiting: Vec::new(),
+            multipart: None,
+            running: VecDeque::new(),
+            done: Vec::new(),
+        })
+    }
+
+    async fn collect_parts(&mut self, all: bool) -> Answer<()> {
+        while let Some(part) = self.running.pop_front_if(|part| all || part.is_finished()) {
+            self.done.push(part.await.map_err(Failure::unanswered)??);
+        }
+        Ok(())
+    }
+
+    async fn send_part(&mut self) -> Answer<()> {
+        let (client, path, attributes) = (self.client.clone(), &self.path, &self.attributes);
+        let create = |bucket: AmazonS3| async move {
+            Ok(bucket.create_multipart_opts(path, attributes.clone().into()).await?)
+        };
+        let id = match &self.multipart {
+            Some(id) => id.clone(),
+            None => client.request(&HeaderMap::new(), create).await?,
+        };
+        self.multipart = Some(id.clone());
+        let turn = self.turns.clone().acquire_owned().await;
+        self.collect_parts(false).await?;
+        let (index, path) = (self.done.len() + self.running.len(), self.path.clone());
+        if index >= client.options.max_parts {
+            return Err(Failure::unanswered(format!("it would have more than {index} parts")));
+        }
+        let bytes = Bytes::from(std::mem::take(&mut self.waiting));
+        // Hashing a part takes long enough to hold up other requests.
+        self.running.push_back(tokio::task::spawn_blocking(move || {
+            let (_turn, path, id, bytes) = (turn, &path, &id, &bytes);
+            let put = |bucket: AmazonS3| async move {
+                Ok(bucket.put_part(path, id, index, bytes.clone().into()).await?)
+            };
+            client.runtime.block_on(client.request(&with_digest(bytes), put))
+        }));
+        Ok(())
+    }
+
+    /// Makes the object appear, and with `conditional` asks the server to refuse if its name is taken.
+    pub(super) async fn commit(&mut self, conditional: bool) -> Answer<()> {
+        if self.multipart.is_some() && !self.waiting.is_empty() {
+            self.send_part().await?;
+        }
+        self.collect_parts(true).await?;
+        let bytes = Bytes::from(std::mem::take(&mut self.waiting));
+        let mut headers = if self.multipart.is_some() { HeaderMap::new() } else { with_digest(&bytes) };
+        headers.extend(conditional.then_some((IF_NONE_MATCH, HeaderValue::from_static("*"))));
+        let (this, bytes) = (&*self, &bytes);
+        let commit = |bucket: AmazonS3| async move {
+            Ok(match &this.multipart {
+                Some(id) => bucket.complete_multipart(&this.path, id, this.done.clone()).await,
+                None => {
+                    bucket.put_opts(&this.path, bytes.clone().into(), this.attributes.clone().into()).await
+                }
+            }?)
+        };
+        match self.client.request(&headers, commit).await {
+            Err(failure)
+                if (failure.is(StatusCode::NOT_IMPLEMENTED) || failure.code == "NotImplemented")
+                    && headers.remove(IF_NONE_MATCH).is_some() =>
+            {
+                self.client.request(&headers, commit).await
+            }
+            other => other,
+        }?;
+        self.multipart = None;
+        Ok(())
+    }
+
+    /// Whether the object is this upload's; `None` if there is none.
+    fn is_ours(&self) -> Result<Option<bool>> {
+        let found = optional(self.client.get("open", &self.key, 0..1))?;
+        Ok(found.map(|found| found.attributes.get(&TOKEN) == self.attributes.get(&TOKEN)))
+    }
+}
+
+impl Upload for S3Upload {
+    fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        let (runtime, part_len) = (self.client.runtime, self.client.options.part_len);
+        while !bytes.is_empty() {
+            if self.waiting.len() == part_len {
+                runtime
+                    .block_on(self.send_part())
+                    .map_err(|failure| self.client.error("write", &self.key, failure))?;
+                self.waiting.reserve_exact(part_len);
+            }
+            let (piece, rest) = bytes.split_at(bytes.len().min(part_len - self.waiting.len()));
+            self.waiting.extend_from_slice(piece);
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    fn publish(mut self: Box<Self>, if_exists: IfExists) -> Result<()> {
+        let (client, conditional) = (self.client.clone(), if_exists == IfExists::Fail);
+        // Some servers accept the condition and ignore it.
+        if conditional && self.is_ours()?.is_some() {
+            return Err(Error::AlreadyExists(client.describe(&self.key)));
+        }
+        let Err(failure) = client.runtime.block_on(self.commit(conditional)) else { return Ok(()) };
+        match self.is_ours() {
+            Ok(Some(true)) => self.multipart = None,
+            Ok(Some(false)) if conditional => return Err(Error::AlreadyExists(client.describe(&self.key))),
+            _ => return Err(client.error("write", &self.key, failure)),
+        }
+        Ok(())
+    }
+}
+
+impl Drop for S3Upload {
+    /// The parts of an unfinished upload are billed, though no listing shows them.
+    fn drop(&mut self) {
+        let Some(id) = &self.multipart else { return };
+        let path = &self.path;
+        let abort = |bucket: AmazonS3| async move { Ok(bucket.abort_multipart(path, id).await?) };
+        let aborted = self.client.runtime.block_on(async {
+            futures_util::future::join_all(self.running.drain(..)).await;
+            self.client.request(&HeaderMap::new(), abort).await
+        });
+        if let Some(failure) = aborted.err().filter(|failure| failure.code != "NoSuchUpload") {
+            tracing::warn!("{}", self.client.error("abort the upload of", &self.key, failure));
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! One `ssh` process, and the SFTP session that runs through it.
+
+use std::io;
+use std::path::Path;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use openssh_sftp_client::{Error as SftpError, Sftp, SftpOptions};
+use parking_lot::Mutex;
+use tokio::io::AsyncReadExt;
+use tokio::process::{Child, Command};
+
+/// When this is set, the program has been started by `ssh` to supply the password that it holds.
+pub const ASKPASS_VARIABLE: &str = "PGTHAW_ASKPASS_ANSWER";
+
+/// These follow the user's options, and ssh keeps the first value that it gets for each.
+const DEFAULTS: [&str; 9] = [
+    "ConnectTimeout=15",
+    "ServerAliveInterval=15",
+    "NumberOfPasswordPrompts=1",
+    "ClearAllForwardings=yes",
+    "ForwardAgent=no",
+    "ForwardX11=no",
+    "PermitLocalCommand=no",
+    "RemoteCommand=none",
+    "RequestTTY=no",
+];
+/// A session that owes an answer and gives none for this long is dead. A sync may take much longer.
+const SILENCE: Duration = Duration::from_secs(30);
+const SYNC_SILENCE: Duration = Duration::from_secs(900);
+/// After this long, new requests go to another session.
+const STALL: Duration = Duration::from_secs(1);
+
+pub(super) type Reply<T> = Result<T, SftpError>;
+
+#[derive(Clone, Default)]
+pub struct SshTarget {
+    pub host: String,
+    pub port: Option<u16>,
+    pub user: Option<String>,
+    /// Further arguments for `ssh`.
+    pub options: Vec<String>,
+    /// This program must then answer to [`ASKPASS_VARIABLE`].
+    pub password: Option<String>,
+}
+
+impl SshTarget {
+    /// A relative path is one in the user's home.
+    pub fn url(&self, path: &Path) -> String {
+        let user = self.user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
+        let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };
+        let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
+        format!("sftp://{user}{host}{port}{}{}", if path.is_absolute() { "" } else { "/~/" }, path.display())
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new("ssh");
+        command.args(self.port.iter().flat_map(|port| ["-p".into(), port.to_string()]));
+        command.args(self.user.iter().flat_map(|user| ["-l", user])).args(&self.options);
+        match &self.password {
+            Some(password) => command
+                .env("SSH_ASKPASS", format!("/proc/{}/exe", std::process::id()))
+                .env("SSH_ASKPASS_REQUIRE", "force")
+                .env(ASKPASS_VARIABLE, password),
+            None => command.arg("-oBatchMode=yes"),
+        };
+        command.args(DEFAULTS.map(|option| format!("-o{option}"))).args(["-s", "--", &self.host, "sftp"]);
+        // In a group of its own it outlives Ctrl-C, and can still be used to clean up.
+        command.process_group(0).kill_on_drop(true);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+}
+
+pub(super) struct Session {
+    pub(super) sftp: Sftp,
+    ssh: Mutex<Child>,
+    /// How many answers are owed, and since when none has come.
+    owed: Mutex<(usize, Instant)>,
+    syncing: AtomicUsize,
+    is_closed: AtomicBool,
+}
+
+/// Counts a request for as long as someone waits for it.
+struct Owed<'a>(&'a Session, bool);
+
+impl Drop for Owed<'_> {
+    fn drop(&mut self) {
+        let mut owed = self.0.owed.lock();
+        *owed = (owed.0 - 1, Instant::now());
+        self.0.syncing.fetch_sub(self.1.into(), Ordering::Relaxed);
+    }
+}
+
+impl Session {
+    /// Fails with what `ssh` has said.
+    pub(super) async fn connect(target: &SshTarget) -> Result<Self, String> {
+        let mut ssh = target.command().spawn().map_err(|error| {
+            format!("cannot run ssh: {error}\nhint: install OpenSSH's client, the package openssh-client")
+        })?;
+        let (Some(input), Some(output), Some(mut messages)) =
+            (ssh.stdin.take(), ssh.stdout.take(), ssh.stderr.take())
+        else {
+            return Err("ssh has no pipes".into());
+        };
+        let said = Arc::new(Mutex::new(Vec::new()));
+        let (heard, mut piece) = (said.clone(), [0; 1024]);
+        let listener = tokio::spawn(async move {
+            while let Ok(len @ 1..) = messages.read(&mut piece).await {
+                let mut heard = heard.lock();
+                let excess = heard.len().saturating_sub(piece.len());
+                heard.splice(..excess, []);
+                heard.extend(&piece[..len]);
+            }
+        });
+        let options = SftpOptions::new().flush_interval(Duration::ZERO);
+        let why = match tokio::time::timeout(2 * SILENCE, tokio::spawn(Sftp::new(input, output, options)))
+            .await
+        {
+            Ok(Ok(Ok(sftp))) => {
+                let (owed, syncing, is_closed) = (Mutex::new((0, Instant::now())), 0.into(), false.into());
+                return Ok(Self { sftp, ssh: Mutex::new(ssh), owed, syncing, is_closed });
+            }
+            Ok(Ok(Err(error))) => error.to_string(),
+            _ => "it does not answer as an SFTP server".into(),
+        };
+        let _ = tokio::time::timeout(STALL, listener).await;
+        let said = String::from_utf8_lossy(&said.lock()).into_owned();
+        let lines: Vec<&str> =
+            said.lines().map(|line| line.trim_matches(['@', ' '])).filter(|line| !line.is_empty()).collect();
+        Err(if lines.is_empty() { why } else { lines[lines.len().saturating_sub(3)..].join(" ") })
+    }
+
+    pub(super) fn close(&self) {
+        self.is_closed.store(true, Ordering::Relaxed);
+        // It has usually ended by itself.
+        let _ = self.ssh.lock().start_kill();
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        !self.is_closed.load(Ordering::Relaxed)
+    }
+
+    fn silence(&self) -> Duration {
+        let (count, since) = *self.owed.lock();
+        if count == 0 { Duration::ZERO } else { since.elapsed() }
+    }
+
+    pub(super) fn is_stalled(&self) -> bool {
+        self.silence() > STALL
+    }
+
+    /// Waits for an answer, for as long as the server gives any.
+    pub(super) async fn ask<T>(&self, request: impl Future<Output = Reply<T>>) -> Reply<T> {
+        self.wait(request, false).await
+    }
+
+    /// Does nothing on a server that cannot sync.
+    pub(super) async fn sync(&self, file: &openssh_sftp_client::file::File) -> Reply<()> {
+        if self.sftp.support_fsync() { self.wait(file.clone().sync_all(), true).await } else { Ok(()) }
+    }
+
+    async fn wait<T>(&self, request: impl Future<Output = Reply<T>>, is_sync: bool) -> Reply<T> {
+        {
+            let mut owed = self.owed.lock();
+            *owed = (owed.0 + 1, if owed.0 == 0 { Instant::now() } else { owed.1 });
+        }
+        self.syncing.fetch_add(is_sync.into(), Ordering::Relaxed);
+        let (_owed, mut request) = (Owed(self, is_sync), std::pin::pin!(request));
+        loop {
+            if let Ok(reply) = tokio::time::timeout(STALL, &mut request).await {
+                return reply;
+            }
+            let patience = if self.syncing.load(Ordering::Relaxed) > 0 { SYNC_SILENCE } else { SILENCE };
+            if self.silence() > patience || !self.is_open() {
+                return Err(
+                    io::Error::new(io::ErrorKind::TimedOut, "the server has stopped answering").into()
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! An S3 server on loopback that checks signatures, counts what it serves, and misbehaves on request.
+
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, RwLock};
+use std::time::Duration;
+
+use hyper::body::Incoming;
+use hyper::{Method, Request, Response};
+use hyper_util::rt::TokioIo;
+use openssl::ssl::{Ssl, SslAcceptor};
+use s3s::Body;
+use s3s::service::{S3Service, S3ServiceBuilder};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::runtime::Runtime;
+use tokio::sync::watch;
+
+use super::World;
+
+pub const ACCESS_KEY: &str = "test-access-key";
+pub const SECRET_KEY: &str = "test-secret-key";
+
+pub enum Fault {
+    None,
+    Delay(Duration),
+    /// Waits until the value is `true`.
+    Hold(watch::Receiver<bool>),
+    /// This status and body, in place of the work.
+    Answer(u16, String),
+    /// The connection is closed before the work, after it, or halfway through the answer.
+    Cut,
+    LoseAnswer,
+    CutAnswer,
+    /// A byte of the answer is changed.
+    Garble,
+}
+
+impl Fault {
+    pub fn error(status: u16, code: &str) -> Self {
+        Fault::Answer(status, format!("<Error><Code>{code}</Code><Message>injected</Message></Error>"))
+    }
+}
+
+type Policy = Box<dyn Fn(&Request<Incoming>) -> Fault + Send + Sync>;
+
+struct Shared {
+    root: PathBuf,
+    service: S3Service,
+    policy: RwLock<Policy>,
+    requests: AtomicU64,
+    bytes_served: AtomicU64,
+}
+
+/// Serves the bucket `bucket`, which is the world's directory `s3/bucket`.
+pub struct S3Server {
+    pub port: u16,
+    shared: Arc<Shared>,
+    runtime: Runtime,
+}
+
+/// The first byte that a request asks for.
+pub fn range_start(request: &Request<Incoming>) -> Option<u64> {
+    request.headers().get("range")?.to_str().ok()?.strip_prefix("bytes=")?.split('-').next()?.parse().ok()
+}
+
+impl Shared {
+    async fn answer(&self, request: Request<Incoming>) -> io::Result<Response<Body>> {
+        self.requests.fetch_add(1, Ordering::Relaxed);
+        let fault = self.policy.read().unwrap()(&request);
+        match &fault {
+            Fault::Delay(delay) => tokio::time::sleep(*delay).await,
+            Fault::Hold(released) => drop(released.clone().wait_for(|released| *released).await),
+            Fault::Answer(status, body) => {
+                let _ = http_body_util::BodyExt::collect(request.into_body()).await;
+                return Ok(Response::builder()
+                    .status(*status)
+                    .header("etag", "\"0\"")
+                    .body(body.clone().into())
+                    .unwrap());
+            }
+            Fault::Cut => return Err(io::ErrorKind::ConnectionReset.into()),
+            _ => {}
+        }
+        let (path, start) = (self.root.join(&request.uri().path()[1..]), range_start(&request));
+        let is_large_read = request.method() == Method::GET && start.is_some_and(|start| start > 0);
+        let mut response = self
+            .service
+            .call(request.map(Body::from))
+            .await
+            .map_err(|error| io::Error::other(format!("{error:?}")))?;
+        let len =
+            response.headers().get("content-length").map_or(0, |len| len.to_str().unwrap().parse().unwrap());
+        self.bytes_served.fetch_add(len, Ordering::Relaxed);
+        // s3s-fs reads 4 KiB at a time, which would take the processors from what is being tested.
+        if response.status() == 206 && (is_large_read || !matches!(fault, Fault::None)) {
+            let mut bytes = vec![0; len as usize];
+            std::fs::File::open(path)?.read_exact_at(&mut bytes, start.unwrap())?;
+            bytes
+                .iter_mut()
+                .step_by(1000)
+                .filter(|_| matches!(fault, Fault::Garble))
+                .for_each(|byte| *byte ^= 1);
+            *response.body_mut() = match fault {
+                Fault::CutAnswer => {
+                    let half =
+                        Ok(hyper::body::Frame::data(bytes::Bytes::from(bytes).slice(..len as usize / 2)));
+                    let frames = futures_util::stream::iter([
+                        half,
+                        Err(io::Error::from(io::ErrorKind::ConnectionReset)),
+                    ]);
+                    Body::http_body(http_body_util::StreamBody::new(frames))
+                }
+                _ => bytes.into(),
+            };
+        }
+        if matches!(fault, Fault::LoseAnswer) {
+            Err(io::ErrorKind::ConnectionReset.into())
+        } else {
+            Ok(response)
+        }
+    }
+
+    async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let service = hyper::service::service_fn(|request| self.answer(request));
+        let _ =
+            hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service).await;
+    }
+}
+
+impl S3Server {
+    /// Opens another port on the same bucket.
+    pub fn listen(&self, tls: Option<SslAcceptor>) -> u16 {
+        let listener = self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let (port, shared) = (listener.local_addr().unwrap().port(), self.shared.clone());
+        self.runtime.spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                let (shared, tls) = (shared.clone(), tls.clone());
+                let _ = stream.set_nodelay(true);
+                tokio::spawn(async move {
+                    let Some(tls) = tls else { return shared.serve(stream).await };
+                    let mut stream =
+                        tokio_openssl::SslStream::new(Ssl::new(tls.context()).unwrap(), stream).unwrap();
+                    if std::pin::Pin::new(&mut stream).accept().await.is_ok() {
+                        shared.serve(stream).await;
+                    }
+                });
+            }
+        });
+        port
+    }
+
+    pub fn misbehave(&self, policy: impl Fn(&Request<Incoming>) -> Fault + Send + Sync + 'static) {
+        *self.shared.policy.write().unwrap() = Box::new(policy);
+    }
+
+    pub fn behave(&self) {
+        self.misbehave(|_| Fault::None);
+    }
+
+    /// The requests and the bytes of answers since the last call.
+    pub fn traffic(&self) -> (u64, u64) {
+        (self.shared.requests.swap(0, Ordering::Relaxed), self.shared.bytes_served.swap(0, Ordering::Relaxed))
+    }
+
+    /// The lines of an S3 configuration file for this server.
+    pub fn config(&self) -> String {
+        format!(
+            "access-key = {ACCESS_KEY}\nsecret-key = {SECRET_KEY}\ns3-host = 127.0.0.1\ns3-port = {}\ns3-bucket = bucket",
+            self.port
+        )
+    }
+}
+
+impl World {
+    pub fn s3_server(&self) -> &S3Server {
+        self.s3.get_or_init(|| {
+            std::fs::create_dir_all(self.path("s3/bucket")).unwrap();
+            let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(self.path("s3")).unwrap());
+            builder.set_auth(s3s::auth::SimpleAuth::from_single(ACCESS_KEY, SECRET_KEY));
+            let (requests, bytes_served) = Default::default();
+            let policy = RwLock::new(Box::new(|_: &Request<Incoming>| Fault::None) as Policy);
+            let shared = Arc::new(Shared {
+                root: self.path("s3"),
+                service: builder.build(),
+                policy,
+                requests,
+                bytes_served,
+            });
+            let server = S3Server { port: 0, shared, runtime: Runtime::new().unwrap() };
+            S3Server { port: server.listen(None), ..server }
+        })
+    }
+
+    /// From now on the catalog is in the bucket, which makes it the directory `s3/bucket/cat`.
+    pub fn on_s3(&self) -> &S3Server {
+        let server = self.s3_server();
+        self.export("BACKUP_PATH=s3://bucket/cat");
+        self.export(&format!("PG_PROBACKUP_S3_HOST=127.0.0.1:{}", server.port));
+        self.export(&format!("PG_PROBACKUP_S3_ACCESS_KEY={ACCESS_KEY}"));
+        self.export(&format!("PG_PROBACKUP_S3_SECRET_ACCESS_KEY={SECRET_KEY}"));
+        server
+    }
+}
