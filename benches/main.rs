@@ -8,6 +8,7 @@ mod engine;
 #[path = "../tests/harness/mod.rs"]
 #[expect(dead_code, reason = "the benchmark needs only part of the tests' harness")]
 mod harness;
+mod limits;
 mod mount;
 mod remote;
 mod report;
@@ -21,6 +22,7 @@ use crate::data::Bench;
 enum Group {
     Archive,
     Engine,
+    Limits,
     Mount,
     Remote,
     Scale,
@@ -49,6 +51,17 @@ struct Options {
 fn main() {
     let options = Options::parse();
     let wants = |group| options.groups.is_empty() || options.groups.contains(&group);
+    if options.groups != [Group::Limits] {
+        on_the_data_set(&options, wants);
+    } else {
+        report::columns();
+    }
+    if wants(Group::Limits) {
+        limits::measure(options.runs);
+    }
+}
+
+fn on_the_data_set(options: &Options, wants: impl Fn(Group) -> bool) {
     let world = harness::World::new(15);
     let gigabytes_needed = options.size * if wants(Group::Scale) { 45.0 } else { 12.0 } + 8.0;
     let disk = nix::sys::statvfs::statvfs(world.root()).unwrap();

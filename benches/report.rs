@@ -51,6 +51,10 @@ pub fn heading(bench: &Bench<'_>) {
         bench.source.sql("SELECT pg_size_pretty(pg_database_size('postgres'))"),
         bench.runs
     );
+    columns();
+}
+
+pub fn columns() {
     println!("\n| What | pgthaw | Against | Its result | Ratio | Goal |\n|---|---|---|---|---|---|");
 }
 

@@ -106,6 +106,8 @@ fn only_proven_absence_exits_with_one() {
         &format!("mv cat/wal/main away; trap 'mv away cat/wal/main' EXIT; {}", get(plain, "")),
         "cat/wal/main does not exist",
     );
+    world.fails(&format!("pgthaw archive-push -B bin --wal-file-name {absent}"), "is not a pgthaw catalog");
+    world.fails(&format!("mv cat/wal/main away; trap 'mv -T away cat/wal/main' EXIT; pgthaw archive-push --wal-file-name {absent}"), "No such file");
     fatal(
         &format!("chmod 0 cat/wal/main; trap 'chmod 700 cat/wal/main' EXIT; {}", get(plain, "")),
         "Permission denied",
@@ -142,6 +144,8 @@ fn batches_push_ahead_and_prefetch_ahead_and_leave_nothing_behind() {
     fetch(&segments[0]);
     assert_eq!(world.ok("ls pgthaw_prefetch_* | xargs"), format!("{} {}", segments[1], segments[3]));
     world.ok(&format!("mv late cat/wal/main/{}.zst", segments[2]));
+    // What was fetched for an earlier restore is not believed.
+    world.ok(&format!("truncate -s 100 pgthaw_prefetch_*/{}; touch PG_VERSION", segments[1]));
     segments[1..].iter().for_each(|name| drop(fetch(name)));
     assert_eq!(world.ok("find . -name 'pgthaw_prefetch_*'"), "");
 }
@@ -200,7 +204,7 @@ fn an_archive_backup_needs_its_wal_in_this_catalog() {
     set_command("true");
     world.fails(
         "pgthaw backup -i elsewhere --archive-timeout 1",
-        "archiving did not reach this catalog within 1s: WAL segment ",
+        "the WAL did not reach the archive within 1s: WAL segment ",
     );
     set_command("pgthaw archive-push --wal-file-path %p");
     let (backup, gate) = world.paused_backup("source", "-i broken --archive-timeout 3");

@@ -123,3 +123,21 @@ fn show_prints_the_columns_and_fields_that_scripts_expect() {
         "{shown}"
     );
 }
+
+#[test]
+fn a_newcomers_first_mistakes_are_answered_with_what_to_do() {
+    let world = World::new(16);
+    world.fails(
+        "mkdir -m 500 closed; pgthaw init -B closed/cat",
+        "(os error 13)\nhint: run pgthaw as the server's user",
+    );
+    world.fails(
+        "pgthaw init -B new; pgthaw backup -B new",
+        "there is no instance\nhint: the catalog has no instances yet",
+    );
+    let source = world.small_source("", "");
+    world.fails("pgthaw run -- true", "hint: `pgthaw backup` takes one");
+    world.backup("full", "");
+    let said = world.run(&format!("pgthaw validate --at {}", source.now())).succeeded().stderr;
+    assert!(said.contains("does not archive its WAL, so this is the end of backup full"), "{said}");
+}

@@ -43,6 +43,10 @@ fn summaries_serve_page_when_asked_for_and_need_no_archive() {
         source.sql("UPDATE t SET v = 1 WHERE n % 9000 = 0; DELETE FROM t WHERE n > 99000; VACUUM t; CREATE DATABASE d STRATEGY FILE_COPY");
         world.backup("page", "-b PAGE --wal-summaries");
         assert_eq!(world.ok(&format!("pgthaw run -i page -- {SUM} -c '\\c d' -c 'SELECT 1' -q")), "11\n1");
+        source.sql("UPDATE t SET v = 2 WHERE n = 1; CHECKPOINT; UPDATE t SET v = 3 WHERE n = 1; CHECKPOINT");
+        source.wait_until("summarized_lsn >= (SELECT redo_lsn FROM pg_control_checkpoint()) FROM pg_get_wal_summarizer_state()");
+        world.ok("ls source/pg_wal/summaries/*.summary | tail -n 2 | xargs rm");
+        world.fails("pgthaw backup --stream -b PAGE --wal-summaries -i gap", "no WAL summary from");
         source.sql("ALTER SYSTEM SET summarize_wal = off; SELECT pg_reload_conf()");
         world.fails(
             "pgthaw backup --stream -b PAGE --wal-summaries -i off",

@@ -79,6 +79,8 @@ fn check_fails_for_no_backup_an_old_one_a_gap_and_archiving_that_goes_astray() {
     let metrics = world.ok("pgthaw check --format prometheus");
     assert!(metrics.contains("\npgthaw_archiving_ok{backup_instance=\"main\"} 1\n"), "{metrics}");
     world.fails("pgthaw check --max-age 1ms", "is too old");
+    world.fails("mkfifo closed; exec 3<>closed 4>closed 3<&-; pgthaw check --max-age 1ms >&4", "is too old");
+    world.ok("cd cat; unset BACKUP_PATH; pgthaw show --log-level-file info");
 
     world.ok(&format!("rm cat/wal/main/{}.zst", segments[1]));
     world.fails("pgthaw check", &format!("a gap at {}", segments[1]));

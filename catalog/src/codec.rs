@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Flaw, Parsed};
-use crate::ids::keywords;
+use crate::keywords::keywords;
 use crate::{Error, Result};
 
 /// The numbers are stored in frames.

@@ -1,3 +1,5 @@
+//! `Error` for callers, and `Flaw` for bytes whose owner is not known yet.
+
 use crate::{BackupId, InstanceName, Status};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -28,7 +30,7 @@ pub enum Error {
     InstanceExists(InstanceName),
     #[error("the catalog has no instance {name}\nhint: {}", instances_hint(.known))]
     NoSuchInstance { name: InstanceName, known: Vec<InstanceName> },
-    #[error("--instance is needed\nhint: {}", instances_hint(.0))]
+    #[error("{}\nhint: {}", if .0.is_empty() { "there is no instance" } else { "--instance is needed" }, instances_hint(.0))]
     WhichInstance(Vec<InstanceName>),
     #[error(
         "backup {0} already exists\nhint: choose another -i, or leave it out; a failed backup keeps its id too"

@@ -11,7 +11,7 @@ use pgthaw_pgformat::wal::{Patch, WalIdentity};
 use pgthaw_pgformat::{Lsn, RecoveryLimits, TimelineId};
 use serde::{Deserialize, Serialize};
 
-use crate::ids::keywords;
+use crate::keywords::keywords;
 use crate::{BackupId, Compression, StateId};
 
 /// How the stored pages were chosen. Readers treat every mode but `Full` alike.
@@ -239,6 +239,13 @@ impl BackupInfo {
     /// The moment that it restores to, or for one that did not finish, when it was last at work.
     pub fn time(&self) -> Timestamp {
         self.recovery_time.or(self.end_time).unwrap_or(self.start_time)
+    }
+
+    /// The facts of a backup that has this one's image, and builds on `parent`.
+    pub fn merged(&self, id: BackupId, parent: Option<&BackupInfo>) -> Self {
+        let mut merged = Self { id, mode: Mode::Full, parent_id: None, parent_state: None, ..self.clone() };
+        parent.inspect(|parent| merged.set_parent(parent, Mode::Delta));
+        merged
     }
 
     pub fn set_parent(&mut self, parent: &BackupInfo, mode: Mode) {

@@ -88,11 +88,11 @@ impl Instance {
             &self.key(&format!("{id}{LOG_SUFFIX}")),
             bytes,
             IfExists::Fail,
-            Durability::Unsynced,
+            Durability::Synced,
         )?)
     }
 
-    /// The keys of all that belongs to a backup, unfinished files too, with its control record last.
+    /// The keys of all that belongs to a backup, unfinished files too.
     pub fn objects_of(&self, id: &BackupId) -> Result<Vec<String>> {
         let is_own = |name: &String| {
             let published = name
@@ -102,25 +102,24 @@ impl Instance {
             let suffix = published.split('~').next().and_then(|name| name.strip_prefix(id.as_str()));
             matches!(suffix, Some(BACKUP_SUFFIX | LOG_SUFFIX | CONTROL_SUFFIX))
         };
-        let mut keys: Vec<String> = self
+        Ok(self
             .store
             .list(&self.directory())?
             .into_iter()
             .map(|entry| entry.name)
             .filter(is_own)
             .map(|name| self.key(&name))
-            .collect();
-        keys.sort_by_key(|key| key.ends_with(CONTROL_SUFFIX));
-        Ok(keys)
+            .collect())
     }
 
-    /// Removes a backup's objects. A record that could not be marked DELETING goes first, so that it never
-    /// vouches for files that are gone.
+    /// Removes a backup's objects. Its record goes last, so that nothing is left that no record leads to. One that
+    /// could not be marked DELETING goes first, so that it never vouches for files that are gone.
     pub fn remove(&self, id: &BackupId) -> Result<()> {
-        if self.control(id).is_ok_and(|control| control.status.is_committed()) {
-            self.store.delete(&self.control_key(id))?;
-        }
-        Ok(self.objects_of(id)?.iter().try_for_each(|key| self.store.delete(key))?)
+        let (record, rest): (Vec<_>, Vec<_>) =
+            self.objects_of(id)?.into_iter().partition(|key| *key == self.control_key(id));
+        let vouches = self.control(id).is_ok_and(|control| control.status.is_committed());
+        let steps = if vouches { [record, rest] } else { [rest, record] };
+        Ok(steps.iter().try_for_each(|keys| self.store.delete_all(keys))?)
     }
 
     /// Removes the archive, the settings and the instance's directories, once it has no backups.

@@ -19,6 +19,9 @@ use crate::{BackupId, Error, Instance, Result, StateId, Text};
 
 const KIND: &str = "LEASE";
 const SUFFIX: &str = ".lease";
+/// The length of its id tells what kind a lease is, even if it cannot be read.
+const PROCESS_ID_LEN: usize = 16;
+const OVERLAY_ID_LEN: usize = 20;
 const RENEWAL: Duration = Duration::from_secs(60);
 /// The margin over `RENEWAL` is for stalls, and for hosts whose clocks differ.
 const TERM: Duration = Duration::from_secs(600);
@@ -94,7 +97,7 @@ impl LeaseRecord {
     /// The id of the lease of an overlay on this host. `directory` is canonical.
     pub fn overlay_id(directory: &Path) -> String {
         blake3::hash(&[this_host().as_bytes(), directory.as_os_str().as_encoded_bytes()].concat()).to_hex()
-            [..16]
+            [..OVERLAY_ID_LEN]
             .into()
     }
 
@@ -203,7 +206,7 @@ impl Instance {
     }
 
     pub fn lease(&self, claim: Claim) -> Result<Lease> {
-        let mut record = LeaseRecord::new(StateId::random()?.to_string()[..16].into(), claim);
+        let mut record = LeaseRecord::new(StateId::random()?.to_string()[..PROCESS_ID_LEN].into(), claim);
         self.put_lease(&mut record)?;
         let held = Arc::new(Held { instance: self.clone(), record: Mutex::new(Some(record)) });
         let mut all = HELD.lock();
@@ -246,8 +249,11 @@ impl Instance {
             match document::read::<LeaseRecord>(&**self.store(), &key, KIND) {
                 Ok(record) if record.is_in_force() => in_force.push(record),
                 Err(Error::Storage(storage::Error::NotFound(_))) => {}
-                // Only the lease of a process is written without a sync, and a crash has ended that.
-                Err(error) if entry.len != Some(0) => {
+                // The lease of a process is written without a sync. If it is torn, a crash has ended that process.
+                Err(error)
+                    if !matches!(error, Error::Damaged { .. })
+                        || entry.name.len() != PROCESS_ID_LEN + SUFFIX.len() =>
+                {
                     let id = entry.name.trim_end_matches(SUFFIX);
                     return Err(Error::Invalid(format!(
                         "{error}\nhint: if nothing uses it, run `pgthaw release {id}`"
@@ -268,4 +274,18 @@ fn a_directory_counts_as_removed_only_on_the_filesystem_that_had_it() {
     assert!(is_removed(&gone, &[(own.0, 0), own]));
     assert!(!is_removed(&gone, &[(own.0, 0), (own.0 + 1, own.1)]) && !is_removed(&gone, &[(own.0, 0)]));
     assert!(!is_removed(root.path(), &[own]));
+}
+
+#[test]
+fn confirming_a_lease_gives_it_a_new_term_unless_it_has_been_released() {
+    let root = tempfile::tempdir().unwrap();
+    let catalog =
+        crate::Catalog::init(Arc::new(storage::LocalStore::new(root.path()).unwrap()), None).unwrap();
+    let instance = catalog.add_instance(&"main".parse().unwrap(), b"").unwrap();
+    let (lease, stored) =
+        (instance.lease(Claim::Maintenance).unwrap(), || instance.leases(false).unwrap().remove(0));
+    let first = stored();
+    lease.confirm().unwrap();
+    assert!(stored().expires > first.expires);
+    assert!(instance.release(&first.id).unwrap() && lease.confirm().is_err());
 }

@@ -6,11 +6,13 @@
 //! `copy_file_range` (reads and writes) and extended attributes.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -20,6 +22,7 @@ use fuser::{
 };
 use nix::errno::Errno;
 use nix::libc;
+use parking_lot::Mutex;
 use pgthaw_pgformat::PAGE_SIZE;
 
 use crate::status::STATUS_FILE;
@@ -32,10 +35,13 @@ const MAX_WRITE: u32 = 1 << 20;
 pub(crate) const MAX_BACKGROUND: u16 = 64;
 
 pub(crate) struct Adapter {
-    pub(crate) fs: Arc<Filesystem>,
-    pub(crate) owner: Owner,
+    fs: Arc<Filesystem>,
+    owner: Owner,
     /// Whether the kernel can open files without asking.
-    pub(crate) opens_alone: bool,
+    opens_alone: bool,
+    /// For each open directory, where its listing ends. Without that, one whose reader renames what it finds never would.
+    listings: Mutex<HashMap<u64, u64>>,
+    next_handle: AtomicU64,
 }
 
 fn file_type(kind: Kind) -> FileType {
@@ -47,6 +53,10 @@ fn file_type(kind: Kind) -> FileType {
 }
 
 impl Adapter {
+    pub(crate) fn new(fs: Arc<Filesystem>, owner: Owner) -> Self {
+        Self { fs, owner, opens_alone: false, listings: Mutex::default(), next_handle: AtomicU64::new(0) }
+    }
+
     /// A panic would end one of the session's threads for good, so it becomes EIO like any other failure.
     fn run<T>(
         &self,
@@ -353,11 +363,26 @@ impl fuser::Filesystem for Adapter {
         self.fsync(request, ino, handle, data_only, reply);
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
-        let add = |position, name: &[u8], ino: Ino, kind| {
-            !reply.add(INodeNo(ino.0), position, file_type(kind), OsStr::from_bytes(name))
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(FileHandle(self.next_handle.fetch_add(1, Ordering::Relaxed)), FopenFlags::empty());
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.lock().remove(&handle.0);
+        reply.ok();
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, after: u64, mut reply: ReplyDirectory) {
+        let list = |fs: &Filesystem| {
+            let known = self.listings.lock().get(&handle.0).copied().filter(|_| after > 0);
+            let end = known.map_or_else(|| fs.list_end(Ino(ino.0)), Ok)?;
+            self.listings.lock().insert(handle.0, end);
+            fs.list(Ino(ino.0), after, |position, name, ino, kind| {
+                position < end
+                    && !reply.add(INodeNo(ino.0), position, file_type(kind), OsStr::from_bytes(name))
+            })
         };
-        match self.run(|fs| fs.list(Ino(ino.0), after, add)) {
+        match self.run(list) {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }

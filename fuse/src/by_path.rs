@@ -6,6 +6,8 @@ use pgthaw_pgformat::paths;
 use crate::overlay::Backing;
 use crate::{Content, Error, Filesystem, Ino, Result};
 
+const MAX_SMALL_LEN: u64 = 64 << 20;
+
 impl Filesystem {
     pub fn resolve(&self, path: &[u8]) -> Result<Ino> {
         let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
@@ -15,7 +17,8 @@ impl Filesystem {
     /// A small file's contents; none if it does not exist.
     pub fn read_file(&self, path: &[u8]) -> Result<Vec<u8>> {
         let Ok(file) = self.resolve(path) else { return Ok(Vec::new()) };
-        let mut bytes = vec![0; self.attributes(file)?.len as usize];
+        let len = Some(self.attributes(file)?.len).filter(|len| *len <= MAX_SMALL_LEN).ok_or(Errno::EFBIG)?;
+        let mut bytes = vec![0; len as usize];
         self.read(file, 0, &mut bytes).map(|_| bytes)
     }
 

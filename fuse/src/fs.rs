@@ -126,9 +126,21 @@ impl Filesystem {
             .map_or(Ok(()), |journal| persist::snapshot(journal, &self.overlay, &self.tree))
     }
 
-    /// `fsync`: makes a file's contents durable, and every name.
+    /// The same before the mount ends. Where there is no room for a snapshot, the log may still have some.
+    pub fn flush(&self) -> Result<()> {
+        let Some(journal) = &self.overlay.journal else { return Ok(()) };
+        self.checkpoint().or_else(|_| {
+            self.overlay.files_in_memory().try_for_each(|file| self.change(|| file.note_unsynced()))?;
+            journal.commit(&self.overlay.spill).map(drop)
+        })
+    }
+
+    /// `fsync`: makes a file's contents durable, and every name. On the status file, it makes everything durable.
     pub fn sync(&self, ino: Ino) -> Result<()> {
         let Some(journal) = &self.overlay.journal else { return Ok(()) };
+        if matches!(self.tree.read().node(ino)?.body, Body::Text(_)) {
+            return self.flush();
+        }
         if let Ok(file) = self.file(ino) {
             self.change(|| file.note_unsynced())?;
         }
@@ -281,6 +293,11 @@ impl Filesystem {
     /// Shows `take` each entry after position `after`, with its own position, until it returns `false`.
     pub fn list(&self, ino: Ino, after: u64, take: impl FnMut(u64, &[u8], Ino, Kind) -> bool) -> Result<()> {
         Ok(self.tree.read().list(ino, after, take)?)
+    }
+
+    /// The position after every entry that a directory has now.
+    pub(crate) fn list_end(&self, ino: Ino) -> Result<u64> {
+        Ok(self.tree.read().list_end(ino)?)
     }
 
     fn file(&self, ino: Ino) -> Result<Arc<OverlayFile>> {

@@ -21,7 +21,7 @@ mod tree;
 pub use error::{Error, MountError, Result};
 pub use fs::{Filesystem, LinkRedirect, Options};
 pub use overlay::Content;
-pub use persist::Header as OverlayHeader;
+pub use persist::{Header as OverlayHeader, LOG_FILE};
 pub use session::{Owner, Session, check_usable};
 pub use status::Status;
 pub use tree::{Attributes, Ino, Kind};

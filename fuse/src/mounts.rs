@@ -66,6 +66,11 @@ pub fn is_ours(mountpoint: &Path) -> Result<bool, MountError> {
     Ok(ours_at(mountpoint)?.is_some())
 }
 
+/// Makes all that a persistent mount holds durable.
+pub fn flush(mountpoint: &Path) -> io::Result<()> {
+    std::fs::File::open(mountpoint.join(STATUS_FILE))?.sync_all()
+}
+
 pub fn status(mountpoint: &Path) -> Result<Status, MountError> {
     if !is_ours(mountpoint)? {
         return Err(MountError::NotOurs(mountpoint.to_owned()));

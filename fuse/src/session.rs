@@ -61,7 +61,7 @@ impl Session {
         // A thread waits for each read across a network, so there are more than the kernel's read-ahead can occupy.
         let busy = pgthaw_catalog::parallel::all_cores().clamp(4, 16);
         config.n_threads = Some(if fs.is_remote() { usize::from(MAX_BACKGROUND) + 2 * busy } else { busy });
-        match fuser::Session::new(Adapter { fs, owner, opens_alone: false }, mountpoint, &config) {
+        match fuser::Session::new(Adapter::new(fs, owner), mountpoint, &config) {
             Ok(session) => Ok(Self { session, mountpoint: mountpoint.to_owned() }),
             Err(error) if is_forbidden(&error) => Err(MountError::Unavailable {
                 cause: format!("mounting is not permitted here: {}", error.to_string().trim()),

@@ -193,6 +193,9 @@ impl Tree {
     }
 
     fn check_free(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+            return Err(Errno::EINVAL);
+        }
         match self.find(parent, name) {
             Ok(_) => Err(Errno::EEXIST),
             Err(Errno::ENOENT) if self.node(parent)?.names > 0 => Ok(()),
@@ -207,7 +210,7 @@ impl Tree {
 
     pub(crate) fn create_as(&mut self, ino: Ino, parent: Ino, name: &[u8], node: Node) -> Result<()> {
         self.check_free(parent, name)?;
-        if self.nodes.contains_key(&ino) || ino.0 > u64::MAX / 2 {
+        if self.nodes.contains_key(&ino) || !(2..u64::MAX / 2).contains(&ino.0) {
             return Err(Errno::EINVAL);
         }
         let when = node.modified;
@@ -292,6 +295,10 @@ impl Tree {
         };
         self.detach(from.0, from.1)?;
         self.attach(to.0, to.1, ino, SystemTime::now()).map(|()| replaced)
+    }
+
+    pub(crate) fn list_end(&self, ino: Ino) -> Result<u64> {
+        Ok(self.directory(ino)?.next_position)
     }
 
     /// Shows `take` each entry after position `after`, with its own position, until it returns `false`.

@@ -5,6 +5,7 @@ pub mod s3;
 mod server;
 mod shell;
 mod sshd;
+mod synthetic;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::fs;

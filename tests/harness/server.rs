@@ -3,7 +3,7 @@
 use super::{Background, Outcome, World, wait_for};
 
 pub struct Server<'a> {
-    world: &'a World,
+    pub(super) world: &'a World,
     pub directory: String,
     pub port: usize,
 }

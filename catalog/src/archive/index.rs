@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use jiff::Timestamp;
-use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
+use pgthaw_pgformat::wal::{SegmentName, SegmentSize, page_timeline};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use super::{Archive, WalFile};
+use super::{Archive, SegmentReader, WalFile};
 use crate::{Codec, Error, Result};
 
 #[derive(Clone, Copy)]
@@ -57,11 +57,12 @@ impl Archive {
                 }
                 Some((file @ WalFile::History(timeline), _)) => {
                     index.timelines.insert(timeline);
-                    match TimelineHistory::parse(timeline, &self.read_text(file)?.unwrap_or_default()) {
-                        Ok(history) if !history.ancestors.is_empty() => {
+                    let text = self.read_text(file)?.unwrap_or_default();
+                    match TimelineHistory::parse(timeline, &text) {
+                        Ok(history) if !history.ancestors.is_empty() && text.ends_with(b"\n") => {
                             drop(index.histories.insert(timeline, history))
                         }
-                        Ok(_) => tracing::warn!("{file} in the archive is empty"),
+                        Ok(_) => tracing::warn!("{file} in the archive is cut short"),
                         Err(error) => tracing::warn!("{error}"),
                     }
                 }
@@ -79,6 +80,20 @@ impl Archive {
             }
         }
         Ok(index)
+    }
+
+    /// A history file has no checksum. But a timeline's first segment begins with its parent's pages, which shows a
+    /// fork that is said to be earlier than it was.
+    pub fn contradicts_history(&self, index: &ArchiveIndex, timeline: TimelineId) -> Result<bool> {
+        let first = index.of_timeline(timeline).next().map(|(name, _)| self.open_segment(*name));
+        let mut first = match first.transpose() {
+            Err(Error::Damaged { .. }) => None,
+            other => other?.flatten(),
+        };
+        let Some((start, page)) = first.as_mut().map_or(Ok(None), SegmentReader::next_page)? else {
+            return Ok(false);
+        };
+        Ok(page_timeline(page, start).is_some_and(|begun| begun < index.history(timeline).timeline_at(start)))
     }
 
     /// The size of the archive's segments, as the newest readable one states it.

@@ -126,7 +126,7 @@ impl Archive {
             format!("WAL segment {}", self.store.describe(&key)),
         )
         .inspect_err(|_| object.distrust(0..u64::MAX))?;
-        opened.iter_mut().for_each(|reader| reader.stored = Some(object.clone()));
+        opened.iter_mut().for_each(|reader| reader.stored = Some((self.clone(), object.clone())));
         Ok(opened)
     }
 
@@ -213,7 +213,8 @@ impl Archive {
     }
 
     /// Removes what pushes that died have left, if it is older than `age`. Finding all of it means listing
-    /// the archive, so that is done for one segment in 256.
+    /// the archive, so that is done for one segment in 256. Otherwise only `<name>.part` is looked for, as
+    /// other tools leave it.
     pub fn remove_unfinished(&self, file: WalFile, age: Duration) -> Result<()> {
         let candidates: Vec<Listed> = match file {
             WalFile::Segment(name) if name.to_string().ends_with("00") => self.store.list(&self.directory)?,

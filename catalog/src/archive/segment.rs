@@ -4,10 +4,11 @@ use std::io::{ErrorKind, Read};
 use std::sync::Arc;
 
 use pgthaw_pgformat::page::{Page, is_zero};
-use pgthaw_pgformat::wal::{Break, Decoder, Record, SegmentName, WalIdentity};
+use pgthaw_pgformat::wal::{Break, Decoder, Record, SegmentName, WalIdentity, page_timeline};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE};
 use pgthaw_storage::Object;
 
+use super::Archive;
 use super::stream::unwrap_error;
 use crate::{Error, Result};
 
@@ -26,8 +27,8 @@ pub struct SegmentReader<'a> {
     block: Vec<u8>,
     /// The offset of the next page to hand out.
     offset: u64,
-    /// What it is read from, if that is in a store.
-    pub(super) stored: Option<Arc<dyn Object>>,
+    /// What it is read from, if that is in an archive.
+    pub(super) stored: Option<(Archive, Arc<dyn Object>)>,
 }
 
 /// Fills as much of `buffer` as `source` has, and the rest with zeros.
@@ -93,7 +94,7 @@ impl<'a> SegmentReader<'a> {
     }
 
     fn distrust(&self) {
-        self.stored.iter().for_each(|stored| stored.distrust(0..u64::MAX));
+        self.stored.iter().for_each(|(_, stored)| stored.distrust(0..u64::MAX));
     }
 
     pub fn damaged(&self, what: impl ToString) -> Error {
@@ -124,15 +125,31 @@ impl<'a> SegmentReader<'a> {
         }
         let address = Lsn(self.start.0.wrapping_add(self.offset));
         self.offset += PAGE_SIZE as u64;
+        if page_timeline(&self.block[in_block..], address) > Some(self.name.timeline) {
+            return Err(self.damaged(format!("its page at {address} is of a later timeline")));
+        }
         Ok(self.block[in_block..].first_chunk().map(|page| (address, page)))
     }
 
-    /// Judges a break in the records at the page last read. A whole segment has none. A partial one ends in
-    /// one, but then no page that was written follows it.
+    /// A whole segment has no break in its records, unless its timeline was left before that: a standby that
+    /// follows a failover archives the half-filled segment under its full name.
+    fn may_break(&self, broken: &Break) -> Result<bool> {
+        let Some((archive, _)) = self.stored.as_ref().filter(|_| !self.partial) else {
+            return Ok(self.partial);
+        };
+        let index = archive.index()?;
+        let mut forks = index.timelines().flat_map(|timeline| index.history(timeline).ancestors);
+        Ok(forks.any(|(timeline, fork)| {
+            timeline == self.name.timeline && (self.start..=broken.at).contains(&fork)
+        }))
+    }
+
+    /// Judges a break in the records at the page last read. Where there may be one, no page that was written
+    /// follows it.
     pub fn judge(&mut self, broken: &Break) -> Result<()> {
-        let mut is_damage = !self.partial;
+        let mut is_damage = !self.may_break(broken)?;
         while !is_damage && let Some((address, page)) = self.next_page()? {
-            is_damage = page[8..16] == address.0.to_le_bytes();
+            is_damage = page_timeline(page, address).is_some();
         }
         if is_damage { Err(self.damaged(format!("found {broken}"))) } else { Ok(()) }
     }
@@ -149,19 +166,22 @@ impl<'a> SegmentReader<'a> {
         // The record that ends a segment early may itself spill into the next, which then has nothing else.
         let is_all_but_empty =
             (1..=16).contains(&self.block[16]) && self.block[17..20] == [0; 3] && is_zero(&self.block[56..]);
-        let may_break = self.partial || is_all_but_empty;
+        let mut may_break = is_all_but_empty;
         while let Some((address, page)) = self.next_page()? {
             match &broken {
                 None if verify && address == decoder.wanted() => {
                     broken = decoder.push(page, &mut on_record).err()
                 }
-                Some(found) if page[8..16] == address.0.to_le_bytes() => {
+                Some(found) if page_timeline(page, address).is_some() => {
                     return Err(self.damaged(format!("found {found}")).into());
                 }
                 _ => {}
             }
             if let Some(found) = broken.as_ref().filter(|_| !may_break) {
-                return Err(self.damaged(format!("found {found}")).into());
+                may_break = self.may_break(found)?;
+                if !may_break {
+                    return Err(self.damaged(format!("found {found}")).into());
+                }
             }
             if (self.offset as usize).is_multiple_of(BLOCK_LEN) {
                 sink(&self.block)?;

@@ -4,8 +4,8 @@ use pgthaw_storage::Store;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::wire::take;
 use crate::error::{Flaw, Parsed};
-use crate::read::sequential::take;
 use crate::{Error, Result};
 
 const VERSION: &str = "1";
@@ -51,7 +51,12 @@ pub(crate) fn read<T: DeserializeOwned>(store: &dyn Store, key: &str, kind: &str
     decode(kind, &store.get(key, MAX_LEN)?).map_err(|flaw| flaw.of(store.describe(key)))
 }
 
-/// Reads a document that follows its length, a `u32`, in a stream.
+/// In a stream, a document follows its length, a `u32`.
+pub fn encode_counted(kind: &str, value: &impl Serialize) -> Result<Vec<u8>> {
+    let text = encode(kind, value)?;
+    Ok([&(text.len() as u32).to_le_bytes()[..], &text].concat())
+}
+
 pub fn read_counted<T: DeserializeOwned>(input: &mut dyn std::io::Read, kind: &str, name: &str) -> Result<T> {
     let mut bytes = Vec::new();
     take(input, 4, &mut bytes, name)?;

@@ -109,3 +109,8 @@ pub(crate) fn put_zeros(out: &mut Vec<u8>, path: &[u8], pages: &Range<u32>) {
     out.put_counted(path);
     put_page_range(out, pages);
 }
+
+pub(crate) fn parse_zeros(payload: &[u8]) -> Parsed<(&[u8], Range<u32>)> {
+    let mut cursor = Cursor(payload);
+    Ok((cursor.counted()?, parse_page_range(&mut cursor)?))
+}

@@ -18,6 +18,8 @@ pub(crate) const MAX_PATH_LEN: usize = 4096;
 pub(crate) const MAX_FILE_PAGES: u32 = 1 << 24;
 /// For one record, before and after compression.
 pub(crate) const MAX_RECORD_LEN: usize = 512 << 20;
+/// Entries of a file table, or frames of one file.
+pub(crate) const MAX_LIST_LEN: usize = 1 << 24;
 pub(crate) const MAX_PARTS: usize = u16::MAX as usize;
 
 /// The first 128 bits of the BLAKE3 hash of a page's bytes; zero for a page of zeros.

@@ -15,6 +15,8 @@ use crate::{Codec, Error, Result};
 pub(crate) const RECORD_HEADER_LEN: usize = 12;
 const MAGIC: [u8; 2] = [0xF7, b'T'];
 const VERSION: u8 = 1;
+/// No codec does better: Zstandard needs 4 bytes for each 128 KiB.
+const MAX_RATIO: usize = 1 << 15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -174,7 +176,7 @@ impl<'a> Packed<'a> {
 
     pub(crate) fn parse(mut cursor: Cursor<'a>) -> Parsed<Self> {
         let (codec, raw_len) = (Codec::from_id(cursor.byte()?)?, cursor.number()?);
-        if raw_len > MAX_RECORD_LEN {
+        if raw_len > MAX_RECORD_LEN.min(cursor.0.len().saturating_mul(MAX_RATIO)) {
             return Err("it claims an impossible length".into());
         }
         Ok(Self { codec, raw_len, data: cursor.0 })

@@ -106,6 +106,9 @@ pub(crate) fn check(entries: &[Entry]) -> Parsed<()> {
     if !entries.is_sorted_by(|a, b| a.path < b.path) {
         return Err("its paths repeat or are out of order".into());
     }
+    if entries.len() > super::MAX_LIST_LEN {
+        return Err(Flaw::Damaged(format!("it has more than {} entries", super::MAX_LIST_LEN)));
+    }
     let mut known_directory: &[u8] = b"";
     for entry in entries {
         let (directory, _) = paths::split(&entry.path);

@@ -1,6 +1,21 @@
-//! Variable-length integers (LEB128) and counted byte strings.
+//! Variable-length integers (LEB128) and counted byte strings, and taking bytes from a stream.
 
-use crate::error::Parsed;
+use std::io::Read;
+
+use super::MAX_LIST_LEN;
+use crate::Result;
+use crate::error::{Flaw, Parsed};
+
+/// Appends `len` bytes. Memory grows only as they really come.
+pub(crate) fn take(input: &mut dyn Read, len: usize, buffer: &mut Vec<u8>, name: &str) -> Result<()> {
+    match input.take(len as u64).read_to_end(buffer) {
+        Ok(got) if got == len => Ok(()),
+        Ok(_) => Err(Flaw::from("it is cut short").of(name)),
+        Err(source) => {
+            Err(pgthaw_storage::Error::Failed { action: "read", object: name.into(), source }.into())
+        }
+    }
+}
 
 pub(crate) trait Put {
     fn put_number(&mut self, number: impl Into<u64>);
@@ -60,6 +75,9 @@ impl<'a> Cursor<'a> {
     /// A count, then that many items. Memory grows only with the items that are really there.
     pub(crate) fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Parsed<T>) -> Parsed<Vec<T>> {
         let count: usize = self.number()?;
+        if count > MAX_LIST_LEN.min(self.0.len()) {
+            return Err("a list claims an impossible length".into());
+        }
         (0..count).map(|_| item(self)).collect()
     }
 

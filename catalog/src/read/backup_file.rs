@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use pgthaw_storage::{self as storage, Object, Store};
 
+use super::outline::Reopen;
 use crate::error::{Flaw, Parsed};
 use crate::format::header::{HEADER_LEN, Header};
 use crate::format::map::{self, FileMap, IndexEntry};
@@ -19,8 +20,8 @@ const MAP_THRESHOLD: u32 = 256 << 10;
 /// The parts of a backup file, before and after it is known what they hold.
 pub(crate) struct Records {
     /// How messages name the backup.
-    name: String,
-    header: Header,
+    pub(crate) name: String,
+    pub(crate) header: Header,
     parts: Vec<Box<dyn Object>>,
     bytes_read: AtomicU64,
 }
@@ -95,7 +96,7 @@ impl Records {
     }
 }
 
-fn unpacked<T>(decode: impl FnOnce(&[u8]) -> Parsed<T>) -> impl FnOnce(&[u8]) -> Parsed<T> {
+pub(super) fn unpacked<T>(decode: impl FnOnce(&[u8]) -> Parsed<T>) -> impl FnOnce(&[u8]) -> Parsed<T> {
     |payload| decode(&Packed::parse(Cursor(payload))?.unpack()?)
 }
 
@@ -104,6 +105,8 @@ pub struct BackupFile {
     summary: Summary,
     summary_len: u32,
     pub(crate) index: Vec<IndexEntry>,
+    /// If this is only an outline, the way to its frames.
+    pub(crate) reopen: Option<Reopen>,
 }
 
 impl BackupFile {
@@ -148,7 +151,7 @@ impl BackupFile {
             }
             records.parts.push(object);
         }
-        Ok(Self { records, summary, summary_len: at.len, index: Vec::new() })
+        Ok(Self { records, summary, summary_len: at.len, index: Vec::new(), reopen: None })
     }
 
     pub fn info(&self) -> &BackupInfo {

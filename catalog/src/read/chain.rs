@@ -106,6 +106,11 @@ impl Chain {
         (0..).map(FileId).zip(&self.entries).filter(|(_, entry)| entry.kind == EntryKind::File)
     }
 
+    /// The length of all its files together.
+    pub fn image_len(&self) -> u64 {
+        self.files().map(|(_, entry)| entry.len).sum()
+    }
+
     pub fn find(&self, path: &[u8]) -> Option<&Entry> {
         table::position(&self.entries, path).map(|position| &self.entries[position])
     }

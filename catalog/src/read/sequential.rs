@@ -3,12 +3,13 @@
 use std::io::Read;
 use std::ops::Range;
 
+use super::backup_file::unpacked;
+use super::records::RecordStream;
 use crate::error::{Flaw, Parsed};
-use crate::format::frame::{Frame, parse_page_range};
-use crate::format::header::{HEADER_LEN, Header};
-use crate::format::record::{self, Kind, Packed, RECORD_HEADER_LEN};
+use crate::format::frame::{Frame, parse_zeros};
+use crate::format::header::Header;
+use crate::format::record::Kind;
 use crate::format::summary::Summary;
-use crate::format::wire::Cursor;
 use crate::format::{document, table};
 use crate::{BackupInfo, Entry, Error};
 
@@ -18,17 +19,6 @@ const NAME: &str = "the stream";
 pub enum Piece<'a> {
     Pages { path: &'a [u8], numbers: &'a [u32], data: &'a [u8] },
     Zeros { path: &'a [u8], pages: Range<u32> },
-}
-
-/// Appends `len` bytes. Memory grows only as they really come.
-pub(crate) fn take(input: &mut dyn Read, len: usize, buffer: &mut Vec<u8>, name: &str) -> crate::Result<()> {
-    match input.take(len as u64).read_to_end(buffer) {
-        Ok(got) if got == len => Ok(()),
-        Ok(_) => Err(Flaw::from("it is cut short").of(name)),
-        Err(source) => {
-            Err(pgthaw_storage::Error::Failed { action: "read", object: name.into(), source }.into())
-        }
-    }
 }
 
 /// Reads exactly one backup: first its further parts, whose lengths must be known, and then its first. Every
@@ -41,25 +31,16 @@ pub fn read_sequentially<E: From<Error>>(
     fn ours<T>(parsed: Parsed<T>) -> crate::Result<T> {
         parsed.map_err(|flaw| flaw.of(NAME))
     }
-    let (mut record, mut decoded, mut summary, mut entries, mut object) =
-        (Vec::new(), Vec::new(), None, None, None);
-    for (part, len) in (1..).zip(further_parts.iter().copied()).chain([(0, u64::MAX)]) {
-        record.clear();
-        take(input, HEADER_LEN, &mut record, NAME)?;
-        let header = ours(record.first_chunk().ok_or("it is cut short".into()).and_then(Header::decode))?;
-        if header != (Header { part, ..*object.get_or_insert(header) }) {
+    let (mut decoded, mut summary, mut entries, mut object) = (Vec::new(), None, None, None);
+    for (part, len) in (1..).zip(further_parts.iter().copied().map(Some)).chain([(0, None)]) {
+        let records = RecordStream::new(&mut *input, len, NAME)?;
+        if records.header != (Header { part, ..*object.get_or_insert(records.header) }) {
             return Err(Flaw::from("a segment is out of place").of(NAME).into());
         }
-        let mut offset = HEADER_LEN as u64;
-        while offset < len {
-            record.clear();
-            take(input, RECORD_HEADER_LEN, &mut record, NAME)?;
-            let no_record = || Flaw::Damaged(format!("offset {offset} holds no record"));
-            let (kind, len) = ours(record::peek(&record).ok_or_else(no_record))?;
-            take(input, len as usize - RECORD_HEADER_LEN, &mut record, NAME)?;
-            let payload = ours(record::unseal(&header, offset, kind, &record))?;
-            offset += record.len() as u64;
-            match kind {
+        for record in records {
+            let record = record?;
+            let payload = record.payload();
+            match record.kind {
                 Kind::Frame => {
                     let frame = ours(Frame::parse(payload))?;
                     decoded.resize(frame.data.raw_len, 0);
@@ -67,20 +48,12 @@ pub fn read_sequentially<E: From<Error>>(
                     visit(Piece::Pages { path: frame.path, numbers: &frame.pages, data: &decoded })?;
                 }
                 Kind::Zeros => {
-                    let mut cursor = Cursor(payload);
-                    visit(Piece::Zeros {
-                        path: ours(cursor.counted())?,
-                        pages: ours(parse_page_range(&mut cursor))?,
-                    })?;
+                    let (path, pages) = ours(parse_zeros(payload))?;
+                    visit(Piece::Zeros { path, pages })?;
                 }
-                Kind::Files => {
-                    entries = Some(ours(
-                        Packed::parse(Cursor(payload)).and_then(|packed| table::decode(&packed.unpack()?)),
-                    )?)
-                }
+                Kind::Files => entries = Some(ours(unpacked(table::decode)(payload))?),
                 Kind::Summary => summary = Some(ours(document::from_json::<Summary>(payload))?),
-                Kind::Trailer => break,
-                Kind::Map | Kind::Hashes | Kind::Index => {}
+                Kind::Trailer | Kind::Map | Kind::Hashes | Kind::Index => {}
             }
         }
     }

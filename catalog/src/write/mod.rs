@@ -1,7 +1,8 @@
 //! Writing a backup file, from many threads, strictly front to back.
 //!
-//! Callers hand over every page of every file, or vouch that it is unchanged. The writer alone decides what to store, by comparing
-//! hashes with the parent's image, and refuses to finish a file of which a page is unaccounted for.
+//! Callers hand over every page of every file, or vouch that it is unchanged. The writer alone decides
+//! what to store, by comparing hashes with the parent's image, and refuses to finish a file of which a page is
+//! unaccounted for.
 
 mod packer;
 mod parts;

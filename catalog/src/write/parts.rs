@@ -82,7 +82,7 @@ impl Parts {
         let lane = self.next_lane.fetch_add(1, Ordering::Relaxed) % self.lanes.len();
         let (_turn, mut part) = (self.turns[lane % self.turns.len()].lock(), self.lanes[lane].lock());
         // The first part must still have room for the summary.
-        let limit = self.factory.store.max_object_len() / 16 * 15;
+        let limit = part_limit(&*self.factory.store);
         if part.len > HEADER_LEN as u64 && part.len + batch.len() as u64 > limit {
             self.full.lock().push(std::mem::replace(&mut *part, self.factory.next_part()?));
         }
@@ -96,4 +96,9 @@ impl Parts {
         parts.sort_by_key(|part| part.header.part);
         (parts.remove(0), parts)
     }
+}
+
+/// A part is full well before the store's limit, so that the batch under way and the tables still fit.
+pub(super) fn part_limit(store: &dyn Store) -> u64 {
+    store.max_object_len() / 16 * 15
 }

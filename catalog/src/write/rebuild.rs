@@ -7,14 +7,14 @@ use std::sync::Arc;
 use pgthaw_pgformat::PAGE_SIZE;
 use pgthaw_storage::IfExists;
 
+use super::parts::part_limit;
 use super::{BackupWriter, FileRole, FileWriter, Packer};
 use crate::error::{Flaw, Parsed};
-use crate::format::frame::{Frame, PageList, parse_page_range};
+use crate::format::frame::{Frame, PageList, parse_zeros};
 use crate::format::header::HEADER_LEN;
 use crate::format::page_count;
 use crate::format::record::{self, Kind, Location, RECORD_HEADER_LEN};
 use crate::format::summary::part_key;
-use crate::format::wire::Cursor;
 use crate::{BackupFile, BackupInfo, Chain, Control, Entry, EntryKind, Error, Instance, Result};
 
 #[derive(Default)]
@@ -28,8 +28,8 @@ fn add(found: &mut HashMap<Vec<u8>, Found>, kind: Kind, at: Location, payload: &
         let frame = Frame::parse(payload)?;
         found.entry(frame.path.into()).or_default().frames.push((frame.pages, at));
     } else if kind == Kind::Zeros {
-        let mut cursor = Cursor(payload);
-        found.entry(cursor.counted()?.into()).or_default().zeros.push(parse_page_range(&mut cursor)?);
+        let (path, pages) = parse_zeros(payload)?;
+        found.entry(path.into()).or_default().zeros.push(pages);
     }
     Ok(())
 }
@@ -129,6 +129,11 @@ impl Instance {
     ) -> Result<BackupInfo> {
         let (id, key) = (&control.info.id, self.backup_key(&control.info.id));
         let backup = BackupFile::open_unindexed(&**self.store(), &key, format!("backup {id}"))?;
+        if backup.stored_bytes() > part_limit(&**self.store()) {
+            return Err(Error::Invalid(format!(
+                "backup {id} is too large to be one object in this store\nhint: copy the catalog to a disk, and run file-map there"
+            )));
+        }
         let (entries, mut found, mut info) =
             (backup.entries()?, scan(&backup, progress)?, backup.info().clone());
         let writer =

@@ -3,9 +3,10 @@
 //! A frame whose pages are all still current has its checksum verified and is copied as it is. Only what is
 //! left of the others is decoded and packed anew.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use pgthaw_pgformat::PAGE_SIZE;
 
 use super::{BackupWriter, FileRole, FileWriter, Packer};
@@ -41,10 +42,12 @@ impl BackupWriter {
         for (file, entry) in (0..).map(FileId).zip(chain.entries()).filter(|(_, entry)| is_wanted(entry)) {
             if entry.kind == EntryKind::File { files.push(file) } else { self.add_entry(entry.clone()) }
         }
+        if chain.is_sequential() {
+            return self.transcribe_in_stored_order(chain, files, threads, progress);
+        }
         files.sort_by_key(|file| chain.entry(*file).len > SMALL_FILE);
         let plan = |file: FileId| -> Result<Vec<Job>> {
             let entry = chain.entry(file);
-
             let source = Arc::new(Source { file, layout: chain.layout(file)?, hashes: chain.hashes(file)? });
             let target = self.begin_file(entry.clone(), FileRole::of(entry))?;
             Ok((0..source.hashes.len().max(1) as u32)
@@ -67,6 +70,36 @@ impl BackupWriter {
                 )?;
                 packer.release(target)?;
             }
+            packer.finish()
+        })
+    }
+
+    /// A file is begun with the first of its pages to come, and finished with the last.
+    fn transcribe_in_stored_order(
+        &self,
+        chain: &Chain,
+        files: Vec<FileId>,
+        threads: usize,
+        progress: &(dyn Fn(u64) -> Result<()> + Sync),
+    ) -> Result<()> {
+        let missing = files.into_iter().map(|file| (file, (chain.entry(file).len, None)));
+        let missing = Mutex::new(missing.collect::<HashMap<FileId, (u64, Option<Arc<FileWriter>>)>>());
+        let target_for = |file: FileId, len: usize| -> Result<_> {
+            let (entry, mut missing) = (chain.entry(file), missing.lock());
+            let Some((left, begun)) = missing.remove(&file) else { return Ok(None) };
+            let target = begun.map_or_else(|| self.begin_file(entry.clone(), FileRole::of(entry)), Ok)?;
+            if left > len as u64 {
+                missing.insert(file, (left - len as u64, Some(target.clone())));
+            }
+            Ok(Some(target))
+        };
+        chain.replay(threads, |replay| {
+            let mut packer = self.packer();
+            replay.run(&mut |file, offset, bytes| {
+                let Some(target) = target_for(file, bytes.len())? else { return Ok(()) };
+                packer.add(&target, (offset / PAGE_SIZE as u64) as u32, bytes)?;
+                packer.release(target).and_then(|()| progress(bytes.len() as u64))
+            })?;
             packer.finish()
         })
     }

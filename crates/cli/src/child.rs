@@ -14,7 +14,7 @@ use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
 
 use crate::error::{Error, Result};
-use crate::progress::{signal_error, stop_signals};
+use crate::signals::{signal_error, stop_signals};
 
 /// How long a command has to end after being told to.
 const GRACE: Duration = Duration::from_secs(5);

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use pgthaw_catalog::Instance;
 use pgthaw_engine::IoContext;
+use pgthaw_pgformat::text;
 
 use crate::error::{Error, Result};
 
@@ -45,6 +46,8 @@ const SECTIONS: &[(&str, &[&str])] = &[
     ),
 ];
 
+pub const LOG_FILENAME: &str = "pg_probackup.log";
+
 fn default_of(name: &str) -> Option<&'static str> {
     Some(match name {
         "archive-timeout" => "5min",
@@ -53,7 +56,7 @@ fn default_of(name: &str) -> Option<&'static str> {
         "log-level-console" => "info",
         "log-level-file" => "off",
         "log-format-file" => "plain",
-        "log-filename" => "pg_probackup.log",
+        "log-filename" => LOG_FILENAME,
         _ if ["retention-", "keep-", "wal-depth", "log-rotation-"]
             .iter()
             .any(|prefix| name.starts_with(prefix)) =>
@@ -71,41 +74,11 @@ pub struct Config {
     values: BTreeMap<&'static str, String>,
 }
 
-/// What follows the `=`: bare up to a comment, or in quotes, within which a quote is doubled.
-fn parse_value(text: &str) -> Option<String> {
-    let text = text.trim();
-    let Some(quote) = text.chars().next().filter(|first| matches!(first, '\'' | '"')) else {
-        let starts_comment = |at: &usize| text[..*at].chars().next_back().is_none_or(char::is_whitespace);
-        let end = text.match_indices('#').map(|(at, _)| at).find(starts_comment).unwrap_or(text.len());
-        return Some(text[..end].trim_end().to_owned());
-    };
-    let (mut value, mut rest) = (String::new(), &text[1..]);
-    loop {
-        let (part, after) = rest.split_once(quote)?;
-        value.push_str(part);
-        let Some(after) = after.strip_prefix(quote) else {
-            return after.trim_start().chars().next().is_none_or(|next| next == '#').then_some(value);
-        };
-        value.push(quote);
-        rest = after;
-    }
-}
-
-/// The `name = value` lines of a file, with their line numbers. Names come in lower case, with `-` for `_`.
+/// The settings of a file, with their line numbers.
 pub fn parse_lines(origin: &str, bytes: &[u8]) -> Result<Vec<(usize, String, String)>> {
-    let text = pgthaw_pgformat::text::decode(bytes)
-        .map_err(|why| Error::Failed(format!("cannot read {origin}: {why}")))?;
-    let lines = (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', ';']));
-    let parse = |(number, line): (usize, &str)| {
-        line.split_once('=')
-            .and_then(|(name, value)| {
-                Some((number, name.trim().to_ascii_lowercase().replace('_', "-"), parse_value(value)?))
-            })
-            .ok_or_else(|| Error::Failed(format!("{origin}, line {number}: expected name = value")))
-    };
-    lines.map(parse).collect()
+    let text = text::decode(bytes).map_err(|why| Error::Failed(format!("cannot read {origin}: {why}")))?;
+    text::settings(&text)
+        .map_err(|number| Error::Failed(format!("{origin}, line {number}: expected name = value")))
 }
 
 fn known(name: &str) -> Option<&'static str> {
@@ -122,7 +95,7 @@ impl Config {
         let mut values = BTreeMap::new();
         for (number, name, value) in parse_lines(&origin, bytes)? {
             let name = known(&name).ok_or_else(|| {
-                Error::Failed(format!("{origin}, line {number}: {name:?} is not a setting"))
+                Error::Failed(format!("{origin}, line {number}: {name:?} is not a setting\nhint: correct or remove that line by hand"))
             })?;
             values.insert(name, value);
         }
@@ -145,7 +118,12 @@ impl Config {
     }
 
     pub fn require<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
-        self.get(name)?.ok_or_else(|| Error::Failed(format!("{} does not set {name}", self.origin)))
+        self.get(name)?.ok_or_else(|| {
+            Error::Failed(format!(
+                "{} does not set {name}\nhint: put that line back, as `pgthaw add-instance` writes it",
+                self.origin
+            ))
+        })
     }
 
     pub fn archive_timeout(&self, typed: Option<Duration>) -> Result<Duration> {
@@ -201,7 +179,7 @@ impl Config {
         {
             text += &format!("# {heading}\n");
             for (name, value) in names.iter().filter_map(|name| self.values.get_key_value(name)) {
-                text += &match parse_value(value).as_ref() == Some(value) {
+                text += &match text::parse_value(value).as_ref() == Some(value) {
                     true => format!("{name} = {value}\n"),
                     false => format!("{name} = '{}'\n", value.replace('\'', "''")),
                 };
@@ -237,7 +215,10 @@ mod tests {
     fn a_file_that_cannot_be_understood_says_where_and_why() {
         let message = |bytes| pgdata(bytes).unwrap_err().to_string();
         assert_eq!(message(b"\npgdata /d"), "conf, line 2: expected name = value");
-        assert_eq!(message(b"pgdta = /d"), "conf, line 1: \"pgdta\" is not a setting");
+        assert_eq!(
+            message(b"pgdta = /d"),
+            "conf, line 1: \"pgdta\" is not a setting\nhint: correct or remove that line by hand"
+        );
         assert_eq!(
             message(b"pgdata = /\xe9"),
             "cannot read conf: it is neither UTF-8 nor UTF-16; save it as UTF-8"

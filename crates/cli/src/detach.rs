@@ -46,7 +46,7 @@ pub fn fork() -> Result<Option<Background>> {
         ForkResult::Parent { child } => {
             drop(ready);
             // The child has left the terminal's process group, so Ctrl-C reaches it only this way.
-            let mut signals = Signals::new(crate::progress::stop_signals()).map_err(failed)?;
+            let mut signals = Signals::new(crate::signals::stop_signals()).map_err(failed)?;
             std::thread::spawn(move || signals.forever().try_for_each(|_| kill(child, Signal::SIGTERM)));
             if waiting.read_exact(&mut [0]).is_ok() {
                 return Ok(None);

@@ -14,11 +14,21 @@ pub enum Error {
     Exit(u8),
 }
 
+impl Error {
+    /// Any file can be closed to the wrong user, so that hint is given here, once.
+    fn failed(mut message: String) -> Self {
+        if message.ends_with(&std::io::Error::from(nix::errno::Errno::EACCES).to_string()) {
+            message += "\nhint: run pgthaw as the server's user, and let that user own the catalog and the destination";
+        }
+        Error::Failed(message)
+    }
+}
+
 macro_rules! failures {
     ($($library:ty),+) => {$(
         impl From<$library> for Error {
             fn from(error: $library) -> Self {
-                Error::Failed(error.to_string())
+                Error::failed(error.to_string())
             }
         }
     )+};

@@ -9,6 +9,7 @@ mod error;
 mod logging;
 mod output;
 mod progress;
+mod signals;
 mod time;
 mod values;
 

@@ -1,13 +1,10 @@
 //! Values as people type them, on the command line or in a configuration file.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use pgthaw_catalog::BackupId;
-use pgthaw_engine::restore::Mapping;
 
 /// Splits `1.5 GB` into the number and the unit in lower case.
 fn number_and_unit(text: &str) -> Result<(f64, String), String> {
@@ -86,29 +83,6 @@ pub fn buffer_size(text: &str) -> Result<usize, String> {
         .ok_or("expected at most 1GB".into())
 }
 
-/// Absolute paths joined by `:`, or `none`.
-#[derive(Clone, Debug, Default)]
-pub struct Directories(pub Vec<PathBuf>);
-
-impl FromStr for Directories {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parts = text.split(':').filter(|part| !part.is_empty() && !text.eq_ignore_ascii_case("none"));
-        let mut paths: Vec<PathBuf> =
-            parts.map(|part| std::path::Path::new(part).components().collect()).collect();
-        paths.sort();
-        paths.dedup();
-        match paths.iter().all(|path| path.is_absolute()) {
-            false => Err("expected absolute paths joined by \":\""),
-            true if paths.windows(2).any(|pair| pair[1].starts_with(&pair[0])) => {
-                Err("one directory lies inside another")
-            }
-            true => Ok(Self(paths)),
-        }
-    }
-}
-
 /// The first line of a text; `none` is no note.
 #[derive(Clone, Debug)]
 pub struct Note(pub Option<String>);
@@ -149,32 +123,6 @@ impl FromStr for BackupName {
     }
 }
 
-/// `OLD=NEW`, or several such pairs joined by `:`. A backslash makes the `=` or `:` after it part of a path.
-pub fn mappings(text: &OsStr) -> Result<Vec<Mapping>, String> {
-    let (mut paths, mut rest) = (vec![Vec::new()], text.as_bytes());
-    while let Some(byte) = rest.split_off_first() {
-        // A colon parts two pairs only where the first is complete and another follows.
-        let ends_pair = *byte == b':' && paths.len() % 2 == 0 && rest.starts_with(b"/");
-        let literal = match byte {
-            b'\\' if matches!(rest, [b'=' | b':', ..]) => rest.split_off_first(),
-            b'=' if paths.len() % 2 == 0 => {
-                return Err(format!("{text:?} has a stray \"=\"; write one in a path as \\="));
-            }
-            b'=' => None,
-            _ => Some(byte).filter(|_| !ends_pair),
-        };
-        match (literal, paths.last_mut()) {
-            (Some(byte), Some(path)) => path.push(*byte),
-            _ => paths.push(Vec::new()),
-        }
-    }
-    let paths: Vec<PathBuf> = paths.into_iter().map(|path| OsString::from_vec(path).into()).collect();
-    if paths.len() % 2 == 1 || !paths.iter().all(|path| path.is_absolute()) {
-        return Err(format!("{text:?} is not OLD_DIRECTORY=NEW_DIRECTORY with two absolute paths"));
-    }
-    Ok(paths.chunks(2).map(|pair| Mapping { from: pair[0].clone(), to: pair[1].clone() }).collect())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -191,15 +139,6 @@ mod tests {
         );
         for bad in ["", "-1", "1,5", "MB", "1 parsec", "nan"] {
             assert!(megabytes(bad).is_err() && seconds(bad).is_err(), "{bad}");
-        }
-    }
-
-    #[test]
-    fn mappings_come_singly_or_joined_and_may_escape_their_separators() {
-        let pair = |from: &str, to: &str| Mapping { from: from.into(), to: to.into() };
-        assert_eq!(mappings(r"/a\=b=/c:d:/e=/f".as_ref()), Ok(vec![pair("/a=b", "/c:d"), pair("/e", "/f")]));
-        for bad in ["/a", "a=/b", "/a=", "/a=/b=/c", "/a=/b:/c"] {
-            assert!(mappings(bad.as_ref()).is_err(), "{bad}");
         }
     }
 }

@@ -21,7 +21,7 @@ pub use drill::{Checked, drill};
 pub use endpoint::{Endpoint, Listen};
 pub use image::{ImageOptions, Origin};
 pub use mount::{Mount, Place, share_one_heap, status, unmount};
-pub use pgthaw_fuse::{Owner, Status};
+pub use pgthaw_fuse::Owner;
 pub use server::{PrivateServer, ServerOptions};
 pub use workspace::temporary_directory;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::unistd::{Pid, Uid};
-use pgthaw_engine::{IoContext, datadir};
+use pgthaw_engine::{IoContext, location};
 use pgthaw_fuse::{Filesystem, MountError, Session, Status, mounts};
 
 use crate::image::private_directory;
@@ -51,7 +51,7 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
         tracing::warn!("clearing the dead mount at {}", path.display());
         unmount(&mountpoint, false)?;
     }
-    let mountpoint = private_directory(&datadir::new_location(path)?)?;
+    let mountpoint = private_directory(&location::new_location(path)?)?;
     if fs::read_dir(&mountpoint).doing("list", path)?.next().is_some() {
         return Err(refused(
             format!("{} is not empty", path.display()),
@@ -84,7 +84,7 @@ impl Mount {
             ));
         }
         let mountpoint = prepare_mountpoint(mountpoint)?;
-        if datadir::resolve(&options.cache_directory)?.starts_with(&mountpoint) {
+        if location::resolve(&options.cache_directory)?.starts_with(&mountpoint) {
             return Err(refused(
                 "--cache-dir lies under the mount point, which would hide it",
                 "choose another directory",
@@ -141,6 +141,19 @@ pub fn unmount(path: &Path, force: bool) -> Result<()> {
                 format!("stop it with `pg_ctl -D {} stop`, or use --force", path.display()),
             ));
         }
+    }
+    // Once it is unmounted, its process could not tell of a failure.
+    if let Some(Err(error)) =
+        status.as_ref().is_ok_and(|status| status.persistent).then(|| mounts::flush(&mountpoint))
+    {
+        let message = format!("the changes to {} cannot all be saved: {error}", path.display());
+        if !force {
+            return Err(refused(
+                message,
+                "make room in its cache directory, or lose what is not synced with --force",
+            ));
+        }
+        tracing::warn!("{message}");
     }
     // The kernel lets go of files that were just closed a moment later.
     let mut outcome = Ok(());

@@ -275,7 +275,7 @@ impl PrivateServer {
     pub(crate) fn supervise(mut self, monitor: &Monitor) -> Result<()> {
         process::wait_until(Duration::MAX, || monitor.check().is_err() || self.postmaster.has_exited());
         self.postmaster.stop(true);
-        Ok(self.fs.as_ref().map_or(Ok(()), |fs| fs.checkpoint())?)
+        Ok(self.fs.as_ref().map_or(Ok(()), |fs| fs.flush())?)
     }
 }
 

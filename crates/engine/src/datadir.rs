@@ -1,6 +1,6 @@
 //! Reading the small files by which a local data directory describes itself.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pgthaw_pgformat::{ControlFile, paths};
@@ -8,7 +8,7 @@ use pgthaw_pgformat::{ControlFile, paths};
 use crate::{Error, IoContext, Result};
 
 /// `pg_control` and its bytes.
-pub fn read_control(pgdata: &Path) -> Result<(ControlFile, Vec<u8>)> {
+pub(crate) fn read_control(pgdata: &Path) -> Result<(ControlFile, Vec<u8>)> {
     let path = pgdata.join(paths::CONTROL_FILE);
     settled_control(pgdata, || std::fs::read(&path).unless_gone("read", &path))
 }
@@ -38,48 +38,6 @@ pub(crate) fn settled_control(
             Err(error) => return Err(Error::Failed(format!("cannot use {}: {error}", path.display()))),
         }
         std::thread::sleep(Duration::from_millis(10));
-    }
-}
-
-/// A path without `.` and `..`, going by its text alone.
-pub(crate) fn normalise(path: &Path) -> PathBuf {
-    let mut normal = PathBuf::new();
-    for part in path.components() {
-        if part == Component::ParentDir {
-            normal.pop();
-        } else {
-            normal.push(part);
-        }
-    }
-    normal
-}
-
-/// The absolute form of a path that need not exist, with links resolved in as much of it as does.
-pub fn resolve(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).doing("resolve", path)?;
-    let split =
-        |ancestor: &Path| Some((ancestor.canonicalize().ok()?, absolute.strip_prefix(ancestor).ok()?));
-    match absolute.ancestors().find_map(split) {
-        Some((base, rest)) if rest.components().all(|part| part != Component::ParentDir) => {
-            Ok(base.join(rest).components().collect())
-        }
-        // Where that leads would change as the missing directory is made.
-        _ => Err(Error::refused(
-            format!("{} goes through a directory that does not exist", path.display()),
-            "write the path without \"..\"",
-        )),
-    }
-}
-
-/// Resolves the place for a new data directory. Inside another, it would end up in that one's backups.
-pub fn new_location(path: &Path) -> Result<PathBuf> {
-    let resolved = resolve(path)?;
-    match resolved.ancestors().skip(1).find(|ancestor| ancestor.join(paths::CONTROL_FILE).exists()) {
-        Some(outer) => Err(Error::refused(
-            format!("{} lies inside the data directory {}", path.display(), outer.display()),
-            "choose a place outside it",
-        )),
-        None => Ok(resolved),
     }
 }
 

@@ -5,8 +5,10 @@ pub mod backup;
 pub mod check;
 pub mod datadir;
 mod error;
+pub mod location;
 pub mod maintain;
 mod monitor;
+pub mod provided;
 pub mod recovery;
 pub mod restore;
 pub mod select;
@@ -15,4 +17,4 @@ pub mod transfer;
 pub mod validate;
 
 pub use error::{Error, IoContext, Result};
-pub use monitor::{Monitor, Progress};
+pub use monitor::{Monitor, Progress, ProgressLines, human_size};

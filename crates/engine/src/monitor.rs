@@ -1,5 +1,9 @@
+//! Following long work, and stopping it.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
 
 use crate::{Error, Result};
 
@@ -8,6 +12,37 @@ pub trait Progress: Send + Sync {
     fn begin(&self, task: &str, total: u64);
     fn advance(&self, bytes: u64);
     fn end(&self);
+}
+
+pub fn human_size(bytes: u64) -> String {
+    // Four digits before the unit changes keep the rounding error small.
+    let step = (0..4).find(|step| bytes >> (10 * step) < 10_240).unwrap_or(4);
+    format!("{:.0}{}", bytes as f64 / (1u64 << (10 * step)) as f64, ["B", "kB", "MB", "GB", "TB"][step])
+}
+
+/// A line for every twentieth of a task: its name, its total, and how much is done.
+#[derive(Default)]
+pub struct ProgressLines(Mutex<(String, u64, u64)>);
+
+impl Progress for ProgressLines {
+    fn begin(&self, task: &str, total: u64) {
+        *self.0.lock() = (task.to_owned(), total.max(1), 0);
+    }
+
+    fn advance(&self, bytes: u64) {
+        let (task, total, done) = &mut *self.0.lock();
+        let before = std::mem::replace(done, (*done + bytes).min(*total));
+        if *done * 20 / *total > before * 20 / *total {
+            tracing::info!(
+                "Progress: {task} {}% ({} of {})",
+                *done * 100 / *total,
+                human_size(*done),
+                human_size(*total)
+            );
+        }
+    }
+
+    fn end(&self) {}
 }
 
 /// The caller's view of, and hold on, running work.

@@ -107,7 +107,7 @@ impl Candidates {
                     || {
                         Error::refused(
                             format!("instance {} has no usable backup", instance.name()),
-                            "`pgthaw show` lists the backups and their status",
+                            "`pgthaw backup` takes one, and `pgthaw show` lists the backups and their status",
                         )
                     },
                 )

@@ -15,7 +15,7 @@ use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::paths;
 
 use crate::Result;
-use crate::datadir::normalise;
+use crate::location::normalise;
 
 const MAX_FILE_LEN: u64 = 16 << 20;
 /// As deep as the server follows includes.
@@ -52,7 +52,7 @@ pub struct ServerConfig {
 
 /// Where `target` is in the image, when written in a file that lies in `directory` there. What was outside
 /// the data directory is among the saved files, if anywhere.
-pub fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
+fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
     // Any absolute path will do for a data directory whose own is not known.
     let pgdata =
         Some(chain.info().pgdata.as_path()).filter(|path| path.is_absolute()).unwrap_or(Path::new("/\0"));

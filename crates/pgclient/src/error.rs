@@ -40,7 +40,7 @@ fn connect_hint(cause: &Error) -> &'static str {
 }
 
 impl Error {
-    pub fn has_code(&self, sqlstate: &str) -> bool {
+    pub(crate) fn has_code(&self, sqlstate: &str) -> bool {
         self.server_code() == Some(sqlstate)
     }
 

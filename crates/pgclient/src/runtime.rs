@@ -1,3 +1,5 @@
+//! The shared runtime, and blocking on it until interrupted.
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;

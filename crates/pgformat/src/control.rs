@@ -5,7 +5,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::wal::SegmentSize;
 use crate::{Error, Fields, Lsn, Major, PAGE_SIZE, TimelineId};
 
 /// Settings that a recovering server needs to be at least as high as the source's.
@@ -72,13 +71,14 @@ pub struct ControlFile {
     pub checkpoint: Lsn,
     pub redo: Lsn,
     pub timeline: TimelineId,
+    /// On a standby, the timeline of the newest page that it has written.
+    pub recovery_timeline: TimelineId,
     /// Seconds since 1970.
     pub checkpoint_time: i64,
     pub oldest_xid: u32,
     pub oldest_multixact: u32,
     pub limits: RecoveryLimits,
     pub pages_per_segment: u32,
-    pub wal_segment_size: SegmentSize,
     pub checksum_version: u32,
 }
 
@@ -132,12 +132,13 @@ impl ControlFile {
             checkpoint: Lsn(long(32)?),
             redo: Lsn(long(40)?),
             timeline: TimelineId(word(48)?),
+            recovery_timeline: TimelineId(word(144)?),
             checkpoint_time: long(104)? as i64,
             oldest_xid: word(84)?,
             oldest_multixact: word(92)?,
             limits: RecoveryLimits::parse(&bytes[180..]).ok_or_else(short)?,
             pages_per_segment: word(220)?,
-            wal_segment_size: word(228)?.try_into()?,
+
             checksum_version: word(252)?,
         })
     }

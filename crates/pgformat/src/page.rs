@@ -23,6 +23,12 @@ pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(256).all(|block| block.iter().fold(0, |any, byte| any | byte) == 0)
 }
 
+/// The end of the last WAL record that changed the page.
+pub fn lsn(page: &Page) -> crate::Lsn {
+    let half = |at| u64::from(crate::Fields::u32_at(&page[..], at).unwrap_or_default());
+    crate::Lsn(half(0) << 32 | half(4))
+}
+
 /// Applies the checks that the server applies when it reads a page.
 pub fn verify(page: &Page, block: BlockNumber, checksums: bool) -> Result<(), Fault> {
     const KNOWN_FLAGS: u16 = 0x0007;

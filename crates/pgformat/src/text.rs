@@ -19,3 +19,36 @@ pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         .replace("\r\n", "\n")
         .replace('\r', "\n"))
 }
+
+/// What follows the `=`: bare up to a comment, or in quotes, within which a quote is doubled.
+pub fn parse_value(text: &str) -> Option<String> {
+    let text = text.trim();
+    let Some(quote) = text.chars().next().filter(|first| matches!(first, '\'' | '"')) else {
+        let starts_comment = |at: &usize| text[..*at].chars().next_back().is_none_or(char::is_whitespace);
+        let end = text.match_indices('#').map(|(at, _)| at).find(starts_comment).unwrap_or(text.len());
+        return Some(text[..end].trim_end().to_owned());
+    };
+    let (mut value, mut rest) = (String::new(), &text[1..]);
+    loop {
+        let (part, after) = rest.split_once(quote)?;
+        value.push_str(part);
+        let Some(after) = after.strip_prefix(quote) else {
+            return after.trim_start().chars().next().is_none_or(|next| next == '#').then_some(value);
+        };
+        value.push(quote);
+        rest = after;
+    }
+}
+
+/// The `name = value` lines of a file, with their line numbers; or the number of one that is no such line. Names
+/// come in lower case, with `-` for `_`.
+pub fn settings(text: &str) -> Result<Vec<(usize, String, String)>, usize> {
+    let lines = (1..)
+        .zip(text.lines().map(str::trim))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', ';']));
+    let parse = |(number, line): (usize, &str)| {
+        let (name, value) = line.split_once('=').ok_or(number)?;
+        Ok((number, name.trim().to_ascii_lowercase().replace('_', "-"), parse_value(value).ok_or(number)?))
+    };
+    lines.map(parse).collect()
+}

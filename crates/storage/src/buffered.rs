@@ -57,6 +57,10 @@ impl Store for Buffered {
         self.inner.delete(key)
     }
 
+    fn delete_all(&self, keys: &[String]) -> Result<()> {
+        self.inner.delete_all(keys)
+    }
+
     fn make_directory(&self, key: &str) -> Result<()> {
         self.inner.make_directory(key)
     }

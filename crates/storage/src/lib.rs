@@ -123,7 +123,7 @@ pub trait Store: Send + Sync {
     /// Removes an object or an empty directory. One that is already gone is no error.
     fn delete(&self, key: &str) -> Result<()>;
 
-    /// Removes objects, in any order.
+    /// Removes objects of one directory, in any order, and durably where the store can promise that.
     fn delete_all(&self, keys: &[String]) -> Result<()> {
         keys.iter().try_for_each(|key| self.delete(key))
     }

@@ -117,6 +117,12 @@ impl Store for LocalStore {
         }
     }
 
+    fn delete_all(&self, keys: &[String]) -> Result<()> {
+        keys.iter().try_for_each(|key| self.delete(key))?;
+        let Some(path) = keys.first().map(|key| self.path(key)) else { return Ok(()) };
+        durable::sync_directory(durable::parent(&path)).map_err(error("sync the removal of", &path))
+    }
+
     fn make_directory(&self, key: &str) -> Result<()> {
         let path = self.path(key);
         self.make(&path).map_err(error("create", &path))

@@ -1,4 +1,4 @@
-//! One of the overlay's files. All writes pass through here, so that tests can cut the power.
+//! One of the overlay's files. All writes but a new snapshot's pass through here, so that tests can cut the power.
 
 use std::fs::File;
 use std::io;
@@ -58,6 +58,15 @@ impl DiskFile {
         crate::tests::power::written(&self.path, offset, &vec![0; len as usize]);
         let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
         let _ = fallocate(&self.file, punch, offset as i64, len as i64);
+    }
+
+    /// Sets disk space aside without changing the length, where the filesystem can and has it.
+    pub(crate) fn reserve(&self, offset: u64, len: u64) {
+        let _ = fallocate(&self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, offset as i64, len as i64);
+    }
+
+    pub(crate) fn release_reserve(&self) {
+        let _ = self.file.metadata().and_then(|found| self.file.set_len(found.len()));
     }
 
     pub(crate) fn sync(&self) -> Result<()> {

@@ -46,6 +46,12 @@ pub(super) struct Pages {
     pub(super) unsynced_from: Option<u32>,
 }
 
+impl Pages {
+    fn mark_unsynced(&mut self, page: u32) {
+        self.unsynced_from = Some(self.unsynced_from.map_or(page, |first| first.min(page)));
+    }
+}
+
 /// Bytes that are not the backup's, but are also fetched only when they are read.
 pub trait Content: Send + Sync {
     /// The name by which a persistent overlay asks for these bytes again at the next mount.
@@ -205,16 +211,20 @@ impl OverlayFile {
     }
 
     fn put_page(&self, pages: &mut Pages, number: u32, bytes: &Page) {
-        pages.unsynced_from = Some(pages.unsynced_from.map_or(number, |first| first.min(number)));
-        if is_zero(bytes) {
-            pages.memory.remove(&number);
-            self.overlay.note([self.page_op(number, Slot::ZEROS)]);
-            self.overlay.retire(match u64::from(number) * PAGE < pages.backup_len {
-                true => pages.spilled.set(number, Slot::ZEROS),
-                false => pages.spilled.take(number),
-            });
-            return;
+        if !is_zero(bytes) {
+            return self.put_in_memory(pages, number, bytes);
         }
+        pages.mark_unsynced(number);
+        pages.memory.remove(&number);
+        self.overlay.note([self.page_op(number, Slot::ZEROS)]);
+        self.overlay.retire(match u64::from(number) * PAGE < pages.backup_len {
+            true => pages.spilled.set(number, Slot::ZEROS),
+            false => pages.spilled.take(number),
+        });
+    }
+
+    fn put_in_memory(&self, pages: &mut Pages, number: u32, bytes: &Page) {
+        pages.mark_unsynced(number);
         if self.overlay.journal.is_none() {
             self.overlay.retire(pages.spilled.take(number));
         }
@@ -271,7 +281,8 @@ impl OverlayFile {
             if cuts_changed_page {
                 let mut page = self.current_page(pages, last)?;
                 page[kept..].fill(0);
-                self.put_page(pages, last, &page);
+                // Even if it is all zeros now: it must not be noted apart from the new length.
+                self.put_in_memory(pages, last, &page);
             }
             pages.backup_len = pages.backup_len.min(len);
             self.set_len(pages, len);

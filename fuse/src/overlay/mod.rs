@@ -80,10 +80,14 @@ impl Overlay {
         }
     }
 
+    pub(crate) fn files_in_memory(&self) -> impl Iterator<Item = Arc<OverlayFile>> {
+        let files: Vec<_> = self.in_memory.lock().values().cloned().collect();
+        files.into_iter().filter_map(|file| file.upgrade())
+    }
+
     /// Empties memory of the pages that are in it now.
     pub(crate) fn spill_all(&self) -> Result<()> {
-        let files: Vec<_> = self.in_memory.lock().values().cloned().collect();
-        files.iter().filter_map(Weak::upgrade).try_for_each(|file| file.spill_all())
+        self.files_in_memory().try_for_each(|file| file.spill_all())
     }
 
     /// Spills until `pages` more would fit, or memory is empty. No file may be locked by the caller.

@@ -4,6 +4,7 @@
 //! appended one at a time, each synced before the next. Only the last can be torn, and it was never
 //! acknowledged; a bad batch with a good one after it is damage.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 
@@ -16,7 +17,8 @@ use super::op::Op;
 use crate::overlay::{DiskFile, failed};
 use crate::{Error, Result};
 
-pub(super) const LOG_FILE: &str = "overlay.log";
+/// A directory has a persistent overlay if it has this file.
+pub const LOG_FILE: &str = "overlay.log";
 const MAGIC: &[u8; 8] = b"PGTHAWOV";
 const VERSION: u32 = 1;
 const SECTOR: usize = 512;
@@ -26,6 +28,8 @@ const BATCH_HEADER_LEN: usize = 8;
 const MAX_BATCH_LEN: usize = 256 << 20;
 /// The file grows by zeros in steps this large: syncing a write that changes no length is much cheaper.
 const GROWTH: u64 = 1 << 20;
+/// Disk space held beyond the end, so that on a full disk the removal of a file can still be logged and free its pages.
+const RESERVE: u64 = if cfg!(test) { SECTOR as u64 } else { 4 << 20 };
 
 /// What a persistent overlay lies over.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -86,12 +90,9 @@ impl NewLog {
     /// Call after pushing `Op::Sealed`.
     pub(super) fn publish(self) -> Result<Log> {
         self.file.publish(IfExists::Replace).map_err(failed("publish", &self.path))?;
-        Ok(Log {
-            file: DiskFile::open(&self.path, false)?,
-            salt: self.salt,
-            len: self.len,
-            zeroed_to: self.len,
-        })
+        let file = DiskFile::open(&self.path, false)?;
+        file.reserve(self.len, RESERVE);
+        Ok(Log { file, salt: self.salt, len: self.len, zeroed_to: self.len, examined: Cell::default() })
     }
 }
 
@@ -100,13 +101,15 @@ pub(super) struct Log {
     salt: u64,
     pub(super) len: u64,
     zeroed_to: u64,
+    examined: Cell<u64>,
 }
 
 impl Log {
     pub(super) fn open(directory: &Path) -> Result<(Self, Header)> {
         let path = directory.join(LOG_FILE);
         let file = DiskFile::open(&path, false)?;
-        let mut log = Self { zeroed_to: file.sizes().0, file, salt: 0, len: HEADER_ROOM };
+        let mut log =
+            Self { zeroed_to: file.sizes().0, file, salt: 0, len: HEADER_ROOM, examined: Cell::default() };
         let mut start = [0; 12];
         log.file.read_at(0, &mut start)?;
         match start.split_at(8) {
@@ -132,6 +135,11 @@ impl Log {
         if len == 0 || len as u64 > room || len > MAX_BATCH_LEN {
             return Ok(None);
         }
+        // Looking for a batch at every sector must not take quadratic time.
+        self.examined.set(self.examined.get() + len as u64);
+        if self.examined.get() > 16 * self.zeroed_to + (1 << 30) {
+            return Err(self.file.damaged(format!("what follows offset {} is not a log", self.len)));
+        }
         let mut payload = vec![0; len];
         self.file.read_at(offset + BATCH_HEADER_LEN as u64, &mut payload)?;
         Ok((header[4..] == checksum(self.salt, offset, &payload)).then_some(payload))
@@ -140,6 +148,8 @@ impl Log {
     pub(super) fn replay(mut self, mut apply: impl FnMut(Op<'_>) -> Result<()>) -> Result<()> {
         // After kill -9, the last batch may be in the kernel's cache only. What it frees is about to be reused.
         self.file.sync()?;
+        // The snapshot that follows may need the room.
+        self.file.release_reserve();
         let mut is_sealed = false;
         while let Some(batch) = self.batch_at(self.len)? {
             let mut rest = &batch[..];
@@ -161,10 +171,14 @@ impl Log {
 
     /// Writes a batch after the last. It counts, and `len` moves on, only once `sync` has succeeded.
     pub(super) fn write(&mut self, ops: &[u8]) -> Result<u64> {
+        if ops.len() > MAX_BATCH_LEN {
+            return Err(self.file.damaged("too many changes wait to be synced; mount it again".into()));
+        }
         let mut batch = frame(self.salt, self.len, ops);
         let end = self.len + batch.len() as u64;
         if end > self.zeroed_to {
             batch.resize((end.next_multiple_of(GROWTH) - self.len) as usize, 0);
+            self.file.reserve(self.len, batch.len() as u64 + RESERVE);
         }
         self.file.write_at(self.len, &batch)?;
         self.zeroed_to = self.zeroed_to.max(self.len + batch.len() as u64);

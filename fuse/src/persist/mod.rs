@@ -17,7 +17,8 @@ use std::path::{Path, PathBuf};
 use parking_lot::{Mutex, RwLock};
 
 pub use self::log::Header;
-use self::log::{LOG_FILE, Log, NewLog};
+pub use self::log::LOG_FILE;
+use self::log::{Log, NewLog};
 pub(crate) use self::op::{Made, Op};
 pub(crate) use self::snapshot::{replay, snapshot};
 use crate::overlay::{Slot, Spill, failed};
@@ -81,7 +82,8 @@ impl Journal {
         }
         // Snapshots that were being written when a mount died.
         for entry in std::fs::read_dir(directory).map_err(failed("list", directory))?.flatten() {
-            if entry.file_name().to_string_lossy().starts_with(&format!("{LOG_FILE}.")) {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with(LOG_FILE) && name.ends_with(pgthaw_storage::durable::UNFINISHED_SUFFIX) {
                 std::fs::remove_file(entry.path()).map_err(failed("clean", directory))?;
             }
         }

@@ -62,6 +62,7 @@ impl Replayer<'_> {
             Made::Link(target) => return Ok(Body::Link(target.to_vec())),
             Made::Empty => Backing::Nothing,
             Made::Backup(path) => Backing::Backup(self.overlay.chain().find_file(path).ok_or(Errno::ENOENT)?),
+            Made::Supplied { len: 0x1_0000_0000.., .. } => return Err(Errno::EINVAL.into()),
             Made::Supplied { key, len } => Backing::Supplied(len, (self.resupply)(key).ok_or(Errno::ENOENT)?),
         };
         Ok(Body::File(OverlayFile::new(self.overlay, ino, backing, modified)))

@@ -71,25 +71,27 @@ pub fn is_on_s3(matches: &ArgMatches) -> bool {
         || path.and_then(|path| as_url(path)).is_some_and(|url| url.0 == "s3")
 }
 
+fn catalog_here() -> Option<PathBuf> {
+    Some(PathBuf::from(".")).filter(|here| is_local_catalog(here))
+}
+
 /// Where log files go unless a directory is named: into a local catalog, or else the user's own directory.
 pub fn default_log_directory(matches: &ArgMatches) -> Option<(PathBuf, bool)> {
     let innermost = std::iter::successors(Some(matches), |matches| Some(matches.subcommand()?.1)).last()?;
-    let path = innermost.try_get_one::<PathBuf>("backup_path").ok()??;
+    let named = innermost.try_get_one::<PathBuf>("backup_path").ok()?.cloned().or_else(catalog_here)?;
+    let path = &*named;
     let has_host = innermost.try_contains_id("remote_host").is_ok_and(|is_given| is_given);
     let is_remote = as_url(path).is_some() || is_on_s3(innermost) || has_host && !is_local_catalog(path);
-    let home = if is_remote {
-        std::env::home_dir()?.join(".local/state/pgthaw")
-    } else {
-        std::path::absolute(path).ok()?
-    };
+    let home =
+        if is_remote { pgthaw_clone::clones::state_directory() } else { std::path::absolute(path).ok()? };
     Some((home.join("log"), is_remote))
 }
 
 impl CatalogArgs {
     fn locate(&self) -> Result<Place> {
         let missing = || Error::Usage("no catalog is named\nhint: give -B, or set BACKUP_PATH".into());
-        let here = || Some(PathBuf::from(".")).filter(|here| is_local_catalog(here));
-        let path = self.backup_path.clone().or_else(here).ok_or_else(missing)?;
+
+        let path = self.backup_path.clone().or_else(catalog_here).ok_or_else(missing)?;
         let url = as_url(&path);
         let place = match (url.as_ref().map(|(scheme, rest)| (&**scheme, *rest)), self.ssh.typed()) {
             (Some(("s3", rest)), _) => {

@@ -8,7 +8,6 @@ use pgthaw_engine::restore::{Layout, Mapping, Role};
 
 use super::PgdataArgs;
 use crate::error::{Error, Result};
-use crate::values;
 
 #[derive(Args)]
 pub struct LayoutArgs {
@@ -31,7 +30,7 @@ pub struct LayoutArgs {
 fn mappings(texts: &[OsString]) -> Result<Vec<Mapping>> {
     Ok(texts
         .iter()
-        .map(|text| values::mappings(text).map_err(Error::Usage))
+        .map(|text| Mapping::parse_list(text).map_err(Error::Usage))
         .collect::<Result<Vec<_>>>()?
         .concat())
 }
@@ -82,6 +81,7 @@ impl RoleArgs {
             primary_conninfo: self.primary_conninfo.clone(),
             primary_slot_name: self.primary_slot_name.clone(),
             archiving_off: self.archive_mode == ArchiveMode::Off,
+            own_recovery: None,
         }
     }
 }

@@ -25,7 +25,7 @@ pub use self::layout::{LayoutArgs, RoleArgs};
 pub use self::retention::{PinArgs, PolicyArgs};
 pub use self::select::{InstanceArgs, MountSelectArgs, ReadCacheArgs, SelectArgs};
 pub use self::target::TargetArgs;
-pub use self::work::{CompressionArgs, SyncArgs, ThreadArgs, WorkArgs};
+pub use self::work::{CompressionArgs, SyncArgs, ThreadArgs, WorkArgs, WriterArgs};
 use crate::commands::Command;
 use crate::config::Config;
 use crate::error::{Error, Result};

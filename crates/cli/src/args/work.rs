@@ -1,7 +1,7 @@
 //! The options that say how work is done: threads, checks, syncing and compression.
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
-use pgthaw_catalog::{Codec, Compression, Depth, parallel};
+use pgthaw_catalog::{Codec, Compression, Depth, WriterOptions, parallel};
 use pgthaw_engine::{Monitor, validate};
 use pgthaw_storage::Durability;
 
@@ -129,5 +129,30 @@ impl CompressionArgs {
             config.set("compress-level", Some(level))?;
         }
         Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct WriterArgs {
+    /// Write the new backup as this many files
+    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
+    num_segments: usize,
+    /// How many of those files are written at once [default: all]
+    #[arg(long, value_name = "COUNT", value_parser = values::threads)]
+    num_write_threads: Option<usize>,
+    /// Does nothing: file maps are always written
+    #[arg(long)]
+    with_file_map: bool,
+    #[command(flatten)]
+    sync: SyncArgs,
+}
+
+impl WriterArgs {
+    pub fn options(&self) -> WriterOptions {
+        WriterOptions {
+            parts: self.num_segments,
+            writers: self.num_write_threads,
+            durability: self.sync.durability(),
+        }
     }
 }

@@ -50,7 +50,10 @@ impl ArchivePush {
             Some(path) => path,
             // The server runs its command in its data directory, which after a failover is not the saved one.
             None if Path::new(paths::CONTROL_FILE).exists() => paths::WAL_DIRECTORY.into(),
-            None => config.require::<PathBuf>("pgdata")?.join(paths::WAL_DIRECTORY),
+            None => config
+                .get::<PathBuf>("pgdata")?
+                .ok_or(Error::Usage("the instance has no data directory\nhint: give --wal-file-path".into()))?
+                .join(paths::WAL_DIRECTORY),
         };
         let from_path = || place.file_name().unwrap_or_default().to_string_lossy().parse();
         let file = self.wal_file_name.map_or_else(from_path, Ok)?;

@@ -1,17 +1,17 @@
 use std::time::Duration;
 
 use clap::Args;
-use pgthaw_catalog::{BackupId, Mode, Source, WriterOptions};
-use pgthaw_engine::backup::{self, Destination, Parent, Slot};
+use pgthaw_catalog::{BackupId, Mode, Source};
+use pgthaw_engine::backup::{self, Destination, ExternalDirectories, Parent, Slot};
 use pgthaw_engine::validate;
 
 use crate::args::{
-    CompressionArgs, ConnectionArgs, DataDirectory, InstanceArgs, PgdataArgs, PinArgs, SyncArgs, WorkArgs,
+    CompressionArgs, ConnectionArgs, DataDirectory, InstanceArgs, PgdataArgs, PinArgs, WorkArgs, WriterArgs,
 };
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging;
-use crate::values::{self, BackupName, Directories, Note};
+use crate::values::{self, BackupName, Note};
 
 /// A mode, or `None` for AUTO.
 #[derive(Clone, Copy)]
@@ -96,7 +96,7 @@ pub struct Backup {
     pgdata: PgdataArgs,
     /// Also back up these directories, joined by ":"; or "none"
     #[arg(short = 'E', long, value_name = "DIRECTORIES")]
-    external_dirs: Option<Directories>,
+    external_dirs: Option<ExternalDirectories>,
     /// Also back up the data directory's log
     #[arg(long)]
     backup_pg_log: bool,
@@ -112,21 +112,12 @@ pub struct Backup {
     /// Read at most this much in a second; kB unless a unit is given
     #[arg(long, value_name = "RATE", value_parser = rate)]
     max_rate: Option<u64>,
-    /// Write the backup as this many files
-    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
-    num_segments: usize,
-    /// How many of those files are written at once [default: all]
-    #[arg(long, value_name = "COUNT", value_parser = values::threads)]
-    num_write_threads: Option<usize>,
     /// Threads for copying [default: -j]
     #[arg(long, value_name = "COUNT", value_parser = values::threads)]
     backup_threads: Option<usize>,
     /// Threads for validating [default: -j]
     #[arg(long, value_name = "COUNT", value_parser = values::threads)]
     validate_threads: Option<usize>,
-    /// Does nothing: file maps are always written
-    #[arg(long)]
-    with_file_map: bool,
     /// Does nothing
     #[arg(long, value_name = "MODE", num_args = 0..=1)]
     transfer_mode: Option<Option<String>>,
@@ -136,7 +127,7 @@ pub struct Backup {
     #[command(flatten)]
     work: WorkArgs,
     #[command(flatten)]
-    sync: SyncArgs,
+    writer: WriterArgs,
     #[command(flatten)]
     wal: WalArgs,
     #[command(flatten)]
@@ -154,7 +145,7 @@ impl Backup {
             (is_file && self.pin.pin().is_some(), "only a backup in a catalog can be pinned"),
             (
                 is_file && self.instance.catalog.key()?.is_some(),
-                "only a backup in a catalog can be encrypted",
+                "only a backup in a catalog can be encrypted\nhint: leave out --key-file, and unset PGTHAW_KEY_FILE",
             ),
             (self.cfs_nondatafile_mode, "CFS is not supported, and neither is --cfs-nondatafile-mode"),
             (
@@ -223,11 +214,7 @@ impl Backup {
             verify_pages: !self.work.skip_block_validation,
             validate: (!self.no_validate).then_some(validation),
             wal_timeout: config.archive_timeout(self.wal.archive_timeout)?,
-            writer: WriterOptions {
-                parts: self.num_segments,
-                writers: self.num_write_threads,
-                durability: self.sync.durability(),
-            },
+            writer: self.writer.options(),
             note: self.note.and_then(|note| note.0),
             pin: self.pin.pin(),
             dry_run: self.dry_run,

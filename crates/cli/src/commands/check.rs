@@ -55,13 +55,13 @@ impl Check {
             archive_timeout: config.archive_timeout(self.archive_timeout)?,
         };
         let (name, report) = (instance.name().as_str(), check::check(&instance, &options)?);
-        match self.format {
+        let printed = match self.format {
             Format::Plain => output::print(&health::plain(name, &report)),
             Format::Json => output::print_json(&health::json(name, &report)),
             Format::Prometheus => output::print(&health::prometheus(name, &report)),
-        }?;
+        };
         if report.problems.is_empty() {
-            Ok(())
+            printed
         } else {
             Err(Error::Failed(format!("instance {name} is not in order: {}", report.problems.join("; "))))
         }

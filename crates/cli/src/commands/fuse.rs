@@ -11,7 +11,7 @@ use signal_hook::iterator::Signals;
 use crate::args::{Format, ImageArgs, MountSelectArgs, TargetArgs};
 use crate::detach;
 use crate::error::Result;
-use crate::{output, progress};
+use crate::output;
 
 const MOUNTING: [&str; 6] = ["backup_id", "image", "recovery", "detach", "persist", "keep_config"];
 
@@ -77,7 +77,7 @@ impl Fuse {
         }
         let request = self.target.request(Purpose::Mount)?;
         let origin = Origin::find(&self.select.selection()?, &request, &options, &Monitor::default())?;
-        let signals = Signals::new(progress::stop_signals()).map_err(progress::signal_error)?;
+        let signals = Signals::new(crate::signals::stop_signals()).map_err(crate::signals::signal_error)?;
         let (mount, info) = (Mount::new(&origin, &self.mnt_path, &options)?, origin.info());
         tracing::info!(
             "Backup {} (PostgreSQL {}) is mounted at {}",
@@ -106,7 +106,7 @@ fn serve(mount: Mount, mut signals: Signals) -> Result<()> {
     });
     let ended =
         if signals.forever().next().is_none() { outcome.recv().unwrap_or(Ok(())) } else { place.withdraw() };
-    Ok(fs.checkpoint().map_err(clone::Error::from).and(ended)?)
+    Ok(fs.flush().map_err(clone::Error::from).and(ended)?)
 }
 
 fn print_status(mountpoint: &Path, format: Format) -> Result<()> {

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use clap::{ArgGroup, Args};
-use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, Status, WriterOptions};
+use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, Status};
 use pgthaw_engine::maintain::{Chores, Maintenance, MergeOptions, Span};
 use pgthaw_engine::{Monitor, validate};
 
-use crate::args::{CatalogArgs, InstanceArgs, PinArgs, PolicyArgs, SyncArgs, ThreadArgs, WorkArgs};
+use crate::args::{CatalogArgs, InstanceArgs, PinArgs, PolicyArgs, ThreadArgs, WorkArgs, WriterArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::progress;
@@ -18,22 +18,13 @@ struct MergingArgs {
     /// Do not read a merged backup back before its originals are deleted
     #[arg(long)]
     no_validate: bool,
-    /// Write a merged backup as this many files
-    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
-    num_segments: usize,
-    /// How many of those files are written at once [default: all]
-    #[arg(long, value_name = "COUNT", value_parser = values::threads)]
-    num_write_threads: Option<usize>,
-    /// Does nothing: file maps are always written
-    #[arg(long)]
-    with_file_map: bool,
     /// Say what would be done, and change nothing
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
     work: WorkArgs,
     #[command(flatten)]
-    sync: SyncArgs,
+    writer: WriterArgs,
 }
 
 impl MergingArgs {
@@ -41,11 +32,7 @@ impl MergingArgs {
         MergeOptions {
             validate: (!self.no_validate).then(|| self.work.validation()),
             threads: self.work.threads(),
-            writer: WriterOptions {
-                parts: self.num_segments,
-                writers: self.num_write_threads,
-                durability: self.sync.durability(),
-            },
+            writer: self.writer.options(),
             ..MergeOptions::default()
         }
     }

@@ -6,6 +6,7 @@ mod check;
 mod clone;
 mod fuse;
 mod maintain;
+mod reference;
 mod restore;
 mod run;
 mod settings;
@@ -47,6 +48,8 @@ pub enum Command {
     ArchiveGet(archive::ArchiveGet),
     SendBackup(transfer::SendBackup),
     ReceiveBackup(transfer::ReceiveBackup),
+    Completions(reference::Completions),
+    Reference(reference::Reference),
     Version(version::Version),
 }
 
@@ -80,6 +83,8 @@ pub fn run(command: Command, logging: &crate::logging::LoggingArgs) -> Result<()
         Command::ArchiveGet(command) => command.run(),
         Command::SendBackup(command) => command.run(),
         Command::ReceiveBackup(command) => command.run(),
+        Command::Completions(command) => command.run(),
+        Command::Reference(command) => command.run(),
         Command::Version(command) => command.run(),
     }
 }

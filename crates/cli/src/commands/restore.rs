@@ -71,7 +71,7 @@ pub struct Restore {
     /// Overwrite a copy of the cluster, writing only the pages that differ
     #[arg(short = 'I', long, value_enum, ignore_case = true, value_name = "MODE")]
     incremental_mode: Option<IncrementalMode>,
-    /// With -I, also clear tablespaces and external directories that the copy does not own
+    /// With -I, ignore a postmaster.pid, and also clear tablespaces and external directories that the copy does not own
     #[arg(long, requires = "incremental_mode")]
     force: bool,
     /// Check only the checksums of what is read: not the files' hashes, nor with -I the backup beforehand

@@ -4,19 +4,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use pgthaw_engine::backup::ExternalDirectories;
 
 use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, Format, InstanceArgs, PolicyArgs};
 use crate::config::Config;
 use crate::error::Result;
 use crate::logging::LoggingArgs;
 use crate::output;
-use crate::values::{self, Directories};
+use crate::values;
 
 /// The options that an instance can have as its defaults.
 #[derive(Args)]
 pub struct SettingArgs {
     /// Also back up these directories, joined by ":"; or "none"
-    #[arg(short = 'E', long, value_name = "DIRECTORIES", value_parser = |text: &str| text.parse::<Directories>().map(|_| text.to_owned()))]
+    #[arg(short = 'E', long, value_name = "DIRECTORIES", value_parser = |text: &str| text.parse::<ExternalDirectories>().map(|_| text.to_owned()))]
     external_dirs: Option<String>,
     /// How long to wait for WAL [default: 5min]
     #[arg(long, value_name = "DURATION", value_parser = values::seconds)]

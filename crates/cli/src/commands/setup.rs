@@ -28,7 +28,10 @@ impl Init {
     pub fn run(self) -> Result<()> {
         let (key, store) = (self.catalog.key()?, self.catalog.store(None)?);
         if self.encrypt != key.is_some() {
-            let hint = "make a secret with `openssl rand -hex 32`, and keep a copy elsewhere";
+            let hint = match self.encrypt {
+                true => "make a secret with `openssl rand -hex 32`, and keep a copy elsewhere",
+                false => "add --encrypt, or leave out --key-file and unset PGTHAW_KEY_FILE",
+            };
             return Err(Error::Usage(format!("--encrypt and --key-file go together\nhint: {hint}")));
         }
         match Catalog::init(store.clone(), key.as_ref()) {

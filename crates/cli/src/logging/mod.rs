@@ -50,6 +50,7 @@ pub fn begin(typed: &LoggingArgs, directory: DefaultDirectory) -> crate::error::
 /// Adds an instance's settings. A mistake in them must stop neither archiving nor the command that mends it.
 pub fn follow(instance: &Instance) {
     let (Some((typed, directory)), Ok(config)) = (TYPED.lock().take(), Config::of(instance)) else { return };
+    let directory = directory.or_else(|| Some((instance.store().local_root()?.join("log"), false)));
     match typed.logger(config, &directory) {
         Ok(logger) => *LOGGER.write() = Some(Arc::new(logger)),
         Err(error) => tracing::warn!("{error}"),

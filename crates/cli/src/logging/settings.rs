@@ -128,7 +128,7 @@ impl LoggingArgs {
         let wanted = [
             (
                 config.get_with("log-level-file", level)?,
-                config.get_with("log-filename", pattern)?.or(Some("pg_probackup.log".into())),
+                config.get_with("log-filename", pattern)?.or(Some(crate::config::LOG_FILENAME.into())),
             ),
             (
                 Some(LevelFilter::ERROR),

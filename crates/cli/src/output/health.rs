@@ -6,8 +6,13 @@ use serde_json::{Value, json};
 
 use super::{local_time, printable};
 
-fn archiving(report: &Report) -> String {
-    format!("{:?}", report.archiving).to_lowercase()
+fn archiving(report: &Report) -> &'static str {
+    match report.archiving {
+        Archiving::Working => "working",
+        Archiving::Broken => "broken",
+        Archiving::Unused => "unused",
+        Archiving::Unknown => "unknown",
+    }
 }
 
 fn age(time: Timestamp) -> i64 {

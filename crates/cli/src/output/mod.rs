@@ -10,6 +10,7 @@ use std::io::Write;
 use comfy_table::{Table, presets};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+pub use pgthaw_engine::human_size;
 
 use crate::error::{Error, Result};
 
@@ -27,12 +28,6 @@ pub fn printable(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
         .collect()
-}
-
-pub fn human_size(bytes: u64) -> String {
-    // Four digits before the unit changes keep the rounding error small.
-    let step = (0..4).find(|step| bytes >> (10 * step) < 10_240).unwrap_or(4);
-    format!("{:.0}{}", bytes as f64 / (1u64 << (10 * step)) as f64, ["B", "kB", "MB", "GB", "TB"][step])
 }
 
 pub fn local_time(time: Timestamp) -> String {

@@ -13,7 +13,7 @@ use pgthaw_engine::IoContext;
 
 use crate::Result;
 
-const LOCK_FILE: &str = "lock";
+pub(super) const LOCK_FILE: &str = "lock";
 /// The first byte is locked by whoever works on the clone, and the second once its server is ready.
 const OWNED: i64 = 0;
 const READY: i64 = 1;

@@ -90,6 +90,11 @@ impl Running {
 
 /// Where this user's clones are kept by default.
 pub fn default_state_directory() -> PathBuf {
+    state_directory().join("clones")
+}
+
+/// Where this user's own files go.
+pub fn state_directory() -> PathBuf {
     let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let home = || {
         Some(
@@ -98,7 +103,7 @@ pub fn default_state_directory() -> PathBuf {
                 .join(".local/state"),
         )
     };
-    variable("XDG_STATE_HOME").or_else(home).unwrap_or_default().join("pgthaw/clones")
+    variable("XDG_STATE_HOME").or_else(home).unwrap_or_default().join("pgthaw")
 }
 
 impl CloneDir {
@@ -136,7 +141,7 @@ impl CloneDir {
 
     /// The id of the lease with which it keeps its backup.
     pub fn lease_id(&self) -> Result<String> {
-        Ok(LeaseRecord::overlay_id(&pgthaw_engine::datadir::resolve(&self.path.join(OVERLAY))?))
+        Ok(LeaseRecord::overlay_id(&pgthaw_engine::location::resolve(&self.path.join(OVERLAY))?))
     }
 
     pub fn spec(&self) -> Result<Spec> {
@@ -210,7 +215,7 @@ impl CloneDir {
             // A directory with nothing but a lock was left by a creation that was killed.
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 let mut entries = fs::read_dir(&self.path).doing("list", &self.path)?.flatten();
-                entries.all(|entry| entry.file_name() == "lock").then_some(()).ok_or_else(exists)?;
+                entries.all(|entry| entry.file_name() == lock::LOCK_FILE).then_some(()).ok_or_else(exists)?;
             }
             other => other.and_then(|()| durable::sync_directory(&parent)).doing("create", &self.path)?,
         }
@@ -247,7 +252,7 @@ impl CloneDir {
         // The changes go only once it is known that the backup is still there.
         let selection = selection.with_state(spec.state)?;
         let find = |spec: &Spec, image: &ImageOptions| match reset
-            || !self.path.join(OVERLAY).join("overlay.log").exists()
+            || !self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists()
         {
             true => {
                 let plan = pgthaw_engine::recovery::plan(&selection, &spec.request, monitor)?;
@@ -331,7 +336,7 @@ impl CloneDir {
 
     fn discard_changes(&self) -> Result<()> {
         // The log goes first: without it, the rest is no overlay.
-        let (overlay, log) = (self.path.join(OVERLAY), self.path.join(OVERLAY).join("overlay.log"));
+        let (overlay, log) = (self.path.join(OVERLAY), self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE));
         fs::remove_file(&log).and_then(|()| durable::sync_directory(&overlay)).unless_gone("remove", &log)?;
         // The directory stays, and with it the lease on the backup.
         let mut rest = fs::read_dir(&overlay).into_iter().flatten().flatten().map(|entry| entry.path());

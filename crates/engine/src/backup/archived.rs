@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use pgthaw_catalog::{Archive, BackupInfo, WalFile};
-use pgthaw_pgformat::wal::SegmentSize;
+use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
 use pgthaw_pgformat::{Lsn, TimelineHistory};
 
 use super::server::{SET_UP_ARCHIVING, Server};
@@ -17,6 +17,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Something that is there, or else what is lacking.
 type Attempt<T> = Result<std::result::Result<T, String>>;
+
+fn last_segment(info: &BackupInfo) -> SegmentName {
+    info.cluster.segment_size.name(info.timeline, Lsn(info.stop_lsn.0.saturating_sub(1)))
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Waiter<'a> {
@@ -35,8 +39,7 @@ impl Waiter<'_> {
                 Err(lack) => lack,
             };
             if start.elapsed() >= self.timeout {
-                let message =
-                    format!("archiving did not reach this catalog within {:?}: {lack}", self.timeout);
+                let message = format!("the WAL did not reach the archive within {:?}: {lack}", self.timeout);
                 return Err(Error::refused(
                     message,
                     self.server.map_or(SET_UP_ARCHIVING.into(), Server::archiving_advice),
@@ -68,9 +71,21 @@ impl Waiter<'_> {
         self.wait(|| Ok(archive.contains(WalFile::Segment(name))?.then_some(()).ok_or_else(lack)))
     }
 
+    /// Where there is no archive to look into, the server's word is all that can be had.
+    pub(super) fn await_archiver(&self, info: &BackupInfo) -> Result<WalFacts> {
+        let last = last_segment(info);
+        self.wait(|| {
+            let is_archived = self.server.map_or(Ok(false), |server| server.has_archived(last))?;
+            let facts = WalFacts { last_record: info.start_lsn, last_commit: None, creations: Vec::new() };
+            Ok(is_archived
+                .then_some(facts)
+                .ok_or_else(|| format!("the server has not archived WAL segment {last}")))
+        })
+    }
+
     /// Returns once all of the backup's WAL is there and verified.
     pub(super) fn await_wal(&self, archive: &Archive, info: &BackupInfo) -> Result<WalFacts> {
-        let last = info.cluster.segment_size.name(info.timeline, Lsn(info.stop_lsn.0.saturating_sub(1)));
+        let last = last_segment(info);
         self.wait(|| {
             if !archive.contains(WalFile::Segment(last))? && !archive.contains(WalFile::Partial(last))? {
                 return Ok(Err(format!("WAL segment {last} is not in {}", archive.describe())));

@@ -2,7 +2,7 @@
 //!
 //! A page cannot be read again here. The server verifies checksums itself, but passes over any page whose
 //! LSN is recent, and so over one whose header is garbage. That much is checked on this side: a header
-//! lies within one sector, and cannot be torn.
+//! lies within one sector, and cannot be torn, and no sound page has an LSN beyond the backup's end.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -10,12 +10,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use pgthaw_catalog::{
     BackupWriter, EXTERNAL_ROOT, Entry, EntryKind, FileRole, FileWriter, Tablespace, Text, parallel,
 };
 use pgthaw_pgclient::BaseBackup;
 use pgthaw_pgformat::page::{self, BlockNumber, Fault};
-use pgthaw_pgformat::{ControlFile, PAGE_SIZE, paths};
+use pgthaw_pgformat::{ControlFile, Lsn, PAGE_SIZE, paths};
 
 use super::copy::{Advance, SMALL_FILE};
 use super::scan::is_left_empty;
@@ -23,6 +24,8 @@ use crate::{Error, Result};
 
 const BLOCK: usize = 512;
 const PIECE_LEN: u64 = 1 << 20;
+/// As PostgreSQL is usually built.
+const PAGES_PER_SEGMENT: u32 = 1 << 17;
 
 /// Part of a file, on its way to a thread that compresses it.
 struct Piece {
@@ -57,6 +60,64 @@ pub(super) struct Found {
     pub(super) label: String,
     pub(super) tablespaces: Vec<Tablespace>,
     pub(super) has_configuration: bool,
+    /// Of the pages that the server has passed over and whose checksum is wrong, the one with the highest LSN.
+    suspect: Option<(Lsn, Error)>,
+}
+
+impl Found {
+    /// Fails for what the server lets pass. `skipped` are its warnings of files that it has left out.
+    pub(super) fn check(&mut self, skipped: &[String], stop: Lsn) -> Result<()> {
+        // Only the paths in tablespaces are absolute.
+        let is_needed = |warning: &&String| match warning.split_once('/') {
+            Some((before, path)) if before.ends_with('.') => {
+                let top = path.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next();
+                paths::is_needed_by_server(top.unwrap_or_default().as_bytes())
+            }
+            _ => true,
+        };
+        if let Some(warning) = skipped.iter().find(is_needed) {
+            let message = format!("the server has left out a part of the cluster: {warning}");
+            return Err(Error::refused(message, "use the source DIRECT or PRO, which follow links"));
+        }
+        let has_checksums = |control: &ControlFile| {
+            control.checksum_version != 0 && control.pages_per_segment == PAGES_PER_SEGMENT
+        };
+        let suspect = self
+            .suspect
+            .take()
+            .filter(|(lsn, _)| *lsn > stop && self.control.as_ref().is_some_and(has_checksums));
+        suspect.map_or(Ok(()), |(_, corrupt)| Err(corrupt))
+    }
+}
+
+/// Checks one piece of a relation's file, as far as that can be done before `pg_control` has come.
+fn verify(piece: &Piece, start: Lsn, suspect: &Mutex<Option<(Lsn, Error)>>) -> Result<()> {
+    let Some(name) = &piece.relation_path else { return Ok(()) };
+    let (path, segment) =
+        (Path::new(OsStr::from_bytes(name)), paths::relation_file(name).map_or(0, |file| file.segment));
+    for (block, page) in (piece.first_page..).zip(piece.bytes.as_chunks().0) {
+        let (lsn, number) =
+            (page::lsn(page), BlockNumber(segment.wrapping_mul(PAGES_PER_SEGMENT).wrapping_add(block)));
+        let corrupt = |fault| Error::CorruptPage { path: path.into(), block, fault };
+        match page::verify(page, number, lsn >= start) {
+            Ok(()) => {}
+            Err(Fault::Header) => return Err(corrupt(Fault::Header)),
+            Err(fault @ Fault::NewButNotZero) => {
+                tracing::warn!(
+                    "block {block} of {} is corrupt, unless it was being written: {fault}",
+                    path.display()
+                )
+            }
+            Err(fault) => {
+                let mut suspect = suspect.lock();
+                *suspect = suspect
+                    .take()
+                    .filter(|(highest, _)| *highest > lsn)
+                    .or_else(|| Some((lsn, corrupt(fault))));
+            }
+        }
+    }
+    Ok(())
 }
 
 fn malformed(error: impl std::fmt::Display) -> Error {
@@ -191,7 +252,8 @@ impl<'a> Unpacker<'a> {
         verify_pages: bool,
         advance: Advance<'_>,
     ) -> Result<Found> {
-        let (writer, mut has_failed) = (self.writer, false);
+        let (writer, start, suspect, mut has_failed) =
+            (self.writer, self.stream.start, Mutex::default(), false);
         let pieces = std::iter::from_fn(|| {
             (!has_failed).then(|| self.next_piece().inspect_err(|_| has_failed = true).transpose())?
         });
@@ -199,26 +261,19 @@ impl<'a> Unpacker<'a> {
             // Small files have a packer to themselves, so that they are stored together.
             let mut packers = [writer.packer(), writer.packer()];
             for piece in pieces {
-                let Piece { target, relation_path, first_page, bytes, is_small_file } = piece?;
-                for (block, page) in (first_page..).zip(bytes.as_chunks().0) {
-                    if let Some(path) = relation_path.as_ref().filter(|_| {
-                        verify_pages && page::verify(page, BlockNumber(0), false) == Err(Fault::Header)
-                    }) {
-                        return Err(Error::CorruptPage {
-                            path: Path::new(OsStr::from_bytes(path)).into(),
-                            block,
-                            fault: Fault::Header,
-                        });
-                    }
+                let piece = piece?;
+                if verify_pages {
+                    verify(&piece, start, &suspect)?;
                 }
+                let Piece { target, first_page, bytes, is_small_file, .. } = piece;
                 let packer = &mut packers[usize::from(is_small_file)];
                 packer.add(&target, first_page, &bytes)?;
                 packer.release(target)?;
                 advance(bytes.len() as u64, bytes.len() as u64)?;
             }
-            Ok(packers.into_iter().try_for_each(|packer| packer.finish())?)
+            Ok::<_, Error>(packers.into_iter().try_for_each(|packer| packer.finish())?)
         })?;
         self.directories.into_values().for_each(|entry| writer.add_entry(entry));
-        Ok(self.found)
+        Ok(Found { suspect: suspect.into_inner(), ..self.found })
     }
 }

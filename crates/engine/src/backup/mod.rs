@@ -5,6 +5,7 @@ mod archived;
 mod base;
 mod changes;
 mod copy;
+mod external;
 mod outside;
 mod pages;
 mod parent;
@@ -29,6 +30,7 @@ use pgthaw_pgclient::Connector;
 use pgthaw_pgformat::{TimelineHistory, paths};
 use pgthaw_storage::{LocalStore, Store, durable};
 
+pub use self::external::ExternalDirectories;
 pub use self::parent::Parent;
 use self::run::Run;
 use self::server::Facts;
@@ -43,6 +45,8 @@ pub enum Destination {
     Catalog { instance: Instance, system_id: u64, id: Option<BackupId> },
     /// A FULL backup with its WAL, in a file of its own.
     File(PathBuf),
+    /// A store that cannot be read back. The parent is one of this chain, and the caller keeps any archived WAL.
+    Stream { id: BackupId, store: Arc<dyn Store>, parent: Option<Arc<Chain>> },
 }
 
 pub struct Options<'a> {
@@ -86,6 +90,7 @@ impl Destination {
                 let id = id.clone().unwrap_or_else(now);
                 Ok((id.clone(), instance.store().clone(), instance.backup_key(&id)))
             }
+            Destination::Stream { id, store, .. } => Ok((id.clone(), store.clone(), String::new())),
             Destination::File(path) => {
                 let name = path
                     .file_name()
@@ -100,18 +105,29 @@ impl Destination {
         }
     }
 
+    /// The backups that a new one could build on.
+    fn candidates(&self) -> Result<Listing> {
+        let layers = match self {
+            Destination::Catalog { instance, .. } => return Ok(instance.list()?),
+            Destination::Stream { parent: Some(chain), .. } => chain.layers(),
+            _ => &[],
+        };
+        let controls = layers.iter().map(|layer| Control::new(Status::Done, layer.info().clone()));
+        Ok(Listing::new(controls.collect(), Vec::new()))
+    }
+
     fn save(&self, status: Status, info: &BackupInfo) -> Result<()> {
         Ok(self.instance().map_or(Ok(()), |instance| instance.save(&Control::new(status, info.clone())))?)
     }
 }
 
-/// Takes a backup, and returns its id.
+/// Takes a backup, and returns its facts.
 pub fn backup(
     destination: &Destination,
     connector: &Connector,
     options: &Options<'_>,
     monitor: &Monitor,
-) -> Result<BackupId> {
+) -> Result<BackupInfo> {
     let catalog =
         destination.instance().and_then(|instance| instance.store().local_root()?.canonicalize().ok());
     if let Some((catalog, _)) = catalog
@@ -186,7 +202,7 @@ fn take(
     mut reading: Reading<'_>,
     options: &Options<'_>,
     monitor: &Monitor,
-) -> Result<BackupId> {
+) -> Result<BackupInfo> {
     let (id, store, key) = destination.place()?;
     let (mut info, history_file) = describe(id.clone(), &mut reading, options)?;
     info.conninfo = connector.conninfo();
@@ -206,17 +222,22 @@ fn take(
         history_file.as_ref().map(|file| TimelineHistory::parse(info.timeline, file)).transpose()?;
     let history = history.unwrap_or(TimelineHistory::root(info.timeline));
 
-    let listing = destination.instance().map_or(Ok(Listing::new(Vec::new(), Vec::new())), Instance::list)?;
+    let listing = destination.candidates()?;
     let mut ancestors = match parent::choose(&listing, &options.parent, &info.cluster, &history) {
         _ if options.mode == Some(Mode::Full) => Vec::new(),
         Err(_) if options.mode.is_none() && !matches!(options.parent, Parent::Id(_)) => Vec::new(),
         chosen => chosen?,
     };
-    let mut parent = None;
-    if let (Some(instance), Some(nearest)) = (destination.instance(), ancestors.first()) {
-        info.set_parent(&nearest.info, options.mode.unwrap_or(Mode::Delta));
-        parent = Some(Arc::new(instance.open_chain(&ancestors)?));
-    }
+    let parent = match destination {
+        Destination::Catalog { instance, .. } if !ancestors.is_empty() => {
+            Some(Arc::new(instance.open_chain(&ancestors)?))
+        }
+        Destination::Stream { parent: Some(chain), .. } if !ancestors.is_empty() => {
+            Some(Arc::new(Chain::new(chain.layers()[chain.layers().len() - ancestors.len()..].to_vec())?))
+        }
+        _ => None,
+    };
+    ancestors.first().inspect(|nearest| info.set_parent(&nearest.info, options.mode.unwrap_or(Mode::Delta)));
     let mode = options
         .mode
         .or(parent.is_none().then_some(Mode::Full))
@@ -242,7 +263,7 @@ fn take(
             return Err(pgthaw_catalog::Error::BackupExists(id).into());
         }
         tracing::info!("Dry run: backup {id} would be taken with {plan}");
-        return Ok(id);
+        return Ok(info);
     }
     let lease = destination
         .instance()
@@ -277,14 +298,14 @@ fn take(
     }
 
     match (options.validate, destination) {
-        (None, _) => {}
+        (None, _) | (_, Destination::Stream { .. }) => {}
         (Some(validation), Destination::File(path)) => validate::check_top(
             &Chain::new(vec![Arc::new(BackupFile::open_path(path, None)?)])?,
             validation,
             monitor,
         )?,
         (Some(validation), Destination::Catalog { instance, .. }) => {
-            let committed = Control::new(Status::Done, info);
+            let committed = Control::new(Status::Done, info.clone());
             ancestors.insert(0, &committed);
             let damage = validate::find_damage(instance, &ancestors, validation, monitor)?;
             validate::record(instance, &id, if damage.is_some() { Status::Corrupt } else { Status::Ok });
@@ -292,5 +313,5 @@ fn take(
         }
     }
     tracing::info!("Backup {id} completed successfully.");
-    Ok(id)
+    Ok(info)
 }

@@ -14,7 +14,7 @@ use pgthaw_pgformat::paths;
 
 use super::source::{Files, Kind};
 use crate::Result;
-use crate::datadir::normalise;
+use crate::location::normalise;
 
 /// An entry to store, with its contents if it is a file.
 type Saved = (Entry, Option<Vec<u8>>);

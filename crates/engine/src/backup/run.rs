@@ -75,6 +75,10 @@ impl Run<'_> {
     /// Checks that the WAL has a way to the backup. Returns the connection for streaming it.
     pub(super) fn prepare(&self, reading: &Reading<'_>, info: &BackupInfo) -> Result<Option<Replication>> {
         if !info.stream {
+            if self.archive.is_none() && (info.from_standby || !info.archiving || reading.server().is_none())
+            {
+                return Err(Error::Failed("outside a catalog, the WAL must be streamed, unless the server is a primary that archives it and allows an SQL session".into()));
+            }
             reading.server().map_or(Ok(()), Server::check_archiving)?;
             return Ok(None);
         }
@@ -110,7 +114,12 @@ impl Run<'_> {
                     self.copy_files(info, &started, (&server, files), &control, advance)?;
                     hold();
                     let least = self.least_stop(info, Some(&server))?;
-                    server.stop().map(|(stop, label)| (stop.max(least), label))
+                    let (stop, label) = server.stop()?;
+                    // A standby may have followed another server's promotion, which the stop does not mind.
+                    if info.from_standby && files.control()?.0.recovery_timeline > info.timeline {
+                        return Err(timeline_changed(info));
+                    }
+                    Ok((stop.max(least), label))
                 })?;
                 (Some(server), directory_mode, ended)
             }
@@ -306,7 +315,7 @@ impl Run<'_> {
             return Err(timeline_changed(info));
         }
         let options = self.options;
-        let found = self.monitor.task("Copying", stream.size, || {
+        let mut found = self.monitor.task("Copying", stream.size, || {
             Unpacker::new(stream, started.writer, options.with_log).unpack(
                 options.threads,
                 options.verify_pages,
@@ -314,7 +323,11 @@ impl Run<'_> {
             )
         })?;
         hold();
-        let stop = stream.finish()?;
+        let (stop, stop_timeline) = stream.finish()?;
+        if stop_timeline != info.timeline {
+            return Err(timeline_changed(info));
+        }
+        found.check(stream.skipped(), stop)?;
         let control = found.control.ok_or(Error::Failed("the server sent no pg_control".into()))?;
         // Without an SQL session, this is all that is known of the server's clock.
         info.recovery_time = Timestamp::from_second(control.checkpoint_time).ok();
@@ -360,9 +373,7 @@ impl Run<'_> {
         let facts = match (facts, &self.archive) {
             (Some(facts), _) => facts,
             (None, Some(archive)) => self.waiter(server).await_wal(archive, info)?,
-            (None, None) => {
-                return Err(Error::Failed("a backup outside a catalog must stream its WAL".into()));
-            }
+            (None, None) => self.waiter(server).await_archiver(info)?,
         };
         (info.last_record_lsn, info.tablespaces_created) = (facts.last_record, facts.creations);
         info.recovery_time = info.recovery_time.max(facts.last_commit);

@@ -86,7 +86,10 @@ impl<'a> Scanner<'a> {
     fn root(&self, directory: &Path) -> Result<Stat> {
         let stat = self.files.stat(directory)?.filter(|stat| stat.kind == Kind::Directory);
         stat.ok_or_else(|| {
-            Error::Failed(format!("{} is not a directory", self.files.locate(directory).display()))
+            Error::refused(
+                format!("{} is not a directory", self.files.locate(directory).display()),
+                "check -D, -E and the saved external-dirs; `-E none` leaves those out",
+            )
         })
     }
 
@@ -116,7 +119,7 @@ impl<'a> Scanner<'a> {
         let inner = paths::join(&path, major.tablespace_directory().as_bytes());
         // A tablespace made in place has no link.
         let target = if root.link.is_empty() { &root.name } else { &root.link };
-        let location = crate::datadir::normalise(
+        let location = crate::location::normalise(
             &self.files.locate(&Path::new(paths::TABLESPACES).join(as_path(target))),
         );
         let tablespace = Tablespace { oid, location: location.as_path().into() };

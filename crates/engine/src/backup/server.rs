@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use pgthaw_catalog::{BackupInfo, Database, Text};
 use pgthaw_pgclient::{Connector, Replication, Row, Sql};
 use pgthaw_pgformat::conf::parse_memory;
-use pgthaw_pgformat::wal::WalIdentity;
+use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
 use pgthaw_pgformat::{ControlFile, Lsn, Major, TimelineId, paths};
 
 use super::source::Files;
@@ -138,6 +138,13 @@ impl Server {
         let write =
             "BEGIN READ WRITE; SET LOCAL synchronous_commit = off; SELECT pg_current_xact_id(); COMMIT";
         Ok(if self.facts.standby { Ok(()) } else { self.sql.execute(write) }?)
+    }
+
+    /// The archiver works in order, so it has passed a segment once it names that or a later one.
+    pub(super) fn has_archived(&self, segment: SegmentName) -> Result<bool> {
+        let query = "SELECT coalesce(left(last_archived_wal, 24), '') FROM pg_stat_archiver";
+        Ok(SegmentName::parse(&self.sql.query_one(query, &[])?.get::<String>(0)?)
+            .is_some_and(|last| last >= segment))
     }
 
     /// What to do about WAL that does not arrive.

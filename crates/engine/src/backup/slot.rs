@@ -31,11 +31,20 @@ impl Slot {
             Slot::Permanent { name, create } => {
                 let name = name.as_deref().unwrap_or(DEFAULT_NAME);
                 let was_created = *create && replication.create_slot(name, false)?;
-                if !replication.has_slot(name)? {
-                    return Err(Error::refused(
+                let holds_wal = replication.slot_holds_wal(name)?.ok_or_else(|| {
+                    Error::refused(
                         format!("the replication slot {name:?} does not exist"),
                         "add --create-slot or --temp-slot",
-                    ));
+                    )
+                })?;
+                // A slot that was never used holds nothing, and a standby's backup may start before the last one ended.
+                if (!holds_wal || info.from_standby)
+                    && let Err(error) =
+                        replication.create_slot(&format!("{DEFAULT_NAME}_{}", info.state), true)
+                {
+                    tracing::warn!(
+                        "the slot {name:?} may not hold this backup's WAL, and no second one can be made: {error}"
+                    );
                 }
                 return Ok(Held { name: Some(name.into()), is_permanent: true, was_created });
             }

@@ -9,7 +9,7 @@ use pgthaw_catalog::{
 use super::{Maintenance, held, is_disk_full};
 use crate::{Error, Result};
 
-/// The named backups and all that could not be restored without them, descendants first. A child does not
+/// The named backups and all that could not be restored without them. A child does not
 /// go with its parent if a merge has left another backup with the same image.
 fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<&'a Control> {
     let mut restorable = HashSet::<StateId>::new();
@@ -33,9 +33,7 @@ fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<
             .take_while(|ancestor| !restorable.contains(&ancestor.info.state));
         named.contains(&backup.info.id) || relied_on.any(|ancestor| named.contains(&ancestor.info.id))
     };
-    let mut doomed: Vec<&Control> = listing.backups().iter().filter(is_doomed).collect();
-    doomed.sort_by_cached_key(|backup| std::cmp::Reverse(listing.ancestry(backup).count()));
-    doomed
+    listing.backups().iter().filter(is_doomed).collect()
 }
 
 fn in_use(id: &BackupId, lease: &LeaseRecord) -> Error {

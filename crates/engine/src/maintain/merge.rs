@@ -6,9 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{
-    BackupId, BackupInfo, BackupWriter, Chain, Claim, Control, Listing, Mode, Status, WriterOptions,
-};
+use pgthaw_catalog::{BackupId, BackupWriter, Chain, Claim, Control, Listing, Status, WriterOptions};
 use pgthaw_storage::IfExists;
 
 use super::{Maintenance, Pin, held};
@@ -93,14 +91,7 @@ impl Maintenance<'_> {
         let (lineage, count) = span.resolve(&listing)?;
         let (top, parent) = (lineage[0], lineage.get(count));
         let id = options.id.clone().unwrap_or_else(|| BackupId::at(Timestamp::now()));
-        let mut info = BackupInfo {
-            id: id.clone(),
-            mode: Mode::Full,
-            parent_id: None,
-            parent_state: None,
-            ..top.info.clone()
-        };
-        parent.inspect(|parent| info.set_parent(&parent.info, Mode::Delta));
+        let info = top.info.merged(id.clone(), parent.map(|parent| &parent.info));
         let is_failed_attempt = |backup: &&Control| {
             backup.status == Status::Error && backup.merged_at.is_some() && backup.info.state == info.state
         };
@@ -164,9 +155,10 @@ impl Maintenance<'_> {
             options.writer,
         )?;
         let progress = monitor.for_catalog();
-        let total = chain.files().map(|(_, entry)| entry.len).sum();
-        monitor
-            .task("Merging", total, || writer.transcribe(&chain, &|_| true, options.threads, &progress))?;
+
+        monitor.task("Merging", chain.image_len(), || {
+            writer.transcribe(&chain, &|_| true, options.threads, &progress)
+        })?;
         writer.finish_as(&mut merged.info, Some(chain.entries()), IfExists::Fail)?;
         if let Some(validation) = options.validate {
             let layers = [&[Arc::new(instance.open_backup(merged)?)], below].concat();

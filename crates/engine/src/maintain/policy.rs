@@ -40,7 +40,7 @@ impl std::fmt::Display for Reason {
 }
 
 impl Policy {
-    pub fn is_set(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         self.redundancy > 0 || self.window > 0 || self.periods != [0; 4]
     }
 

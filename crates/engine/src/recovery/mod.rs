@@ -22,7 +22,8 @@ pub use self::request::{Action, Purpose, Request, Target, Timeline};
 pub use self::search::Point;
 pub(crate) use self::search::{Findings, creation};
 use self::search::{Verdict, search};
-pub use self::settings::{RECOVERY_SETTINGS, shell_word};
+pub use self::settings::RECOVERY_SETTINGS;
+pub(crate) use self::settings::shell_word;
 use self::walk::WalPath;
 use crate::archive::SegmentEdit;
 use crate::select::Selection;
@@ -181,7 +182,13 @@ fn report(route: &Route, target: &Target, index: &ArchiveIndex) {
         info.id,
         route.stop.lsn
     );
-    if route.is_end && *target != Target::Latest {
+    if route.is_end && *target != Target::Latest && !info.archiving && route.findings.segments.is_empty() {
+        tracing::warn!(
+            "the server does not archive its WAL, so this is the end of backup {}, at {}, and not {target}",
+            info.id,
+            request::server_time(info.time())
+        );
+    } else if route.is_end && *target != Target::Latest {
         tracing::warn!(
             "{target} is after the last commit in the archive, so recovery goes to the end of the archive; \
              what the server has not archived yet is not included"
@@ -196,6 +203,11 @@ fn report(route: &Route, target: &Target, index: &ArchiveIndex) {
 }
 
 impl Plan {
+    /// Recovery to the end of a backup that has no catalog.
+    pub(crate) fn of_chain(chain: Arc<Chain>) -> Self {
+        Self::at_backup(chain, None, &Request::default(), &Target::Immediate, Goal::BackupEnd)
+    }
+
     fn at_backup(
         chain: Arc<Chain>,
         archive: Option<Archive>,

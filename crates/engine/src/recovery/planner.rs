@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{ArchiveIndex, BackupInfo, Chain, Control};
+use pgthaw_catalog::{Archive, ArchiveIndex, BackupInfo, Chain, Control};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::request::{Target, Timeline, server_time};
@@ -173,14 +173,23 @@ impl Planner<'_> {
         }
     }
 
-    /// A timeline whose history file is lost may be the one that production moved to.
+    /// A timeline whose history file is lost or damaged may be the one that production moved to.
     fn check_histories(&self, pairs: &[(&Control, TimelineHistory)]) -> Result<()> {
         let newest_known = pairs.iter().map(|(_, history)| history.timeline).max();
-        let unexplained = self.index.timelines().rfind(|timeline| {
-            Some(*timeline) > newest_known && self.index.history(*timeline).ancestors.is_empty()
-        });
+        let (mut unexplained, archive) = (None, self.candidates.archive());
+        for timeline in self.index.timelines().filter(|timeline| Some(*timeline) > newest_known) {
+            let is_contradicted = |archive: &Archive| archive.contradicts_history(self.index, timeline);
+            if self.index.history(timeline).ancestors.is_empty()
+                || archive.as_ref().map_or(Ok(false), is_contradicted)?
+            {
+                unexplained = Some(timeline);
+            }
+        }
         let message = |timeline: TimelineId| {
-            format!("the archive has WAL of timeline {timeline}, but not {}", timeline.history_file_name())
+            format!(
+                "the archive has WAL of timeline {timeline}, but no intact {}",
+                timeline.history_file_name()
+            )
         };
         match (unexplained, self.timeline) {
             (Some(timeline), Some(Timeline::Latest)) => Err(unreachable(

@@ -29,7 +29,7 @@ pub const RECOVERY_SETTINGS: &[&str] = &[
 const MAX_FILLED_TIMELINE: u32 = 10_000;
 
 /// One word of a `restore_command`, safe from the shell and from the server's `%` escapes.
-pub fn shell_word(word: &str) -> String {
+pub(crate) fn shell_word(word: &str) -> String {
     let is_plain =
         !word.is_empty() && word.chars().all(|c| c.is_ascii_alphanumeric() || "/-_=.,:+@".contains(c));
     if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''").replace('%', "%%")) }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pgthaw_pgformat::conf::setting_line;
+use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::paths;
 
 use crate::Result;
@@ -21,6 +21,51 @@ pub struct Role {
     pub primary_conninfo: Option<String>,
     pub primary_slot_name: Option<String>,
     pub archiving_off: bool,
+    pub own_recovery: Option<OwnRecovery>,
+}
+
+/// An application's own arrangements. They replace ours if it has made any, or if the backup lacks its WAL.
+#[derive(Clone, Debug, Default)]
+pub struct OwnRecovery {
+    /// Lines of configuration, or a bare `restore_command`.
+    pub settings: Vec<u8>,
+    pub recovery_signal: bool,
+    pub standby_signal: bool,
+}
+
+impl OwnRecovery {
+    fn is_given(&self) -> bool {
+        !self.settings.is_empty() || self.recovery_signal || self.standby_signal
+    }
+
+    fn arrange(&self, has_wal: bool, config: &mut ServerConfig, files: &mut Files) {
+        let given = self.settings.trim_ascii();
+        let is_bare = !given.contains(&b'\n') && Line::parse(given) == Line::Invalid;
+        let mut settings =
+            if is_bare { setting_line("restore_command", given) } else { [given, b"\n"].concat() };
+        config.include_anew(RECOVERY_CONF);
+        let inherited =
+            RECOVERY_SETTINGS.iter().chain(&REPLICA_SETTINGS).filter(|name| **name != "restore_command");
+        inherited.for_each(|name| config.unset(name));
+        match config.get("restore_command") {
+            None if has_wal => drop(settings.splice(..0, setting_line("restore_command", b"exit 1"))),
+            None if given.is_empty() => {
+                tracing::warn!("the backup does not hold its WAL: set restore_command before starting it")
+            }
+            _ => {}
+        }
+        files.push((RECOVERY_CONF.into(), settings));
+        let signals = [
+            ("recovery.signal", self.recovery_signal || !has_wal && !self.standby_signal),
+            ("standby.signal", self.standby_signal),
+        ];
+        files.extend(
+            signals
+                .into_iter()
+                .filter(|(_, is_wanted)| *is_wanted)
+                .map(|(name, _)| (name.into(), Vec::new())),
+        );
+    }
 }
 
 pub(crate) struct Configuration<'a> {
@@ -150,7 +195,10 @@ impl Configuration<'_> {
         if self.role.archiving_off {
             config.set_in(paths::AUTO_CONF, "archive_mode", "off");
         }
-        if self.needs_archive_recovery() {
+        let has_wal = plan.chain.info().stream;
+        if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
+            own.arrange(has_wal, &mut config, &mut files);
+        } else if self.needs_archive_recovery() {
             RECOVERY_SETTINGS.iter().chain(&REPLICA_SETTINGS).for_each(|name| config.unset(name));
             config.include_anew(RECOVERY_CONF);
             let heading = format!(

@@ -1,5 +1,6 @@
 //! Writing an image's files into a directory, on many threads. Each page is written at most once.
 
+use std::collections::HashSet;
 use std::fs::{File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt, symlink};
@@ -122,6 +123,10 @@ impl FileSet<'_> {
             (ImageCheck::new(self.chain), AtomicU64::new(0), FrameCache::new(8 << 20));
         let total = self.files.iter().map(|file| self.chain.entry(*file).len).sum();
         self.monitor.task("Restoring", total, || {
+            if self.chain.is_sequential() {
+                written.store(total, Ordering::Relaxed);
+                return self.write_in_stored_order(threads, &check);
+            }
             parallel::run(threads, spans, |mut spans| {
                 let mut buffer = vec![0; WRITE_LEN];
                 spans.try_for_each(|span| {
@@ -133,6 +138,25 @@ impl FileSet<'_> {
         })?;
         self.files.iter().filter(|_| self.verify).try_for_each(|file| check.confirm(*file))?;
         Ok(written.into_inner())
+    }
+
+    fn write_in_stored_order(&self, threads: usize, check: &ImageCheck<'_>) -> Result<()> {
+        let wanted: HashSet<&FileId> = self.files.iter().collect();
+        self.chain.replay(threads, |replay| {
+            let mut last: Option<(FileId, File)> = None;
+            replay.run(&mut |file, offset, bytes| {
+                if !wanted.contains(&file) {
+                    return Ok(());
+                }
+                let path = self.pgdata.join(self.chain.entry(file).as_path());
+                let still_open = last.take().filter(|(open, _)| *open == file).map(|(_, target)| target);
+                let (_, target) =
+                    last.insert((file, still_open.map_or_else(|| open_for_writing(&path), Ok)?));
+                check.add(file, offset, bytes);
+                target.write_all_at(bytes, offset).doing("write", &path)?;
+                self.monitor.advance(bytes.len() as u64)
+            })
+        })
     }
 
     fn write_span(

@@ -7,6 +7,7 @@
 pub(crate) mod configuration;
 pub(crate) mod existing;
 pub(crate) mod files;
+mod mapping;
 mod partial;
 pub(crate) mod placement;
 pub(crate) mod sequential;
@@ -19,13 +20,14 @@ use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
 use self::configuration::Configuration;
-pub use self::configuration::Role;
+pub use self::configuration::{OwnRecovery, Role};
 use self::existing::Existing;
 pub use self::existing::Incremental;
 use self::files::FileSet;
+pub use self::mapping::Mapping;
 pub use self::partial::{DatabaseName, Databases};
+pub use self::placement::Layout;
 use self::placement::Placement;
-pub use self::placement::{Layout, Mapping};
 use crate::archive::SegmentEdit;
 use crate::recovery::Plan;
 use crate::{Error, IoContext, Monitor, Result, validate};
@@ -48,6 +50,11 @@ pub struct Options {
     pub archive_get: Vec<String>,
     /// Make every check, and write nothing.
     pub dry_run: bool,
+}
+
+/// A cluster lets its group read either all of it or nothing.
+fn directory_mode(control_file: &Entry) -> u32 {
+    if control_file.mode & 0o040 != 0 { 0o750 } else { 0o700 }
 }
 
 pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> {
@@ -116,7 +123,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         let control = chain
             .find(paths::CONTROL_FILE.as_bytes())
             .ok_or_else(|| Error::Failed(format!("backup {} has no pg_control", info.id)))?;
-        let directory_mode = if control.mode & 0o040 != 0 { 0o750 } else { 0o700 };
+        let directory_mode = directory_mode(control);
         placement.claim(
             &chain.read_file(&control.path, 1 << 20)?.unwrap_or_default(),
             directory_mode,

@@ -11,19 +11,13 @@ use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, Tablespace, TablespaceCreation};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
+use super::Mapping;
 use super::existing::{self, Existing, Incremental, contents};
-use crate::datadir::{new_location, resolve};
+use crate::location::{new_location, resolve};
 use crate::{Error, IoContext, Result};
 
 /// `pg_control` has this name until everything else is durable.
 pub(crate) const UNFINISHED_CONTROL: &str = "global/pg_control.restoring";
-
-/// Moves what was in `from` to `to`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mapping {
-    pub from: PathBuf,
-    pub to: PathBuf,
-}
 
 /// What the user has said about places.
 #[derive(Clone, Debug, Default)]

@@ -180,10 +180,7 @@ impl<'a> Assembler<'a> {
             if self.place(&entry.path)?.is_some() {
                 files::create(&entry, self.placement)?;
                 if entry.path == paths::CONTROL_FILE.as_bytes() {
-                    existing::make_directory(
-                        &self.placement.pgdata,
-                        if entry.mode & 0o040 != 0 { 0o750 } else { 0o700 },
-                    )?;
+                    existing::make_directory(&self.placement.pgdata, super::directory_mode(&entry))?;
                     entry.path = UNFINISHED_CONTROL.into();
                 }
                 entries.push(entry);

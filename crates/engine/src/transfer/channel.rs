@@ -117,6 +117,7 @@ impl Connection {
         let _ = BufReader::new((&mut self.stream).take(4096)).read_line(&mut line);
         match (line.trim_end(), sent) {
             (DONE, sent) => sent,
+            // So say both the sender and its `Pipe` when the socket fails.
             (_, Err(error)) if !error.to_string().contains("cannot send") => Err(error),
             ("", sent) => {
                 sent.and(Err(Error::Failed("the receiver hung up without confirming the restore".into())))

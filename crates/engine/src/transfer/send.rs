@@ -1,3 +1,5 @@
+//! The sending end: a manifest, the chain, and then the WAL and configuration that recovery needs.
+
 use std::io::Write;
 use std::sync::Arc;
 
@@ -64,8 +66,7 @@ pub fn send(
         backups,
         additions: StateId::random()?,
     };
-    let text = document::encode(MANIFEST_KIND, &manifest)?;
-    output.lock().write_all(&[&(text.len() as u32).to_le_bytes()[..], &text].concat()).map_err(broken)?;
+    output.lock().write_all(&document::encode_counted(MANIFEST_KIND, &manifest)?).map_err(broken)?;
 
     let pipe = Arc::new(Pipe(output.clone()));
     let progress = monitor.for_catalog();
@@ -92,9 +93,10 @@ pub fn send(
                 false
             }
         };
-        let total = chain.files().map(|(_, entry)| entry.len).sum();
-        monitor
-            .task("Sending", total, || writer.transcribe(chain, &is_wanted, options.threads, &progress))?;
+
+        monitor.task("Sending", chain.image_len(), || {
+            writer.transcribe(chain, &is_wanted, options.threads, &progress)
+        })?;
         writer.finish(&mut merged)?;
     }
 

@@ -107,8 +107,14 @@ impl BaseBackup {
         })
     }
 
-    /// Returns the stop position. Only now does the server say whether it found corrupt pages.
-    pub fn finish(&mut self) -> Result<Lsn> {
-        Row::only(self.driver.run(rows(&mut self.wire, is_ready))?)?.get(0)
+    /// The server's warnings, in its own language, of links and special files that it has left out.
+    pub fn skipped(&self) -> &[String] {
+        &self.wire.skipped
+    }
+
+    /// Returns the stop position and its timeline. Only now does the server say whether it found corrupt pages.
+    pub fn finish(&mut self) -> Result<(Lsn, TimelineId)> {
+        let row = Row::only(self.driver.run(rows(&mut self.wire, is_ready))?)?;
+        Ok((row.get(0)?, row.get(1)?))
     }
 }

@@ -104,8 +104,10 @@ impl Replication {
         }
     }
 
-    pub fn has_slot(&mut self, name: &str) -> Result<bool> {
-        Ok(Row::only(self.command(&format!("READ_REPLICATION_SLOT {}", quoted(name)))?)?.bytes(0).is_some())
+    /// Whether a slot holds any WAL; `None` if there is no such slot.
+    pub fn slot_holds_wal(&mut self, name: &str) -> Result<Option<bool>> {
+        let row = Row::only(self.command(&format!("READ_REPLICATION_SLOT {}", quoted(name)))?)?;
+        Ok(row.bytes(0).map(|_| row.bytes(1).is_some()))
     }
 
     pub fn drop_slot(&mut self, name: &str) -> Result<()> {

@@ -15,6 +15,7 @@ use crate::{Error, Result, Settings};
 
 /// The server sends WAL and files in pieces far smaller than this.
 const MAX_MESSAGE_LEN: usize = 16 << 20;
+const MAX_SKIPPED: usize = 10_000;
 
 pub(super) enum Incoming {
     CopyBoth,
@@ -24,6 +25,7 @@ pub(super) enum Incoming {
 pub(super) struct Wire {
     transport: Transport,
     received: BytesMut,
+    pub(super) skipped: Vec<String>,
 }
 
 pub(super) fn unexpected() -> Error {
@@ -80,6 +82,18 @@ impl Wire {
                     if !notice.has_code("00000") {
                         tracing::warn!("the server says: {notice}");
                     }
+                    // The text may be translated, but not the name of the function that it comes from.
+                    if body
+                        .fields()
+                        .any(|field| Ok(field.type_() == b'R' && field.value_bytes() == b"sendDir"))?
+                    {
+                        if self.skipped.len() == MAX_SKIPPED {
+                            return Err(Error::Protocol(format!(
+                                "the server has left out over {MAX_SKIPPED} files"
+                            )));
+                        }
+                        self.skipped.push(notice.to_string().chars().take(4096).collect());
+                    }
                 }
                 Some(Incoming::Other(Message::ParameterStatus(_) | Message::BackendKeyData(_))) => {}
                 Some(message) => return Ok(message),
@@ -116,7 +130,7 @@ impl Wire {
         transport: Transport,
         password: Option<Vec<u8>>,
     ) -> Result<Self> {
-        let mut wire = Self { transport, received: BytesMut::new() };
+        let mut wire = Self { transport, received: BytesMut::new(), skipped: Vec::new() };
         let parameters = [
             ("user", settings.user()),
             ("replication", "true"),
@@ -124,6 +138,7 @@ impl Wire {
             ("options", settings.text("options")),
             // The connection waits unused while the backup's checkpoint runs.
             ("idle_session_timeout", "0"),
+            ("client_min_messages", "warning"),
         ];
         wire.send(|out| frontend::startup_message(parameters, out)).await?;
         let password = || password.as_deref().ok_or(Error::PasswordNeeded);

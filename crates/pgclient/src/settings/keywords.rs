@@ -87,7 +87,7 @@ impl Keywords {
     }
 
     /// The `key=value` form, without the secrets.
-    pub fn to_public_string(&self) -> String {
+    pub(super) fn to_public_string(&self) -> String {
         let pair = |(keyword, value): (&&str, &String)| {
             if value.contains([' ', '\'', '\\', '\t', '\n']) {
                 format!("{keyword}='{}'", value.replace('\\', "\\\\").replace('\'', "\\'"))

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::SegmentSize;
 use super::record::{HEADER_LEN, Record, retained_len};
 use crate::page::Page;
-use crate::{Fields, Lsn, Major, PAGE_SIZE};
+use crate::{Fields, Lsn, Major, PAGE_SIZE, TimelineId};
 
 const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
@@ -37,6 +37,11 @@ impl WalIdentity {
     pub(super) fn header_len(&self, page: Lsn) -> usize {
         if self.segment_size.offset(page) == 0 { 40 } else { 24 }
     }
+}
+
+/// The timeline on which a page was begun, if it was written at `address`: a recycled segment has older pages.
+pub fn page_timeline(page: &[u8], address: Lsn) -> Option<TimelineId> {
+    page.u32_at(4).filter(|_| page.u64_at(8) == Some(address.0)).map(TimelineId)
 }
 
 /// The place where valid WAL ends. Whether that is damage depends on what should have followed.
@@ -78,13 +83,15 @@ pub struct Decoder {
     /// Where the next record begins, if none is under way; otherwise the page that continues it.
     position: Lsn,
     previous: Option<Lsn>,
+    /// That of the last page. It never goes down.
+    timeline: u32,
     partial: Partial,
 }
 
 impl Decoder {
     /// `start` is the position of a record, or of a page: the end of an earlier record is then skipped.
     pub fn new(identity: WalIdentity, start: Lsn) -> Self {
-        Self { identity, position: start, previous: None, partial: Partial::default() }
+        Self { identity, position: start, previous: None, timeline: 1, partial: Partial::default() }
     }
 
     /// The position of the page to push next. After a segment switch it leaps to the next segment.
@@ -139,7 +146,11 @@ impl Decoder {
         {
             return broken("no WAL page");
         }
-        let header_len = self.identity.header_len(address);
+        let (header_len, timeline) = (self.identity.header_len(address), page.u32_at(4).unwrap_or_default());
+        if timeline < self.timeline || header_len == 24 && flags & LONG_HEADER != 0 {
+            return broken("a WAL page with a wrong header");
+        }
+        self.timeline = timeline;
         if header_len > 24 && WalIdentity::of_segment(page) != Some((self.identity, address)) {
             return broken("WAL of another cluster");
         }

@@ -4,6 +4,6 @@ mod decoder;
 mod record;
 mod segment;
 
-pub use decoder::{Break, Decoder, WalIdentity};
+pub use decoder::{Break, Decoder, WalIdentity, page_timeline};
 pub use record::{BlockRef, Event, Patch, Record, RelationId};
 pub use segment::{SegmentName, SegmentSize};

@@ -1,3 +1,5 @@
+//! Segment sizes and names. A name gives a position only together with a size.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
