@@ -40,13 +40,14 @@ fn an_error_in_the_catalog_or_the_target_is_named_and_loses_nothing() {
         let faulty = Faulty::new(&world, faulty);
         let steps = faulty.run(fault, restore).steps;
         for step in (0..effort(2, 40))
-            .map(|turn| if turn % 2 == 0 { rng.usize(1..=steps) } else { steps - rng.usize(..8) })
+            .map(|turn| if turn % 2 == 0 { rng.usize(1..=steps) } else { steps - turn / 2 % 8 })
         {
             world.ok("rm -rf restored");
             let outcome = faulty.run(&format!("{fault} FAULT_STEP={step}"), restore).outcome;
             assert_clear(&outcome, cause);
-            assert_eq!(world.path("restored/global/pg_control").exists(), outcome.code == 0, "{outcome:#?}");
-            (outcome.code == 0).then(|| world.assert_same_files("restored", "whole"));
+            let is_whole = outcome.code == 0 || outcome.stderr.contains("is complete, but");
+            assert_eq!(world.path("restored/global/pg_control").exists(), is_whole, "{outcome:#?}");
+            is_whole.then(|| world.assert_same_files("restored", "whole"));
             trials += 1;
         }
         world.ok("rm -rf restored");

@@ -73,14 +73,21 @@ static CSource *get_source(const char *id, void *directory) {
     return stream ? &stream->source : NULL;
 }
 
-/* The metadata is stored as the structure itself, and then its strings. */
+/* The metadata is stored as its numbers, and then its strings. */
+#define EACH_NUMBER(DO) \
+    DO(backup_status) DO(backup_mode) DO(tli) DO(start_lsn) DO(stop_lsn) DO(start_time) DO(minxid) DO(minmulti) \
+    DO(stream) DO(from_replica) DO(block_size) DO(wal_block_size) DO(server_version) DO(uncompressed_bytes) \
+    DO(data_bytes) DO(compress_alg) DO(compress_level) DO(end_time) DO(end_validation_time) DO(backup_source) \
+    DO(wal_bytes)
+#define WRITE(field) fwrite(&backup->field, sizeof backup->field, 1, file);
+#define READ(field) is_whole &= fread(&backup->field, sizeof backup->field, 1, file) == 1;
 #define STRINGS_OF(b) {&(b)->backup_id, &(b)->parent_backup_id, &(b)->primary_conninfo, &(b)->note, &(b)->program_version}
 
 static bool save(PgproBackup *backup, void *directory) {
     char **strings[] = STRINGS_OF(backup), name[NAME_MAX];
     FILE *file = fdopen(open_in(directory, "new", ".part", O_WRONLY | O_CREAT | O_TRUNC), "w");
     if (!file) return false;
-    fwrite(backup, sizeof *backup, 1, file);
+    EACH_NUMBER(WRITE)
     for (size_t i = 0; i < sizeof strings / sizeof *strings; i++) fwrite(*strings[i], strlen(*strings[i]) + 1, 1, file);
     bool is_written = fflush(file) == 0 && !ferror(file) && fsync(fileno(file)) == 0;
     int in = dirfd(directory);
@@ -104,7 +111,8 @@ static PgproBackup *get_backup(const char *id, void *directory) {
     PgproBackup *backup = malloc(sizeof *backup);
     if (!backup) abort();
     char **strings[] = STRINGS_OF(backup);
-    bool is_whole = fread(backup, sizeof *backup, 1, file) == 1;
+    bool is_whole = true;
+    EACH_NUMBER(READ)
     for (size_t i = 0, room; i < sizeof strings / sizeof *strings; i++) {
         *strings[i] = NULL;
         is_whole &= getdelim(strings[i], &room, 0, file) > 0;

@@ -325,6 +325,11 @@ impl Placement {
             );
             return;
         }
+        // Only the last sync can have failed if it is there. It must not outlast any other file.
+        let control = self.pgdata.join(paths::CONTROL_FILE);
+        if self.lock.is_some() && control.exists() && fs::remove_file(&control).is_err() {
+            return tracing::warn!("{} is complete, but may not all be on the disk", self.pgdata.display());
+        }
         for root in self.claimed.iter().chain(self.lock.as_ref().map(|_| &self.pgdata)) {
             let removed =
                 contents(root).and_then(|paths| paths.iter().try_for_each(|path| existing::remove(path)));
