@@ -112,7 +112,8 @@ fn only_proven_absence_exits_with_one() {
         &format!("chmod 0 cat/wal/main; trap 'chmod 700 cat/wal/main' EXIT; {}", get(plain, "")),
         "Permission denied",
     );
-    world.flip(&format!("cat/wal/main/{plain}"), 50_000);
+    // Where records begin depends on the server, but every page has its address here.
+    world.flip(&format!("cat/wal/main/{plain}"), 8192 + 8);
     fatal(&get(plain, ""), "is damaged: found ");
     world.ok(&format!("truncate -s -1 cat/wal/main/{packed}.zst"));
     fatal(&get(packed, ""), "is damaged");

@@ -99,7 +99,8 @@ fn base_fails_for_what_its_server_would_let_pass() {
     world.ok("mv source/pg_wal source/pg_ident.conf .; ln -s ../pg_wal ../pg_ident.conf source");
     source.start();
     let (base, file) = ("pgthaw backup --stream -s base", source.file_of("t"));
-    assert!(world.run(base).succeeded().stderr.contains("the server says: skipping special file"));
+    let said = world.run(base).succeeded().stderr;
+    assert!(said.contains("the server says: ") && said.contains("pg_ident.conf"), "{said}");
     world.ok(&format!("mv {file} moved; ln -s $PWD/moved {file}"));
     world.fails(base, "has left out a part of the cluster");
     assert_eq!(world.ok("pgthaw backup --stream; pgthaw run -- psql -Atc 'SELECT count(*) FROM t'"), "5000");
@@ -108,10 +109,12 @@ fn base_fails_for_what_its_server_would_let_pass() {
     world.fails(base, "block 1 of");
     world.flip(&file, 8192 + 3);
 
-    let (paused, gate) = world.paused_backup("source", "--stream -s base");
+    let (paused, gate) = world.paused_backup("source", "--stream -s base -i torn");
     world.flip("source/global/pg_control", 100);
     drop(gate);
-    paused.wait().failed(1, "control");
+    // Some minor versions notice this themselves, and the words are then theirs.
+    paused.wait().failed(1, "error: ");
+    assert_eq!(world.show("torn")["status"], "ERROR");
 }
 
 #[test]

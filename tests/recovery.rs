@@ -86,8 +86,10 @@ fn a_target_out_of_reach_is_refused_with_how_far_recovery_can_go() {
     world.ok("pgthaw restore -D planned --recovery-target=latest");
     world.mount("planned-mount", "--recovery-target=latest");
     let stored = format!("cat/wal/main/{middle}.zst");
+    // The checksum is the last field of a record's header, and this record is the first of its segment.
+    let checksum_at = 40 + 20;
     let unpacked_with_flip = format!(
-        "zstd -qd whole.zst -o {0}; printf XX | dd of={0} bs=1 seek=90000 conv=notrunc status=none",
+        "zstd -qd whole.zst -o {0}; printf XXXX | dd of={0} bs=1 seek={checksum_at} conv=notrunc status=none",
         stored.replace(".zst", "")
     );
     for (damage, message) in [
@@ -115,7 +117,7 @@ fn a_target_out_of_reach_is_refused_with_how_far_recovery_can_go() {
                 world.run(&format!("pg_ctl -D {directory} status")).code != 0
             });
             world.ok(&format!(
-                "test -e {directory}/recovery.signal && ! grep 'selected new timeline' {directory}.log"
+                "test -e {directory}/recovery.signal -a ! -e {directory}/pg_wal/00000002.history"
             ));
         }
     }
@@ -152,7 +154,7 @@ fn a_table_or_database_is_readable_just_before_its_drop() {
     world.mount("stops", &format!("--at {before_table} --recovery-target-action=shutdown"));
     world.server("stops").try_start("");
     crate::harness::wait_for("the shutdown", || {
-        world.ok("cat stops.log").contains("shutdown at recovery target")
+        world.ok("pg_controldata stops").contains("shut down in recovery")
     });
 
     // The server has no way to the catalog, and writes nothing to it once promoted.
