@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use nix::unistd::Uid;
 use pgthaw_engine::IoContext;
 use pgthaw_fuse::{Owner, mounts};
+use pgthaw_storage::FileLock;
 
 use crate::{Result, process, refused};
 
@@ -34,7 +35,7 @@ pub(crate) fn random_hex(bytes: usize) -> Result<String> {
 
 pub(crate) struct Workspace {
     path: PathBuf,
-    _lock: File,
+    _lock: FileLock,
 }
 
 impl Workspace {
@@ -59,10 +60,8 @@ impl Workspace {
         let lock = loop {
             DirBuilder::new().mode(0o700).create(path).doing("create", path)?;
             // Another process may sweep it away before it is locked.
-            let locked = File::open(path).and_then(|lock| {
-                lock.lock().and_then(|()| Ok((lock.metadata()?.nlink() > 0).then_some(lock)))
-            });
-            if let Some(lock) = locked.unless_gone("lock", path)?.flatten() {
+            let locked = File::open(path).and_then(FileLock::wait_for).unless_gone("lock", path)?;
+            if let Some(lock) = locked.filter(is_still_there) {
                 break lock;
             }
         };
@@ -96,6 +95,10 @@ impl Drop for Workspace {
     }
 }
 
+fn is_still_there(directory: &FileLock) -> bool {
+    directory.file().metadata().is_ok_and(|metadata| metadata.nlink() > 0)
+}
+
 fn remove(path: &Path) {
     let data = path.join("data");
     process::stop_server_in(&data);
@@ -120,10 +123,12 @@ pub(crate) fn sweep(base: &Path) {
             && entry
                 .metadata()
                 .is_ok_and(|metadata| metadata.is_dir() && metadata.uid() == Uid::effective().as_raw());
-        let lock =
-            is_mine.then(|| File::open(entry.path()).ok()).flatten().filter(|lock| lock.try_lock().is_ok());
+        if !is_mine {
+            continue;
+        }
+        let lock = File::open(entry.path()).and_then(FileLock::try_take).ok().flatten();
         // By now the name may belong to a newer directory than the one that is locked.
-        if lock.as_ref().is_some_and(|lock| lock.metadata().is_ok_and(|metadata| metadata.nlink() > 0)) {
+        if lock.as_ref().is_some_and(is_still_there) {
             tracing::debug!("clearing {}, which a killed process has left", entry.path().display());
             remove(&entry.path());
         }

@@ -11,10 +11,11 @@ mod log;
 mod op;
 mod snapshot;
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Mutex, RwLock};
+use pgthaw_storage::FileLock;
 
 pub use self::log::Header;
 pub use self::log::LOG_FILE;
@@ -57,7 +58,7 @@ pub(crate) struct Journal {
     directory: PathBuf,
     header: Header,
     /// Holds the lock that keeps the overlay to one mount.
-    _lock: File,
+    _lock: FileLock,
     /// Shared by every change, and held alone by a snapshot.
     pub(crate) changing: RwLock<()>,
     notes: Mutex<Notes>,
@@ -75,11 +76,8 @@ impl Header {
 
 impl Journal {
     pub(crate) fn lock(directory: &Path, header: Header) -> Result<Self> {
-        let lock = File::open(directory).map_err(failed("open", directory))?;
-        match lock.try_lock() {
-            Err(TryLockError::WouldBlock) => return Err(Error::OverlayInUse(directory.into())),
-            other => other.map_err(|error| failed("lock", directory)(error.into()))?,
-        }
+        let lock = File::open(directory).and_then(FileLock::try_take).map_err(failed("lock", directory))?;
+        let lock = lock.ok_or_else(|| Error::OverlayInUse(directory.into()))?;
         // Snapshots that were being written when a mount died.
         for entry in std::fs::read_dir(directory).map_err(failed("list", directory))?.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();

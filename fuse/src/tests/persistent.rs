@@ -178,3 +178,26 @@ fn an_overlay_is_refused_when_in_use_damaged_newer_or_another_backups() {
         assert!(refusal(&backup, directory).contains(message), "{at}");
     }
 }
+
+#[test]
+fn an_overlay_reopens_while_a_child_that_was_forked_beside_it_has_yet_to_run_its_program() {
+    use std::io::{Read, Write};
+    use std::os::unix::net::UnixStream;
+    use std::os::unix::process::CommandExt;
+
+    let backup = Backup::of(&two_files());
+    let fs = backup.persistent(4);
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    let mut command = std::process::Command::new("true");
+    let report_and_wait = move || (&theirs).write_all(b"!").and_then(|()| (&theirs).read_exact(&mut [0]));
+    // SAFETY: between fork and exec, the child only writes to a socket and reads from it.
+    unsafe { command.pre_exec(report_and_wait) };
+    let child = std::thread::spawn(move || command.status().unwrap());
+    ours.read_exact(&mut [0]).unwrap();
+
+    drop(fs);
+    let reopened = Filesystem::resume(backup.chain.clone(), options(backup.directory.path(), 4), &|_| None);
+    ours.write_all(b"!").unwrap();
+    assert!(child.join().unwrap().success());
+    assert_eq!(reopened.err().map(|error| error.to_string()), None);
+}

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use jiff::{Timestamp, Zoned};
+use pgthaw_storage::FileLock;
 
 /// Is locked for a rotation, and holds the time at which each file was begun.
 const ROTATION_FILE: &str = "log_rotation";
@@ -55,17 +56,17 @@ impl LogFile {
     }
 
     /// Renames a file that is due to `<name>.1`, and returns the lock.
-    fn rotate(&self, path: &Path) -> io::Result<File> {
-        let lock = File::options()
+    fn rotate(&self, path: &Path) -> io::Result<FileLock> {
+        let file = File::options()
             .read(true)
             .write(true)
             .create(true)
             .truncate(false)
             .mode(0o600)
             .open(self.directory.join(ROTATION_FILE))?;
-        lock.lock()?;
+        let lock = FileLock::wait_for(file)?;
         let mut begun: BTreeMap<String, Timestamp> =
-            serde_json::from_reader(io::BufReader::new(&lock)).unwrap_or_default();
+            serde_json::from_reader(io::BufReader::new(lock.file())).unwrap_or_default();
         let (name, Rotation { size, age }) = (path.to_string_lossy().into_owned(), self.rotation);
         let len = fs::metadata(path).ok().map(|file| file.len());
         let is_old = begun.get(&name).is_some_and(|time| {
@@ -78,7 +79,8 @@ impl LogFile {
         if is_due || len.is_none() || !begun.contains_key(&name) {
             begun.retain(|name, _| Path::new(name).exists());
             begun.insert(name, Timestamp::now());
-            lock.set_len(0).and_then(|()| lock.write_all_at(&serde_json::to_vec(&begun)?, 0))?;
+            lock.file().set_len(0)?;
+            lock.file().write_all_at(&serde_json::to_vec(&begun)?, 0)?;
         }
         Ok(lock)
     }

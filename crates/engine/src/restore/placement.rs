@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, Tablespace, TablespaceCreation};
 use pgthaw_pgformat::paths;
-use pgthaw_storage::{Durability, durable};
+use pgthaw_storage::{Durability, FileLock, durable};
 
 use super::Mapping;
 use super::existing::{self, Existing, Incremental, contents};
@@ -56,7 +56,9 @@ pub(crate) struct Placement {
     created: Vec<PathBuf>,
     /// The outlets' roots that this restore has made its own.
     claimed: Vec<PathBuf>,
-    lock: Option<File>,
+    lock: Option<FileLock>,
+    /// Whether this restore has taken the data directory.
+    is_claimed: bool,
 }
 
 fn mapped(mappings: &[Mapping], original: &Path) -> Option<PathBuf> {
@@ -142,8 +144,15 @@ impl Placement {
         if let Some(directory) = layout.wal_directory.clone().or_else(kept_wal) {
             add(paths::WAL_DIRECTORY.into(), Path::new(""), resolve(&directory)?, "", "--waldir")?;
         }
-        let placement =
-            Self { pgdata, outlets, existing, created: Vec::new(), claimed: Vec::new(), lock: None };
+        let placement = Self {
+            pgdata,
+            outlets,
+            existing,
+            created: Vec::new(),
+            claimed: Vec::new(),
+            lock: None,
+            is_claimed: false,
+        };
         placement.check_outlets(info, layout).map(|()| placement)
     }
 
@@ -267,13 +276,13 @@ impl Placement {
     pub(crate) fn claim(&mut self, control: &[u8], mode: u32, durability: Durability) -> Result<()> {
         let pgdata = self.pgdata.clone();
         self.make(&pgdata, mode)?;
-        let lock = File::open(&pgdata).doing("open", &pgdata)?;
-        if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock))
-            || self.existing.is_none() && !contents(&pgdata)?.is_empty()
-        {
+        let lock = FileLock::try_take(File::open(&pgdata).doing("open", &pgdata)?);
+        // Some filesystems have no locks, and a restore goes on without one there.
+        if matches!(lock, Ok(None)) || self.existing.is_none() && !contents(&pgdata)?.is_empty() {
             return Err(Error::Failed(format!("another restore has begun in {}", pgdata.display())));
         }
-        self.lock = Some(lock);
+        self.lock = lock.ok().flatten();
+        self.is_claimed = true;
         let (unfinished, finished) = (pgdata.join(UNFINISHED_CONTROL), pgdata.join(paths::CONTROL_FILE));
         existing::make_directory(durable::parent(&unfinished), mode)?;
         durable::write_file(&unfinished, control, mode & 0o640, durability).doing("write", &unfinished)?;
@@ -327,10 +336,10 @@ impl Placement {
         }
         // Only the last sync can have failed if it is there. It must not outlast any other file.
         let control = self.pgdata.join(paths::CONTROL_FILE);
-        if self.lock.is_some() && control.exists() && fs::remove_file(&control).is_err() {
+        if self.is_claimed && control.exists() && fs::remove_file(&control).is_err() {
             return tracing::warn!("{} is complete, but may not all be on the disk", self.pgdata.display());
         }
-        for root in self.claimed.iter().chain(self.lock.as_ref().map(|_| &self.pgdata)) {
+        for root in self.claimed.iter().chain(self.is_claimed.then_some(&self.pgdata)) {
             let removed =
                 contents(root).and_then(|paths| paths.iter().try_for_each(|path| existing::remove(path)));
             removed.unwrap_or_else(|error| tracing::warn!("{error}"));
