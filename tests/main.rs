@@ -34,6 +34,7 @@ mod monitoring;
 mod mount;
 mod private_server;
 mod recovery;
+mod released;
 mod remote_mount;
 mod restore;
 mod restore_modes;
