@@ -61,6 +61,36 @@ impl RecoveryLimits {
     }
 }
 
+/// What a checkpoint's WAL record says. `pg_control` keeps a copy of the latest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Checkpoint {
+    pub redo: Lsn,
+    pub timeline: TimelineId,
+    /// With its epoch. A standby advances this in its copy at each checkpoint that it replays.
+    pub next_xid: u64,
+    pub next_oid: u32,
+    pub next_multixact: u32,
+    pub oldest_xid: u32,
+    pub oldest_multixact: u32,
+    /// Seconds since 1970.
+    pub time: i64,
+}
+
+impl Checkpoint {
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+        Some(Self {
+            redo: Lsn(bytes.u64_at(0)?),
+            timeline: TimelineId(bytes.u32_at(8)?),
+            next_xid: bytes.u64_at(24)?,
+            next_oid: bytes.u32_at(32)?,
+            next_multixact: bytes.u32_at(36)?,
+            oldest_xid: bytes.u32_at(44)?,
+            oldest_multixact: bytes.u32_at(52)?,
+            time: bytes.u64_at(64)? as i64,
+        })
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ControlFile {
     pub system_id: u64,
@@ -68,15 +98,10 @@ pub struct ControlFile {
     /// Whether a server was running, as a primary or a standby, when the file was last written.
     pub running: bool,
     pub in_recovery: bool,
-    pub checkpoint: Lsn,
-    pub redo: Lsn,
-    pub timeline: TimelineId,
+    pub checkpoint_lsn: Lsn,
+    pub checkpoint: Checkpoint,
     /// On a standby, the timeline of the newest page that it has written.
     pub recovery_timeline: TimelineId,
-    /// Seconds since 1970.
-    pub checkpoint_time: i64,
-    pub oldest_xid: u32,
-    pub oldest_multixact: u32,
     pub limits: RecoveryLimits,
     pub pages_per_segment: u32,
     pub checksum_version: u32,
@@ -129,16 +154,11 @@ impl ControlFile {
             major,
             running: matches!(state, IN_CRASH_RECOVERY | IN_ARCHIVE_RECOVERY | IN_PRODUCTION),
             in_recovery: state == IN_ARCHIVE_RECOVERY,
-            checkpoint: Lsn(long(32)?),
-            redo: Lsn(long(40)?),
-            timeline: TimelineId(word(48)?),
+            checkpoint_lsn: Lsn(long(32)?),
+            checkpoint: Checkpoint::parse(&bytes[40..]).ok_or_else(short)?,
             recovery_timeline: TimelineId(word(144)?),
-            checkpoint_time: long(104)? as i64,
-            oldest_xid: word(84)?,
-            oldest_multixact: word(92)?,
             limits: RecoveryLimits::parse(&bytes[180..]).ok_or_else(short)?,
             pages_per_segment: word(220)?,
-
             checksum_version: word(252)?,
         })
     }

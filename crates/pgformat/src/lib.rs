@@ -15,7 +15,7 @@ mod timeline;
 mod version;
 pub mod wal;
 
-pub use control::{ControlFile, RecoveryLimits};
+pub use control::{Checkpoint, ControlFile, RecoveryLimits};
 pub use label::BackupLabel;
 pub use lsn::Lsn;
 pub use timeline::{TimelineHistory, TimelineId};

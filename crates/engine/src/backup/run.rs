@@ -330,7 +330,7 @@ impl Run<'_> {
         found.check(stream.skipped(), stop)?;
         let control = found.control.ok_or(Error::Failed("the server sent no pg_control".into()))?;
         // Without an SQL session, this is all that is known of the server's clock.
-        info.recovery_time = Timestamp::from_second(control.checkpoint_time).ok();
+        info.recovery_time = Timestamp::from_second(control.checkpoint.time).ok();
         record_control(info, &control)?;
         if !found.has_configuration {
             tracing::warn!(
@@ -398,6 +398,6 @@ fn check_dropped(server: Option<&Server>, oid: u32, location: &dyn std::fmt::Dis
 
 fn record_control(info: &mut BackupInfo, control: &ControlFile) -> Result<()> {
     (info.checksum_version, info.limits) = (control.checksum_version, control.limits);
-    (info.min_xid, info.min_multixact) = (control.oldest_xid, control.oldest_multixact);
-    if control.timeline == info.timeline { Ok(()) } else { Err(timeline_changed(info)) }
+    (info.min_xid, info.min_multixact) = (control.checkpoint.oldest_xid, control.checkpoint.oldest_multixact);
+    if control.checkpoint.timeline == info.timeline { Ok(()) } else { Err(timeline_changed(info)) }
 }

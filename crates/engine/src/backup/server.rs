@@ -179,7 +179,7 @@ impl Server {
             .read_small(Path::new(paths::PID_FILE))?
             .and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
         let is_own = control.system_id == self.facts.cluster.system_id
-            && (before..=after).contains(&control.checkpoint)
+            && (before..=after).contains(&control.checkpoint_lsn)
             && control.running
             && control.in_recovery == self.facts.standby
             && pid_file.is_some_and(|file| file.port == Some(self.port));

@@ -153,16 +153,17 @@ pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Resu
 
 /// The conditions of the LSN mode: the directory has checksums, and was in use after the chain's FULL backup.
 pub(super) fn check_lsn_mode(pgdata: &Path, control: &ControlFile, full: &BackupInfo) -> Result<()> {
-    let file = fs::read(pgdata.join(paths::WAL_DIRECTORY).join(control.timeline.history_file_name()));
-    let history = file.map_or(Ok(TimelineHistory::root(control.timeline)), |file| {
-        TimelineHistory::parse(control.timeline, &file)
+    let file =
+        fs::read(pgdata.join(paths::WAL_DIRECTORY).join(control.checkpoint.timeline.history_file_name()));
+    let history = file.map_or(Ok(TimelineHistory::root(control.checkpoint.timeline)), |file| {
+        TimelineHistory::parse(control.checkpoint.timeline, &file)
     })?;
     let why = match () {
         () if control.checksum_version == 0 => "it has no data checksums".into(),
         () if pgdata.join(paths::BACKUP_LABEL).exists() => {
             "it has a backup_label, so its pg_control cannot be trusted".into()
         }
-        () if control.redo < full.start_lsn || !history.contains(full.timeline, full.stop_lsn) => {
+        () if control.checkpoint.redo < full.start_lsn || !history.contains(full.timeline, full.stop_lsn) => {
             format!("it parted from the backups' history before backup {}", full.id)
         }
         () => return Ok(()),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::WalIdentity;
 use crate::page::BlockNumber;
 use crate::paths::Fork;
-use crate::{Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits};
+use crate::{Checkpoint, Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits};
 
 pub(super) const HEADER_LEN: usize = 24;
 
@@ -17,6 +17,7 @@ const TRANSACTION: u8 = 1;
 const STORAGE: u8 = 2;
 const DATABASE: u8 = 4;
 const TABLESPACE: u8 = 5;
+const STANDBY: u8 = 8;
 
 /// Microseconds from 1970 to 2000, where PostgreSQL's clock starts.
 const POSTGRES_EPOCH: i64 = 946_684_800_000_000;
@@ -70,6 +71,22 @@ pub enum Event {
     BackupEnd {
         start: Lsn,
     },
+    /// A server writes a shutdown checkpoint when it stops, and when it ends a recovery by itself.
+    Checkpoint {
+        checkpoint: Checkpoint,
+        is_shutdown: bool,
+    },
+    /// A server that was told to promote opened for writing.
+    Promotion {
+        time: i64,
+    },
+    /// The transactions in progress, from which a recovering server makes its first snapshot.
+    RunningTransactions {
+        /// Some subtransactions are left out.
+        is_incomplete: bool,
+        next_xid: u32,
+        oldest_xid: u32,
+    },
     /// A relation's file was created or truncated.
     RelationRewritten(RelationId),
     /// A database's directory was created, copied or removed.
@@ -104,6 +121,10 @@ pub struct Record<'a> {
 impl Record<'_> {
     pub fn xid(&self) -> u32 {
         self.bytes.u32_at(4).unwrap_or_default()
+    }
+
+    pub fn checksum(&self) -> u32 {
+        self.bytes.u32_at(20).unwrap_or_default()
     }
 
     /// The resource manager, and its own four bits of the info byte.
@@ -153,7 +174,7 @@ impl Record<'_> {
 
     pub fn event(&self) -> Option<Event> {
         let (manager, operation) = self.kind();
-        if !matches!(manager, XLOG | TRANSACTION | STORAGE | DATABASE | TABLESPACE) {
+        if !matches!(manager, XLOG | TRANSACTION | STORAGE | DATABASE | TABLESPACE | STANDBY) {
             return None;
         }
         let main_at = self.blocks(|_| ())?;
@@ -164,6 +185,16 @@ impl Record<'_> {
             (STORAGE, 0x10) => RelationId::parse(main, 0).map(Event::RelationRewritten),
             (STORAGE, 0x20) => RelationId::parse(main, 4).map(Event::RelationRewritten),
             (DATABASE, _) => main.u32_at(0).map(Event::DatabaseRewritten),
+            (XLOG, 0x00 | 0x10) => Some(Event::Checkpoint {
+                checkpoint: Checkpoint::parse(main)?,
+                is_shutdown: operation == 0x00,
+            }),
+            (XLOG, 0x90) => Some(Event::Promotion { time: time_at(0)? }),
+            (STANDBY, 0x10) => Some(Event::RunningTransactions {
+                is_incomplete: *main.get(8)? != 0,
+                next_xid: main.u32_at(12)?,
+                oldest_xid: main.u32_at(16)?,
+            }),
             (XLOG, 0x50) => Some(Event::BackupEnd { start: Lsn(main.u64_at(0)?) }),
             (XLOG, 0x60) => Some(Event::ParameterChange {
                 limits: RecoveryLimits::parse(main)?,
