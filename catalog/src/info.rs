@@ -6,9 +6,9 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use jiff::Timestamp;
-use pgthaw_pgformat::wal::{Patch, WalIdentity};
-use pgthaw_pgformat::{Lsn, RecoveryLimits, TimelineId};
+use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
+use pgthaw_pgformat::wal::{Patch, SegmentName, WalIdentity};
+use pgthaw_pgformat::{Lsn, RecoveryLimits, TimelineHistory, TimelineId};
 use serde::{Deserialize, Serialize};
 
 use crate::keywords::keywords;
@@ -175,7 +175,17 @@ pub struct BackupInfo {
     /// How the source was reached, without a password.
     pub conninfo: String,
 
+    /// Counts an instance's backups in the order in which they were begun, whatever the clock said. Zero where
+    /// that was not recorded.
+    #[serde(default)]
+    pub sequence: u64,
     pub timeline: TimelineId,
+    /// The timelines that the source's descends from, each with the position at which it was left.
+    #[serde(default)]
+    pub ancestors: Vec<(TimelineId, Lsn)>,
+    /// The archive had other WAL under the names of this backup's when it was taken.
+    #[serde(default)]
+    pub diverged: bool,
     pub start_lsn: Lsn,
     /// Exclusive. Zero until the backup has ended.
     pub stop_lsn: Lsn,
@@ -183,8 +193,14 @@ pub struct BackupInfo {
     pub last_record_lsn: Lsn,
     pub start_time: Timestamp,
     pub end_time: Option<Timestamp>,
-    /// The server's clock just after `stop_lsn`.
+    /// The server's clock just after `stop_lsn`. On a standby, the time of the last commit that it had replayed.
     pub recovery_time: Option<Timestamp>,
+    /// No transaction committed between this moment and `stop_lsn`.
+    #[serde(default)]
+    pub state_since: Option<Timestamp>,
+    /// The last transaction to end in the backup's own WAL, without its epoch.
+    #[serde(default)]
+    pub last_xid: Option<u32>,
     /// The first transaction that had not ended just after `stop_lsn`.
     pub recovery_xid: u64,
     pub min_xid: u32,
@@ -192,6 +208,11 @@ pub struct BackupInfo {
     pub sizes: Sizes,
     /// As it was when the backup was taken. The control record has the present one.
     pub note: Option<String>,
+}
+
+/// Times are printed to the second.
+pub fn whole_second(time: Timestamp, mode: RoundMode) -> Timestamp {
+    time.round(TimestampRound::new().smallest(Unit::Second).mode(mode)).unwrap_or(time)
 }
 
 impl BackupInfo {
@@ -221,13 +242,18 @@ impl BackupInfo {
             databases: Vec::new(),
             superusers: Vec::new(),
             conninfo: String::new(),
+            sequence: 0,
             timeline: TimelineId::FIRST,
+            ancestors: Vec::new(),
+            diverged: false,
             start_lsn: Lsn(0),
             stop_lsn: Lsn(0),
             last_record_lsn: Lsn(0),
             start_time: Timestamp::now(),
             end_time: None,
             recovery_time: None,
+            state_since: None,
+            last_xid: None,
             recovery_xid: 0,
             min_xid: 0,
             min_multixact: 0,
@@ -239,6 +265,48 @@ impl BackupInfo {
     /// The moment that it restores to, or for one that did not finish, when it was last at work.
     pub fn time(&self) -> Timestamp {
         self.recovery_time.or(self.end_time).unwrap_or(self.start_time)
+    }
+
+    /// When the source was read. A standby's data may be much older.
+    pub fn taken_at(&self) -> Timestamp {
+        if self.from_standby { self.end_time.unwrap_or(self.start_time) } else { self.time() }
+    }
+
+    /// The earliest time to which it is known to recover.
+    pub fn earliest_time(&self) -> Timestamp {
+        self.state_since.unwrap_or(self.time())
+    }
+
+    /// The whole second that is printed as its recovery time. It is never after `backup` returned, which waits
+    /// for it. Backups without `state_since` did not wait, so theirs is rounded down.
+    pub fn shown_time(&self) -> Option<Timestamp> {
+        let stop = whole_second(self.recovery_time?, RoundMode::Floor);
+        Some(self.state_since.map_or(stop, |since| stop.max(whole_second(since, RoundMode::Ceil))))
+    }
+
+    /// The whole second that is printed as its end.
+    pub fn shown_end(&self) -> Option<Timestamp> {
+        let end = whole_second(self.end_time?, RoundMode::Floor);
+        let waited_for = self.shown_time().filter(|shown| shown.duration_since(end).as_secs() == 1);
+        Some(waited_for.unwrap_or(end))
+    }
+
+    /// The transaction that is printed as its last, with its epoch. Zero where none is known.
+    pub fn shown_xid(&self) -> u64 {
+        match self.last_xid {
+            Some(xid) => pgthaw_pgformat::xid_near(self.recovery_xid, xid),
+            None => self.recovery_xid.saturating_sub(1),
+        }
+    }
+
+    /// The segment in which it ends.
+    pub fn last_segment(&self) -> SegmentName {
+        self.cluster.segment_size.name(self.timeline, Lsn(self.stop_lsn.0.saturating_sub(1)))
+    }
+
+    /// The way to its timeline, as far as that was recorded.
+    pub fn history(&self) -> TimelineHistory {
+        TimelineHistory { timeline: self.timeline, ancestors: self.ancestors.clone() }
     }
 
     /// The facts of a backup that has this one's image, and builds on `parent`.

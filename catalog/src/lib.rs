@@ -1,6 +1,7 @@
 //! What pgthaw stores: the catalog's layout, backup files, and the reader that turns a chain of them into
 //! a random-access image of a data directory. `docs/format.md` specifies the bytes.
 
+mod age;
 mod archive;
 mod catalog;
 mod codec;
@@ -21,6 +22,7 @@ mod read;
 mod tests;
 mod write;
 
+pub use age::{Clock, Dated};
 pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile};
 pub use catalog::Catalog;
 pub use codec::{Codec, Compression};
@@ -31,7 +33,7 @@ pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
 pub use info::{
     BackupInfo, ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, Mode, SAVED_CONFIG_ROOT, Sizes,
-    Source, Tablespace, TablespaceCreation, Text,
+    Source, Tablespace, TablespaceCreation, Text, whole_second,
 };
 pub use instance::Instance;
 pub use key_file::KeyFile;

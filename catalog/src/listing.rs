@@ -2,10 +2,15 @@
 
 use std::collections::HashMap;
 
-use crate::{BackupId, Claim, Control, Error, LeaseRecord, Result, StateId};
+use jiff::Timestamp;
+
+use crate::age;
+use crate::{BackupId, Claim, Control, Dated, Error, LeaseRecord, Result, StateId};
 
 pub struct Listing {
     backups: Vec<Control>,
+    /// The positions of those that were finished, the oldest data first.
+    by_age: Vec<usize>,
     unreadable: Vec<(BackupId, Error)>,
     /// For each state, the backup that children should build on.
     by_state: HashMap<StateId, usize>,
@@ -13,7 +18,8 @@ pub struct Listing {
 
 impl Listing {
     pub fn new(mut backups: Vec<Control>, unreadable: Vec<(BackupId, Error)>) -> Self {
-        backups.sort_by(|a, b| (a.info.start_time, &a.info.id).cmp(&(b.info.start_time, &b.info.id)));
+        backups.sort_by(|a, b| age::turn(&a.info).cmp(&age::turn(&b.info)));
+        let by_age = age::order(&backups, Timestamp::now());
         let mut worst_first: Vec<usize> = (0..backups.len()).collect();
         worst_first.sort_by_key(|index| {
             let backup = &backups[*index];
@@ -25,10 +31,10 @@ impl Listing {
             )
         });
         let by_state = worst_first.into_iter().map(|index| (backups[index].info.state, index)).collect();
-        Self { backups, unreadable, by_state }
+        Self { backups, by_age, unreadable, by_state }
     }
 
-    /// Oldest first.
+    /// In the order in which they were begun.
     pub fn backups(&self) -> &[Control] {
         &self.backups
     }
@@ -100,8 +106,29 @@ impl Listing {
         }
     }
 
-    /// The backups that can be restored, newest first.
+    /// The backups that were finished, whatever has become of them, the newest data first.
+    pub fn finished(&self) -> impl Iterator<Item = &Control> {
+        self.by_age.iter().rev().map(|index| &self.backups[*index])
+    }
+
+    /// The same, each with the time of its data.
+    pub fn dated(&self, now: Timestamp) -> Vec<Dated<'_>> {
+        let mut dated = age::dates(self.by_age.iter().map(|index| &self.backups[*index]).collect(), now);
+        dated.reverse();
+        dated
+    }
+
+    /// The backups that can be restored, the newest data first.
     pub fn usable(&self) -> impl Iterator<Item = &Control> {
-        self.backups.iter().rev().filter(|backup| self.usable_lineage(backup).is_ok())
+        self.finished().filter(|backup| self.is_usable(backup))
+    }
+
+    pub fn is_usable(&self, backup: &Control) -> bool {
+        self.usable_lineage(backup).is_ok()
+    }
+
+    /// The number of the backup that is begun next.
+    pub fn next_sequence(&self) -> u64 {
+        self.backups.last().map_or(0, |last| last.info.sequence).saturating_add(1)
     }
 }

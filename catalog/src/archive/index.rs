@@ -23,6 +23,8 @@ pub struct ArchiveIndex {
     segments: BTreeMap<SegmentName, Stored>,
     /// From each timeline's own history file, or else from a descendant's.
     histories: BTreeMap<TimelineId, TimelineHistory>,
+    /// When each history file was archived.
+    announced: BTreeMap<TimelineId, Timestamp>,
     timelines: BTreeSet<TimelineId>,
 }
 
@@ -57,6 +59,7 @@ impl Archive {
                 }
                 Some((file @ WalFile::History(timeline), _)) => {
                     index.timelines.insert(timeline);
+                    index.announced.extend(Timestamp::try_from(entry.modified).map(|time| (timeline, time)));
                     let text = self.read_text(file)?.unwrap_or_default();
                     match TimelineHistory::parse(timeline, &text) {
                         Ok(history) if !history.ancestors.is_empty() && text.ends_with(b"\n") => {
@@ -124,6 +127,16 @@ impl ArchiveIndex {
 
     pub fn last_archived_on(&self, timeline: TimelineId) -> Option<Timestamp> {
         self.of_timeline(timeline).filter_map(|(_, stored)| stored.archived).max()
+    }
+
+    /// When the timeline's own history file was archived.
+    pub fn announced_at(&self, timeline: TimelineId) -> Option<Timestamp> {
+        self.announced.get(&timeline).copied()
+    }
+
+    /// Ascending.
+    pub fn segments_of(&self, timeline: TimelineId) -> impl Iterator<Item = SegmentName> {
+        self.of_timeline(timeline).map(|(name, _)| *name)
     }
 
     fn of_timeline(&self, timeline: TimelineId) -> impl Iterator<Item = (&SegmentName, &Stored)> {

@@ -24,6 +24,13 @@ pub use version::Major;
 /// The size of a data page and of a WAL page.
 pub const PAGE_SIZE: usize = 8192;
 
+/// The 64-bit transaction id whose lower half is `xid`, given any id of about the same time. A cluster's live
+/// ids lie within 2^31 of each other.
+pub fn xid_near(known: u64, xid: u32) -> u64 {
+    let distance = xid.wrapping_sub(known as u32) as i32;
+    known.checked_add_signed(distance.into()).unwrap_or(xid.into())
+}
+
 /// Why some bytes or text are not what PostgreSQL would have written.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {

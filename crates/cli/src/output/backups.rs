@@ -9,13 +9,6 @@ fn wal_mode(info: &BackupInfo) -> &'static str {
     if info.stream { "STREAM" } else { "ARCHIVE" }
 }
 
-/// Rounded up to the second, so that the time shown is one to which the backup can be recovered.
-fn recovery_time(info: &BackupInfo) -> Option<jiff::Timestamp> {
-    info.recovery_time?
-        .round(jiff::TimestampRound::new().smallest(jiff::Unit::Second).mode(jiff::RoundMode::Ceil))
-        .ok()
-}
-
 fn external_directories(info: &BackupInfo) -> Option<String> {
     let paths: Vec<String> =
         info.external_directories.iter().map(|directory| directory.location.to_string()).collect();
@@ -62,7 +55,7 @@ pub fn table(instance: &str, listing: &Listing) -> String {
             instance.to_owned(),
             info.cluster.major.to_string(),
             info.id.to_string(),
-            info.end_time.map_or_else(dash, local_time),
+            info.shown_end().map_or_else(dash, local_time),
             info.mode.to_string(),
             wal_mode(info).to_owned(),
             info.timeline.to_string(),
@@ -107,10 +100,10 @@ pub fn json(Control { info, status, validated_at, note, expire_time, merged_at, 
         "parent-backup-id": info.parent_id,
         "status": status,
         "start-time": local_time(info.start_time),
-        "end-time": info.end_time.map(local_time),
+        "end-time": info.shown_end().map(local_time),
         "end-validation-time": validated_at.map(local_time),
-        "recovery-time": recovery_time(info).map(local_time),
-        "recovery-xid": info.recovery_xid,
+        "recovery-time": info.shown_time().map(local_time),
+        "recovery-xid": info.shown_xid(),
         "backup-mode": info.mode.to_string(),
         "wal": wal_mode(info),
         "block-size": pgthaw_pgformat::PAGE_SIZE,
@@ -155,8 +148,8 @@ pub fn details(Control { info, status, validated_at, note, expire_time, merged_a
     line("stop_lsn=", &info.stop_lsn.0);
     for (shown, name, time) in [
         ("# start-time ", "start_time=", Some(info.start_time)),
-        ("# end-time ", "end_time=", info.end_time),
-        ("# recovery-time ", "recovery-time=", recovery_time(info)),
+        ("# end-time ", "end_time=", info.shown_end()),
+        ("# recovery-time ", "recovery-time=", info.shown_time()),
         ("# end-validation-time ", "end-validation-time=", *validated_at),
         ("# expire-time ", "expire-time=", *expire_time),
         ("# merge-time ", "merge-time=", *merged_at),
@@ -166,7 +159,7 @@ pub fn details(Control { info, status, validated_at, note, expire_time, merged_a
             line(name, &time.as_second());
         }
     }
-    line("recovery-xid=", &info.recovery_xid);
+    line("recovery-xid=", &info.shown_xid());
     line("data-bytes=", &info.sizes.data_bytes);
     line("uncompressed-bytes=", &info.sizes.uncompressed_bytes);
     line("pgdata-bytes=", &info.sizes.pgdata_bytes);

@@ -26,7 +26,7 @@ use crate::{Error, Monitor, Result, validate};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Pin {
-    /// From the backup's recovery time. Zero removes a pin.
+    /// From when the backup was taken. Zero removes a pin.
     For(Duration),
     Until(Timestamp),
 }
@@ -35,7 +35,7 @@ impl Pin {
     pub fn apply(self, backup: &mut Control) {
         backup.expire_time = match self {
             Pin::For(Duration::ZERO) => None,
-            Pin::For(ttl) => Some(backup.info.time().checked_add(ttl).unwrap_or(Timestamp::MAX)),
+            Pin::For(ttl) => Some(backup.info.taken_at().checked_add(ttl).unwrap_or(Timestamp::MAX)),
             Pin::Until(time) => Some(time),
         };
     }
