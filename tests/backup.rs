@@ -98,7 +98,7 @@ fn the_servers_own_state_is_left_out_and_strange_names_are_kept() {
     assert_eq!(listing("-type l"), "./dangling ./loop");
     world.ok(r#"cd new; ls -d empty log pg_notify pg_logical/snapshots pg_twophase/0* '[a=b' 'back\slash' $'line\nbreak' $'\xff'"#);
     assert_eq!(world.ok("cat new/linked"), "outside");
-    assert_eq!(world.start("new").sql("COMMIT PREPARED 'p'; TABLE prepared"), "1");
+    assert_eq!(world.recover("new").sql("COMMIT PREPARED 'p'; TABLE prepared"), "1");
 }
 
 #[test]
@@ -113,8 +113,8 @@ fn files_may_vanish_shrink_and_be_replaced_but_not_be_unreadable() {
     );
     drop(gate);
     backup.wait().succeeded();
-    world.ok("pgthaw restore -D new && cmp new/postgresql.auto.conf source/postgresql.auto.conf");
-    let restored = world.start("new");
+    world.ok("pgthaw restore -D new && grep -v ^include new/postgresql.auto.conf | cmp - source/postgresql.auto.conf");
+    let restored = world.recover("new");
     assert_eq!(restored.contents(), source.contents());
     restored.verify_and_stop();
 

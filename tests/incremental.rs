@@ -17,7 +17,7 @@ fn assert_delta_equals_full(world: &World, source: &Server<'_>, name: &str, rest
     ));
     world.unmount("expected");
     world.ok("rm -r oracle");
-    let restored = world.start(name);
+    let restored = world.recover(name);
     assert_eq!(restored.contents(), source.contents());
     restored.verify_and_stop();
 }
@@ -33,7 +33,7 @@ fn visibility_changes_that_move_no_lsn_are_stored() {
     world.backup("full", "");
     source.sql("VACUUM marked; DELETE FROM cleared WHERE id > 50");
     assert_delta_equals_full(&world, &source, "delta", "");
-    let restored = world.start("delta");
+    let restored = world.recover("delta");
     let counts = restored.sql(
         "DELETE FROM marked WHERE id > 50; SET enable_seqscan = off; SET enable_bitmapscan = off;
          SELECT count(*) FROM marked WHERE id > 0; SELECT count(*) FROM cleared WHERE id > 0",
@@ -79,7 +79,7 @@ fn rows_that_were_cut_off_never_come_back() {
             .is_ok_and(|file| file.len() > 0)
     );
     assert_eq!(
-        world.start("regrown").sql("SELECT count(v) FROM t; TABLE u; SELECT count(*) FROM stays"),
+        world.recover("regrown").sql("SELECT count(v) FROM t; TABLE u; SELECT count(*) FROM stays"),
         "100\n1\n0"
     );
 }

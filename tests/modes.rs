@@ -96,7 +96,8 @@ fn no_record_of_changes_is_believed_for_a_cluster_that_was_put_back_or_a_standby
         world.show("abandoned")["recovery-time"].as_str().unwrap()
     ));
     source.stop();
-    world.ok("pgthaw restore -i full -I CHECKSUM --no-sync");
+    // Without that file it stays on its timeline, as a cluster that is put back by other means does.
+    world.ok("pgthaw restore -i full -I CHECKSUM --no-sync; rm source/recovery.signal");
     source.start();
     (0..6).for_each(|_| drop(source.sql("UPDATE t SET v = v + 1 WHERE n = 90000; SELECT pg_switch_wal()")));
     for mode in ["PTRACK", "PAGE --wal-summaries -s pro"] {

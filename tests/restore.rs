@@ -45,6 +45,7 @@ fn every_tablespace_layout_is_copied_once_and_stays_apart_from_the_source() {
     for directory in ["new", "mnt"] {
         let copy = world.server(directory);
         copy.try_start(if directory == "new" { "-c allow_in_place_tablespaces=on" } else { "" }).succeeded();
+        copy.wait_until("NOT pg_is_in_recovery()");
         assert_eq!(copy.contents(), expected);
         copy.sql(&names.map(|name| format!("DROP TABLE {name};")).concat());
         copy.verify_and_stop();

@@ -228,7 +228,16 @@ impl World {
 
     /// Fails unless two data directories hold the same bytes, generated configuration aside.
     pub fn assert_same_files(&self, first: &str, second: &str) {
-        self.ok(&format!("diff -rq -x postgresql.conf -x postgresql.auto.conf {first} {second} >&2"));
+        let generated = [
+            "postgresql.conf",
+            "postgresql.auto.conf",
+            "probackup_recovery.conf",
+            "pgthaw_recovery.sh",
+            "recovery.signal",
+            "*.done",
+        ];
+        let excluded = generated.map(|name| format!("-x '{name}'")).join(" ");
+        self.ok(&format!("diff -rq {excluded} {first} {second} >&2"));
     }
 
     /// Inverts one byte of a file.

@@ -102,7 +102,7 @@ impl Origin {
                     fs_options,
                     options.persist.then(|| label(&plan.request)),
                 )?;
-                wal::supply(&fs, plan, &directory)?;
+                wal::supply(&fs, plan, options.config, &directory)?;
                 confine::confine(&fs, plan)?;
                 config::write(&fs, plan, options)?;
                 fs

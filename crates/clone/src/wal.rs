@@ -17,7 +17,7 @@ use pgthaw_fuse::{Content, Filesystem};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{ControlFile, Lsn, paths};
 
-use crate::Result;
+use crate::{ConfigMode, Result};
 
 /// The server reads the backup's first segment twice, and a record may span two.
 const KEPT_SEGMENTS: usize = 3;
@@ -79,13 +79,14 @@ impl Content for Segment {
 }
 
 /// Whether the server needs no more than to replay all the WAL that it finds, as after a crash. It then
-/// accepts no connection until it is writable.
-pub(crate) fn is_crash_recovery(plan: &Plan) -> bool {
-    plan.goal == Goal::BackupEnd && plan.action == Action::Promote
+/// accepts no connection until it is writable. But it stays on the source's timeline, so it must not archive.
+pub(crate) fn is_crash_recovery(plan: &Plan, config: ConfigMode) -> bool {
+    let archives = config == ConfigMode::Keep && plan.chain.info().archiving;
+    plan.goal == Goal::BackupEnd && plan.action == Action::Promote && !archives
 }
 
 /// Puts into the filesystem all that the plan's recovery reads.
-pub(crate) fn supply(fs: &Filesystem, plan: &Plan, cache_directory: &Path) -> Result<()> {
+pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_directory: &Path) -> Result<()> {
     let (info, wal_path) =
         (plan.chain.info(), |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes());
     let size = info.cluster.segment_size;
@@ -95,18 +96,24 @@ pub(crate) fn supply(fs: &Filesystem, plan: &Plan, cache_directory: &Path) -> Re
             plan.segments.iter().filter_map(|name| Some((name, supplier.segment(&name.to_string())?)))
         {
             let file = fs.supply_file(&wal_path(&name.to_string()), size.bytes(), content)?;
-            if is_crash_recovery(plan) && name.start(size) == Some(size.segment_start(info.stop_lsn)) {
+            if is_crash_recovery(plan, config) && name.start(size) == Some(size.segment_start(info.stop_lsn))
+            {
                 // Cut at the backup's end, and padded with zeros.
                 fs.set_len(file, size.offset(info.stop_lsn))?;
                 fs.set_len(file, size.bytes())?;
             }
         }
     }
-    if is_crash_recovery(plan) {
+    if is_crash_recovery(plan, config) {
         return Ok(());
     }
     for (name, bytes) in plan.history_files()? {
         fs.write_file(&wal_path(&name), &bytes)?;
+    }
+    if config == ConfigMode::Keep {
+        for mark in plan.archived_marks(true) {
+            fs.write_file(mark.as_bytes(), b"")?;
+        }
     }
     if let Goal::Record(last) = plan.goal {
         // The server lets no one in before this point, so no one sees a state earlier than the target.

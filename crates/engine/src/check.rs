@@ -1,22 +1,28 @@
-//! Whether an instance is in good order: its backups, its archive, and the server's archiving. Only metadata
-//! is read, so this is cheap enough for every few minutes.
+//! Whether an instance is in good order: its backups, its archive, and the server's archiving. Beside metadata,
+//! only a few segments are read, so this is cheap enough for every few minutes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use jiff::Timestamp;
-use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, Instance, Listing, Status, WalFile};
+use jiff::{RoundMode, Timestamp};
+use pgthaw_catalog::{
+    ArchiveIndex, BackupId, BackupInfo, Clock, Control, Instance, Listing, Status, WalFile, whole_second,
+};
 use pgthaw_pgclient::Connector;
+use pgthaw_pgformat::wal::SegmentSize;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use crate::Result;
+use crate::history::choice::{Moment, Question, choose};
+use crate::history::continuity::diverged_backups;
+use crate::history::survey::{self, Survey, Tail};
+use crate::{Monitor, Result};
 
 /// A stretch of time, to any moment of which a recovery along `timeline` is possible.
 pub struct Recoverable {
     pub timeline: TimelineId,
     pub backup: BackupId,
     pub from: Timestamp,
-    /// When its last segment was archived, which is after that segment's last commit.
+    /// The second after its last commit.
     pub to: Timestamp,
 }
 
@@ -45,26 +51,58 @@ pub struct Options<'a> {
     pub archive_timeout: Duration,
 }
 
-/// Where the unbroken WAL after a backup ends, and when the last of it was archived.
-fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> (Lsn, Option<Timestamp>) {
+/// The unbroken WAL after a backup.
+struct Reach {
+    /// Where it is sure to go on to.
+    end: Lsn,
+    /// Where it may go on to. How much there is of a partial segment, only reading it would show.
+    limit: Lsn,
+    /// When the last of it was archived.
+    archived: Option<Timestamp>,
+}
+
+fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> Reach {
     let size = info.cluster.segment_size;
-    let (mut position, mut time) =
-        (size.segment_start(if info.stream { info.stop_lsn } else { info.start_lsn }), None);
-    while let Some((archived, is_partial)) =
-        index.archived_at(size.name(history.timeline_at(Lsn(position.0 + size.bytes() - 1)), position))
-    {
-        time = time.max(Some(archived));
-        // How much of it there is, only reading it would show.
+    let start = size.segment_start(if info.stream { info.stop_lsn } else { info.start_lsn });
+    let mut reach = Reach { end: start, limit: start, archived: None };
+    loop {
+        let last_byte = Lsn(reach.end.0 + size.bytes() - 1);
+        let Some((archived, is_partial)) =
+            index.archived_at(size.name(history.timeline_at(last_byte), reach.end))
+        else {
+            return reach;
+        };
+        reach.archived = reach.archived.max(Some(archived));
+        reach.limit = Lsn(last_byte.0 + 1);
         if is_partial {
-            return (position.max(info.stop_lsn.min(Lsn(position.0 + size.bytes() - 1))), time);
+            return Reach { end: reach.end.max(info.stop_lsn.min(last_byte)), ..reach };
         }
-        position.0 += size.bytes();
+        reach.end = reach.limit;
     }
-    (position, time)
+}
+
+/// The backup with the newest data on the history that production is on, or if that is not clear, on any.
+fn newest_of_production<'a>(
+    listing: &'a Listing,
+    diverged: &HashSet<BackupId>,
+    survey: &Survey<'_>,
+) -> Result<Option<&'a Control>> {
+    let mut facts = survey::facts(listing, survey.index, Timestamp::now());
+    for backup in listing.usable().filter(|backup| diverged.contains(&backup.info.id)) {
+        facts.set_apart(&backup.info.id, backup.info.timeline);
+    }
+    let question = Question { moment: Moment::End, timeline: None, backup: None };
+    survey.inform(&mut facts, &question)?;
+    let chosen = choose(&facts, &question).ok().and_then(|choice| listing.get(choice.backups.first()?).ok());
+    Ok(chosen.or(listing.usable().next()))
+}
+
+fn shown_time(info: &BackupInfo) -> Timestamp {
+    info.shown_time().unwrap_or(info.time())
 }
 
 impl Report {
-    fn examine_backups(&mut self, instance: &Instance, listing: &Listing, max_age: Option<Duration>) {
+    fn examine_backups(&mut self, listing: &Listing) {
         self.problems.extend(listing.unreadable().iter().map(|(_, error)| error.to_string()));
         let is_damaged =
             |backup: &&Control| backup.status.is_committed() && listing.usable_lineage(backup).is_err();
@@ -78,25 +116,57 @@ impl Report {
         if let Some(failed) = listing.backups().last().filter(|last| last.status == Status::Error) {
             self.problems.push(format!("the latest backup, {}, has failed", failed.info.id));
         }
-        let Some(newest) = listing.usable().next() else {
-            return self.problems.push("there is no usable backup".into());
-        };
-        let opened = listing.ancestry(newest).try_for_each(|backup| instance.open_backup(backup).map(drop));
-        self.problems.extend(opened.err().map(|error| error.to_string()));
-        let age = Timestamp::now().duration_since(newest.info.time());
-        if max_age.is_some_and(|limit| age.is_positive() && age.unsigned_abs() > limit) {
-            self.problems.push(format!(
-                "the newest good backup, {}, is too old: {} seconds",
-                newest.info.id,
-                age.as_secs()
-            ));
-        }
-        self.newest_backup = Some((newest.info.id.clone(), newest.info.time()));
     }
 
-    fn examine_archive(&mut self, listing: &Listing, index: &ArchiveIndex) {
-        let mut backups: Vec<&BackupInfo> = listing.usable().map(|backup| &backup.info).collect();
-        let newest = backups.first().map(|info| &info.id);
+    fn examine_newest(
+        &mut self,
+        instance: &Instance,
+        listing: &Listing,
+        newest: &Control,
+        max_age: Option<Duration>,
+    ) {
+        let (id, now) = (&newest.info.id, Timestamp::now());
+        let opened = listing.ancestry(newest).try_for_each(|backup| instance.open_backup(backup).map(drop));
+        self.problems.extend(opened.err().map(|error| error.to_string()));
+        let dated = listing.dated(now);
+        let mut by_age = dated.iter().skip_while(|dated| dated.backup.info.id != *id).peekable();
+        if by_age.peek().is_some_and(|newest| newest.clock == Clock::Ahead) {
+            self.problems
+                .push(format!("the newest backup, {id}, is dated in the future, so its age is not known"));
+        }
+        // A standby of an idle primary is as recent as the backup of that primary which it has caught up with.
+        let of_primary = by_age.find(|dated| !dated.backup.info.from_standby && dated.clock == Clock::Right);
+        let info = match of_primary {
+            Some(dated) if newest.info.from_standby && dated.time > newest.info.time() => &dated.backup.info,
+            _ => &newest.info,
+        };
+        let age = now.duration_since(info.time());
+        if max_age.is_some_and(|limit| age.is_positive() && age.unsigned_abs() > limit) {
+            self.problems
+                .push(format!("the newest good backup, {id}, is too old: {} seconds", age.as_secs()));
+        }
+        self.newest_backup = Some((id.clone(), shown_time(info)));
+    }
+
+    fn examine_archive(
+        &mut self,
+        listing: &Listing,
+        diverged: &HashSet<BackupId>,
+        survey: &Survey<'_>,
+    ) -> Result<()> {
+        let index = survey.index;
+        let newest = self.newest_backup.as_ref().map(|(id, _)| id.clone());
+        let (apart, mut backups): (Vec<&BackupInfo>, Vec<_>) =
+            listing.usable().map(|backup| &backup.info).partition(|info| diverged.contains(&info.id));
+        for info in apart {
+            if Some(&info.id) == newest.as_ref() || !info.stream {
+                self.problems.push(format!("the WAL of backup {} differs from the archive's", info.id));
+            }
+            if info.stream {
+                let (backup, time) = (info.id.clone(), shown_time(info));
+                self.recoverable.push(Recoverable { timeline: info.timeline, backup, from: time, to: time });
+            }
+        }
         backups.sort_by_key(|info| info.start_lsn);
         let timelines = index.timelines().chain(backups.iter().map(|info| info.timeline));
         for (timeline, history) in
@@ -104,31 +174,40 @@ impl Report {
         {
             let (mut reached, fork) = (Lsn(0), history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork));
             for info in backups.iter().filter(|info| history.contains(info.timeline, info.stop_lsn)) {
-                let (size, is_covered) = (info.cluster.segment_size, info.stop_lsn < reached);
-                let (end, time) = if is_covered { (reached, None) } else { reach(info, &history, index) };
+                let further = (info.stop_lsn >= reached).then(|| reach(info, &history, index));
+                let (size, end) =
+                    (info.cluster.segment_size, further.as_ref().map_or(reached, |reach| reach.end));
                 let missing = size.name(history.timeline_at(end), end);
                 reached = end;
                 if !info.stream && end < info.stop_lsn {
                     self.problems.push(format!("backup {} lacks its WAL segment {missing}", info.id));
                     continue;
                 }
-                if Some(&info.id) == newest && index.continues_after(&history, size, end) {
+                if Some(&info.id) == newest.as_ref() && index.continues_after(&history, size, end) {
                     self.problems
                         .push(format!("the archive has a gap at {missing}, after the newest backup"));
                 }
-                if !is_covered && (end > fork || info.timeline == timeline) {
-                    let (backup, from) = (info.id.clone(), info.time());
+                if let Some(reach) = further
+                    && (end > fork || info.timeline == timeline)
+                {
+                    let last = match survey.last_commit(&history, info.stop_lsn..reach.limit)? {
+                        Tail::Commit(time) => Some(whole_second(time, RoundMode::Ceil)),
+                        Tail::NotFound => reach.archived,
+                        Tail::NoCommit => None,
+                    };
+                    let (backup, from) = (info.id.clone(), shown_time(info));
                     self.recoverable.push(Recoverable {
                         timeline,
                         backup,
                         from,
-                        to: time.unwrap_or(from).max(from),
+                        to: last.unwrap_or(from).max(from),
                     });
                 }
             }
         }
         self.problems.sort();
         self.problems.dedup();
+        Ok(())
     }
 }
 
@@ -187,8 +266,17 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
         last_archived: index.timelines().filter_map(|timeline| index.last_archived_on(timeline)).max(),
         recoverable: Vec::new(),
     };
-    report.examine_backups(instance, &listing, options.max_age);
-    report.examine_archive(&listing, &index);
+    let (archive, monitor) = (instance.archive(), Monitor::default());
+    let size =
+        listing.finished().next().map_or(SegmentSize::DEFAULT, |backup| backup.info.cluster.segment_size);
+    let survey = Survey { archive: &archive, index: &index, size, monitor: &monitor };
+    let diverged = diverged_backups(instance, &listing, &index, &monitor)?;
+    report.examine_backups(&listing);
+    match newest_of_production(&listing, &diverged, &survey)? {
+        Some(newest) => report.examine_newest(instance, &listing, newest, options.max_age),
+        None => report.problems.push("there is no usable backup".into()),
+    }
+    report.examine_archive(&listing, &diverged, &survey)?;
     let is_expected =
         report.last_archived.is_some() || listing.usable().next().is_some_and(|newest| newest.info.archiving);
     let Some(connector) = options.connector else { return Ok(report) };

@@ -5,6 +5,7 @@ pub mod backup;
 pub mod check;
 pub mod datadir;
 mod error;
+mod history;
 pub mod location;
 pub mod maintain;
 mod monitor;

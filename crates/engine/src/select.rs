@@ -19,7 +19,7 @@ pub enum Selection {
 
 pub(crate) enum Candidates {
     InCatalog { instance: Instance, listing: Listing, id: Option<BackupId> },
-    File(Arc<BackupFile>, Box<Control>),
+    File(Arc<BackupFile>, Listing),
 }
 
 impl Selection {
@@ -44,8 +44,8 @@ impl Selection {
                         "name its catalog with -B and its id with -i; only a FULL backup stands alone",
                     ));
                 }
-                let control = Box::new(Control::new(Status::Done, file.info().clone()));
-                Ok(Candidates::File(Arc::new(file), control))
+                let listing = Listing::new(vec![Control::new(Status::Done, file.info().clone())], Vec::new());
+                Ok(Candidates::File(Arc::new(file), listing))
             }
         }
     }
@@ -87,8 +87,7 @@ fn pass_over(listing: &Listing) -> Result<()> {
         }
         tracing::warn!("passing over backup {id}: {error}");
     }
-    let newer = listing.backups().iter().rev().take_while(|backup| listing.usable_lineage(backup).is_err());
-    for skipped in newer.filter(|backup| backup.status.is_committed()) {
+    for skipped in listing.finished().take_while(|backup| !listing.is_usable(backup)) {
         tracing::warn!("passing over backup {}, whose chain is not usable", skipped.info.id);
     }
     Ok(())
@@ -98,7 +97,7 @@ impl Candidates {
     /// Never empty.
     pub(crate) fn newest_first(&self) -> Result<Vec<&Control>> {
         match self {
-            Candidates::File(_, control) => Ok(vec![control]),
+            Candidates::File(_, listing) => Ok(listing.finished().collect()),
             Candidates::InCatalog { listing, id: Some(id), .. } => {
                 Ok(vec![listing.usable_lineage(listing.get(id)?)?[0]])
             }
@@ -116,11 +115,15 @@ impl Candidates {
     }
 
     /// Every backup that is known, candidate or not.
-    pub(crate) fn all(&self) -> &[Control] {
+    pub(crate) fn listing(&self) -> &Listing {
         match self {
-            Candidates::File(_, control) => std::slice::from_ref(control),
-            Candidates::InCatalog { listing, .. } => listing.backups(),
+            Candidates::File(_, listing) | Candidates::InCatalog { listing, .. } => listing,
         }
+    }
+
+    /// The backup that the user has named.
+    pub(crate) fn named(&self) -> Option<&BackupId> {
+        if let Candidates::InCatalog { id, .. } = self { id.as_ref() } else { None }
     }
 
     pub(crate) fn open(&self, backup: &Control) -> Result<Chain> {

@@ -4,8 +4,12 @@ use std::collections::HashMap;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{self as catalog, BackupId, Chain, Control, Depth, Instance, Listing, Status};
+use pgthaw_pgformat::TimelineHistory;
 
-use crate::{Error, Monitor, Result, recovery};
+use crate::history::continuity::diverged_backups;
+use crate::recovery::walk::{WalPath, control_of};
+use crate::recovery::{BackupWal, backup_wal};
+use crate::{Error, Monitor, Result};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -30,15 +34,20 @@ pub(crate) fn find_damage(
     monitor: &Monitor,
 ) -> Result<Option<catalog::Error>> {
     let info = &lineage[0].info;
-    match instance.open_chain(lineage).and_then(|chain| check_top(&chain, options, monitor)) {
-        Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(damage)),
-        Err(error) => Err(error.into()),
-        Ok(()) if info.stream => Ok(None),
-        Ok(()) => {
-            let lack = recovery::backup_wal(info, &instance.archive(), monitor)?.err();
-            Ok(lack.map(|what| catalog::Error::Damaged { object: format!("backup {}", info.id), what }))
+    let checked =
+        instance.open_chain(lineage).and_then(|chain| check_top(&chain, options, monitor).map(|()| chain));
+    let chain = match checked {
+        Err(damage @ catalog::Error::Damaged { .. }) => return Ok(Some(damage)),
+        Ok(_) if info.stream => return Ok(None),
+        other => other?,
+    };
+    let (history, archive) = (TimelineHistory::root(info.timeline), instance.archive());
+    Ok(match backup_wal(&WalPath::archived(info, &history, &archive), &control_of(&chain)?, monitor)? {
+        BackupWal::Whole(_) => None,
+        BackupWal::Lacking(what) | BackupWal::Foreign(what) => {
+            Some(catalog::Error::Damaged { object: format!("backup {}", info.id), what })
         }
-    }
+    })
 }
 
 /// A catalog that cannot be written to can still be validated.
@@ -119,6 +128,28 @@ impl<'a> Run<'a> {
     }
 }
 
+/// Such a backup is sound, but gives no point after its own end.
+fn warn_of_diverged(
+    instance: &Instance,
+    listing: &Listing,
+    only: Option<&BackupId>,
+    monitor: &Monitor,
+) -> Result<()> {
+    let archive = instance.archive();
+    if !archive.is_present()? {
+        return Ok(());
+    }
+    let diverged = diverged_backups(instance, listing, &archive.index()?, monitor)?;
+    for id in listing.backups().iter().map(|backup| &backup.info.id).filter(|id| diverged.contains(id)) {
+        if only.is_none_or(|only| only == id) {
+            tracing::warn!(
+                "the WAL of backup {id} differs from the archive's, so it recovers only to its own end"
+            );
+        }
+    }
+    Ok(())
+}
+
 /// Validates one backup with its ancestors, or all of an instance's. Fails if any is not valid.
 pub fn validate(
     instance: &Instance,
@@ -156,7 +187,7 @@ pub fn validate(
         Some(format!("{} ({status})", backup.info.id))
     }));
     if invalid.is_empty() {
-        return Ok(());
+        return warn_of_diverged(instance, &listing, id, monitor);
     }
     Err(Error::refused(
         format!("instance {} has backups that are not valid: {}", instance.name(), invalid.join(", ")),

@@ -57,7 +57,7 @@ pub struct TargetArgs {
     /// Recover to this restore point
     #[arg(long, value_name = "NAME", group = "target")]
     recovery_target_name: Option<String>,
-    /// Recover to the end of the backup, or to the end of the latest timeline
+    /// Recover to the end of the backup, or to the end of production's history
     #[arg(
         long,
         alias = "recovery-target",
@@ -70,7 +70,7 @@ pub struct TargetArgs {
     /// Whether the time, transaction or LSN itself is included [default: true]
     #[arg(long, value_name = "BOOLEAN", value_parser = values::boolean, num_args = 0..=1, default_missing_value = "true")]
     recovery_target_inclusive: Option<bool>,
-    /// current, latest or a number [default: the backup's, or the one on which the target lies]
+    /// current, latest or a number [default: the one that production was on]
     #[arg(long, value_name = "TIMELINE", value_parser = timeline)]
     recovery_target_timeline: Option<Timeline>,
     /// What the server does at the target [default: pause after a restore, promote on a mount]
@@ -110,6 +110,7 @@ impl TargetArgs {
                 ActionArg::Shutdown => Action::Shutdown,
             }),
             restore_command: self.restore_command.clone(),
+            is_pinned: false,
         })
     }
 }

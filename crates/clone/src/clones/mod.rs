@@ -52,6 +52,12 @@ pub struct Spec {
     pub endpoint: Option<Endpoint>,
 }
 
+impl Spec {
+    fn pinned_request(&self) -> Request {
+        Request { is_pinned: true, ..self.request.clone() }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
@@ -255,7 +261,7 @@ impl CloneDir {
             || !self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists()
         {
             true => {
-                let plan = pgthaw_engine::recovery::plan(&selection, &spec.request, monitor)?;
+                let plan = pgthaw_engine::recovery::plan(&selection, &spec.pinned_request(), monitor)?;
                 self.discard_changes().map(|()| Origin::Fresh(Box::new(plan)))
             }
             false => Origin::find(
@@ -346,7 +352,7 @@ impl CloneDir {
     /// Returns a stopped clone to its backup.
     pub fn reset(&self, selection: &Selection, monitor: &Monitor) -> Result<()> {
         let (_lock, spec) = (self.lock()?, self.spec()?);
-        pgthaw_engine::recovery::plan(&selection.with_state(spec.state)?, &spec.request, monitor)?;
+        pgthaw_engine::recovery::plan(&selection.with_state(spec.state)?, &spec.pinned_request(), monitor)?;
         self.discard_changes()
     }
 

@@ -7,7 +7,7 @@ mod machine;
 
 use std::str::FromStr;
 
-use pgthaw_engine::recovery::{Goal, Plan, RECOVERY_SETTINGS};
+use pgthaw_engine::recovery::{END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
 use pgthaw_engine::server_config::ServerConfig;
 use pgthaw_fuse::Filesystem;
 use pgthaw_pgformat::conf::{Line, setting_line};
@@ -122,10 +122,15 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
     if options.persist && editor.get("recovery_init_sync_method").is_some() {
         editor.config.set_in(file, "recovery_init_sync_method", "fsync");
     }
-    if !wal::is_crash_recovery(plan) {
+    if !wal::is_crash_recovery(plan, options.config) {
         RECOVERY_SETTINGS.iter().for_each(|name| editor.config.unset(name));
         for (name, value) in plan.settings(None, &editor.config) {
-            editor.config.set_in(file, name, &value);
+            editor.config.set_in(paths::AUTO_CONF, name, &value);
+        }
+        // No standby is made from a server that ends with its command.
+        if options.config != ConfigMode::Private || options.persist {
+            fs.write_file(SCRIPT_FILE.as_bytes(), SCRIPT.as_bytes())?;
+            editor.config.set_in(paths::AUTO_CONF, "recovery_end_command", END_COMMAND);
         }
         // Where the target's position is not known, only this keeps clients out until it is reached.
         editor.config.set_in(file, "hot_standby", if plan.goal == Goal::Unproven { "off" } else { "on" });

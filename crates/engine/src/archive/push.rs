@@ -9,10 +9,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pgthaw_catalog::{Archive, Compression, SegmentReader, WalFile, parallel};
+use pgthaw_catalog::{self as catalog, Archive, Compression, SegmentReader, WalFile, parallel};
 use pgthaw_storage::{Durability, durable};
 
 use crate::datadir::read_control;
+use crate::recovery::is_stub_history;
 use crate::{Error, IoContext, Result};
 
 const RECEIPTS: &str = "pgthaw_pushed";
@@ -42,6 +43,7 @@ pub fn push(archive: &Archive, options: &PushOptions) -> Result<()> {
         tracing::info!("WAL file {} was pushed with an earlier batch", options.file);
         return Ok(());
     }
+    pusher.push_forgotten_history()?;
     let mut batch = pusher
         .waiting()
         .into_iter()
@@ -68,7 +70,32 @@ pub fn push(archive: &Archive, options: &PushOptions) -> Result<()> {
 }
 
 impl Pusher<'_> {
+    /// A server that began its timeline with archiving off never asks for the history file to be archived, and
+    /// without that no recovery can follow it.
+    fn push_forgotten_history(&self) -> Result<()> {
+        let WalFile::Segment(segment) = self.options.file else { return Ok(()) };
+        let file = WalFile::History(segment.timeline);
+        let path = self.directory.join(file.to_string());
+        let status = |state: &str| self.directory.join(format!("archive_status/{file}.{state}"));
+        // The server renames the first to the second, so in this order neither is missed.
+        if !path.exists() || status("ready").exists() || status("done").exists() {
+            return Ok(());
+        }
+        // The receipt stays, so that this is done once for each archive.
+        if fs::read_to_string(self.receipt_path(file)).ok() != Some(self.receipt(&path)?) {
+            self.push_one(file, &path)?;
+            if let Err(error) = self.leave_receipt(file, &path) {
+                tracing::debug!("{error}");
+            }
+        }
+        Ok(())
+    }
+
     fn push_one(&self, file: WalFile, path: &Path) -> Result<()> {
+        if matches!(file, WalFile::History(_)) && is_stub_history(&fs::read(path).doing("read", path)?) {
+            tracing::info!("{file} only stands for another server's timeline, and is not archived");
+            return Ok(());
+        }
         let found = match file.segment() {
             Some(name) => {
                 let source = File::open(path).doing("open", path)?;
@@ -103,9 +130,17 @@ impl Pusher<'_> {
                 ),
             ));
         }
-        match self.archive.put(file, path, self.options.compression, self.options.durability)? {
-            true => tracing::info!("WAL file {file} pushed"),
-            false => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
+        match self.archive.put(file, path, self.options.compression, self.options.durability) {
+            Ok(true) => tracing::info!("WAL file {file} pushed"),
+            Ok(false) => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
+            // Each server that leaves a timeline within this segment has its own beginning of it.
+            Err(catalog::Error::WalConflict { stored }) if matches!(file, WalFile::Partial(_)) => {
+                tracing::warn!(
+                    "{stored} is another server's, and stays; this server's part of that segment is also in the first \
+                 segment of its new timeline"
+                )
+            }
+            Err(error) => return Err(error.into()),
         }
         Ok(())
     }

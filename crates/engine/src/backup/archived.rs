@@ -5,22 +5,23 @@
 use std::time::{Duration, Instant};
 
 use pgthaw_catalog::{Archive, BackupInfo, WalFile};
-use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
-use pgthaw_pgformat::{Lsn, TimelineHistory};
+use pgthaw_pgformat::wal::SegmentSize;
+use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
 use super::server::{SET_UP_ARCHIVING, Server};
 use super::wal::WalFacts;
-use crate::{Error, Monitor, Result, recovery};
+use crate::recovery::walk::WalPath;
+use crate::recovery::{BackupWal, backup_wal};
+use crate::{Error, Monitor, Result};
+
+pub(super) const DIVERGED: &str = "this server was rolled back, or is a copy that was started without a recovery; \
+    give it a timeline of its own by restoring a --stream backup of it, or archive it into a new instance";
 
 /// After this long, say what is being waited for.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Something that is there, or else what is lacking.
 type Attempt<T> = Result<std::result::Result<T, String>>;
-
-fn last_segment(info: &BackupInfo) -> SegmentName {
-    info.cluster.segment_size.name(info.timeline, Lsn(info.stop_lsn.0.saturating_sub(1)))
-}
 
 #[derive(Clone, Copy)]
 pub(super) struct Waiter<'a> {
@@ -73,29 +74,39 @@ impl Waiter<'_> {
 
     /// Where there is no archive to look into, the server's word is all that can be had.
     pub(super) fn await_archiver(&self, info: &BackupInfo) -> Result<WalFacts> {
-        let last = last_segment(info);
+        let last = info.last_segment();
         self.wait(|| {
             let is_archived = self.server.map_or(Ok(false), |server| server.has_archived(last))?;
-            let facts = WalFacts { last_record: info.start_lsn, last_commit: None, creations: Vec::new() };
+            // The WAL cannot be read, so a commit may have come as late as the stop.
+            let facts = WalFacts { last_commit: info.recovery_time, ..WalFacts::new(info) };
             Ok(is_archived
                 .then_some(facts)
                 .ok_or_else(|| format!("the server has not archived WAL segment {last}")))
         })
     }
 
-    /// Returns once all of the backup's WAL is there and verified.
-    pub(super) fn await_wal(&self, archive: &Archive, info: &BackupInfo) -> Result<WalFacts> {
-        let last = last_segment(info);
+    /// Returns once all of the backup's WAL is there, and is proven to be its own. `control` is the backup's.
+    pub(super) fn await_wal(
+        &self,
+        archive: &Archive,
+        info: &BackupInfo,
+        control: &ControlFile,
+    ) -> Result<WalFacts> {
+        let (last, history) = (info.last_segment(), TimelineHistory::root(info.timeline));
         self.wait(|| {
             if !archive.contains(WalFile::Segment(last))? && !archive.contains(WalFile::Partial(last))? {
                 return Ok(Err(format!("WAL segment {last} is not in {}", archive.describe())));
             }
-            let facts = |found: recovery::Findings| WalFacts {
-                last_record: found.last.map_or(info.start_lsn, |last| last.lsn),
-                last_commit: found.commit.map(|(_, time)| time),
-                creations: found.creations,
-            };
-            Ok(recovery::backup_wal(info, archive, self.monitor)?.map(facts))
+            match backup_wal(&WalPath::archived(info, &history, archive), control, self.monitor)? {
+                BackupWal::Whole(found) => Ok(Ok(WalFacts {
+                    last_record: found.reach.last.map_or(info.start_lsn, |last| last.lsn),
+                    last_commit: found.latest_commit,
+                    last_xid: found.last_xid,
+                    creations: found.creations,
+                })),
+                BackupWal::Lacking(lack) => Ok(Err(lack)),
+                BackupWal::Foreign(why) => Err(Error::refused(why, DIVERGED)),
+            }
         })
     }
 }

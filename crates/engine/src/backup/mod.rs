@@ -5,6 +5,7 @@ mod archived;
 mod base;
 mod changes;
 mod copy;
+mod dating;
 mod external;
 mod outside;
 mod pages;
@@ -24,12 +25,13 @@ use std::time::Duration;
 use jiff::Timestamp;
 use pgthaw_catalog::{
     BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Claim, Compression, Control, ExternalDirectory,
-    Instance, Lease, Listing, Mode, Source, StateId, Status, WriterOptions,
+    Instance, Lease, Listing, Mode, Source, StateId, Status, WalFile, WriterOptions,
 };
 use pgthaw_pgclient::Connector;
 use pgthaw_pgformat::{TimelineHistory, paths};
 use pgthaw_storage::{LocalStore, Store, durable};
 
+use self::archived::DIVERGED;
 pub use self::external::ExternalDirectories;
 pub use self::parent::Parent;
 use self::run::Run;
@@ -38,6 +40,8 @@ pub use self::server::system_id;
 pub use self::slot::Slot;
 use self::source::Reading;
 pub use self::source::{Files, Kind, LocalFiles, SftpFiles, SourceFile, Stat};
+use crate::history::continuity::{Extent, Link, link};
+use crate::recovery::walk::WalPath;
 use crate::{Error, Monitor, Result, validate};
 
 pub enum Destination {
@@ -196,6 +200,40 @@ fn describe(
     Ok((info, history_file))
 }
 
+/// A STREAM backup is sound whatever the archive holds, but must not pass for part of a history that is not its own.
+/// Every recovery makes this comparison again, so failing to make it here is no reason to lose the backup.
+fn mark_if_diverged(
+    destination: &Destination,
+    info: &mut BackupInfo,
+    parent: Option<&Chain>,
+    monitor: &Monitor,
+) -> Result<()> {
+    let (Some(instance), true) = (destination.instance(), info.stream) else { return Ok(()) };
+    let compare = || {
+        let (archive, history) = (instance.archive(), TimelineHistory::root(info.timeline));
+        let last = info.last_segment();
+        if !archive.contains(WalFile::Segment(last))? {
+            return Ok(Link::Unknown);
+        }
+        let mut layers = vec![Arc::new(instance.open_backup(&Control::new(Status::Done, info.clone()))?)];
+        layers.extend_from_slice(parent.map_or(&[], Chain::layers));
+        let path = WalPath::archived(info, &history, &archive);
+        link(&Arc::new(Chain::new(layers)?), &path, Extent::LastSegment, monitor)
+    };
+    match compare() {
+        Ok(Link::Differs) => {
+            info.diverged = true;
+            tracing::warn!(
+                "the archive has other WAL under the names of this backup's, so the backup recovers only to its \
+                 own end: {DIVERGED}"
+            );
+        }
+        Ok(_) => {}
+        Err(error) => tracing::debug!("cannot compare the backup's WAL with the archive's: {error}"),
+    }
+    monitor.check()
+}
+
 fn take(
     destination: &Destination,
     connector: &Connector,
@@ -223,6 +261,8 @@ fn take(
     let history = history.unwrap_or(TimelineHistory::root(info.timeline));
 
     let listing = destination.candidates()?;
+    info.sequence = listing.next_sequence();
+    info.ancestors = history.ancestors.clone();
     let mut ancestors = match parent::choose(&listing, &options.parent, &info.cluster, &history) {
         _ if options.mode == Some(Mode::Full) => Vec::new(),
         Err(_) if options.mode.is_none() && !matches!(options.parent, Parent::Id(_)) => Vec::new(),
@@ -284,6 +324,7 @@ fn take(
         BackupWriter::create(store, &key, &info, parent.clone(), options.writer).map_err(Error::from);
     let outcome = writer
         .and_then(|writer| run.take(&mut info, writer, reading, replication))
+        .and_then(|()| mark_if_diverged(destination, &mut info, parent.as_deref(), monitor))
         .and_then(|()| commit(&info));
     run.slot.release(connector, outcome.is_ok().then_some(&info));
     if let Err(error) = outcome {
@@ -312,6 +353,7 @@ fn take(
             damage.map_or(Ok(()), Err)?;
         }
     }
+    dating::await_shown_time(&info);
     tracing::info!("Backup {id} completed successfully.");
     Ok(info)
 }

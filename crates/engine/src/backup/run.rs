@@ -25,7 +25,7 @@ use super::slot::Held;
 use super::source::{Files, Reading};
 use super::throttle::Throttle;
 use super::wal::{self, Phase, Receiver, Signal, WalFacts};
-use super::{Destination, Options};
+use super::{Destination, Options, dating};
 use crate::{Error, Monitor, Result};
 
 pub(super) fn timeline_changed(info: &BackupInfo) -> Error {
@@ -64,8 +64,13 @@ struct Started<'a> {
     directory_mode: u32,
 }
 
-/// The stop position and the label.
-type Stop = (Lsn, String);
+/// What is known once the server has stopped a backup.
+struct Stop {
+    lsn: Lsn,
+    label: String,
+    /// The backup's copy of `pg_control`.
+    control: ControlFile,
+}
 
 impl Run<'_> {
     fn waiter<'a>(&'a self, server: Option<&'a Server>) -> Waiter<'a> {
@@ -100,18 +105,20 @@ impl Run<'_> {
             self.slot = slot.hold(replication, info)?;
         }
         if !info.stream {
+            // Starting a backup finishes a segment only if something was written since the last one.
             reading.server().map_or(Ok(()), Server::write_some_wal)?;
         }
         let (label, fast) = (format!("pgthaw {}", info.id), !self.options.smooth_checkpoint);
         let (server, directory_mode, (stop, facts)) = match reading {
             Reading::Files(server, files, _) => {
                 info.start_lsn = server.start(&label, fast)?;
+                server.record_start(info)?;
                 let control = server.own_control(files)?;
                 record_control(info, &control)?;
                 let directory_mode = files.stat(Path::new(""))?.map_or(0o700, |root| root.mode & 0o750);
                 let started = Started { writer: &writer, server: Some(&server), directory_mode };
                 let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
-                    self.copy_files(info, &started, (&server, files), &control, advance)?;
+                    let control = self.copy_files(info, &started, (&server, files), &control, advance)?;
                     hold();
                     let least = self.least_stop(info, Some(&server))?;
                     let (stop, label) = server.stop()?;
@@ -119,7 +126,7 @@ impl Run<'_> {
                     if info.from_standby && files.control()?.0.recovery_timeline > info.timeline {
                         return Err(timeline_changed(info));
                     }
-                    Ok((stop.max(least), label))
+                    Ok(Stop { lsn: stop.max(least), label, control })
                 })?;
                 (Some(server), directory_mode, ended)
             }
@@ -134,10 +141,14 @@ impl Run<'_> {
                 };
                 let mut stream = connection.base_backup(&options)?;
                 info.start_lsn = stream.start;
+                match &server {
+                    Some(server) => server.record_start(info)?,
+                    None => info.state_since = Some(Timestamp::now()),
+                }
                 let started = Started { writer: &writer, server: server.as_ref(), directory_mode };
                 let ended = self.with_wal(info, &started, replication, |info, advance, hold| {
-                    let (stop, label) = self.copy_archives(info, &started, &mut stream, advance, hold)?;
-                    Ok((stop.max(self.least_stop(info, server.as_ref())?), label))
+                    let stop = self.copy_archives(info, &started, &mut stream, advance, hold)?;
+                    Ok(Stop { lsn: stop.lsn.max(self.least_stop(info, server.as_ref())?), ..stop })
                 })?;
                 (server, directory_mode, ended)
             }
@@ -184,7 +195,7 @@ impl Run<'_> {
                 let stop = copy(info, &advance, &|| ())?;
                 let stream = replication.stream_wal(self.slot.name.as_deref(), info.timeline, first)?;
                 let signal = Signal::new(&stream);
-                signal.set(Phase::StopAt(stop.0));
+                signal.set(Phase::StopAt(stop.lsn));
                 receiver.run(stream, &signal, self.options.wal_timeout).map(|facts| (stop, Some(facts)))
             }
             (Some(replication), _) => {
@@ -198,7 +209,7 @@ impl Run<'_> {
                     };
                     let streamer = scope.spawn(stream);
                     let stop = copy(info, &advance, &|| signal.set(Phase::Stopping));
-                    signal.set(stop.as_ref().map_or(Phase::Abandoned, |(lsn, _)| Phase::StopAt(*lsn)));
+                    signal.set(stop.as_ref().map_or(Phase::Abandoned, |stop| Phase::StopAt(stop.lsn)));
                     match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
                         (Ok(stop), Ok(facts)) => Ok((stop, Some(facts))),
                         (Err(Error::Interrupted) | Ok(_), Err(error)) | (Err(error), _) => Err(error),
@@ -220,6 +231,7 @@ impl Run<'_> {
         outcome
     }
 
+    /// Returns the copy of `pg_control` that is stored.
     fn copy_files(
         &self,
         info: &mut BackupInfo,
@@ -227,7 +239,7 @@ impl Run<'_> {
         (server, files): (&Server, &dyn Files),
         control: &ControlFile,
         advance: Advance<'_>,
-    ) -> Result<()> {
+    ) -> Result<ControlFile> {
         let (options, writer) = (self.options, started.writer);
         let catalog =
             self.destination.instance().and_then(|instance| instance.store().local_root()?.metadata().ok());
@@ -252,6 +264,7 @@ impl Run<'_> {
                 control,
                 info,
                 parent: parent.info(),
+                parent_image: parent,
                 history,
                 archive,
                 waiter,
@@ -299,8 +312,10 @@ impl Run<'_> {
             .iter()
             .try_for_each(|absent| check_dropped(Some(server), absent.oid, &absent.location))?;
         let entry = generated_entry(paths::CONTROL_FILE, EntryKind::File, started.directory_mode & 0o640);
-        packer.add_file(entry, FileRole::Data, &files.control()?.1)?;
-        Ok(packer.finish()?)
+        let (stored, bytes) = files.control()?;
+        packer.add_file(entry, FileRole::Data, &bytes)?;
+        packer.finish()?;
+        Ok(stored)
     }
 
     fn copy_archives(
@@ -339,7 +354,7 @@ impl Run<'_> {
         }
         found.empty.iter().try_for_each(|(oid, location)| check_dropped(started.server, *oid, location))?;
         info.tablespaces = found.tablespaces;
-        Ok((stop, found.label))
+        Ok(Stop { lsn: stop, label: found.label, control })
     }
 
     fn finish(
@@ -347,7 +362,7 @@ impl Run<'_> {
         info: &mut BackupInfo,
         writer: BackupWriter,
         (server, directory_mode): (Option<&Server>, u32),
-        (stop, label): Stop,
+        Stop { lsn: stop, label, control }: Stop,
         facts: Option<WalFacts>,
     ) -> Result<()> {
         info.stop_lsn = stop;
@@ -372,11 +387,12 @@ impl Run<'_> {
         packer.finish()?;
         let facts = match (facts, &self.archive) {
             (Some(facts), _) => facts,
-            (None, Some(archive)) => self.waiter(server).await_wal(archive, info)?,
+            (None, Some(archive)) => self.waiter(server).await_wal(archive, info, &control)?,
             (None, None) => self.waiter(server).await_archiver(info)?,
         };
         (info.last_record_lsn, info.tablespaces_created) = (facts.last_record, facts.creations);
-        info.recovery_time = info.recovery_time.max(facts.last_commit);
+        info.last_xid = facts.last_xid;
+        dating::date(info, facts.last_commit, &control, server)?;
         let size = info.cluster.segment_size;
         info.sizes.wal_bytes =
             stop.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);

@@ -133,11 +133,43 @@ impl Server {
         Err(Error::refused("the server does not archive its WAL: archive_mode is off", SET_UP_ARCHIVING))
     }
 
-    /// Starting a backup finishes a segment only if something was written since the last one.
+    /// Ends a transaction in the WAL. It is rolled back, so it waits for no standby, and does not make the server
+    /// look in use. A server that hands out no more transaction ids must still be backed up, so this may fail.
     pub(super) fn write_some_wal(&self) -> Result<()> {
-        let write =
-            "BEGIN READ WRITE; SET LOCAL synchronous_commit = off; SELECT pg_current_xact_id(); COMMIT";
-        Ok(if self.facts.standby { Ok(()) } else { self.sql.execute(write) }?)
+        if self.facts.standby {
+            return Ok(());
+        }
+        if let Err(error) = self.sql.execute("BEGIN READ WRITE; SELECT pg_current_xact_id(); ROLLBACK") {
+            tracing::debug!("cannot write to the WAL: {error}");
+            self.sql.execute("ROLLBACK")?;
+        }
+        Ok(())
+    }
+
+    /// The time that an SQL expression gives.
+    fn time(&self, expression: &str) -> Result<Option<Timestamp>> {
+        let query = format!(
+            "SELECT (extract(epoch FROM t) * 1e6)::int8::text FROM {expression} t WHERE t IS NOT NULL"
+        );
+        let Some(row) = self.sql.query(&query, &[])?.pop() else { return Ok(None) };
+        let time = Timestamp::from_microsecond(row.get(0)?);
+        time.map(Some).map_err(|error| Error::Failed(format!("the server's clock is wrong: {error}")))
+    }
+
+    /// Is called just after the start. The transaction is one that can name the backup's state as a target, should
+    /// no other end in its WAL.
+    pub(super) fn record_start(&self, info: &mut BackupInfo) -> Result<()> {
+        info.state_since = self.time("clock_timestamp()")?;
+        self.write_some_wal()
+    }
+
+    /// When the last transaction that a standby has replayed ended on its primary.
+    pub(super) fn last_replayed_time(&self) -> Result<Option<Timestamp>> {
+        self.time("pg_last_xact_replay_timestamp()")
+    }
+
+    pub(super) fn is_receiving(&self) -> Result<bool> {
+        Ok(!self.sql.query("SELECT ''::text FROM pg_stat_wal_receiver", &[])?.is_empty())
     }
 
     /// The archiver works in order, so it has passed a segment once it names that or a later one.
@@ -225,11 +257,9 @@ impl Server {
 
     /// Records the server's clock and state just after the stop. Names are kept as their bytes.
     pub(super) fn record_end(&self, info: &mut BackupInfo) -> Result<()> {
-        let query = "SELECT (extract(epoch FROM clock_timestamp()) * 1e6)::int8::text, pg_snapshot_xmax(pg_current_snapshot())::text";
-        let now = self.sql.query_one(query, &[])?;
-        let time = Timestamp::from_microsecond(now.get(0)?)
-            .map_err(|error| Error::Failed(format!("the server's clock is wrong: {error}")))?;
-        (info.recovery_time, info.recovery_xid) = (Some(time), now.get(1)?);
+        info.recovery_time = self.time("clock_timestamp()")?;
+        let query = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text";
+        info.recovery_xid = self.sql.query_one(query, &[])?.get(0)?;
         let name = |row: &Row| Text(row.bytes(0).unwrap_or_default().to_vec());
         let databases = self
             .sql

@@ -69,7 +69,16 @@ fn wal_entry(name: &str, mode: u32) -> Entry {
 pub(super) struct WalFacts {
     pub(super) last_record: Lsn,
     pub(super) last_commit: Option<Timestamp>,
+    /// The last transaction to end, in either way.
+    pub(super) last_xid: Option<u32>,
     pub(super) creations: Vec<TablespaceCreation>,
+}
+
+impl WalFacts {
+    /// Before any record has been seen.
+    pub(super) fn new(info: &BackupInfo) -> Self {
+        Self { last_record: info.start_lsn, last_commit: None, last_xid: None, creations: Vec::new() }
+    }
 }
 
 /// Follows the records of a backup's WAL.
@@ -87,17 +96,14 @@ struct Inspector {
 
 impl Inspector {
     fn new(info: &BackupInfo) -> Self {
-        let (start, facts) = (
-            info.start_lsn,
-            WalFacts { last_record: info.start_lsn, last_commit: None, creations: Vec::new() },
-        );
+        let start = info.start_lsn;
         Self {
             decoder: Decoder::new(info.cluster, start),
             start: (!info.from_standby).then_some(start),
             valid_to: start,
             has_ended: false,
             broken: None,
-            facts,
+            facts: WalFacts::new(info),
         }
     }
 
@@ -112,9 +118,12 @@ impl Inspector {
             (self.facts.last_record, self.valid_to) = (record.lsn, record.end);
             match record.event() {
                 Some(Event::BackupEnd { start }) => self.has_ended = Some(start) == self.start,
-                Some(Event::TransactionEnd { time, .. }) => {
-                    self.facts.last_commit =
-                        self.facts.last_commit.max(Timestamp::from_microsecond(time).ok())
+                Some(Event::TransactionEnd { xid, time, committed }) => {
+                    self.facts.last_xid = Some(xid);
+                    if committed {
+                        self.facts.last_commit =
+                            self.facts.last_commit.max(Timestamp::from_microsecond(time).ok());
+                    }
                 }
                 other => self.facts.creations.extend(other.and_then(crate::recovery::creation)),
             }

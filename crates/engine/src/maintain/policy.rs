@@ -39,16 +39,58 @@ impl std::fmt::Display for Reason {
     }
 }
 
+/// How old each backup is, which is not always what its own clock said.
+struct Ages<'a> {
+    listing: &'a Listing,
+    /// For each that was finished, how many have newer data, and the time of its own.
+    finished: HashMap<&'a BackupId, (usize, Timestamp)>,
+}
+
+impl<'a> Ages<'a> {
+    fn of(listing: &'a Listing, now: Timestamp) -> Self {
+        let dated = listing.dated(now).into_iter().enumerate();
+        Self {
+            listing,
+            finished: dated.map(|(rank, dated)| (&dated.backup.info.id, (rank, dated.time))).collect(),
+        }
+    }
+
+    fn time(&self, backup: &Control) -> Timestamp {
+        self.finished.get(&backup.info.id).map_or(backup.info.time(), |(_, time)| *time)
+    }
+
+    /// A backup that was not finished has no data, so its turn counts.
+    fn is_newer(&self, backup: &Control, other: &Control) -> bool {
+        let turn =
+            |backup: &Control| self.listing.backups().iter().position(|own| own.info.id == backup.info.id);
+        match (self.finished.get(&backup.info.id), self.finished.get(&other.info.id)) {
+            _ if backup.info.state == other.info.state => false,
+            (Some((rank, _)), Some((other_rank, _))) => rank < other_rank,
+            _ => turn(backup) > turn(other),
+        }
+    }
+}
+
+/// Whether the older of two backups has data that the way to the newer does not pass through.
+fn have_parted(older: &Control, newer: &Control, index: &ArchiveIndex, diverged: &HashSet<BackupId>) -> bool {
+    let (older, newer) = (&older.info, &newer.info);
+    let history = if newer.ancestors.is_empty() { index.history(newer.timeline) } else { newer.history() };
+    let is_on_one_timeline = older.timeline == newer.timeline;
+    !history.contains(older.timeline, older.stop_lsn)
+        || older.stop_lsn > newer.stop_lsn
+        || is_on_one_timeline && diverged.contains(&older.id) != diverged.contains(&newer.id)
+}
+
 impl Policy {
     pub(crate) fn is_set(&self) -> bool {
         self.redundancy > 0 || self.window > 0 || self.periods != [0; 4]
     }
 
-    /// The backups that stay.
+    /// The backups that stay. `diverged` are those that the archive's WAL does not continue.
     pub(super) fn keeps<'a>(
         &self,
         listing: &'a Listing,
-        index: &ArchiveIndex,
+        (index, diverged): (&ArchiveIndex, &HashSet<BackupId>),
         leases: &[LeaseRecord],
         now: Timestamp,
     ) -> HashMap<&'a BackupId, Reason> {
@@ -56,10 +98,9 @@ impl Policy {
         let mut keep = |backup: &'a Control, why: String| {
             kept.entry(&backup.info.id).or_insert(Reason::Rule(why));
         };
+        let ages = Ages::of(listing, now);
         // Of backups with one image, only one counts.
-
-        let mut good: Vec<&Control> = listing.usable().filter(|backup| listing.is_best(backup)).collect();
-        good.sort_by_key(|backup| std::cmp::Reverse(backup.info.time()));
+        let good: Vec<&Control> = listing.usable().filter(|backup| listing.is_best(backup)).collect();
         let fulls: Vec<&Control> = good
             .iter()
             .copied()
@@ -72,7 +113,7 @@ impl Policy {
 
         let held = super::held(listing, leases);
         for backup in all {
-            let (time, is_committed) = (backup.info.time(), backup.status.is_committed());
+            let (time, is_committed) = (ages.time(backup), backup.status.is_committed());
             let root = listing.ancestry(backup).last().unwrap_or(backup);
             let why = match () {
                 () if held.contains_key(&backup.info.id) => {
@@ -81,7 +122,7 @@ impl Policy {
                 () if backup.status == Status::Deleting => continue,
                 () if backup.is_pinned(now) => "it is pinned".into(),
                 () if !self.is_set() => "no retention policy is set".into(),
-                () if good.first().is_none_or(|newest| time >= newest.info.time()) => {
+                () if good.first().is_none_or(|newest| !ages.is_newer(newest, backup)) => {
                     "no good backup is newer".into()
                 }
                 () if is_committed && window_start.is_some_and(|start| time >= start) => {
@@ -92,7 +133,7 @@ impl Policy {
                 }
                 () if is_committed
                     && !good.iter().any(|good| good.info.state == backup.info.state)
-                    && fulls.last().is_some_and(|oldest| time >= oldest.info.time()) =>
+                    && fulls.last().is_some_and(|oldest| !ages.is_newer(oldest, backup)) =>
                 {
                     "it is damaged, but recent enough to be worth mending".into()
                 }
@@ -103,7 +144,7 @@ impl Policy {
         for ((period, format), count) in PERIODS.into_iter().zip(self.periods) {
             let mut seen = HashSet::new();
             let labelled = good.iter().map(|backup| {
-                (*backup, backup.info.time().to_zoned(TimeZone::system()).strftime(format).to_string())
+                (*backup, ages.time(backup).to_zoned(TimeZone::system()).strftime(format).to_string())
             });
             for (backup, label) in
                 labelled.filter(|(_, label)| seen.insert(label.clone())).take(count as usize)
@@ -113,24 +154,32 @@ impl Policy {
         }
         let on_history = |timeline| {
             let history = index.history(timeline);
-            good.iter()
-                .copied()
-                .filter(move |backup| history.contains(backup.info.timeline, backup.info.stop_lsn))
+            good.iter().copied().filter(move |backup| {
+                history.contains(backup.info.timeline, backup.info.stop_lsn)
+                    && !diverged.contains(&backup.info.id)
+            })
         };
-        // After a recovery to an earlier time, the newest backups may lie on the timeline that was abandoned.
+        // The newest backup may be that of a test, or lie on a timeline that was abandoned. Which history is
+        // production need not be decided here: each that may be keeps a backup.
         let archived =
             || index.timelines().filter_map(|timeline| Some((index.last_archived_on(timeline)?, timeline)));
-        if let Some((timeline, backup)) =
-            archived().max().and_then(|(_, timeline)| Some((timeline, on_history(timeline).next()?)))
+        let since = good.first().map(|newest| ages.time(newest)).min(archived().map(|(time, _)| time).max());
+        for (_, timeline) in archived().filter(|(time, _)| Some(*time) >= since) {
+            if let Some(backup) = on_history(timeline).next() {
+                keep(backup, format!("it is the newest that leads to timeline {timeline}"));
+            }
+        }
+        if let [newest, previous, ..] = good[..]
+            && have_parted(previous, newest, index, diverged)
         {
-            keep(backup, format!("it is the newest that leads to timeline {timeline}"));
+            keep(previous, "it is the newest of another history, and only one backup has followed it".into());
         }
         if let Some(start) = window_start {
             let active = archived()
-                .chain(good.iter().map(|backup| (backup.info.time(), backup.info.timeline)))
+                .chain(good.iter().map(|backup| (ages.time(backup), backup.info.timeline)))
                 .filter(|(time, _)| *time >= start);
             let timelines: HashSet<_> = active.map(|(_, timeline)| timeline).collect();
-            let is_before = |backup: &&Control| backup.info.time() < start;
+            let is_before = |backup: &&Control| ages.time(backup) < start;
             let anchors = timelines.into_iter().filter_map(|timeline| on_history(timeline).find(is_before));
             for anchor in anchors.chain(good.iter().copied().find(is_before)) {
                 kept.entry(&anchor.info.id).or_insert(Reason::BeforeWindow);

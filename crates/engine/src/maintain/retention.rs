@@ -8,6 +8,7 @@ use pgthaw_catalog::{BackupId, Control, Listing};
 use super::policy::Reason;
 use super::{Maintenance, MergeOptions, Policy, Span};
 use crate::Result;
+use crate::history::continuity::diverged_backups;
 
 #[derive(Clone, Default)]
 pub struct Chores {
@@ -59,7 +60,9 @@ impl Maintenance<'_> {
         }
 
         let (listing, leases) = (self.listing()?, self.leases()?);
-        let kept = policy.keeps(&listing, &self.instance.archive().index()?, &leases, now);
+        let index = self.instance.archive().index()?;
+        let diverged = diverged_backups(self.instance, &listing, &index, self.monitor)?;
+        let kept = policy.keeps(&listing, (&index, &diverged), &leases, now);
         for backup in listing.backups().iter().filter(|_| changes_backups || !chores.delete_wal) {
             match kept.get(&backup.info.id) {
                 Some(reason) => tracing::info!("Backup {} stays: {reason}", backup.info.id),

@@ -3,18 +3,19 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
-use pgthaw_catalog::{ArchiveIndex, Control, LeaseRecord, Listing, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineId};
 
 use super::{Maintenance, held};
 use crate::Result;
+use crate::history::continuity::diverged_backups;
 
 /// Leases are read again after this many files, for the sake of a recovery that has just begun.
 const BATCH: usize = 256;
 
 fn needed(
-    index: &ArchiveIndex,
+    (index, diverged): (&ArchiveIndex, &HashSet<BackupId>),
     (listing, backups): (&Listing, &[&Control]),
     leases: &[LeaseRecord],
     depth: u32,
@@ -45,7 +46,9 @@ fn needed(
                 .collect()
         };
         let by_depth = depth.checked_sub(1).filter(|_| !is_unknown).and_then(|skip| {
-            starts(&|backup| listing.usable_lineage(backup).is_ok()).into_iter().nth_back(skip as usize)
+            let is_continued =
+                |backup: &Control| listing.is_usable(backup) && !diverged.contains(&backup.info.id);
+            starts(&is_continued).into_iter().nth_back(skip as usize)
         });
         let in_use = starts(&|backup| held.contains_key(&backup.info.id) || backup.status == Status::Running)
             .pop_first();
@@ -84,7 +87,9 @@ impl Maintenance<'_> {
             tracing::warn!("instance {} has no backup, so its WAL is left alone", self.instance.name());
             return Ok(());
         };
-        let (mut removed, mut ranges) = (0, needed(&index, (&listing, &backups), &self.leases()?, depth));
+        let diverged = diverged_backups(self.instance, &listing, &index, self.monitor)?;
+        let (mut removed, mut ranges) =
+            (0, needed((&index, &diverged), (&listing, &backups), &self.leases()?, depth));
         let mut files = files.iter();
         loop {
             let overlaps = |start: Lsn, range: &Range<Lsn>| {
@@ -109,7 +114,7 @@ impl Maintenance<'_> {
                 break;
             }
             self.confirm()?;
-            let now = needed(&index, (&listing, &backups), &self.leases()?, depth);
+            let now = needed((&index, &diverged), (&listing, &backups), &self.leases()?, depth);
             ranges = ranges.into_iter().chain(now).collect::<HashSet<_>>().into_iter().collect();
         }
         tracing::info!("{removed} WAL files {}removed.", if self.dry_run { "would be " } else { "" });

@@ -1,291 +1,428 @@
-//! Choosing the backup and the timeline from which a target can be reached.
+//! From a request to a plan: asking [`choose`] for a history, and proving the way along it.
+//!
+//! The choice takes a backup's WAL to be the archive's until that is disproved. When the proof fails, that
+//! becomes one more fact, and the choice is made again.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{Archive, ArchiveIndex, BackupInfo, Chain, Control};
-use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+use pgthaw_catalog::{Archive, ArchiveIndex, BackupId, Chain, Control};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId, xid_near};
 
-use super::request::{Target, Timeline, server_time};
-use super::search::{Findings, Point, Verdict, search};
-use super::walk::{WalPath, in_image};
+use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
+use super::route::{Attempt, Ending, Route};
+use super::search::{Aim, search};
+use super::walk::{WalPath, control_of, in_image};
+use super::{BackupWal, Goal, Plan, backup_wal};
+use crate::history::choice::{Choice, Moment, Question, choose};
+use crate::history::continuity::{Extent, Link, link};
+use crate::history::facts::{Facts, Line};
+use crate::history::survey::{self, Survey};
 use crate::select::Candidates;
 use crate::{Error, Monitor, Result};
 
-/// A way to the target.
-pub(super) struct Route {
-    pub(super) chain: Arc<Chain>,
-    pub(super) history: TimelineHistory,
-    pub(super) stop: Point,
-    /// The WAL simply ends at `stop`.
-    pub(super) is_end: bool,
-    pub(super) findings: Findings,
-}
-
-impl Route {
-    /// The time of this route's first commit that the other does not have.
-    fn parted_at(&self, other: &Route) -> Option<Timestamp> {
-        let is_its_own = |(lsn, _): &&(Lsn, Timestamp)| {
-            *lsn > other.stop.lsn || self.history.timeline_at(*lsn) != other.history.timeline_at(*lsn)
-        };
-        self.findings.first_commits.iter().find(is_its_own).map(|(_, time)| *time).or(self.time())
-    }
-
-    /// The latest moment at which the cluster is known to have been in the state that this route leads to.
-    fn time(&self) -> Option<Timestamp> {
-        self.chain.info().recovery_time.max(self.findings.commit.map(|(_, time)| time))
-    }
-}
-
-enum Attempt {
-    Found(Box<Route>),
-    TooEarly,
-    /// The WAL ends cleanly without the target; with how far it goes.
-    Absent(String),
-}
-
 pub(super) struct Planner<'a> {
     pub(super) candidates: &'a Candidates,
-    pub(super) index: &'a ArchiveIndex,
-    pub(super) target: &'a Target,
-    pub(super) exclusive: bool,
-    pub(super) timeline: Option<Timeline>,
+    pub(super) request: &'a Request,
+    pub(super) target: Target,
+    pub(super) archive: Option<Archive>,
+    /// Empty until [`Planner::read_index`] is called: a plain mount has no need of it.
+    pub(super) index: ArchiveIndex,
+    has_index: bool,
+    pub(super) facts: Facts,
+    /// The target was found in more than one history.
+    pub(super) is_ambiguous: bool,
     pub(super) monitor: &'a Monitor,
+    last_opened: RefCell<Option<Arc<Chain>>>,
 }
 
-/// Whether, going by its metadata, a backup may have ended before the target.
-pub(super) fn may_precede(info: &BackupInfo, target: &Target) -> bool {
-    match target {
-        Target::Time(time) => info.recovery_time.is_some_and(|end| end <= *time),
-        Target::Lsn(lsn) => info.last_record_lsn <= *lsn,
-        _ => true,
-    }
-}
-
-pub(super) fn unreachable(target: &Target, why: impl std::fmt::Display, hint: impl Into<String>) -> Error {
-    Error::refused(format!("cannot recover to {target}: {why}"), hint)
-}
-
-pub(super) fn too_early(target: &Target, candidates: &[&Control]) -> Error {
-    let Some(oldest) = candidates.last().map(|backup| &backup.info) else {
-        return unreachable(target, "there is no usable backup", "`pgthaw show` lists the backups");
-    };
-    let which =
-        if candidates.len() == 1 { format!("backup {} ends", oldest.id) } else { "every backup ends".into() };
-    let end = server_time(oldest.recovery_time.unwrap_or(oldest.start_time));
-    unreachable(
-        target,
-        format!("{which} after it"),
-        format!("the earliest point of backup {} is {end} (LSN {})", oldest.id, oldest.stop_lsn),
-    )
-}
-
-impl Planner<'_> {
-    /// Each timeline that may be followed, with a backup on its history: in the order in which to try them.
-    fn pairs(&self) -> Result<Vec<(&Control, TimelineHistory)>> {
-        let all = self.candidates.newest_first()?;
-        let backups: Vec<&Control> =
-            all.iter().copied().filter(|backup| may_precede(&backup.info, self.target)).collect();
-        let mut pairs = Vec::new();
-        for backup in &backups {
-            let own = backup.info.timeline;
-            let later = self.index.timelines().rev().filter(|timeline| *timeline > own);
-            let timelines: Vec<TimelineId> = match self.timeline {
-                None => [own].into_iter().chain(later).collect(),
-                Some(Timeline::Current) => vec![own],
-                Some(Timeline::Latest) => later.chain([own]).collect(),
-                Some(Timeline::Number(number)) => vec![number],
-            };
-            let histories = timelines.into_iter().map(|timeline| self.index.history(timeline));
-            let on_history = histories.filter(|history| history.contains(own, backup.info.stop_lsn));
-            let count = if self.timeline.is_none() { usize::MAX } else { 1 };
-            pairs.extend(on_history.take(count).map(|history| (*backup, history)));
-        }
-        match self.timeline {
-            _ if backups.is_empty() => Err(too_early(self.target, &all)),
-            Some(Timeline::Number(number)) if pairs.is_empty() => Err(unreachable(
-                self.target,
-                format!("no backup that could reach it lies on the history of timeline {number}"),
-                "`pgthaw show --archive` lists the timelines",
-            )),
-            _ => Ok(pairs),
-        }
+impl<'a> Planner<'a> {
+    pub(super) fn new(
+        candidates: &'a Candidates,
+        request: &'a Request,
+        monitor: &'a Monitor,
+    ) -> Result<Self> {
+        let newest = &candidates.newest_first()?[0].info;
+        let to_the_end = request.timeline.is_some()
+            || matches!(request.purpose, Purpose::Restore | Purpose::Send) && !newest.stream;
+        let default = if to_the_end { Target::Latest } else { Target::Immediate };
+        let index = ArchiveIndex::default();
+        Ok(Self {
+            candidates,
+            request,
+            target: request.target.clone().unwrap_or(default),
+            archive: candidates.archive(),
+            facts: survey::facts(candidates.listing(), &index, Timestamp::now()),
+            index,
+            has_index: false,
+            is_ambiguous: false,
+            monitor,
+            last_opened: RefCell::default(),
+        })
     }
 
-    fn attempt(
-        &self,
-        backup: &Control,
-        history: TimelineHistory,
-        give_up_at: Option<Lsn>,
-    ) -> Result<Attempt> {
-        let (chain, archive) = (Arc::new(self.candidates.open(backup)?), self.candidates.archive());
-        let info = &backup.info;
-        let own = |name| in_image(&chain, name);
-        let path = WalPath {
-            info,
-            history: &history,
-            archive: archive.as_ref(),
-            own: &own,
-            is_own_preferred: false,
+    pub(super) fn plan(mut self) -> Result<Plan> {
+        let mut plan = match self.target {
+            _ if self.request.restore_command.is_some() => self.unproven()?,
+            Target::Immediate => self.plan_for_newest_backup()?,
+            _ => self.plan_for_target()?,
         };
-        let (verdict, findings) = search(&path, self.target, self.exclusive, give_up_at, self.monitor)?;
-        let (stop, is_end) = match verdict {
-            Verdict::Reached(stop) => (stop, false),
-            Verdict::TooEarly => return Ok(Attempt::TooEarly),
-            Verdict::Blocked(why) => return Err(unreachable(self.target, why, findings.reach(info))),
-            Verdict::Missing(segment) => {
-                let size = info.cluster.segment_size;
-                // A later backup, or a fork, proves as well as a later segment that the WAL went on.
-                let reached = findings.last.map_or(info.start_lsn, |last| last.end);
-                let is_later = |other: &Control| {
-                    other.status.is_committed()
-                        && other.info.start_lsn > reached
-                        && history.contains(other.info.timeline, other.info.stop_lsn)
-                };
-                let is_gap = segment
-                    .start(size)
-                    .is_some_and(|start| self.index.continues_after(&history, size, start))
-                    || history.ancestors.last().is_some_and(|(_, fork)| fork.0 > reached.0 + 40)
-                    || matches!(self.target, Target::Time(_)) && self.candidates.all().iter().any(is_later);
-                match findings.consistent_end(info).filter(|_| !is_gap) {
-                    None => {
-                        return Err(unreachable(
-                            self.target,
-                            format!("WAL segment {segment} is missing"),
-                            findings.reach(info),
-                        ));
+        for backup in &self.facts.backups {
+            plan.newest_backed_up = plan.newest_backed_up.max(backup.timeline);
+        }
+        self.tell_what_is_left(&plan)?;
+        Ok(plan)
+    }
+
+    pub(super) fn read_index(&mut self) -> Result<()> {
+        if let Some(archive) = &self.archive
+            && !self.has_index
+        {
+            self.index = archive.index()?;
+            self.facts = survey::facts(self.candidates.listing(), &self.index, Timestamp::now());
+            self.has_index = true;
+        }
+        Ok(())
+    }
+
+    pub(super) fn open(&self, backup: &Control) -> Result<Arc<Chain>> {
+        let mut last = self.last_opened.borrow_mut();
+        match &*last {
+            Some(chain) if chain.info().id == backup.info.id => Ok(chain.clone()),
+            _ => Ok(last.insert(Arc::new(self.candidates.open(backup)?)).clone()),
+        }
+    }
+
+    pub(super) fn unreachable(&self, why: impl std::fmt::Display, hint: impl Into<String>) -> Error {
+        Error::refused(format!("cannot recover to {}: {why}", self.target), hint)
+    }
+
+    pub(super) fn foreign(&self, why: String) -> Error {
+        self.unreachable(
+            why,
+            "choose another backup with -i; `pgthaw validate` marks this one, so that it is passed over",
+        )
+    }
+
+    /// What the user has asked, about this moment.
+    pub(super) fn question(&self, moment: Moment) -> Question {
+        Question { moment, timeline: self.request.timeline, backup: self.candidates.named().cloned() }
+    }
+
+    pub(super) fn survey(&self) -> Option<Survey<'_>> {
+        let size = self.candidates.listing().finished().next()?.info.cluster.segment_size;
+        Some(Survey { archive: self.archive.as_ref()?, index: &self.index, size, monitor: self.monitor })
+    }
+
+    pub(super) fn choose(&mut self, question: &Question) -> Result<Choice> {
+        let mut facts = std::mem::take(&mut self.facts);
+        let informed = self.survey().map_or(Ok(()), |survey| survey.inform(&mut facts, question));
+        self.facts = facts;
+        informed?;
+        choose(&self.facts, question).map_err(|refusal| self.unreachable(refusal.why, refusal.hint))
+    }
+
+    pub(super) fn history(&self, line: Line) -> TimelineHistory {
+        self.facts.branch(line).map_or(TimelineHistory::root(line.timeline), |branch| branch.history.clone())
+    }
+
+    fn plan_for_newest_backup(&mut self) -> Result<Plan> {
+        let question = self.question(Moment::NewestBackup);
+        loop {
+            let mut admitted = self.facts.backups.iter().filter(|backup| question.admits(backup));
+            let is_contested =
+                admitted.next().zip(admitted.next()).is_some_and(|(a, b)| a.line() != b.line());
+            if is_contested || !matches!(self.request.timeline, None | Some(Timeline::Current)) {
+                self.read_index()?;
+            }
+            let mut choice = self.choose(&question)?;
+            let Some(id) = choice.backups.first() else { return Err(self.too_early(Some(choice.line))) };
+            let plan = self.plan_for_end_of(self.candidates.listing().get(id)?)?;
+            if plan.is_diverged && self.facts.backup(id).is_some_and(|backup| !backup.line().is_diverged) {
+                self.read_index()?;
+                self.facts.set_apart(id, plan.chain.info().timeline);
+                continue;
+            }
+            choice.reasons.push(self.backup_reason(id, "has the newest data on that history"));
+            return Ok(conclude(plan, choice));
+        }
+    }
+
+    /// Whether a STREAM backup ends with other WAL than the archive has on its timeline.
+    fn differs(&self, chain: &Arc<Chain>) -> Result<bool> {
+        let (info, history) = (chain.info(), TimelineHistory::root(chain.info().timeline));
+        match &self.archive {
+            Some(archive) if info.stream => {
+                let path = WalPath::archived(info, &history, archive);
+                Ok(link(chain, &path, Extent::LastSegment, self.monitor)? == Link::Differs)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    pub(super) fn backup_reason(&self, id: &BackupId, why: &str) -> String {
+        format!(
+            "The backup is {id}: it {}",
+            if self.candidates.named().is_some() { "was named" } else { why }
+        )
+    }
+
+    pub(super) fn plan_for_end_of(&self, backup: &Control) -> Result<Plan> {
+        let (chain, info) = (self.open(backup)?, &backup.info);
+        let mut plan =
+            Plan::at_backup(chain.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
+        // A mount of a backup's end takes nothing from the archive, but a restored server may yet become a standby.
+        plan.is_diverged = self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged)
+            || self.request.purpose != Purpose::Mount && self.differs(&chain)?;
+        let findings = match &self.archive {
+            _ if info.stream && plan.action != Action::Pause => return Ok(plan),
+            _ if info.stream => {
+                let own = |name| in_image(&chain, name);
+                let path = WalPath { info, history: &plan.history, archive: None, own: &own };
+                search(&path, &control_of(&chain)?, Aim::at(&Target::Immediate), self.monitor)?.1
+            }
+            None => return Err(self.no_archive()),
+            Some(archive) => match backup_wal(
+                &WalPath::archived(info, &plan.history, archive),
+                &control_of(&chain)?,
+                self.monitor,
+            )? {
+                BackupWal::Whole(findings) => *findings,
+                BackupWal::Lacking(why) => return Err(self.unreachable(why, "choose another backup with -i")),
+                BackupWal::Foreign(why) => return Err(self.foreign(why)),
+            },
+        };
+        plan.ensure_pause(findings.snapshot, info.last_record_lsn);
+        Ok(Plan { segments: findings.segments, ..plan })
+    }
+
+    fn no_archive(&self) -> Error {
+        self.unreachable(
+            "a backup file comes with no WAL archive",
+            "name its catalog with -B and its id with -i",
+        )
+    }
+
+    /// The way to the target itself, through the archive.
+    pub(super) fn route(&mut self) -> Result<(Route, Choice)> {
+        if self.archive.is_none() {
+            return Err(self.no_archive());
+        }
+        self.read_index()?;
+        self.check_history_files()?;
+        match self.target {
+            Target::Time(time) => self.route_to_moment(Moment::At(time)),
+            Target::Latest | Target::Immediate => self.route_to_moment(Moment::End),
+            Target::Xid(_) | Target::Lsn(_) | Target::Name(_) => self.route_to_mark(),
+        }
+    }
+
+    fn route_to_moment(&mut self, moment: Moment) -> Result<(Route, Choice)> {
+        let (question, target) = (self.question(moment), self.target.clone());
+        let aim = Aim { exclusive: self.request.exclusive, ..Aim::at(&target) };
+        if !self.facts.backups.iter().any(|backup| question.admits(backup)) {
+            return Err(self.too_early(None));
+        }
+        'choice: loop {
+            let mut choice = self.choose(&question)?;
+            if choice.line.is_diverged {
+                return Err(self.diverged(choice.line));
+            }
+            for id in choice.backups.clone() {
+                match self.attempt_with_heirs(&id, &choice, aim)? {
+                    Attempt::Found(route) => {
+                        if route.ending != Ending::Target && self.finds_rollback(choice.line, moment)? {
+                            continue 'choice;
+                        }
+                        choice
+                            .reasons
+                            .push(self.backup_reason(&id, "is the newest on that history before the target"));
+                        return Ok((*route, choice));
                     }
-                    Some(last) if matches!(self.target, Target::Latest | Target::Time(_)) => (last, true),
-                    Some(_) => return Ok(Attempt::Absent(findings.reach(info))),
+                    Attempt::Blocked(_, error) => return Err(error),
+                    Attempt::Differs => {
+                        self.facts.set_apart(&id, choice.line.timeline);
+                        continue 'choice;
+                    }
+                    Attempt::TooEarly | Attempt::Absent(_) => {}
                 }
             }
-        };
-        Ok(Attempt::Found(Box::new(Route { chain, history, stop, is_end, findings })))
+            return Err(self.too_early(Some(choice.line)));
+        }
     }
 
-    pub(super) fn route(&self) -> Result<Route> {
-        let pairs = self.pairs()?;
-        self.check_histories(&pairs)?;
-        match self.target {
-            Target::Time(_) | Target::Latest => self.most_recent(pairs),
-            _ => self.first_with_target(pairs),
+    /// Where the archive ends before the moment, the next backup may show that the server had been rolled back.
+    fn finds_rollback(&mut self, line: Line, moment: Moment) -> Result<bool> {
+        let next = self.facts.first_after(line, moment.time()).filter(|next| next.is_usable);
+        let Some(id) = next.map(|next| next.id.clone()) else { return Ok(false) };
+        let differs = self.differs(&self.open(self.candidates.listing().get(&id)?)?)?;
+        if differs {
+            self.facts.set_apart(&id, line.timeline);
         }
+        Ok(differs)
+    }
+
+    /// A primary that crashes never archives its last segment, but the timeline that forks from it begins with a
+    /// copy of that.
+    fn attempt_with_heirs(&self, id: &BackupId, choice: &Choice, aim: Aim<'_>) -> Result<Attempt> {
+        let attempt = self.attempt(id, &self.history(choice.line), aim)?;
+        let Some(reached) = attempt.end_of_wal() else { return Ok(attempt) };
+        let forks =
+            choice.heirs.iter().filter_map(|heir| Some((self.history(*heir).ancestors.last()?.1, *heir)));
+        let Some((fork, heir)) = forks.max().filter(|(fork, _)| *fork > reached) else { return Ok(attempt) };
+        Ok(match self.attempt(id, &self.history(heir), Aim { limit: fork, ..aim })? {
+            Attempt::Found(mut route) => {
+                if route.ending == Ending::Archive {
+                    route.ending = Ending::KnownWal;
+                }
+                Attempt::Found(route)
+            }
+            blocked @ Attempt::Blocked(..) if matches!(self.target, Target::Time(_)) => blocked,
+            _ => attempt,
+        })
     }
 
     /// A timeline whose history file is lost or damaged may be the one that production moved to.
-    fn check_histories(&self, pairs: &[(&Control, TimelineHistory)]) -> Result<()> {
-        let newest_known = pairs.iter().map(|(_, history)| history.timeline).max();
-        let (mut unexplained, archive) = (None, self.candidates.archive());
-        for timeline in self.index.timelines().filter(|timeline| Some(*timeline) > newest_known) {
-            let is_contradicted = |archive: &Archive| archive.contradicts_history(self.index, timeline);
-            if self.index.history(timeline).ancestors.is_empty()
-                || archive.as_ref().map_or(Ok(false), is_contradicted)?
-            {
-                unexplained = Some(timeline);
-            }
-        }
-        let message = |timeline: TimelineId| {
-            format!(
-                "the archive has WAL of timeline {timeline}, but no intact {}",
-                timeline.history_file_name()
-            )
+    fn check_history_files(&self) -> Result<()> {
+        let Some(archive) = &self.archive else { return Ok(()) };
+        let is_reachable = |timeline: &TimelineId| {
+            let branch = self.facts.branch(Line::archived(*timeline));
+            branch.is_some_and(|branch| self.facts.backups.iter().any(|backup| backup.leads_to(branch)))
         };
-        match (unexplained, self.timeline) {
-            (Some(timeline), Some(Timeline::Latest)) => Err(unreachable(
-                self.target,
-                message(timeline),
-                "put that file back, or name another timeline",
-            )),
-            (Some(timeline), None) => {
-                tracing::warn!("{}, so that timeline is not considered", message(timeline));
-                Ok(())
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// For a transaction, a name or an LSN: the newest backup from which it is found.
-    fn first_with_target(&self, mut pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
-        // For each timeline, the end of the last backup tried. The WAL after that has been searched.
-        let mut searched_from = HashMap::new();
-        let (mut blocked, mut absent, mut tried) = (None, None, Vec::new());
-        while !pairs.is_empty() {
-            let (backup, history) = pairs.remove(0);
-            let (timeline, give_up_at) =
-                (history.timeline, searched_from.insert(history.timeline, backup.info.stop_lsn));
-            match self.attempt(backup, history, give_up_at) {
-                Ok(Attempt::Found(route)) => return self.check_unambiguous(*route, pairs),
-                Ok(Attempt::TooEarly) => tried.push(backup),
-                Ok(Attempt::Absent(reach)) => absent = absent.or(Some(reach)),
-                // A transaction ends once on a timeline, so it may still be found before the gap. A name or
-                // an LSN that is found elsewhere might not be the one that is meant.
-                Err(error @ Error::Refused { .. }) if matches!(self.target, Target::Xid(_)) => {
-                    blocked = blocked.or(Some(error));
-                    pairs.retain(|(_, history)| history.timeline == timeline);
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Err(blocked.unwrap_or_else(|| match absent {
-            Some(reach) => {
-                unreachable(self.target, "it is not in the WAL that follows any backup considered", reach)
-            }
-            None => too_early(self.target, &tried),
-        }))
-    }
-
-    /// Timelines that have parted use the same transaction ids and positions for different things.
-    fn check_unambiguous(&self, route: Route, others: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
-        let owner = route.history.timeline_at(Lsn(route.stop.end.0 - 1));
-        let mut seen = std::collections::HashSet::new();
-        for (backup, history) in
-            others.into_iter().filter(|_| self.timeline.is_none() && *self.target != Target::Immediate)
-        {
-            let timeline = history.timeline;
-            let may_differ = timeline > route.history.timeline && !history.contains(owner, route.stop.end);
-            if may_differ
-                && seen.insert(timeline)
-                && matches!(self.attempt(backup, history, None), Ok(Attempt::Found(_)))
+        let newest_known = self.index.timelines().rfind(is_reachable);
+        let newest_known = newest_known.max(self.facts.backups.iter().map(|backup| backup.timeline).max());
+        for timeline in self.index.timelines().rev().take_while(|timeline| Some(*timeline) > newest_known) {
+            if !self.index.history(timeline).ancestors.is_empty()
+                && !archive.contradicts_history(&self.index, timeline)?
             {
-                let why = format!("timelines {} and {timeline} each have one", route.history.timeline);
-                return Err(unreachable(
-                    self.target,
-                    why,
-                    "name the one that is meant with --recovery-target-timeline",
-                ));
-            }
-        }
-        Ok(route)
-    }
-
-    /// For a time, or the end. The newest backup's timeline counts, unless it has nothing after the target
-    /// and another came into use only after it had fallen silent: then production had moved there. One that
-    /// was in use at the same time is somebody's test.
-    fn most_recent(&self, mut pairs: Vec<(&Control, TimelineHistory)>) -> Result<Route> {
-        let mut best: Option<Box<Route>> = None;
-        let mut tried = Vec::new();
-        while !pairs.is_empty() {
-            let (backup, history) = pairs.remove(0);
-            let timeline = history.timeline;
-            let Attempt::Found(route) = self.attempt(backup, history, None)? else {
-                tried.push(backup);
                 continue;
-            };
-            let is_settled = best.is_none() && !route.is_end;
-            if best
-                .as_ref()
-                .is_none_or(|best| route.time() > best.time() && route.parted_at(best) > best.time())
-            {
-                best = Some(route);
             }
-            let may_compete = |other: TimelineId| match self.timeline {
-                None => *self.target != Target::Latest && other > backup.info.timeline && other != timeline,
-                Some(Timeline::Latest) => other > timeline,
-                Some(_) => false,
-            };
-            pairs.retain(|(_, history)| !is_settled && may_compete(history.timeline));
+            let file = timeline.history_file_name();
+            let message = format!("the archive has WAL of timeline {timeline}, but no intact {file}");
+            match self.request.timeline {
+                Some(Timeline::Latest) => {
+                    return Err(self.unreachable(message, "put that file back, or name another timeline"));
+                }
+                None => tracing::warn!("{message}, so that timeline cannot be followed"),
+                Some(_) => {}
+            }
         }
-        best.map(|route| *route).ok_or_else(|| too_early(self.target, &tried))
+        Ok(())
     }
+
+    pub(super) fn diverged(&self, line: Line) -> Error {
+        let id = self.facts.taken_on(line).find(|backup| self.question(Moment::End).admits(backup));
+        let id =
+            id.or(self.facts.taken_on(line).next()).map(|backup| backup.id.to_string()).unwrap_or_default();
+        let timeline = line.timeline;
+        self.unreachable(
+            format!(
+                "the WAL of backup {id} differs from what the archive has under the same names: its server was \
+                 rolled back, or is a copy that stayed on timeline {timeline}"
+            ),
+            format!(
+                "-i {id} --recovery-target-stop=immediate gives that backup as it is, and \
+                 --recovery-target-timeline={timeline} without -i follows the archive"
+            ),
+        )
+    }
+
+    /// No backup that leads to `line` ends before the target.
+    pub(super) fn too_early(&self, line: Option<Line>) -> Error {
+        let (question, branch) = (self.question(Moment::End), line.and_then(|line| self.facts.branch(line)));
+        let admitted = self.facts.backups.iter().filter(|backup| question.admits(backup));
+        let backups: Vec<_> =
+            admitted.filter(|backup| branch.is_none_or(|branch| backup.leads_to(branch))).collect();
+        let Some(oldest) = backups.last() else {
+            let name = line.map(|line| self.facts.name(line)).unwrap_or_default();
+            return self.unreachable(
+                format!("no backup that could reach it lies on the history of {name}"),
+                "`pgthaw show --archive` lists the timelines, and --recovery-target-timeline selects one",
+            );
+        };
+        let which = if backups.len() == 1 {
+            format!("backup {} ends", oldest.id)
+        } else {
+            "every backup ends".into()
+        };
+        let (id, time, lsn) = (&oldest.id, server_time(oldest.since), oldest.stop_lsn);
+        self.unreachable(
+            format!("{which} after it"),
+            format!("the earliest point of backup {id} is {time} (LSN {lsn})"),
+        )
+    }
+
+    pub(super) fn along(&self, route: Route, mut choice: Choice) -> Plan {
+        self.report(&route);
+        let Route { chain, history, stop, ending, findings, warnings } = route;
+        choice.warnings.extend(warnings);
+        // The server must follow the timeline of the last segment, or it would not ask for that segment.
+        let timeline = findings.segments.last().map_or(chain.info().timeline, |last| last.timeline);
+        let is_plain_restore = self.target == Target::Latest
+            && matches!(self.request.purpose, Purpose::Restore | Purpose::Send)
+            && self.request.action.is_none_or(|action| action == Action::Promote);
+        let goal = match ending {
+            Ending::Archive if is_plain_restore && timeline == history.timeline => Goal::ArchiveEnd,
+            Ending::KnownWal if is_plain_restore && findings.segments.is_empty() => Goal::BackupEnd,
+            _ => Goal::Record(stop),
+        };
+        let ancestors =
+            history.ancestors.into_iter().take_while(|(ancestor, _)| *ancestor < timeline).collect();
+        let mut plan = Plan {
+            history: TimelineHistory { timeline, ancestors },
+            segments: findings.segments,
+            limits: findings.limits,
+            tablespaces_created: findings.creations,
+            is_diverged: false,
+            ..Plan::at_backup(chain, self.archive.clone(), self.request, &self.target, goal)
+        };
+        plan.ensure_pause(findings.snapshot, stop.lsn);
+        conclude(plan, choice)
+    }
+
+    /// With the user's own `restore_command` there is no WAL to look into, so this takes the newest backup that is
+    /// sure to end before the target.
+    fn unproven(&self) -> Result<Plan> {
+        let backups = self.candidates.newest_first()?;
+        let precedes = |backup: &&Control| match self.target {
+            Target::Time(time) => backup.info.earliest_time() <= time,
+            Target::Lsn(lsn) => backup.info.last_record_lsn <= lsn,
+            Target::Xid(xid) if backups.len() > 1 => {
+                let first_after = backup.info.recovery_xid;
+                u32::try_from(xid).map_or(xid, |xid| xid_near(first_after, xid)) >= first_after
+            }
+            _ => true,
+        };
+        if matches!(self.target, Target::Name(_)) && backups.len() > 1 {
+            let why = "with --restore-command, its backup cannot be looked for";
+            return Err(self.unreachable(why, "name the backup with -i"));
+        }
+        // The server would refuse to stop within a backup's WAL, as it must at a value that was printed for it.
+        let printed = self.printed_for().into_iter().next();
+        let backup =
+            printed.or(backups.iter().copied().find(precedes)).ok_or_else(|| self.too_early(None))?;
+        let target = if printed.is_some() { &Target::Immediate } else { &self.target };
+        tracing::warn!(
+            "with --restore-command, pgthaw cannot check that {} is reachable from backup {}, nor where the WAL creates tablespaces",
+            self.target,
+            backup.info.id
+        );
+        let mut plan =
+            Plan::at_backup(self.open(backup)?, self.archive.clone(), self.request, target, Goal::Unproven);
+        plan.reasons.push(self.backup_reason(&backup.info.id, "is the newest that ends before the target"));
+        Ok(plan)
+    }
+
+    /// Whether an LSN is where some timeline forks.
+    pub(super) fn is_switchpoint(&self, lsn: Lsn) -> bool {
+        self.facts.branches.iter().any(|branch| branch.history.ancestors.iter().any(|(_, fork)| *fork == lsn))
+    }
+}
+
+fn conclude(plan: Plan, choice: Choice) -> Plan {
+    for warning in &choice.warnings {
+        tracing::warn!("{warning}");
+    }
+    Plan { reasons: choice.reasons, ..plan }
 }

@@ -81,9 +81,13 @@ pub struct Request {
     pub target: Option<Target>,
     /// Stop just before a time, transaction or LSN, not just after.
     pub exclusive: bool,
-    /// By default the backup's own, or the one on which the target lies.
+    /// By default, the one that production was on.
     pub timeline: Option<Timeline>,
     pub action: Option<Action>,
     /// The server fetches WAL with this command, not from the catalog.
     pub restore_command: Option<String>,
+    /// This comes from [`Plan::pinned`](super::Plan::pinned), so its LSN is that of a record, and is not taken for
+    /// one that `show` has printed. Whoever stores such a request sets this again.
+    #[serde(skip)]
+    pub is_pinned: bool,
 }

@@ -1,7 +1,9 @@
 //! A plan as the settings and files that make a server carry it out.
 
-use pgthaw_catalog::WalFile;
-use pgthaw_pgformat::{RecoveryLimits, TimelineId};
+use std::collections::{BTreeMap, BTreeSet};
+
+use pgthaw_catalog::{ArchiveIndex, WalFile};
+use pgthaw_pgformat::{RecoveryLimits, TimelineHistory, TimelineId, paths};
 
 use super::request::{Target, Timeline, server_time};
 use super::{Goal, Plan};
@@ -25,6 +27,17 @@ pub const RECOVERY_SETTINGS: &[&str] = &[
     "recovery_target_xid",
 ];
 
+/// What a recovering server runs, in its data directory. It explains itself.
+pub const SCRIPT: &str = include_str!("pgthaw_recovery.sh");
+pub const SCRIPT_FILE: &str = "pgthaw_recovery.sh";
+/// The `recovery_end_command` that removes the settings and the script.
+pub const END_COMMAND: &str = "sh pgthaw_recovery.sh end";
+
+/// Whether a history file is one of the script's, which stand for other servers' timelines.
+pub(crate) fn is_stub_history(text: &[u8]) -> bool {
+    text.starts_with(b"# pgthaw:") && !text.trim_ascii_end().contains(&b'\n')
+}
+
 /// Beyond this many timelines, gaps between their history files are not filled.
 const MAX_FILLED_TIMELINE: u32 = 10_000;
 
@@ -36,19 +49,22 @@ pub(crate) fn shell_word(word: &str) -> String {
 }
 
 impl Plan {
-    /// The settings for archive recovery. `fetch` is the command for the catalog's archive, if the WAL is
-    /// not all in `pg_wal` already. `config` is the server's, for limits that must be raised.
+    /// The settings for archive recovery. `fetch` is the `restore_command`, unless all that is needed is in
+    /// `pg_wal`. `config` is the server's, for limits that must be raised.
     pub fn settings(&self, fetch: Option<String>, config: &ServerConfig) -> Vec<(&'static str, String)> {
-        let is_fetching = fetch.is_some();
+        let is_fetching = fetch.is_some() && !self.segments.is_empty();
         let command = self.request.restore_command.clone().or(fetch).unwrap_or("exit 1".into());
         let timeline = match (&self.goal, self.request.timeline) {
             (Goal::Unproven, Some(Timeline::Latest)) => "latest".into(),
             (Goal::Unproven, Some(Timeline::Number(number))) => number.to_string(),
+            // It is shown no timeline but those of the plan, and later its primary's.
+            (_, None | Some(Timeline::Latest)) if self.is_open_ended() => "latest".into(),
             _ if self.history.timeline == self.chain.info().timeline => "current".into(),
             _ => self.history.timeline.to_string(),
         };
         let mut settings = vec![("restore_command", command), ("recovery_target_timeline", timeline)];
         let target = match (&self.goal, &self.target) {
+            _ if self.is_open_ended() => None,
             (Goal::Record(point), _) => Some(("recovery_target_lsn", point.lsn.to_string())),
             (Goal::ArchiveEnd, _) | (_, Target::Latest) => None,
             // The server's own "immediate" needs one more record than the backup has.
@@ -85,30 +101,66 @@ impl Plan {
         limits.filter(is_too_low).map(|((name, needed), _)| (name, needed.to_string())).collect()
     }
 
-    /// The history files to put in `pg_wal`, beside any that the backup has. A server takes the first
-    /// number without one for its new timeline, so none below the archive's newest may be left out.
-    pub fn history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
-        let archive = match &self.archive {
-            Some(archive) if archive.is_present()? => archive,
-            _ => return Ok(Vec::new()),
-        };
-        let (index, own) = (archive.index()?, self.chain.info().timeline);
-        let newest = index.timelines().next_back().unwrap_or(own).0;
-        let filled = (own.0..=newest.min(own.0.saturating_add(MAX_FILLED_TIMELINE))).skip(1).map(TimelineId);
-        let mut files = Vec::new();
-        for timeline in filled
-            .chain(index.timelines().filter(|timeline| *timeline > own))
-            .collect::<std::collections::BTreeSet<_>>()
-        {
-            let rebuilt = || {
-                let line = |(parent, fork): &(_, _)| format!("{parent}\t{fork}\trebuilt by pgthaw\n");
-                index.history(timeline).ancestors.iter().map(line).collect::<String>().into_bytes()
-            };
-            files.push((
-                timeline.history_file_name(),
-                archive.read_text(WalFile::History(timeline))?.unwrap_or_else(rebuilt),
-            ));
+    fn index(&self) -> Result<ArchiveIndex> {
+        match &self.archive {
+            Some(archive) if archive.is_present()? => Ok(archive.index()?),
+            _ => Ok(ArchiveIndex::default()),
         }
-        Ok(files)
+    }
+
+    fn newest_timeline(&self, index: &ArchiveIndex) -> TimelineId {
+        let newest = index.timelines().fold(self.newest_backed_up, TimelineId::max);
+        newest.min(TimelineId(self.history.timeline.0.saturating_add(MAX_FILLED_TIMELINE)))
+    }
+
+    /// The highest timeline that is in use. The recovered server's own must come after it.
+    pub(crate) fn taken_timeline(&self) -> Result<TimelineId> {
+        Ok(self.newest_timeline(&self.index()?))
+    }
+
+    fn history_file(&self, history: &TimelineHistory) -> Result<(String, Vec<u8>)> {
+        let archived = match &self.archive {
+            Some(archive) => archive.read_text(WalFile::History(history.timeline))?,
+            None => None,
+        };
+        let line = |(parent, fork): &(_, _)| format!("{parent}\t{fork}\trebuilt by pgthaw\n");
+        let rebuilt = || history.ancestors.iter().map(line).collect::<String>().into_bytes();
+        Ok((history.timeline.history_file_name(), archived.unwrap_or_else(rebuilt)))
+    }
+
+    /// The history files of the timelines that recovery enters, to put in `pg_wal` beside the backup's own.
+    pub(crate) fn own_history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
+        let ancestors = &self.history.ancestors;
+        let timelines = ancestors.iter().map(|(timeline, _)| *timeline).chain([self.history.timeline]);
+        let entered = timelines.enumerate().filter(|(_, timeline)| *timeline > self.chain.info().timeline);
+        let history =
+            |(depth, timeline)| TimelineHistory { timeline, ancestors: ancestors[..depth].to_vec() };
+        entered.map(|entry| self.history_file(&history(entry))).collect()
+    }
+
+    /// The same for a server that cannot ask which timelines are taken. It takes the first number without a
+    /// history file for its own, so none below the newest may be left out.
+    pub fn history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
+        let (index, own) = (self.index()?, self.chain.info().timeline);
+        let mut files: BTreeMap<String, Vec<u8>> = self.own_history_files()?.into_iter().collect();
+        let filled = (own.0..=self.newest_timeline(&index).0).skip(1).map(TimelineId);
+        for timeline in filled.chain(index.timelines().filter(|timeline| *timeline > own)) {
+            if !files.contains_key(&timeline.history_file_name()) {
+                files.extend([self.history_file(&index.history(timeline))?]);
+            }
+        }
+        Ok(files.into_iter().collect())
+    }
+
+    /// The files that tell a server not to archive the WAL that it is given. The last segment of a STREAM backup is
+    /// cut short, and would keep the source's whole one out of the archive, or be refused for ever.
+    pub fn archived_marks(&self, are_segments_given: bool) -> Vec<String> {
+        let info = self.chain.info();
+        let last = info.last_segment();
+        let mut segments = BTreeSet::from_iter(info.stream.then_some(last));
+        if are_segments_given {
+            segments.extend(&self.segments);
+        }
+        segments.iter().map(|name| format!("{}/archive_status/{name}.done", paths::WAL_DIRECTORY)).collect()
     }
 }

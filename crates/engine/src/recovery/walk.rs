@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use pgthaw_catalog::{self as catalog, Archive, BackupInfo, Chain, SegmentReader};
 use pgthaw_pgformat::wal::{Decoder, Record, SegmentName};
-use pgthaw_pgformat::{Lsn, TimelineHistory, paths};
+use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory, TimelineId, paths};
 
 use crate::{Monitor, Result};
 
@@ -12,10 +12,8 @@ pub(crate) struct WalPath<'a> {
     pub(crate) info: &'a BackupInfo,
     pub(crate) history: &'a TimelineHistory,
     pub(crate) archive: Option<&'a Archive>,
-    /// Another source of segments, which serves where the archive has none.
+    /// Another source of segments, which is asked first.
     pub(crate) own: &'a dyn Fn(SegmentName) -> catalog::Result<Option<SegmentReader<'a>>>,
-    /// That source is a running server's: it is asked first, and read no further than needed.
-    pub(crate) is_own_preferred: bool,
 }
 
 /// Why a walk ended.
@@ -63,7 +61,57 @@ pub(crate) fn in_image(
     SegmentReader::new(Box::new(ImageFile { chain: chain.clone(), file, offset: 0 }), name, true, label)
 }
 
-impl WalPath<'_> {
+/// The same, but not the last segment, which is cut at the backup's end. The others are whole, and are the backup's
+/// for certain, whatever the archive has under their names.
+pub(crate) fn whole_in_image(
+    chain: &std::sync::Arc<Chain>,
+    name: SegmentName,
+) -> catalog::Result<Option<SegmentReader<'static>>> {
+    if name < chain.info().last_segment() { in_image(chain, name) } else { Ok(None) }
+}
+
+/// The backup's copy of `pg_control`.
+pub(crate) fn control_of(chain: &Chain) -> Result<ControlFile> {
+    Ok(ControlFile::parse(&chain.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default())?)
+}
+
+impl<'a> WalPath<'a> {
+    /// A path through the archive alone.
+    pub(crate) fn archived(info: &'a BackupInfo, history: &'a TimelineHistory, archive: &'a Archive) -> Self {
+        Self { info, history, archive: Some(archive), own: &|_| Ok(None) }
+    }
+
+    /// The timelines that may have the segment which begins at `start`, the newest first, each with the position
+    /// at which the path leaves it. A timeline's first segment repeats its parent's WAL up to the fork. Failing
+    /// that segment, the parent's own will do, but only up to the fork.
+    fn holders(&self, start: Lsn) -> impl Iterator<Item = (TimelineId, Lsn)> {
+        let size = self.info.cluster.segment_size;
+        let stretches = self.history.stretches().into_iter().rev();
+        stretches
+            .filter(move |(_, stretch)| size.segment_start(stretch.start) <= start && start < stretch.end)
+            .map(|(timeline, stretch)| (timeline, stretch.end))
+    }
+
+    /// Opens the segment that begins at `start`, and says how far it is on the path. If it is the archive's, its
+    /// name is added to `archived`.
+    pub(crate) fn open(
+        &self,
+        start: Lsn,
+        archived: &mut Vec<SegmentName>,
+    ) -> catalog::Result<Option<(SegmentReader<'a>, Lsn)>> {
+        for (timeline, limit) in self.holders(start) {
+            let name = self.info.cluster.segment_size.name(timeline, start);
+            if let Some(reader) = (self.own)(name)? {
+                return Ok(Some((reader, limit)));
+            }
+            if let Some(reader) = self.archive.map_or(Ok(None), |archive| archive.open_segment(name))? {
+                archived.push(name);
+                return Ok(Some((reader, limit)));
+            }
+        }
+        Ok(None)
+    }
+
     /// Shows `visit` each record until it has seen enough or the WAL ends.
     pub(crate) fn walk(
         &self,
@@ -94,37 +142,15 @@ impl WalPath<'_> {
     ) -> catalog::Result<Option<End>> {
         let size = self.info.cluster.segment_size;
         let start = size.segment_start(decoder.wanted());
-        // A timeline's first segment repeats its parent's WAL up to the fork. Failing that segment, the
-        // parent's own will do, but only up to the fork.
-        let mut stretches = self.history.stretches();
-        stretches.retain(|(_, stretch)| size.segment_start(stretch.start) <= start && start < stretch.end);
-        let proper =
-            size.name(stretches.last().map_or(self.history.timeline, |(timeline, _)| *timeline), start);
-        let mut found = None;
-        for (timeline, stretch) in stretches.iter().rev() {
-            let name = size.name(*timeline, start);
-            let own = self.is_own_preferred.then(|| (self.own)(name)).transpose()?.flatten();
-            let archived = self
-                .archive
-                .filter(|_| own.is_none())
-                .map(|archive| archive.open_segment(name))
-                .transpose()?
-                .flatten();
-            segments.extend(archived.is_some().then_some(name));
-            if let Some(reader) =
-                own.or(archived).map_or_else(|| (self.own)(name), |reader| Ok(Some(reader)))?
-            {
-                found = Some((reader, stretch.end));
-                break;
-            }
-        }
-        let Some((mut reader, limit)): Option<(_, Lsn)> = found else {
+        let proper = size.name(self.holders(start).next().map_or(self.history.timeline, |(id, _)| id), start);
+        let Some((mut reader, limit)) = self.open(start, segments)? else {
             return Ok(Some(End::Missing(proper)));
         };
         reader.check_cluster(self.info.cluster.system_id)?;
 
         let mut end = None;
-        // Read to the end in any case: the whole file is verified when the server fetches it.
+        // An archived segment is read to its end: the whole file is verified when the server fetches it.
+        let is_archived = segments.last() == Some(&reader.name);
         while let Some((address, page)) = reader.next_page()? {
             if address != decoder.wanted() {
                 continue;
@@ -134,7 +160,7 @@ impl WalPath<'_> {
                 None if visit(record).is_break() => end = Some(End::Stopped),
                 _ => {}
             });
-            if end.is_some() && self.is_own_preferred {
+            if end.is_some() && !is_archived {
                 break;
             }
             if let Err(broken) = pushed {

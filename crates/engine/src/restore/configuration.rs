@@ -7,7 +7,7 @@ use pgthaw_pgformat::paths;
 
 use crate::Result;
 use crate::archive::{SegmentEdit, SegmentRange};
-use crate::recovery::{Action, Goal, Plan, RECOVERY_SETTINGS, shell_word};
+use crate::recovery::{Action, END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE, shell_word};
 use crate::server_config::ServerConfig;
 
 const RECOVERY_CONF: &str = "probackup_recovery.conf";
@@ -83,41 +83,36 @@ pub(crate) struct Configuration<'a> {
 type Files = Vec<(Vec<u8>, Vec<u8>)>;
 
 impl Configuration<'_> {
-    /// A backup that has its own WAL can simply be started. But if the restored server archives, it needs a
-    /// timeline of its own not to collide with what the source wrote after the backup.
-    fn needs_archive_recovery(&self) -> bool {
+    /// When the server may take WAL from the archive, in the script's words.
+    fn archive_use(&self) -> &'static str {
         let (plan, info) = (self.plan, self.plan.chain.info());
-        let is_special = self.role.is_replica
-            || self.is_partial
-            || self.role.primary_conninfo.is_some()
-            || self.role.primary_slot_name.is_some();
-        is_special
-            || plan.goal != Goal::BackupEnd
-            || plan.action != Action::Promote
-            || !info.stream
-            || info.archiving && !self.role.archiving_off
+        if !plan.segments.is_empty() || plan.goal == Goal::ArchiveEnd {
+            "always"
+        } else if info.archiving && !plan.is_diverged {
+            "standby"
+        } else {
+            "never"
+        }
     }
 
-    fn fetch_command(&self) -> Option<String> {
+    fn fetch_command(&self) -> Result<String> {
         let (plan, info) = (self.plan, self.plan.chain.info());
-        let may_need_archive = !plan.segments.is_empty()
-            || plan.goal == Goal::ArchiveEnd
-            || self.role.is_replica && info.archiving;
-        if self.archive_get.is_empty() || !may_need_archive {
-            return None;
+        let first = info.cluster.segment_size.name(info.timeline, info.start_lsn);
+        let first = if info.stream { info.last_segment() } else { first };
+        let mut words =
+            vec![self.archive_use().to_owned(), first.to_string(), plan.taken_timeline()?.to_string()];
+        if !self.archive_get.is_empty() {
+            words.extend_from_slice(self.archive_get);
+            // A replica's primary can supply what the archive has lost by the time that it starts.
+            let required = if self.role.is_replica { &[] } else { &plan.segments[..] };
+            for run in required.chunk_by(|a, b| a.next(info.cluster.segment_size) == *b) {
+                words.push(format!("--require={}", SegmentRange { first: run[0], last: run[run.len() - 1] }));
+            }
+            words.extend(self.edits.iter().map(|edit| format!("--edit={edit}")));
         }
-        let mut words = self.archive_get.to_vec();
-        // A replica's primary can supply what the archive has lost by the time that it starts.
-        for run in plan
-            .segments
-            .chunk_by(|a, b| a.next(info.cluster.segment_size) == *b)
-            .filter(|_| !self.role.is_replica)
-        {
-            words.push(format!("--require={}", SegmentRange { first: run[0], last: run[run.len() - 1] }));
-        }
-        words.extend(self.edits.iter().map(|edit| format!("--edit={edit}")));
         let words: Vec<String> = words.iter().map(|word| shell_word(word)).collect();
-        Some(words.join(" ") + " --wal-file-name=%f --wal-file-path=%p")
+        // With `exec`, the script's parent is the recovering process, which it must tell from an earlier one.
+        Ok(format!("exec sh {SCRIPT_FILE} fetch %f %p {}", words.join(" ")))
     }
 
     /// With `data_directory` kept, starting the restored directory would start the source's.
@@ -160,19 +155,12 @@ impl Configuration<'_> {
         Ok(())
     }
 
-    fn settings(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
+    fn settings(&self, config: &ServerConfig) -> Result<Vec<(&'static str, String)>> {
         let (plan, role) = (self.plan, self.role);
-        let mut settings = plan.settings(self.fetch_command(), config);
-        if role.is_replica && plan.request.target.is_none() {
-            settings.retain(|(name, value)| {
-                !name.starts_with("recovery_") && (*name, &**value) != ("restore_command", "exit 1")
-            });
-            let timeline = plan
-                .request
-                .timeline
-                .filter(|_| plan.goal != Goal::Unproven)
-                .map(|_| plan.history.timeline.to_string());
-            settings.push(("recovery_target_timeline", timeline.unwrap_or("latest".into())));
+        let mut settings = plan.settings(Some(self.fetch_command()?), config);
+        if plan.action == Action::Pause && config.get("hot_standby").is_some() {
+            // A server that takes no connections promotes instead of pausing.
+            settings.push(("hot_standby", "on".into()));
         }
         let conninfo =
             role.primary_conninfo.clone().or(role.is_replica.then(|| plan.chain.info().conninfo.clone()));
@@ -180,12 +168,36 @@ impl Configuration<'_> {
         settings.extend(role.primary_slot_name.clone().map(|slot| ("primary_slot_name", slot)));
         // The WAL of an excluded database refers to pages that are not there.
         settings.extend(self.is_partial.then(|| ("ignore_invalid_pages", "on".into())));
-        // Left in place, the target would stop every standby that is later made from this server.
-        let remove = ["recovery_", "restore_command", "primary_", "ignore_invalid_pages"]
-            .map(|name| format!("-e /^{name}/d"))
-            .join(" ");
-        settings.push(("recovery_end_command", format!("sed -i {remove} {RECOVERY_CONF}")));
-        settings
+        settings.push(("recovery_end_command", END_COMMAND.into()));
+        Ok(settings)
+    }
+
+    /// Even a backup that has all its WAL goes through archive recovery. Only that gives the server a timeline of
+    /// its own, so that its WAL never has the names of what the source wrote after the backup.
+    fn arrange_recovery(&self, config: &mut ServerConfig, files: &mut Files) -> Result<()> {
+        let plan = self.plan;
+        for name in RECOVERY_SETTINGS.iter().chain(&REPLICA_SETTINGS) {
+            config.unset(name);
+        }
+        config.include_anew(RECOVERY_CONF);
+        let heading =
+            format!("# Written by pgthaw, to recover backup {} to {}.\n", plan.chain.info().id, plan.target);
+        let settings = self.settings(config)?;
+        let lines = settings.iter().flat_map(|(name, value)| setting_line(name, value.as_bytes()));
+        files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
+        files.push((SCRIPT_FILE.into(), SCRIPT.into()));
+
+        // The user's own command does not go through the script, which answers for the other timelines.
+        let needs_all = plan.request.restore_command.is_some() && !self.role.is_replica;
+        for (name, bytes) in if needs_all { plan.history_files()? } else { plan.own_history_files()? } {
+            files.push((format!("{}/{name}", paths::WAL_DIRECTORY).into(), bytes));
+            files.push((format!("{}/archive_status/{name}.done", paths::WAL_DIRECTORY).into(), Vec::new()));
+        }
+        let marks = plan.archived_marks(self.archive_get.is_empty());
+        files.extend(marks.into_iter().map(|path| (path.into(), Vec::new())));
+        let signal = if self.role.is_replica { "standby.signal" } else { "recovery.signal" };
+        files.push((signal.into(), Vec::new()));
+        Ok(())
     }
 
     pub(crate) fn files(&self) -> Result<Files> {
@@ -198,31 +210,8 @@ impl Configuration<'_> {
         let has_wal = plan.chain.info().stream;
         if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
             own.arrange(has_wal, &mut config, &mut files);
-        } else if self.needs_archive_recovery() {
-            RECOVERY_SETTINGS.iter().chain(&REPLICA_SETTINGS).for_each(|name| config.unset(name));
-            config.include_anew(RECOVERY_CONF);
-            let heading = format!(
-                "# Written by pgthaw, to recover backup {} to {}.\n",
-                plan.chain.info().id,
-                plan.target
-            );
-            let lines = self
-                .settings(&config)
-                .into_iter()
-                .flat_map(|(name, value)| setting_line(name, value.as_bytes()));
-            files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
-            // A replica must learn of timelines from its primary, not follow any that the archive has.
-            for (name, bytes) in plan.history_files()?.into_iter().filter(|_| !self.role.is_replica) {
-                files.push((format!("{}/{name}", paths::WAL_DIRECTORY).into(), bytes));
-                files.push((
-                    format!("{}/archive_status/{name}.done", paths::WAL_DIRECTORY).into(),
-                    Vec::new(),
-                ));
-            }
-            files.push((
-                if self.role.is_replica { "standby.signal" } else { "recovery.signal" }.into(),
-                Vec::new(),
-            ));
+        } else {
+            self.arrange_recovery(&mut config, &mut files)?;
         }
         files.extend(config.changed_files().map(|(path, bytes)| (path.to_vec(), bytes)));
         Ok(files)

@@ -108,6 +108,9 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     let generated = configuration.files()?;
     configuration.warn_of_shared_archive()?;
     if options.dry_run {
+        for reason in &plan.reasons {
+            tracing::info!("{reason}");
+        }
         tracing::info!("Dry run: backup {} would be restored into {}", info.id, placement.pgdata.display());
         return Ok(());
     }

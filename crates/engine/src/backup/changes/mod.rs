@@ -9,7 +9,9 @@ mod summaries;
 mod wal;
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
+use jiff::Timestamp;
 use pgthaw_catalog::{Archive, BackupInfo, Chain, Entry, Mode};
 use pgthaw_pgformat::paths::{self, Fork, RelationFile};
 use pgthaw_pgformat::wal::RelationId;
@@ -74,6 +76,7 @@ pub(super) struct Finder<'a> {
     pub(super) control: &'a ControlFile,
     pub(super) info: &'a BackupInfo,
     pub(super) parent: &'a BackupInfo,
+    pub(super) parent_image: &'a Arc<Chain>,
     pub(super) history: &'a TimelineHistory,
     pub(super) archive: Option<&'a Archive>,
     pub(super) waiter: Waiter<'a>,
@@ -95,10 +98,11 @@ impl Finder<'_> {
             .collect::<Result<_>>()?;
         let changed: Option<Vec<u64>> = stats.iter().flatten().map(|stat| stat.changed).collect();
         let why = "SFTP does not show whether the data directory was restored since the parent, as the source PRO does";
-        Ok(changed
-            .ok_or_else(|| unknown(mode, why))?
-            .iter()
-            .any(|time| *time as i64 > self.parent.time().as_second()))
+        let changed = changed.ok_or_else(|| unknown(mode, why))?;
+        // Against a parent from the future, no change would show.
+        let taken = self.parent.taken_at();
+        let is_misdated = taken.duration_since(Timestamp::now()).as_mins() > 0;
+        Ok(is_misdated || changed.iter().any(|time| *time as i64 > taken.as_second()))
     }
 
     fn by(&self, mode: Mode) -> Result<Changes> {
@@ -120,6 +124,9 @@ impl Finder<'_> {
                     mode,
                     format!("the data directory was restored or copied after backup {}", parent.id),
                 ))
+            }
+            _ if self.has_parted_from_parent()? => {
+                Err(unknown(mode, format!("backup {} is not part of this server's history", parent.id)))
             }
             Mode::Ptrack => self.by_ptrack(),
             _ if self.use_summaries => self.by_summaries(),

@@ -14,7 +14,8 @@ use pgthaw_pgformat::wal::{Event, SegmentName};
 use super::{Changes, Finder, unknown};
 use crate::Result;
 use crate::backup::source::SourceFile;
-use crate::recovery::walk::{End, WalPath};
+use crate::history::continuity::{Extent, Link, link};
+use crate::recovery::walk::{End, WalPath, whole_in_image};
 
 struct Sequential<'a>(Box<dyn SourceFile + 'a>, u64);
 
@@ -32,16 +33,39 @@ impl Finder<'_> {
         Ok(self.archive.map_or(Ok(false), |archive| archive.contains(WalFile::Segment(first)))?)
     }
 
-    /// The segment in which this backup starts is still being written, so it comes from the server. That
-    /// also proves that the archive's WAL leads to this very server, and not to a copy that has diverged.
+    /// A segment in the server's `pg_wal`, if it still has it.
     fn live_segment(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader<'_>>> {
         let path = Path::new(paths::WAL_DIRECTORY).join(name.to_string());
-        let is_wanted = name == self.info.cluster.segment_size.name(self.info.timeline, self.info.start_lsn);
-        match is_wanted.then(|| self.files.open(&path)) {
-            Some(Ok(Some(file))) => {
+        match self.files.open(&path) {
+            Ok(Some(file)) => {
                 SegmentReader::new(Box::new(Sequential(file, 0)), name, true, path.display().to_string())
             }
             _ => Ok(None),
+        }
+    }
+
+    /// The segment in which this backup starts is still being written, so it comes from the server. That also
+    /// proves that the archive's WAL leads to this very server. So does any that waits to be archived, since the
+    /// archive may be refusing it for having another server's under that name.
+    fn unarchived_segment(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader<'_>>> {
+        let status = Path::new(paths::WAL_DIRECTORY).join(format!("archive_status/{name}.ready"));
+        let is_current = name == self.info.cluster.segment_size.name(self.info.timeline, self.info.start_lsn);
+        if is_current || matches!(self.files.stat(&status), Ok(Some(_))) {
+            self.live_segment(name)
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Whether the parent's WAL differs from the server's, or where the server no longer has it, the archive's.
+    pub(super) fn has_parted_from_parent(&self) -> Result<bool> {
+        let live = |name| self.live_segment(name);
+        let (info, history, archive) = (self.parent, self.history, self.archive);
+        let path = WalPath { info, history, archive, own: &live };
+        match link(self.parent_image, &path, Extent::Whole, self.waiter.monitor)? {
+            Link::Continues => Ok(false),
+            Link::Differs => Ok(true),
+            Link::Unknown => Ok(self.parent.diverged),
         }
     }
 
@@ -57,14 +81,11 @@ impl Finder<'_> {
                 size.segment_start(info.start_lsn),
             )?;
         }
-        let live = |name| self.live_segment(name);
-        let path = WalPath {
-            info: parent,
-            history: self.history,
-            archive: Some(archive),
-            own: &live,
-            is_own_preferred: true,
+        let live = |name| match whole_in_image(self.parent_image, name)? {
+            None => self.unarchived_segment(name),
+            own => Ok(own),
         };
+        let path = WalPath { info: parent, history: self.history, archive: Some(archive), own: &live };
         let (mut changes, mut is_minimal) = (Changes::default(), false);
         let mut has_parents_end = parent.from_standby || parent.stop_lsn > info.start_lsn;
         let walk = path.walk(self.waiter.monitor, |record| {

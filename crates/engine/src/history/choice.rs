@@ -1,0 +1,243 @@
+//! The choice of a history and of the backups to reach it from: a pure function over [`Facts`].
+//!
+//! 1. The user's words narrow the histories down ([`contenders`]).
+//! 2. Of those, the one that beats every other is production ([`contest`]). If there is none, the choice is
+//!    refused.
+//! 3. The backups that lead to it and end before the target are offered, the newest data first.
+
+use jiff::Timestamp;
+use pgthaw_catalog::{BackupId, Clock};
+use pgthaw_pgformat::Lsn;
+
+use super::contest::{self, Winner};
+use super::facts::{Backup, Branch, Facts, Line};
+use crate::recovery::Timeline;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Moment {
+    /// That of the newest backup.
+    NewestBackup,
+    At(Timestamp),
+    /// After everything that is archived.
+    End,
+}
+
+impl Moment {
+    pub(crate) fn time(self) -> Timestamp {
+        if let Moment::At(time) = self { time } else { Timestamp::MAX }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Question {
+    pub(crate) moment: Moment,
+    pub(crate) timeline: Option<Timeline>,
+    pub(crate) backup: Option<BackupId>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Choice {
+    pub(crate) line: Line,
+    /// In the order in which to try them. There are none if each ends after the target.
+    pub(crate) backups: Vec<BackupId>,
+    /// Timelines that forked from this one and had no commit of their own yet. Each repeats its WAL up to the
+    /// fork, of which the archive may have no other copy.
+    pub(crate) heirs: Vec<Line>,
+    pub(crate) reasons: Vec<String>,
+    /// One for each other history that could be meant.
+    pub(crate) warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Refusal {
+    pub(crate) why: String,
+    pub(crate) hint: String,
+}
+
+impl Question {
+    /// Whether the user's words, and the time, leave this backup to start from.
+    pub(crate) fn admits(&self, backup: &Backup) -> bool {
+        let is_named = self.backup.as_ref() == Some(&backup.id);
+        let may_precede = match (self.moment, backup.clock) {
+            (Moment::NewestBackup | Moment::End, _) => true,
+            (Moment::At(time), Clock::Right) => backup.since <= time,
+            // The commits that follow it in the WAL can show that it was before the target.
+            (Moment::At(_), Clock::Ahead) => true,
+            (Moment::At(time), Clock::Behind) => is_named && backup.since <= time,
+        };
+        backup.is_usable && may_precede && (is_named || self.backup.is_none())
+    }
+}
+
+/// Whether production has been backed up twice on other histories since this one was last heard of. It is
+/// then neither read nor mentioned, or every old test would be for ever.
+fn is_superseded(branch: &Branch, facts: &Facts, moment: Moment) -> bool {
+    let last_backup = facts.taken_on(branch.line).map(|backup| backup.time).max();
+    let last_heard_of = branch.last_archived.max(last_backup);
+    let is_later = |backup: &&Backup| {
+        backup.clock == Clock::Right && backup.time <= moment.time() && Some(backup.time) > last_heard_of
+    };
+    facts.backups.iter().filter(is_later).nth(1).is_some()
+}
+
+/// The histories among which the choice is made. Where there are several, their activity must be known.
+pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
+    let mut admitted = facts.backups.iter().filter(|backup| question.admits(backup));
+    let newest = admitted.next();
+    let agrees_with_newest =
+        admitted.next().is_none_or(|second| Some(second.line()) == newest.map(Backup::line));
+    let is_newest = |branch: &&Branch| Some(branch.line) == newest.map(Backup::line);
+    let mut branches: Vec<&Branch> = facts.branches.iter().collect();
+    match question.timeline {
+        Some(Timeline::Number(number)) => {
+            branches.retain(|branch| branch.line.timeline == number);
+            let is_reachable = |branch: &&Branch| {
+                facts.backups.iter().any(|backup| question.admits(backup) && backup.leads_to(branch))
+            };
+            branches.sort_by_key(|branch| (!is_reachable(branch), branch.line.is_diverged));
+            branches.truncate(1);
+        }
+        Some(Timeline::Current) => branches.retain(is_newest),
+        None if question.moment == Moment::NewestBackup && agrees_with_newest => branches.retain(is_newest),
+        None | Some(Timeline::Latest) => {}
+    }
+    let is_reachable = |branch: &Branch| newest.is_some_and(|newest| newest.leads_to(branch));
+    if question.backup.is_some() {
+        branches.retain(|branch| is_reachable(branch));
+    }
+    let is_current = |branch: &&Branch| !is_superseded(branch, facts, question.moment);
+    if branches.iter().any(is_current) {
+        branches.retain(is_current);
+    }
+    branches.iter().map(|branch| branch.line).collect()
+}
+
+/// The winner of a contest between two, if there is one, and why.
+fn compare(a: &Branch, b: &Branch, facts: &Facts, moment: Moment) -> (Option<Line>, String) {
+    let (elder, newcomer) = contest::by_age(a, b, facts);
+    let (winner, reason) = contest::judge(elder, newcomer, facts, moment.time());
+    let reason =
+        reason.replace("{elder}", &facts.name(elder.line)).replace("{newcomer}", &facts.name(newcomer.line));
+    match winner {
+        Winner::Elder => (Some(elder.line), reason),
+        Winner::Newcomer => (Some(newcomer.line), reason),
+        Winner::Neither => (None, reason),
+    }
+}
+
+/// Whether `other` had, by `moment`, anything that `chosen` lacks, or had set out on a way of its own.
+fn could_be_meant(other: &Branch, chosen: &Branch, facts: &Facts, moment: Timestamp) -> bool {
+    let lacks = |end: Lsn| other.line.is_diverged || !chosen.history.contains(other.line.timeline, end);
+    let has_begun = contest::birth(other, facts).is_some_and(|born| born <= moment);
+    let mut commits = other.activity.commits.iter().filter(|commit| commit.time <= moment);
+    let mut backups = facts.taken_on(other.line).filter(|backup| backup.time <= moment);
+    commits.any(|commit| lacks(Lsn(commit.lsn.0.saturating_add(1))))
+        || backups.any(|backup| lacks(backup.stop_lsn))
+        || has_begun && (lacks(Lsn(0)) || chosen.line.is_diverged)
+}
+
+/// The option that selects `line`, for the question that was asked.
+fn option(line: Line, facts: &Facts, question: &Question) -> String {
+    match facts.taken_on(line).find(|backup| backup.is_usable) {
+        Some(newest) if question.moment == Moment::NewestBackup => format!("-i {}", newest.id),
+        _ => facts.option(line),
+    }
+}
+
+fn even(branches: &[&Branch], facts: &Facts, question: &Question) -> Refusal {
+    let mut doubts = Vec::new();
+    let mut lines = Vec::new();
+    for (position, a) in branches.iter().enumerate() {
+        for b in &branches[position + 1..] {
+            if let (None, reason) = compare(a, b, facts, question.moment) {
+                doubts.push(reason);
+                lines.extend([a.line, b.line]);
+            }
+        }
+    }
+    if doubts.is_empty() {
+        doubts.push("each history was overtaken by another".into());
+        lines.extend(branches.iter().map(|branch| branch.line));
+    }
+    lines.sort();
+    lines.dedup();
+    let options: Vec<String> = lines.into_iter().map(|line| option(line, facts, question)).collect();
+    Refusal {
+        why: format!("it is not clear which history is meant: {}", doubts.join("; ")),
+        hint: format!("choose one with {}", options.join(" or ")),
+    }
+}
+
+pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refusal> {
+    let branches: Vec<&Branch> =
+        contenders(facts, question).into_iter().filter_map(|line| facts.branch(line)).collect();
+    if branches.is_empty() {
+        let why = match question.timeline {
+            Some(Timeline::Number(number)) => {
+                format!("no backup that could reach it lies on the history of timeline {number}")
+            }
+            _ => "no backup could reach it".into(),
+        };
+        return Err(Refusal { why, hint: "`pgthaw show --archive` lists the timelines".into() });
+    }
+    let others = |line: Line| branches.iter().copied().filter(move |other| other.line != line);
+    let beats_all = |branch: &&Branch| {
+        others(branch.line).all(|other| compare(branch, other, facts, question.moment).0 == Some(branch.line))
+    };
+    let Some(chosen) = branches.iter().copied().find(beats_all) else {
+        return Err(even(&branches, facts, question));
+    };
+
+    let mut choice = Choice {
+        line: chosen.line,
+        backups: Vec::new(),
+        heirs: Vec::new(),
+        reasons: Vec::new(),
+        warnings: Vec::new(),
+    };
+    let (name, moment) = (facts.name(chosen.line), question.moment.time());
+    if branches.len() == 1 {
+        let is_named =
+            question.backup.is_some() || question.timeline.is_some_and(|named| named != Timeline::Latest);
+        let why = if is_named { "the options leave no other" } else { "no other is in use" };
+        choice.reasons.push(format!("The history is {name}: {why}"));
+    }
+    for other in others(chosen.line) {
+        let (_, reason) = compare(chosen, other, facts, question.moment);
+        let other_name = facts.name(other.line);
+        choice.reasons.push(format!("The history is {name}, and not {other_name}: {reason}"));
+        if could_be_meant(other, chosen, facts, moment) {
+            let option = option(other.line, facts, question);
+            choice.warnings.push(format!("following {name}, since {reason}; {option} selects {other_name}"));
+        }
+        let is_child =
+            other.history.ancestors.last().is_some_and(|(parent, _)| *parent == chosen.line.timeline);
+        let is_unused = other.activity.commits.iter().all(|commit| commit.time > moment);
+        if is_child && is_unused && !other.line.is_diverged {
+            choice.heirs.push(other.line);
+        }
+    }
+    for backup in facts.backups.iter().filter(|backup| question.admits(backup)) {
+        if backup.leads_to(chosen) {
+            choice.backups.push(backup.id.clone());
+        } else if choice.backups.is_empty() {
+            choice.reasons.push(format!("Backup {} is newer, but does not lead to {name}", backup.id));
+        }
+    }
+    if question.moment == Moment::NewestBackup && question.backup.is_none() {
+        choice.warnings.extend(rollback_warning(facts, chosen.line));
+    }
+    Ok(choice)
+}
+
+/// Without an archive, a server that was rolled back shows only in a backup that starts before the last one did.
+fn rollback_warning(facts: &Facts, line: Line) -> Option<String> {
+    let mut backups = facts.taken_on(line).filter(|backup| backup.is_usable);
+    let (newest, previous) = (backups.next()?, backups.next()?);
+    (newest.start_lsn < previous.start_lsn && newest.stop_lsn < previous.stop_lsn).then(|| {
+        format!(
+            "the server went back to an earlier state before backup {}; -i {} selects the state that it left",
+            newest.id, previous.id
+        )
+    })
+}

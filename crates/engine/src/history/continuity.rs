@@ -1,0 +1,193 @@
+//! Proving by content that archived WAL continues a backup.
+//!
+//! Two servers write different WAL under the same names when one is a copy of the other that was started
+//! without a recovery, or the same server rolled back. A STREAM backup has its own records to compare with the
+//! archive's. An ARCHIVE backup has a copy of one record, its checkpoint, and knows where it must end.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use pgthaw_catalog::{
+    self as catalog, ArchiveIndex, BackupId, BackupInfo, Chain, Instance, Listing, SegmentReader,
+};
+use pgthaw_pgformat::wal::{Event, Record};
+use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory};
+
+use crate::recovery::walk::{WalPath, control_of, in_image};
+use crate::recovery::{BackupWal, backup_wal};
+use crate::{Error, Monitor, Result};
+
+/// How some WAL relates to a backup's own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Link {
+    /// It has the same records, up to the backup's end.
+    Continues,
+    /// It has other records.
+    Differs,
+    /// It does not have the backup's end.
+    Unknown,
+}
+
+/// Sums up the records that lie wholly inside one segment and begin before some position.
+#[derive(PartialEq, Eq)]
+struct Digest {
+    hash: blake3::Hash,
+    /// Where the last of them ends.
+    end: Option<Lsn>,
+}
+
+fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
+    let mut hasher = blake3::Hasher::new();
+    let mut end = None;
+    let see = |record: &Record<'_>| {
+        if record.lsn < limit {
+            hasher.update(&record.lsn.0.to_le_bytes()).update(&record.checksum().to_le_bytes());
+            end = Some(record.end);
+        }
+    };
+    reader.copy(true, see, |_| Ok::<_, catalog::Error>(()))?;
+    Ok(Digest { hash: hasher.finalize(), end })
+}
+
+/// Compares the segment that begins at `start`.
+fn compare(chain: &Arc<Chain>, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
+    let info = chain.info();
+    let own = || in_image(chain, info.cluster.segment_size.name(info.timeline, start));
+    let (Some((archived, _)), Some(whole)) = (path.open(start, &mut Vec::new())?, own()?) else {
+        return Ok(Link::Unknown);
+    };
+    let theirs = match digest(archived, info.stop_lsn) {
+        Err(catalog::Error::Damaged { .. }) => return Ok(Link::Unknown),
+        other => other?,
+    };
+    if digest(whole, info.stop_lsn)? == theirs {
+        return Ok(Link::Continues);
+    }
+    // A partial segment may be the same as far as it goes.
+    let as_far = theirs.end.unwrap_or_default().min(info.stop_lsn);
+    let is_beginning = own()?.map(|own| digest(own, as_far)).transpose()?.is_some_and(|ours| ours == theirs);
+    Ok(if is_beginning { Link::Unknown } else { Link::Differs })
+}
+
+/// How much of a STREAM backup's WAL is compared.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Extent {
+    Whole,
+    /// Enough to notice a server that has parted from the archive's, though not an archive that mixes the two.
+    LastSegment,
+}
+
+/// Compares a backup's WAL with what `path` has in its place.
+pub(crate) fn link(
+    chain: &Arc<Chain>,
+    path: &WalPath<'_>,
+    extent: Extent,
+    monitor: &Monitor,
+) -> Result<Link> {
+    let (info, size) = (chain.info(), chain.info().cluster.segment_size);
+    if !info.stream {
+        return Ok(match backup_wal(path, &control_of(chain)?, monitor)? {
+            BackupWal::Whole(_) => Link::Continues,
+            BackupWal::Lacking(_) => Link::Unknown,
+            BackupWal::Foreign(_) => Link::Differs,
+        });
+    }
+    // A timeline that forks in the last segment may have been restored from this very backup. It has a copy of that
+    // segment, and says nothing about the earlier ones.
+    let is_forked = path.history.timeline_at(info.last_segment().next(size).start(size).unwrap_or_default())
+        != info.timeline;
+    let segments = if extent == Extent::Whole && !is_forked { usize::MAX } else { 1 };
+    let last = size.segment_start(Lsn(info.stop_lsn.0.saturating_sub(1)));
+    let earlier = |start: &Lsn| start.0.checked_sub(size.bytes()).map(Lsn);
+    let starts = std::iter::successors(Some(last), earlier);
+    let mut link = Link::Unknown;
+    for start in starts.take_while(|start| *start >= size.segment_start(info.start_lsn)).take(segments) {
+        monitor.check()?;
+        let found = match compare(chain, path, start) {
+            // Whoever needs that segment will meet the damage, and name it.
+            Err(catalog::Error::Damaged { .. }) => Link::Unknown,
+            other => other?,
+        };
+        match found {
+            Link::Differs => return Ok(found),
+            _ if start == last => link = found,
+            _ => {}
+        }
+    }
+    Ok(link)
+}
+
+/// The backups whose WAL is known to differ from the archive's. Those that were not marked when they were taken are
+/// compared, from the newest of each timeline down to the first that the archive does not contradict.
+pub(crate) fn diverged_backups(
+    instance: &Instance,
+    listing: &Listing,
+    index: &ArchiveIndex,
+    monitor: &Monitor,
+) -> Result<HashSet<BackupId>> {
+    let archive = instance.archive();
+    let mut diverged = HashSet::new();
+    let mut settled = HashSet::new();
+    for backup in listing.usable() {
+        let info = &backup.info;
+        let last = info.last_segment();
+        // An ARCHIVE backup that has a sequence number was proven before it was published.
+        let is_in_doubt = (info.stream || info.sequence == 0)
+            && !settled.contains(&info.timeline)
+            && index.archived_at(last).is_some();
+        let compare = || {
+            let layers = listing.ancestry(backup).map(|layer| instance.open_backup(layer).map(Arc::new));
+            let chain = Arc::new(Chain::new(layers.collect::<catalog::Result<_>>()?)?);
+            let history = TimelineHistory::root(info.timeline);
+            link(&chain, &WalPath::archived(chain.info(), &history, &archive), Extent::LastSegment, monitor)
+        };
+        let differs = match is_in_doubt.then(compare) {
+            Some(Ok(link)) => link == Link::Differs,
+            Some(Err(Error::Catalog(catalog::Error::Damaged { .. }))) | None => false,
+            Some(Err(error)) => return Err(error),
+        };
+        if info.diverged || differs {
+            diverged.insert(info.id.clone());
+        } else if is_in_doubt || !info.stream {
+            settled.insert(info.timeline);
+        }
+    }
+    Ok(diverged)
+}
+
+/// Is shown the archive's records from an ARCHIVE backup's start, and tells whether they are that backup's.
+pub(crate) struct Proof<'a> {
+    info: &'a BackupInfo,
+    control: &'a ControlFile,
+    has_checkpoint: bool,
+}
+
+impl<'a> Proof<'a> {
+    /// `control` is the backup's copy of `pg_control`.
+    pub(crate) fn new(info: &'a BackupInfo, control: &'a ControlFile) -> Self {
+        let is_outside = !(info.start_lsn..info.stop_lsn).contains(&control.checkpoint_lsn);
+        Self { info, control, has_checkpoint: is_outside }
+    }
+
+    /// Returns what is wrong, once the record that should end the backup has been shown.
+    pub(crate) fn see(&mut self, record: &Record<'_>, event: Option<&Event>) -> Option<&'static str> {
+        if let Some(Event::Checkpoint { checkpoint, .. }) = event
+            && record.lsn == self.control.checkpoint_lsn
+        {
+            let ours = self.control.checkpoint;
+            let next_xid = if self.info.from_standby { checkpoint.next_xid } else { ours.next_xid };
+            self.has_checkpoint = *checkpoint == Checkpoint { next_xid, ..ours };
+        }
+        let is_its_end = record.end == self.info.stop_lsn
+            && (self.info.from_standby || event == Some(&Event::BackupEnd { start: self.info.start_lsn }));
+        if record.end < self.info.stop_lsn {
+            None
+        } else if !self.has_checkpoint {
+            Some("its checkpoint is not there")
+        } else if !is_its_end {
+            Some("its end is not there")
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! What is known about an instance's histories.
+
+use jiff::Timestamp;
+use pgthaw_catalog::{BackupId, Clock, Dated};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+
+/// So many commits may still reach a primary that is being fenced, or one that has come back by mistake.
+pub(crate) const FEW_COMMITS: usize = 2;
+
+/// Names one history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Line {
+    pub(crate) timeline: TimelineId,
+    /// This is not the archive's timeline of that number, but a second one, known only from its backups.
+    pub(crate) is_diverged: bool,
+}
+
+impl Line {
+    pub(crate) fn archived(timeline: TimelineId) -> Self {
+        Self { timeline, is_diverged: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Commit {
+    pub(crate) lsn: Lsn,
+    pub(crate) time: Timestamp,
+    /// The server was stopped, or crashed, since the commit before.
+    pub(crate) follows_restart: bool,
+}
+
+/// What a timeline's own WAL shows.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Activity {
+    /// It had begun by then.
+    pub(crate) born: Option<Timestamp>,
+    /// It began when a standby was promoted, and not with a restore.
+    pub(crate) was_promoted: bool,
+    /// More than [`FEW_COMMITS`] on either side of the moment that is asked about, if it has so many.
+    pub(crate) commits: Vec<Commit>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Branch {
+    pub(crate) line: Line,
+    pub(crate) history: TimelineHistory,
+    /// When the last of its files reached the archive.
+    pub(crate) last_archived: Option<Timestamp>,
+    /// Read only where histories compete.
+    pub(crate) activity: Activity,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Backup {
+    pub(crate) id: BackupId,
+    pub(crate) is_usable: bool,
+    pub(crate) timeline: TimelineId,
+    pub(crate) start_lsn: Lsn,
+    pub(crate) stop_lsn: Lsn,
+    /// The earliest time to which it recovers, by the clock that dated it.
+    pub(crate) since: Timestamp,
+    /// The time of its data, corrected if that clock was wrong.
+    pub(crate) time: Timestamp,
+    pub(crate) clock: Clock,
+    /// The timelines whose archived WAL is known not to continue it.
+    pub(crate) differs_from: Vec<TimelineId>,
+}
+
+impl Backup {
+    pub(crate) fn new(dated: &Dated<'_>, is_usable: bool) -> Self {
+        let info = &dated.backup.info;
+        Self {
+            id: info.id.clone(),
+            is_usable,
+            timeline: info.timeline,
+            start_lsn: info.start_lsn,
+            stop_lsn: info.stop_lsn,
+            since: info.earliest_time(),
+            time: dated.time,
+            clock: dated.clock,
+            differs_from: if info.diverged { vec![info.timeline] } else { Vec::new() },
+        }
+    }
+
+    /// The history of the server that it was taken from.
+    pub(crate) fn line(&self) -> Line {
+        Line { timeline: self.timeline, is_diverged: self.differs_from.contains(&self.timeline) }
+    }
+
+    /// Whether recovery from it can follow `branch`, as far as is known.
+    pub(crate) fn leads_to(&self, branch: &Branch) -> bool {
+        if branch.line.is_diverged {
+            return self.line() == branch.line;
+        }
+        branch.history.contains(self.timeline, self.stop_lsn)
+            && !self.differs_from.contains(&branch.line.timeline)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Facts {
+    /// Those that were finished, the newest data first.
+    pub(crate) backups: Vec<Backup>,
+    /// There is one for the line of each backup.
+    pub(crate) branches: Vec<Branch>,
+}
+
+impl Facts {
+    pub(crate) fn branch(&self, line: Line) -> Option<&Branch> {
+        self.branches.iter().find(|branch| branch.line == line)
+    }
+
+    pub(crate) fn backup(&self, id: &BackupId) -> Option<&Backup> {
+        self.backups.iter().find(|backup| backup.id == *id)
+    }
+
+    /// The backups of the server that wrote `line`, the newest first.
+    pub(crate) fn taken_on(&self, line: Line) -> impl Iterator<Item = &Backup> {
+        self.backups.iter().filter(move |backup| backup.line() == line)
+    }
+
+    /// The first backup of `line` that was taken after `time`.
+    pub(crate) fn first_after(&self, line: Line, time: Timestamp) -> Option<&Backup> {
+        self.taken_on(line).filter(|backup| backup.clock == Clock::Right && backup.time > time).last()
+    }
+
+    /// Makes sure that there is a branch for `line`.
+    pub(crate) fn add_branch(
+        &mut self,
+        line: Line,
+        history: TimelineHistory,
+        last_archived: Option<Timestamp>,
+    ) {
+        if self.branch(line).is_none() {
+            self.branches.push(Branch { line, history, last_archived, activity: Activity::default() });
+        }
+    }
+
+    /// Records that the archived WAL of `timeline` does not continue a backup.
+    pub(crate) fn set_apart(&mut self, id: &BackupId, timeline: TimelineId) {
+        let Some(backup) = self.backups.iter_mut().find(|backup| backup.id == *id) else { return };
+        backup.differs_from.push(timeline);
+        let line = backup.line();
+        let known = self.branch(Line::archived(line.timeline)).map(|branch| branch.history.clone());
+        self.add_branch(line, known.unwrap_or(TimelineHistory::root(line.timeline)), None);
+    }
+
+    /// How messages name a history.
+    pub(crate) fn name(&self, line: Line) -> String {
+        match self.taken_on(line).next() {
+            Some(newest) if line.is_diverged => {
+                format!("the diverged timeline {} of backup {}", line.timeline, newest.id)
+            }
+            _ => format!("timeline {}", line.timeline),
+        }
+    }
+
+    /// The option that selects a history.
+    pub(crate) fn option(&self, line: Line) -> String {
+        match self.taken_on(line).next() {
+            Some(newest) if line.is_diverged => format!("-i {} --recovery-target-stop=immediate", newest.id),
+            _ => format!("--recovery-target-timeline={}", line.timeline),
+        }
+    }
+}

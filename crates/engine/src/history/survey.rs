@@ -1,0 +1,301 @@
+//! Reading the facts about an instance's histories from its catalog.
+//!
+//! With one history in use, no WAL is read. Where several compete, each costs its first segment and a few
+//! around the moment that is asked about.
+
+use std::ops::Range;
+
+use jiff::{SignedDuration, Timestamp};
+use pgthaw_catalog::{self as catalog, Archive, ArchiveIndex, Listing, WalFile};
+use pgthaw_pgformat::wal::{Event, Record, SegmentName, SegmentSize};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+
+use super::choice::{Question, contenders};
+use super::clock;
+use super::facts::{Activity, Backup, Commit, FEW_COMMITS, Facts, Line};
+use crate::{Monitor, Result};
+
+/// How many commits are wanted on either side of a moment.
+const WANTED: usize = FEW_COMMITS + 1;
+
+/// How many segments are read to find a last commit.
+const TAIL_SEGMENTS: usize = 32;
+
+/// What the catalog's listings say, with no activity.
+pub(crate) fn facts(listing: &Listing, index: &ArchiveIndex, now: Timestamp) -> Facts {
+    let mut facts = Facts::default();
+    let dated = listing.dated(now);
+    for timeline in index.timelines() {
+        let last_archived = index.last_archived_on(timeline).max(index.announced_at(timeline));
+        if last_archived.is_some() {
+            facts.add_branch(Line::archived(timeline), history(listing, index, timeline), last_archived);
+        }
+    }
+    for dated in &dated {
+        let backup = Backup::new(dated, listing.is_usable(dated.backup));
+        if facts.branch(backup.line()).is_none() {
+            facts.add_branch(backup.line(), history(listing, index, backup.timeline), None);
+        }
+        facts.backups.push(backup);
+    }
+    facts
+}
+
+/// The way to a timeline, by the archive's history files or else by a backup's.
+fn history(listing: &Listing, index: &ArchiveIndex, timeline: TimelineId) -> TimelineHistory {
+    let archived = index.history(timeline);
+    match listing.finished().find(|backup| backup.info.timeline == timeline) {
+        Some(backup) if archived.ancestors.is_empty() => backup.info.history(),
+        _ => archived,
+    }
+}
+
+/// The time of a commit, as far as that can be told. A commit comes after its timeline has `begun`, and before now.
+/// If its date says otherwise, the server's clock was wrong, and the time at which it was `archived` stands in.
+pub(super) fn plausible(
+    dated: Timestamp,
+    begun: Timestamp,
+    archived: Option<Timestamp>,
+) -> Option<Timestamp> {
+    let is_too_early = |time: Timestamp| begun.duration_since(time) > clock::SKEW;
+    if dated.duration_since(Timestamp::now()) > clock::SKEW {
+        archived.map(|archived| archived.min(dated))
+    } else if is_too_early(dated) {
+        archived.filter(|archived| !is_too_early(*archived))
+    } else {
+        Some(dated)
+    }
+}
+
+/// The part of a timeline that is read, and the moment that is asked about.
+struct Focus {
+    stretch: Range<Lsn>,
+    /// If the commits' dates are to be checked, when the timeline began.
+    begun: Option<Timestamp>,
+    moment: Timestamp,
+}
+
+/// The commits of some adjacent segments that are nearest to a moment.
+#[derive(Default)]
+pub(super) struct Excerpt {
+    pub(super) commits: Vec<Commit>,
+    /// The server stopped after the last of them.
+    pub(super) ends_with_restart: bool,
+}
+
+impl Excerpt {
+    fn count_by(&self, moment: Timestamp) -> usize {
+        self.commits.iter().filter(|commit| commit.time <= moment).count()
+    }
+
+    fn count_after(&self, moment: Timestamp) -> usize {
+        self.commits.len() - self.count_by(moment)
+    }
+
+    /// A commit that is dated later than one that follows it had a clock that was ahead.
+    fn precede(&mut self, time: Timestamp) {
+        for commit in &mut self.commits {
+            commit.time = commit.time.min(time);
+        }
+    }
+
+    pub(super) fn add(&mut self, lsn: Lsn, time: Timestamp, moment: Timestamp) {
+        self.precede(time);
+        if time <= moment {
+            self.commits.drain(..self.commits.len().saturating_sub(WANTED));
+        } else if self.count_after(moment) >= WANTED {
+            return;
+        }
+        self.commits.push(Commit { lsn, time, follows_restart: std::mem::take(&mut self.ends_with_restart) });
+    }
+
+    fn followed_by(mut self, mut later: Excerpt) -> Excerpt {
+        match later.commits.first_mut() {
+            Some(first) => {
+                first.follows_restart |= self.ends_with_restart;
+                self.precede(first.time);
+            }
+            None => later.ends_with_restart |= self.ends_with_restart,
+        }
+        self.commits.append(&mut later.commits);
+        Excerpt { commits: self.commits, ends_with_restart: later.ends_with_restart }
+    }
+}
+
+pub(crate) struct Survey<'a> {
+    pub(crate) archive: &'a Archive,
+    pub(crate) index: &'a ArchiveIndex,
+    pub(crate) size: SegmentSize,
+    pub(crate) monitor: &'a Monitor,
+}
+
+impl Survey<'_> {
+    /// Adds the activity of the histories that compete for the answer to a question.
+    pub(crate) fn inform(&self, facts: &mut Facts, question: &Question) -> Result<()> {
+        let lines = contenders(facts, question);
+        if lines.len() < 2 {
+            return Ok(());
+        }
+        for branch in &mut facts.branches {
+            if lines.contains(&branch.line) && !branch.line.is_diverged {
+                branch.activity = self.activity(&branch.history, question.moment.time())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Shows `visit` the records that lie wholly inside a segment. Returns `false` if it is damaged.
+    fn read(&self, name: SegmentName, visit: impl FnMut(&Record<'_>)) -> Result<bool> {
+        self.monitor.check()?;
+        let read = |reader: Option<catalog::SegmentReader<'_>>| {
+            reader.map_or(Ok(()), |reader| reader.copy(true, visit, |_| Ok(())))
+        };
+        match self.archive.open_segment(name).and_then(read) {
+            Ok(()) => Ok(true),
+            Err(catalog::Error::Damaged { .. }) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn excerpt(&self, name: SegmentName, focus: &Focus) -> Result<Excerpt> {
+        let Focus { ref stretch, begun, moment } = *focus;
+        let archived = self.index.archived_at(name).map(|(time, _)| time);
+        let mut excerpt = Excerpt::default();
+        let is_sound = self.read(name, |record| match record.event() {
+            _ if !stretch.contains(&record.lsn) => {}
+            Some(Event::TransactionEnd { time, committed: true, .. }) => {
+                let dated = Timestamp::from_microsecond(time).ok();
+                if let Some(time) = begun.map_or(dated, |begun| plausible(dated?, begun, archived)) {
+                    excerpt.add(record.lsn, time, moment);
+                }
+            }
+            Some(Event::Checkpoint { is_shutdown: true, .. }) => {
+                // The one at the fork ends the recovery with which the timeline began.
+                excerpt.ends_with_restart |= record.lsn > stretch.start;
+            }
+            _ => {}
+        })?;
+        // Damage must not make a history look abandoned, so the server counts as busy when it archived this.
+        if !is_sound && let Some(archived) = archived {
+            let lsn = name.start(self.size).unwrap_or_default().max(stretch.start);
+            for _ in 0..WANTED {
+                excerpt.add(lsn, archived, moment);
+            }
+        }
+        Ok(excerpt)
+    }
+
+    /// How many of a timeline's segments come before the first whose commits are all after `moment`.
+    fn count_until(&self, segments: &[SegmentName], focus: &Focus) -> Result<usize> {
+        let moment = focus.moment;
+        let (mut low, mut high) = (0, segments.len());
+        while low < high && moment < Timestamp::MAX {
+            let middle = low + (high - low) / 2;
+            let mut probe = middle;
+            let mut excerpt = self.excerpt(segments[probe], focus)?;
+            while excerpt.commits.is_empty() && probe + 1 < high {
+                probe += 1;
+                excerpt = self.excerpt(segments[probe], focus)?;
+            }
+            if excerpt.count_by(moment) > 0 {
+                low = probe + 1;
+            } else {
+                high = middle;
+            }
+        }
+        Ok(high)
+    }
+
+    fn activity(&self, history: &TimelineHistory, moment: Timestamp) -> Result<Activity> {
+        let segments: Vec<SegmentName> = self.index.segments_of(history.timeline).collect();
+        let own = history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork)..Lsn(u64::MAX);
+        let mut activity = self.beginning(history.timeline, segments.first().copied(), own.start)?;
+        if activity.born.is_some_and(|born| born > moment) && history.timeline > TimelineId::FIRST {
+            return Ok(activity);
+        }
+        let first_archived =
+            segments.first().and_then(|first| self.index.archived_at(*first)).map(|(time, _)| time);
+        let focus =
+            Focus { stretch: own, begun: activity.born.into_iter().chain(first_archived).min(), moment };
+        let (before, after) = segments.split_at(self.count_until(&segments, &focus)?);
+        let mut excerpt = Excerpt::default();
+        for name in before.iter().rev() {
+            excerpt = self.excerpt(*name, &focus)?.followed_by(excerpt);
+            if excerpt.count_by(moment) > WANTED {
+                break;
+            }
+        }
+        for name in after {
+            if excerpt.count_after(moment) >= WANTED {
+                break;
+            }
+            excerpt = excerpt.followed_by(self.excerpt(*name, &focus)?);
+        }
+        activity.born =
+            activity.born.into_iter().chain(excerpt.commits.first().map(|first| first.time)).min();
+        Ok(Activity { commits: excerpt.commits, ..activity })
+    }
+
+    /// When and how a timeline began. Its history file is archived at once, but a copy of the catalog may have
+    /// given that a later date.
+    fn beginning(&self, timeline: TimelineId, first: Option<SegmentName>, fork: Lsn) -> Result<Activity> {
+        let mut opening = None;
+        let mut first_commit = None;
+        let visit = |record: &Record<'_>| match record.event() {
+            _ if record.lsn < fork => {}
+            Some(Event::TransactionEnd { time, .. }) => first_commit = first_commit.or(Some(time)),
+            Some(event @ (Event::Promotion { .. } | Event::Checkpoint { .. })) if opening.is_none() => {
+                opening = Some(event);
+            }
+            _ => {}
+        };
+        if let Some(first) = first {
+            self.read(first, visit)?;
+        }
+        let (opened, was_told_to) = match opening {
+            Some(Event::Promotion { time }) => (Timestamp::from_microsecond(time).ok(), true),
+            Some(Event::Checkpoint { checkpoint, .. }) => {
+                let second = Timestamp::from_second(checkpoint.time).ok();
+                (second.and_then(|second| second.checked_add(SignedDuration::from_secs(1)).ok()), false)
+            }
+            _ => (None, false),
+        };
+        let first_commit = first_commit.and_then(|time| Timestamp::from_microsecond(time).ok());
+        let born = [opened, first_commit, self.index.announced_at(timeline)].into_iter().flatten().min();
+        Ok(Activity { born, was_promoted: was_told_to && !self.had_target(timeline)?, commits: Vec::new() })
+    }
+
+    /// A restore that has paused at its target may be told to promote as well, but its history file says so.
+    fn had_target(&self, timeline: TimelineId) -> Result<bool> {
+        let text = self.archive.read_text(WalFile::History(timeline))?;
+        Ok(text.is_some_and(|text| !text.trim_ascii_end().ends_with(b"no recovery target specified")))
+    }
+
+    /// The last archived commit along `history` within `range`.
+    pub(crate) fn last_commit(&self, history: &TimelineHistory, range: Range<Lsn>) -> Result<Tail> {
+        let mut segments = Vec::new();
+        for (timeline, stretch) in history.stretches() {
+            let overlaps = |name: &SegmentName| {
+                let start = name.start(self.size).unwrap_or_default();
+                start < stretch.end.min(range.end) && start >= self.size.segment_start(range.start)
+            };
+            let within = range.start..range.end.min(stretch.end);
+            segments
+                .extend(self.index.segments_of(timeline).filter(overlaps).map(|name| (name, within.clone())));
+        }
+        for (name, within) in segments.iter().rev().take(TAIL_SEGMENTS) {
+            let focus = Focus { stretch: within.clone(), begun: None, moment: Timestamp::MAX };
+            if let Some(last) = self.excerpt(*name, &focus)?.commits.last() {
+                return Ok(Tail::Commit(last.time));
+            }
+        }
+        Ok(if segments.len() > TAIL_SEGMENTS { Tail::NotFound } else { Tail::NoCommit })
+    }
+}
+
+pub(crate) enum Tail {
+    Commit(Timestamp),
+    NoCommit,
+    /// There is none in the segments that were read, but there are more.
+    NotFound,
+}

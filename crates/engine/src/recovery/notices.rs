@@ -1,0 +1,150 @@
+//! Telling the user where a recovery ends, and what it leaves behind.
+
+use pgthaw_catalog::BackupInfo;
+use pgthaw_pgformat::Lsn;
+
+use super::planner::Planner;
+use super::request::{Purpose, Target, Timeline, server_time};
+use super::route::{Ending, Route};
+use super::{Goal, Plan};
+use crate::history::choice::{Moment, Question};
+use crate::history::facts::Line;
+use crate::history::survey::Tail;
+use crate::{Error, Result};
+
+impl Planner<'_> {
+    pub(super) fn report(&self, route: &Route) {
+        let (info, target) = (route.chain.info(), &self.target);
+        let commit = match route.findings.reach.commit {
+            Some((xid, time)) => format!("transaction {xid} at {}", server_time(time)),
+            None => "in the backup".into(),
+        };
+        tracing::info!(
+            "Recovery to {target}: from backup {} along timeline {} to LSN {}; the last commit is {commit}",
+            info.id,
+            route.history.timeline,
+            route.stop.lsn
+        );
+        let is_past_the_wal = matches!(target, Target::Time(time) if *time > route.findings.time(info))
+            && route.ending != Ending::Target
+            && !matches!(target, Target::Time(time) if Some(*time) == info.shown_time());
+        if is_past_the_wal && !info.archiving && route.findings.segments.is_empty() {
+            tracing::warn!(
+                "the server does not archive its WAL, so this is the end of backup {}, at {}, and not {target}",
+                info.id,
+                server_time(info.time())
+            );
+        } else if is_past_the_wal {
+            tracing::warn!(
+                "{target} is after the last commit in the archive, so recovery goes to the end of the archive; \
+                 what the server has not archived yet is not included"
+            );
+        }
+    }
+
+    /// The plan is sound whatever this finds, so an archive that cannot be read is no reason to fail.
+    pub(super) fn tell_what_is_left(&mut self, plan: &Plan) -> Result<()> {
+        let is_restore = matches!(self.request.purpose, Purpose::Restore | Purpose::Send | Purpose::Replica);
+        let is_plain_mount = !is_restore && plan.goal == Goal::BackupEnd;
+        if plan.goal == Goal::Unproven || is_plain_mount || self.request.is_pinned {
+            return Ok(());
+        }
+        match self.look_beyond(plan, is_restore) {
+            Err(Error::Interrupted) => return Err(Error::Interrupted),
+            Err(error) => tracing::warn!("cannot tell whether the archive has later commits: {error}"),
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    fn look_beyond(&mut self, plan: &Plan, is_restore: bool) -> Result<()> {
+        let info = plan.chain.info();
+        if !self.archive.as_ref().map_or(Ok(false), |archive| archive.is_present())? {
+            return Ok(());
+        }
+        self.read_index()?;
+        let end = match plan.goal {
+            Goal::Record(last) => last.end,
+            Goal::BackupEnd => info.stop_lsn,
+            Goal::ArchiveEnd | Goal::Unproven => Lsn(u64::MAX),
+        };
+        let has_point = !matches!(self.target, Target::Immediate | Target::Latest);
+        let is_narrowed = self.candidates.named().is_some()
+            || self.request.timeline.is_some_and(|timeline| timeline != Timeline::Latest);
+        let production = match self.target {
+            Target::Immediate => self.production(Moment::End)?,
+            Target::Latest if is_narrowed => self.production(Moment::End)?,
+            Target::Time(time) if is_narrowed => self.production(Moment::At(time))?,
+            _ => Some(Line::archived(plan.history.timeline)),
+        };
+        let Some(production) = production else { return Ok(()) };
+        let history = self.history(production);
+        let (name, option) = (self.facts.name(production), self.facts.option(production));
+        let own = self.facts.backup(&info.id).map(|backup| backup.line());
+        if production.is_diverged {
+            if own != Some(production) {
+                tracing::warn!("production has gone on as {name}; {option} selects that");
+            }
+            return Ok(());
+        }
+        let timeline = plan.history.timeline_at(Lsn(end.0 - 1));
+        if !history.contains(timeline, end) {
+            tracing::warn!(
+                "production went on along {name}, which parts from this history; {option} follows it"
+            );
+            return Ok(());
+        }
+        if !is_restore || self.request.purpose == Purpose::Replica || plan.goal == Goal::ArchiveEnd {
+            return Ok(());
+        }
+        self.tell_of_later_commits(plan, production, end, has_point)
+    }
+
+    /// The history that was in use at a moment, whatever the user has named.
+    fn production(&mut self, moment: Moment) -> Result<Option<Line>> {
+        if self.facts.branches.len() == 1 {
+            return Ok(self.facts.branches.first().map(|branch| branch.line));
+        }
+        match self.choose(&Question { moment, timeline: None, backup: None }) {
+            Ok(choice) => Ok(Some(choice.line)),
+            Err(Error::Refused { hint, .. }) => {
+                if self.request.timeline.is_none() {
+                    tracing::warn!(
+                        "the archive has later commits in more than one history; to recover them, {hint}"
+                    );
+                }
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn tell_of_later_commits(&self, plan: &Plan, production: Line, end: Lsn, has_point: bool) -> Result<()> {
+        let (info, history) = (plan.chain.info(), self.history(production));
+        let Some(survey) = self.survey() else { return Ok(()) };
+        let later = match survey.last_commit(&history, end..Lsn(u64::MAX))? {
+            Tail::Commit(time) => format!("has later commits, up to {}", server_time(time)),
+            Tail::NotFound => "has later WAL".into(),
+            Tail::NoCommit => return Ok(()),
+        };
+        if plan.is_diverged {
+            warn_of_divergence(info, &later, production);
+        } else if has_point {
+            tracing::info!("The archive {later}, which this recovery leaves behind");
+        } else {
+            tracing::warn!(
+                "the archive {later}, which this leaves behind; --recovery-target-stop=latest recovers them"
+            );
+        }
+        Ok(())
+    }
+}
+
+fn warn_of_divergence(info: &BackupInfo, later: &str, production: Line) {
+    tracing::warn!(
+        "the archive {later}, but its WAL differs from that of backup {}; --recovery-target-timeline={} without -i \
+         follows the archive",
+        info.id,
+        production.timeline
+    );
+}

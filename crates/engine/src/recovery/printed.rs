@@ -1,0 +1,139 @@
+//! Targets that are values which `show` prints for a backup.
+//!
+//! Each must give that backup's state. Taken literally it might not: a time is printed to the second, the stop
+//! LSN is that of the first record after the backup, and without an archive there is no WAL to find either in.
+
+use jiff::{RoundMode, SignedDuration};
+use pgthaw_catalog::{BackupInfo, Clock, Control, whole_second};
+
+use super::Plan;
+use super::planner::Planner;
+use super::request::{Target, Timeline};
+use crate::history::facts::Line;
+use crate::{Error, Result};
+
+/// A backup stands for its start time only if it has no commit from much later.
+const START_TOLERANCE: SignedDuration = SignedDuration::from_secs(2);
+
+/// How a target that was printed for a backup is treated.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Treatment {
+    /// It means the backup's end.
+    End,
+    /// It is taken literally, as long as that leads through the backup.
+    LiteralThroughBackup,
+    /// It means the backup's end only if it cannot be reached otherwise.
+    LiteralIfPossible,
+}
+
+impl<'a> Planner<'a> {
+    fn treatment(&self, info: &BackupInfo) -> Option<Treatment> {
+        let has_right_clock = self.facts.backup(&info.id).is_some_and(|backup| backup.clock == Clock::Right);
+        // The second that is shown for such a backup is one in which the cluster had its state.
+        let is_exact = info.state_since.is_some() && !info.from_standby && has_right_clock;
+        match self.target {
+            Target::Lsn(lsn) if lsn == info.stop_lsn => Some(Treatment::End),
+            Target::Lsn(lsn) if lsn == info.start_lsn => {
+                let is_quiet = info.earliest_time().duration_since(info.start_time) <= START_TOLERANCE;
+                (is_quiet && self.archive.is_none()).then_some(Treatment::LiteralIfPossible)
+            }
+            _ if self.request.exclusive => None,
+            Target::Time(time) if Some(time) == info.shown_time() && !is_exact => Some(Treatment::End),
+            Target::Time(time) if [info.shown_time(), info.shown_end()].contains(&Some(time)) => {
+                Some(if has_right_clock { Treatment::LiteralThroughBackup } else { Treatment::End })
+            }
+            Target::Time(time) if time == info.earliest_time() => Some(Treatment::LiteralThroughBackup),
+            Target::Time(time) if time == whole_second(info.start_time, RoundMode::Floor) => {
+                let is_quiet = info.earliest_time().duration_since(time) <= START_TOLERANCE;
+                is_quiet.then_some(Treatment::LiteralIfPossible)
+            }
+            Target::Xid(xid) if xid == info.shown_xid() && xid > 0 => Some(Treatment::LiteralIfPossible),
+            _ => None,
+        }
+    }
+
+    /// The backups for which the target is printed, of those that the user's words allow; the newest first.
+    fn printed(&self) -> Vec<(&'a Control, Treatment)> {
+        let is_on_timeline = |info: &BackupInfo| match self.request.timeline {
+            Some(Timeline::Number(number)) => {
+                self.history(Line::archived(number)).contains(info.timeline, info.stop_lsn)
+            }
+            _ => true,
+        };
+        let backups = self.candidates.newest_first().unwrap_or_default().into_iter();
+        let allowed = backups.filter(|backup| is_on_timeline(&backup.info) && !self.request.is_pinned);
+        allowed.filter_map(|backup| Some((backup, self.treatment(&backup.info)?))).collect()
+    }
+
+    /// Those whose end the target stands for, where no WAL can be read.
+    pub(super) fn printed_for(&self) -> Vec<&'a Control> {
+        let is_within = |info: &BackupInfo, treatment| match self.target {
+            Target::Xid(_) => info.last_xid.is_some(),
+            _ => treatment == Treatment::End,
+        };
+        let printed = self.printed().into_iter();
+        printed
+            .filter(|(backup, treatment)| is_within(&backup.info, *treatment))
+            .map(|(backup, _)| backup)
+            .collect()
+    }
+
+    fn plan_for_printed(&self, backup: &Control) -> Result<Plan> {
+        let id = &backup.info.id;
+        let mut plan = self.plan_for_end_of(backup)?;
+        tracing::info!(
+            "Recovery to {}: this is shown for backup {id}, so recovery goes to its end",
+            self.target
+        );
+        plan.reasons.push(format!("The backup is {id}: the target is a value that `show` prints for it"));
+        Ok(plan)
+    }
+
+    pub(super) fn plan_for_target(&mut self) -> Result<Plan> {
+        if matches!(self.request.timeline, Some(Timeline::Number(_))) {
+            self.read_index()?;
+        }
+        let mut printed = self.printed();
+        // A start time is the least that a value can have to do with a backup.
+        printed.sort_by_key(|(_, treatment)| *treatment == Treatment::LiteralIfPossible);
+        let Some((backup, treatment)) = printed.first().copied() else {
+            let (route, choice) = self.route()?;
+            return Ok(self.along(route, choice));
+        };
+        let info = &backup.info;
+        for (other, _) in printed[1..].iter().filter(|(_, other)| *other != Treatment::LiteralIfPossible) {
+            if (other.info.timeline, other.info.stop_lsn) != (info.timeline, info.stop_lsn)
+                || other.info.diverged
+            {
+                tracing::warn!(
+                    "{} is also shown for backup {1}; -i {1} selects that",
+                    self.target,
+                    other.info.id
+                );
+            }
+        }
+        if treatment == Treatment::End {
+            return self.plan_for_printed(backup);
+        }
+        match self.route() {
+            Ok((route, choice)) => {
+                let is_apart = self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged);
+                let is_through =
+                    route.history.contains(info.timeline, info.stop_lsn) && route.stop.end >= info.stop_lsn;
+                if treatment == Treatment::LiteralIfPossible || is_through && !is_apart {
+                    return Ok(self.along(route, choice));
+                }
+                if choice.line.timeline != info.timeline || is_apart {
+                    let (name, other) = (self.facts.name(choice.line), &route.chain.info().id);
+                    tracing::warn!(
+                        "backup {} is not on {name}, which production was on; -i {other} follows that",
+                        info.id
+                    );
+                }
+                self.plan_for_printed(backup)
+            }
+            Err(Error::Refused { .. }) if !self.is_ambiguous => self.plan_for_printed(backup),
+            Err(error) => Err(error),
+        }
+    }
+}

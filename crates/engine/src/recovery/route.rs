@@ -1,0 +1,260 @@
+//! Following one backup along one history, and judging how that ends.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use jiff::{RoundMode, Timestamp};
+use pgthaw_catalog::{BackupId, BackupInfo, Chain, Clock, Control, whole_second};
+use pgthaw_pgformat::wal::{Event, SegmentName};
+use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
+
+use super::planner::Planner;
+use super::request::{Target, server_time};
+use super::search::{Aim, Findings, Point, Verdict, search};
+use super::walk::{WalPath, control_of, in_image, whole_in_image};
+use crate::history::clock::{Place, SKEW, Watch};
+use crate::history::continuity::{Extent, Link, link};
+use crate::{Error, Result};
+
+/// The header of a segment's first page, which a fork at the segment's beginning may lie behind.
+const LONG_HEADER_LEN: u64 = 40;
+
+/// What a route ends at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    Target,
+    /// The end of the archive, to which more may be added.
+    Archive,
+    /// The last of the WAL that is known to follow the backup.
+    KnownWal,
+}
+
+/// A way to the target.
+pub(super) struct Route {
+    pub(super) chain: Arc<Chain>,
+    pub(super) history: TimelineHistory,
+    pub(super) stop: Point,
+    pub(super) ending: Ending,
+    pub(super) findings: Findings,
+    pub(super) warnings: Vec<String>,
+}
+
+pub(super) enum Attempt {
+    Found(Box<Route>),
+    TooEarly,
+    /// The WAL ends cleanly without the target; with how far it goes.
+    Absent(String),
+    /// The WAL breaks off at this position.
+    Blocked(Lsn, Error),
+    /// The archive has another server's WAL under the names of the backup's own.
+    Differs,
+}
+
+impl Attempt {
+    /// Where the WAL gave out, if it did.
+    pub(super) fn end_of_wal(&self) -> Option<Lsn> {
+        match self {
+            Attempt::Found(route) if route.ending != Ending::Target => Some(route.stop.end),
+            Attempt::Blocked(reached, _) => Some(*reached),
+            _ => None,
+        }
+    }
+}
+
+/// A backup, and the WAL that is proven to follow it.
+struct Way<'a> {
+    chain: &'a Arc<Chain>,
+    control: ControlFile,
+    path: WalPath<'a>,
+}
+
+impl Planner<'_> {
+    pub(super) fn attempt(&self, id: &BackupId, history: &TimelineHistory, aim: Aim<'_>) -> Result<Attempt> {
+        let backup = self.candidates.listing().get(id)?;
+        let (chain, info) = (self.open(backup)?, &backup.info);
+        let link = match &self.archive {
+            Some(archive) if info.stream => {
+                link(&chain, &WalPath::archived(info, history, archive), Extent::Whole, self.monitor)?
+            }
+            // The search proves an ARCHIVE backup's WAL on its way.
+            Some(_) => Link::Continues,
+            None => Link::Unknown,
+        };
+        if link == Link::Differs || link == Link::Unknown && info.diverged {
+            return Ok(Attempt::Differs);
+        }
+        let is_continued = link == Link::Continues;
+        let own = |name| if is_continued { whole_in_image(&chain, name) } else { in_image(&chain, name) };
+        let archive = if is_continued { self.archive.as_ref() } else { None };
+        let path = WalPath { info, history, archive, own: &own };
+        let way = Way { chain: &chain, control: control_of(&chain)?, path };
+        let Target::Time(time) = *aim.target else { return self.follow(&way, aim) };
+
+        let is_ahead = self.facts.backup(id).is_some_and(|backup| backup.clock == Clock::Ahead);
+        if !is_ahead || info.earliest_time() <= time {
+            match self.follow(&way, aim)? {
+                Attempt::Found(route) if self.doubts_clock(&route) => {}
+                attempt => return Ok(attempt),
+            }
+        }
+        self.follow_despite_clock(&way, aim, time)
+    }
+
+    fn follow(&self, way: &Way<'_>, aim: Aim<'_>) -> Result<Attempt> {
+        let (info, history) = (way.path.info, way.path.history);
+        let (verdict, mut findings) = search(&way.path, &way.control, aim, self.monitor)?;
+        let is_for_the_end = matches!(aim.target, Target::Latest | Target::Time(_));
+        let mut warnings = Vec::new();
+        let (stop, ending) = match (verdict, findings.consistent_end(info)) {
+            (Verdict::Reached(stop), _) => (stop, Ending::Target),
+            (Verdict::Foreign(why), _) => return Err(self.foreign(why)),
+            (Verdict::AtLimit, Some(last)) if is_for_the_end => (last, Ending::KnownWal),
+            (Verdict::TooEarly | Verdict::AtLimit, _) => return Ok(Attempt::TooEarly),
+            (Verdict::Missing(segment), Some(last)) if !self.is_gap(way, segment, last, aim.target) => {
+                if !is_for_the_end {
+                    return Ok(Attempt::Absent(self.reach(&findings, info, history)));
+                }
+                (last, if way.path.archive.is_some() { Ending::Archive } else { Ending::KnownWal })
+            }
+            (broken, end) => {
+                let why = match broken {
+                    Verdict::Missing(segment) => format!("WAL segment {segment} is missing"),
+                    Verdict::Blocked(why) => why,
+                    _ => String::new(),
+                };
+                // The times that are printed for the edge of a gap are its last commit's, and the second after.
+                let known = findings.time(info);
+                let is_edge = |time: Timestamp| time <= known || time == whole_second(known, RoundMode::Ceil);
+                match (aim.target, end.and(findings.reach.boundary)) {
+                    (Target::Time(time), Some(boundary)) if is_edge(*time) => {
+                        if *time > known {
+                            warnings.push(format!(
+                                "{why}, so no commit after {} is included",
+                                server_time(known)
+                            ));
+                        }
+                        findings.cut_after(Some(boundary), info);
+                        (boundary, Ending::Target)
+                    }
+                    _ => {
+                        let reached = findings.reach.last.map_or(info.start_lsn, |last| last.end);
+                        let error = self.unreachable(why, self.reach(&findings, info, history));
+                        return Ok(Attempt::Blocked(reached, error));
+                    }
+                }
+            }
+        };
+        let (chain, history) = (way.chain.clone(), history.clone());
+        Ok(Attempt::Found(Box::new(Route { chain, history, stop, ending, findings, warnings })))
+    }
+
+    /// The backups that show how the history went on after `reached`.
+    fn backups_after<'a>(
+        &'a self,
+        history: &'a TimelineHistory,
+        reached: Lsn,
+    ) -> impl Iterator<Item = &'a Control> {
+        self.candidates.listing().finished().filter(move |backup| {
+            let info = &backup.info;
+            let is_apart = self.facts.backup(&info.id).is_some_and(|fact| fact.line().is_diverged);
+            info.start_lsn > reached && history.contains(info.timeline, info.stop_lsn) && !is_apart
+        })
+    }
+
+    /// Whether WAL that should have been archived follows `last`. A fork proves that as well as a later segment,
+    /// and so does a later backup if it is a time that must be reached.
+    fn is_gap(&self, way: &Way<'_>, missing: SegmentName, last: Point, target: &Target) -> bool {
+        let (info, history) = (way.path.info, way.path.history);
+        let size = info.cluster.segment_size;
+        let was_archiving = info.archiving || way.path.archive.is_some();
+        let has_later_backup = self.backups_after(history, last.end).next().is_some();
+        let is_time = matches!(target, Target::Time(_));
+        if is_time
+            && !was_archiving
+            && self.backups_after(history, last.end).any(|later| !later.info.archiving)
+        {
+            return false;
+        }
+        missing.start(size).is_some_and(|start| self.index.continues_after(history, size, start))
+            || history.ancestors.last().is_some_and(|(_, fork)| fork.0 > last.end.0 + LONG_HEADER_LEN)
+            || is_time && was_archiving && has_later_backup
+    }
+
+    /// Says how far recovery can go, in values that all work as targets.
+    fn reach(&self, findings: &Findings, info: &BackupInfo, history: &TimelineHistory) -> String {
+        let Some(last) = findings.consistent_end(info) else {
+            return format!(
+                "backup {} lacks WAL that it needs to become consistent; choose another",
+                info.id
+            );
+        };
+        let transaction = match findings.reach.commit {
+            Some((xid, _)) => format!("transaction {xid}"),
+            None => format!("no transaction after backup {}", info.id),
+        };
+        let time = server_time(findings.time(info));
+        let mut hint = format!("recovery is possible up to {time} ({transaction}, LSN {})", last.lsn);
+        if self.facts.branches.len() > 1 {
+            hint += &format!(" with --recovery-target-timeline={}", history.timeline);
+        }
+        hint
+    }
+
+    /// Whether the commit that ended a search for a time may have had a wrong date: something that came after it
+    /// is dated before it.
+    fn doubts_clock(&self, route: &Route) -> bool {
+        let Some(dated) = route.findings.decided_by else { return route.findings.has_clock_gone_back };
+        let size = route.chain.info().cluster.segment_size;
+        let segments = route.history.stretches().into_iter().flat_map(|(timeline, stretch)| {
+            let later = size.segment_start(route.findings.decided_at)..stretch.end;
+            self.index
+                .segments_of(timeline)
+                .filter(move |name| name.start(size).is_some_and(|at| later.contains(&at)))
+        });
+        let archived = segments.filter_map(|name| self.index.archived_at(name)).map(|(time, _)| time);
+        let backed_up =
+            self.backups_after(&route.history, route.findings.decided_at).map(|later| later.info.time());
+        let mut later = archived.chain(backed_up).chain([Timestamp::now()]);
+        route.findings.has_clock_gone_back || later.any(|time| dated.duration_since(time) > SKEW)
+    }
+
+    /// Reads all the WAL after the backup, to see every place at which the commits pass `time`.
+    fn follow_despite_clock(&self, way: &Way<'_>, aim: Aim<'_>, time: Timestamp) -> Result<Attempt> {
+        let info = way.path.info;
+        let mut watch = Watch::new(time, info.last_record_lsn, info.earliest_time());
+        way.path.walk(self.monitor, |record| {
+            if record.lsn >= aim.limit {
+                return ControlFlow::Break(());
+            }
+            if let Some(Event::TransactionEnd { time, committed: true, .. }) = record.event()
+                && let Ok(time) = Timestamp::from_microsecond(time)
+                && record.lsn >= info.stop_lsn
+            {
+                watch.see(record.lsn, time);
+            }
+            ControlFlow::Continue(())
+        })?;
+        match watch.conclude() {
+            Place::Nowhere => Ok(Attempt::TooEarly),
+            Place::After(last) => self.follow(way, Aim { dated_after: last, ..aim }),
+            Place::BeforeMisdated(last) => {
+                let mut attempt = self.follow(way, Aim::at(&Target::Lsn(last)))?;
+                if let Attempt::Found(route) = &mut attempt {
+                    route.warnings.push(format!(
+                        "the server's clock was wrong for the commits after LSN {last}, so they are left out; \
+                         --recovery-target-lsn or --recovery-target-xid reaches them"
+                    ));
+                }
+                Ok(attempt)
+            }
+            Place::Several(places) => {
+                let options: Vec<String> =
+                    places.iter().map(|lsn| format!("--recovery-target-lsn={lsn}")).collect();
+                Err(self.unreachable(
+                    "the server's clock was set back, and passed that time more than once",
+                    format!("choose one with {}", options.join(" or ")),
+                ))
+            }
+        }
+    }
+}
