@@ -15,4 +15,6 @@ pub(crate) mod clock;
 mod contest;
 pub(crate) mod continuity;
 pub(crate) mod facts;
+#[cfg(test)]
+mod model;
 pub(crate) mod survey;
