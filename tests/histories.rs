@@ -1,0 +1,351 @@
+//! Which history a recovery follows, and which backup counts as the newest, when there has been more than one.
+
+use crate::harness::{Server, World};
+
+pub(crate) const ROWS: &str = "SELECT string_agg(v, ',') FROM t";
+const LATEST: &str = "--recovery-target-stop=latest";
+
+/// Commits each row by itself, and returns the time just after.
+pub(crate) fn commit(server: &Server<'_>, values: &str) -> String {
+    for value in values.split(',') {
+        server.sql(&format!("INSERT INTO t VALUES ('{value}')"));
+    }
+    server.now()
+}
+
+/// An archiving source with the row `common`, and the streamed backup `first`.
+pub(crate) fn backed_up(world: &World) -> Server<'_> {
+    let source = world.archiving_source();
+    source.sql("CREATE TABLE t (v text)");
+    commit(&source, "common");
+    world.backup("first", "");
+    source
+}
+
+/// The rows of a private server, and what was said on the way.
+#[track_caller]
+pub(crate) fn rows_at(world: &World, options: &str) -> (String, String) {
+    let outcome = world.run(&format!("pgthaw run {options} -- psql -XAtc \"{ROWS}\"")).succeeded();
+    (outcome.stdout.trim_end().into(), outcome.stderr)
+}
+
+#[track_caller]
+pub(crate) fn assert_says(said: &str, words: &str) {
+    assert!(said.contains(words), "{words:?} is not in:\n{said}");
+}
+
+fn promoted_standby<'a>(world: &'a World, primary: &Server<'_>) -> Server<'a> {
+    let standby = world.standby(primary, "standby");
+    standby.pg_ctl("promote");
+    standby
+}
+
+#[test]
+fn a_last_commit_on_a_fenced_or_returning_primary_does_not_make_it_production() {
+    let world = World::new(15);
+    let old = backed_up(&world);
+    let before = commit(&old, "before");
+    let new = promoted_standby(&world, &old);
+    let early = commit(&new, "new-1");
+    commit(&old, "fenced");
+    old.stop();
+    let late = commit(&new, "new-2");
+    commit(&new, "new-3");
+    old.start();
+    commit(&old, "returned");
+    old.archive_wal();
+    new.archive_wal();
+
+    assert_eq!(world.recovered(&format!("--at {late}"), ROWS), "common,before,new-1,new-2");
+    assert_eq!(rows_at(&world, &format!("--at {before}")).0, "common,before");
+    assert_eq!(rows_at(&world, &format!("--at {early}")).0, "common,before,new-1");
+    let (rows, said) = rows_at(&world, LATEST);
+    assert_eq!(rows, "common,before,new-1,new-2,new-3");
+    assert_says(&said, "--recovery-target-timeline=1 selects timeline 1");
+    let (rows, said) = rows_at(&world, "--recovery-target-timeline=1");
+    assert_eq!(rows, "common,before,fenced,returned");
+    assert_says(&said, "production went on along timeline 2");
+
+    let reasons = world.run(&format!("pgthaw restore -D dry --dry-run --at {late}")).succeeded().stderr;
+    assert_says(
+        &reasons,
+        "The history is timeline 2, and not timeline 1: timeline 1 was down while timeline 2 took commits",
+    );
+    assert_says(&reasons, "The backup is first: it is the newest on that history before the target");
+}
+
+#[test]
+fn a_split_brain_is_refused_until_one_side_has_outlived_the_other() {
+    let world = World::new(18);
+    let old = backed_up(&world);
+    let new = promoted_standby(&world, &old);
+    commit(&old, "o1,o2");
+    let during = commit(&new, "n1,n2");
+    let xid = old.sql("INSERT INTO t VALUES ('o3') RETURNING pg_current_xact_id()");
+    commit(&new, "n3");
+    old.archive_wal();
+    new.archive_wal();
+    let both = "--recovery-target-timeline=1 or --recovery-target-timeline=2";
+    for target in [format!("--at {during}"), LATEST.into(), format!("--recovery-target-xid {xid}")] {
+        world.unrecoverable(&target, both);
+    }
+    assert_eq!(rows_at(&world, &format!("--at {during} --recovery-target-timeline=2")).0, "common,n1,n2");
+
+    commit(&old, "o4,o5,o6");
+    old.archive_wal();
+    assert_eq!(rows_at(&world, LATEST).0, "common,o1,o2,o3,o4,o5,o6");
+}
+
+#[test]
+fn a_test_restore_is_not_production_even_if_it_is_backed_up() {
+    let world = World::new(17);
+    let source = backed_up(&world);
+    world.ok("pgthaw restore -D test --no-sync");
+    let test = world.recover("test");
+    commit(&source, "p1");
+    let during = commit(&test, "t1,t2,t3");
+    world.backup("of-test", &format!("-D test -p {}", test.port));
+    test.archive_wal();
+    commit(&source, "p2,p3,p4");
+    source.archive_wal();
+
+    assert_eq!(rows_at(&world, &format!("--at {during}")).0, "common,p1");
+    assert_eq!(rows_at(&world, LATEST).0, "common,p1,p2,p3,p4");
+    let (rows, said) = rows_at(&world, "");
+    assert_eq!(rows, "common");
+    assert_says(&said, "-i of-test selects timeline 2");
+    assert_eq!(world.json("pgthaw check --no-connect --format json")["newest-backup"]["id"], "first");
+    world.ok("pgthaw retention --retention-redundancy 1 --delete-expired --delete-wal");
+    assert_eq!(rows_at(&world, LATEST).0, "common,p1,p2,p3,p4");
+}
+
+#[test]
+fn a_restore_says_what_it_leaves_behind_and_does_not_hide_it_from_the_next() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    commit(&source, "later");
+    source.archive_wal();
+    source.pg_ctl("-m immediate stop");
+    let said = world.run("pgthaw restore -D hasty --no-sync").succeeded().stderr;
+    assert_says(&said, "warning: the archive has later commits, up to 20");
+    assert_says(&said, LATEST);
+    let hasty = world.recover("hasty");
+    assert_eq!(hasty.sql(ROWS), "common");
+    hasty.archive_wal();
+    assert_eq!(world.recovered(LATEST, ROWS), "common,later");
+}
+
+#[test]
+fn the_last_commits_of_a_crashed_primary_are_found_in_its_successors_first_segment() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    let standby = world.standby(&source, "standby");
+    let time = commit(&source, "unarchived");
+    commit(&source, "last");
+    standby.wait_until("count(*) = 3 FROM t");
+    source.pg_ctl("-m immediate stop");
+    standby.pg_ctl("promote");
+    commit(&standby, "new");
+    standby.archive_wal();
+    world.ok("rm cat/wal/main/*.partial.zst");
+    assert_eq!(world.recovered(&format!("--at {time}"), ROWS), "common,unarchived");
+}
+
+/// Leaves `source` running on timeline 1 for the second time, with the row `second-life`.
+fn rolled_back(world: &World) -> Server<'_> {
+    let source = backed_up(world);
+    source.stop();
+    world.ok("cp -a source snapshot");
+    source.start();
+    for number in 0..6 {
+        commit(&source, &format!("lost-{number}"));
+        source.archive_wal();
+    }
+    source.stop();
+    world.ok("rm -r source && mv snapshot source");
+    source.start();
+    commit(&source, "second-life");
+    source
+}
+
+#[test]
+fn an_archive_backup_is_not_published_on_another_historys_wal() {
+    let world = World::new(15);
+    let _source = rolled_back(&world);
+    let said =
+        world.fails("pgthaw backup -i second", "differs from what the archive has under the same names");
+    assert_says(&said, "hint: this server was rolled back");
+    assert_eq!(world.statuses(), "first:OK second:ERROR");
+}
+
+#[test]
+fn an_archive_backup_whose_wal_was_replaced_is_refused_and_found_corrupt() {
+    let world = World::new(17);
+    let source = world.archiving_source();
+    source.stop();
+    world.ok("cp -a source snapshot");
+    source.start();
+    world.ok("pgthaw backup -i first");
+    source.stop();
+    // The same steps from the same files put the same kinds of record at the same positions.
+    world.ok("rm -r source cat/wal/main/* && mv snapshot source");
+    source.start();
+    world.ok("pgthaw backup -i second");
+    world.fails("pgthaw restore -i first -D refused", "differs from what the archive has");
+    world.unrecoverable("-i first --recovery-target-stop=immediate", "differs from what the archive has");
+    world.fails("pgthaw validate", "first (CORRUPT)");
+}
+
+#[test]
+fn a_backup_of_a_diverged_server_never_gets_the_archives_wal() {
+    let world = World::new(16);
+    let source = rolled_back(&world);
+    let between = source.now();
+    // Without the archive, the backup cannot be marked, just as the first release did not mark it.
+    world.ok("mv cat/wal/main aside; mkdir cat/wal/main");
+    source.sql("ALTER SYSTEM SET archive_command = 'false'; SELECT pg_reload_conf()");
+    world.backup("unmarked", "");
+    world.ok("rm -r cat/wal/main; mv aside cat/wal/main");
+    let after = source.now();
+    for target in [LATEST.into(), format!("--at {after}"), format!("-i unmarked {LATEST}")] {
+        world.unrecoverable(&target, "the WAL of backup unmarked differs from what the archive has");
+    }
+    world.unrecoverable(&format!("--at {between}"), "-i unmarked --recovery-target-stop=immediate");
+    assert_eq!(world.recovered("", ROWS), "common,second-life");
+    assert!(rows_at(&world, "--recovery-target-timeline=1").0.ends_with("lost-5"));
+    world.fails("pgthaw check --no-connect", "the WAL of backup unmarked differs from the archive's");
+    assert_says(&world.run("pgthaw validate").succeeded().stderr, "it recovers only to its own end");
+
+    // Its standby gets WAL from its primary alone.
+    world.ok("pgthaw restore -D replica -R --no-sync");
+    let replica = world.start("replica");
+    commit(&source, "streamed");
+    replica.wait_until("string_agg(v, ',') = 'common,second-life,streamed' FROM t");
+
+    let said = world.run("pgthaw backup --stream -b DELTA -i marked").succeeded().stderr;
+    assert_says(&said, "warning: the archive has other WAL under the names of this backup's");
+    world.ok("pgthaw retention --retention-redundancy 1 --wal-depth 1 --delete-expired --delete-wal");
+    assert!(rows_at(&world, "--recovery-target-timeline=1").0.ends_with("lost-5"));
+
+    // A restore gives it a timeline of its own, on which all is well again.
+    source.stop();
+    world.ok("pgthaw restore -D mended --no-sync");
+    let mended = world.recover("mended");
+    mended.sql("ALTER SYSTEM RESET archive_command; SELECT pg_reload_conf()");
+    commit(&mended, "mended");
+    mended.archive_wal();
+    assert_eq!(world.recovered(LATEST, ROWS), "common,second-life,streamed,mended");
+}
+
+#[test]
+fn pages_are_not_taken_over_from_a_backup_of_another_life() {
+    let world = World::new(17);
+    let source = backed_up(&world);
+    source.stop();
+    world.ok("cp -a source snapshot");
+    source.start();
+    commit(&source, "lost");
+    world.backup("lost", "");
+    source.archive_wal();
+    source.stop();
+    world.ok("rm -r source && mv snapshot source");
+    source.start();
+    for _ in 0..4 {
+        commit(&source, "again");
+        source.sql("SELECT pg_switch_wal()");
+    }
+    world.fails("pgthaw backup --stream -b PAGE", "backup lost is not part of this server's history");
+    world.backup("auto", "-b AUTO");
+    assert_eq!(rows_at(&world, "-i auto").0, "common,again,again,again,again");
+}
+
+#[test]
+fn a_backup_of_a_standby_is_as_old_as_its_last_commit() {
+    let world = World::new(15);
+    let source = world.source();
+    source.sql("CREATE TABLE t (v text)");
+    let standby = world.standby(&source, "standby");
+    let replayed = commit(&source, "old");
+    standby.wait_until("count(*) = 1 FROM t");
+    standby.sql("ALTER SYSTEM SET primary_conninfo = ''; SELECT pg_reload_conf()");
+    standby.wait_until("count(*) = 0 FROM pg_stat_wal_receiver");
+    source.wait_until(&format!("clock_timestamp() > {replayed}::timestamptz + '3 s'"));
+    let of_standby = format!("pgthaw backup --stream -D standby -p {}", standby.port);
+    let said = world.run(&format!("{of_standby} -i stale")).succeeded().stderr;
+    assert_says(
+        &said,
+        "warning: the standby is not connected to a primary, and has replayed no commit since",
+    );
+    world.fails("pgthaw check --no-connect --max-age 2s", "the newest good backup, stale, is too old");
+    // It was taken after this time, but its data is not too late for it.
+    assert_eq!(rows_at(&world, &format!("--at {replayed}")).0, "old");
+
+    commit(&source, "new");
+    world.backup("good", "");
+    world.ok(&format!("{of_standby} -i staler; pgthaw retention --retention-redundancy 1 --delete-expired"));
+    assert_eq!(world.statuses(), "good:OK");
+}
+
+/// A library that moves the clock of every program that loads it.
+fn clock_off_by(world: &World, days: i32) -> String {
+    let source = format!(
+        "#include <sys/syscall.h>\n#include <sys/time.h>\n#include <time.h>\n#include <unistd.h>
+         int clock_gettime(clockid_t id, struct timespec *t) {{
+           int result = syscall(SYS_clock_gettime, id, t);
+           if (id == CLOCK_REALTIME) t->tv_sec += {days} * 86400L;
+           return result;
+         }}
+         int gettimeofday(struct timeval *restrict v, void *restrict zone) {{
+           struct timespec t;
+           clock_gettime(CLOCK_REALTIME, &t);
+           *v = (struct timeval){{t.tv_sec, t.tv_nsec / 1000}};
+           return 0;
+         }}
+         time_t time(time_t *out) {{
+           struct timeval v;
+           gettimeofday(&v, 0);
+           return out ? *out = v.tv_sec : v.tv_sec;
+         }}"
+    );
+    world.ok(&format!("cc -shared -fPIC -x c -o clock{days}.so - <<'END'\n{source}\nEND"));
+    format!("LD_PRELOAD={}", world.absolute(&format!("clock{days}.so")))
+}
+
+/// Runs `during` while the server's clock is wrong. It is given the words that make a command's as wrong.
+pub(crate) fn with_wrong_clock(world: &World, server: &Server<'_>, days: i32, during: impl FnOnce(&str)) {
+    let (preload, Server { directory, port, .. }) = (clock_off_by(world, days), server);
+    server.stop();
+    world.ok(&format!("{preload} pg_ctl -D {directory} -l {directory}.log -o '-p {port}' -W start"));
+    server.wait_until("true");
+    during(&preload);
+    server.stop();
+    server.start();
+}
+
+#[test]
+fn a_clock_that_was_wrong_once_costs_no_backup_and_no_later_moment() {
+    for days in [30, -30] {
+        let world = World::new(15);
+        let source = backed_up(&world);
+        let before = commit(&source, "before");
+        with_wrong_clock(&world, &source, days, |wrong| {
+            commit(&source, "misdated");
+            world.ok(&format!("{wrong} pgthaw backup --stream -i misdated"));
+        });
+        let after = commit(&source, "after");
+        commit(&source, "last");
+        source.archive_wal();
+        assert_eq!(world.recovered(&format!("--at {after}"), ROWS), "common,before,misdated,after");
+        assert_eq!(rows_at(&world, &format!("-i first --at {after}")).0, "common,before,misdated,after");
+        let (rows, said) = rows_at(&world, &format!("--at {before}"));
+        assert_eq!(rows, "common,before");
+        assert_says(&said, "the server's clock was wrong for the commits after LSN");
+        let shown = &world.show("misdated")["recovery-time"];
+        assert_eq!(rows_at(&world, &format!("--at {shown}")).0, "common,before,misdated");
+        world.fails("pgthaw check --max-age 1h", if days > 0 { "is dated in the future" } else { "too old" });
+
+        world.backup("later", "");
+        world.ok("pgthaw check --max-age 1h; pgthaw retention --retention-redundancy 1 --delete-expired");
+        assert_eq!(world.statuses(), "later:OK");
+    }
+}

@@ -1,0 +1,190 @@
+//! What a restored server does by itself: its timeline, its archiving, its pause, and its life as a standby.
+
+use crate::harness::{ARCHIVING, Server, World, wait_for};
+use crate::histories::{ROWS, assert_says, backed_up, commit, rows_at};
+
+on_every_version!(a_standby_follows_its_primary_through_a_failover_and_past_stray_timelines);
+
+/// Commits a row, sees it archived, and returns the server's timeline.
+fn archive_row(server: &Server<'_>, value: &str) -> u32 {
+    commit(server, value);
+    let segment = server.archive_wal();
+    // A checkpoint hands the archiver any old segment that is not marked as archived.
+    server.sql("CHECKPOINT");
+    server.archive_wal();
+    assert_eq!(server.sql("SELECT failed_count FROM pg_stat_archiver"), "0");
+    u32::from_str_radix(&segment[..8], 16).unwrap()
+}
+
+fn await_rows(server: &Server<'_>, rows: &str) {
+    server.wait_until(&format!("string_agg(v, ',') = '{rows}' FROM t"));
+}
+
+#[test]
+fn every_restored_server_has_a_timeline_of_its_own_and_can_archive() {
+    let world = World::new(15);
+    let source = world.source_with("--wal-segsize=1", "");
+    source.sql("CREATE TABLE t (v text)");
+    world.backup("before-archiving", "");
+    world.append("source/postgresql.conf", ARCHIVING);
+    source.stop();
+    source.start();
+    world.backup("archiving", "");
+    archive_row(&source, "source");
+    source.stop();
+
+    // All are prepared before any is started.
+    world.ok("pgthaw restore -D rehearsal --no-sync; pgthaw restore -D real --no-sync
+              pgthaw restore -D quiet --no-sync --archive-mode=off
+              pgthaw restore -D early --no-sync -i before-archiving");
+    for (directory, timeline) in [("rehearsal", 2), ("real", 3), ("quiet", 4), ("early", 5)] {
+        let server = world.recover(directory);
+        if server.sql("SHOW archive_mode") == "off" {
+            world.append(&format!("{directory}/postgresql.auto.conf"), ARCHIVING);
+            server.stop();
+            server.start();
+        }
+        assert_eq!(archive_row(&server, directory), timeline);
+        server.stop();
+        assert_eq!(rows_at(&world, &format!("--recovery-target-timeline={timeline}")).0, directory);
+    }
+
+    world.mount("mnt", "-i archiving --keep-config");
+    assert_eq!(archive_row(&world.recover("mnt"), "mounted"), 6);
+}
+
+#[test]
+fn an_old_partial_segment_does_not_stop_a_server_from_archiving() {
+    let world = World::new(17);
+    let source = backed_up(&world);
+    let standbys = ["first", "second"].map(|directory| world.standby(&source, directory));
+    commit(&source, "one");
+    await_rows(&standbys[0], "common,one");
+    world.backup("of-standby", &format!("-D first -p {}", standbys[0].port));
+    standbys[0].sql("ALTER SYSTEM SET primary_conninfo = ''; SELECT pg_reload_conf()");
+    standbys[0].wait_until("count(*) = 0 FROM pg_stat_wal_receiver");
+    commit(&source, "two");
+    await_rows(&standbys[1], "common,one,two");
+    source.pg_ctl("-m immediate stop");
+
+    standbys[1].pg_ctl("promote");
+    assert_eq!(archive_row(&standbys[1], "second"), 2);
+    world.ok("pgthaw restore -D restored --no-sync -i of-standby");
+    assert_eq!(archive_row(&world.recover("restored"), "restored"), 3);
+    // This one has a shorter beginning of the same segment to archive. It must learn only of the timelines.
+    world.ok("cp cat/wal/main/*.history first/pg_wal");
+    standbys[0].stop();
+    world.append("first/postgresql.auto.conf", "recovery_target_timeline = current");
+    standbys[0].start();
+    standbys[0].pg_ctl("promote");
+    assert_eq!(archive_row(&standbys[0], "first"), 4);
+    world.ok("grep -q \"is another server's, and stays\" first.log");
+}
+
+fn a_standby_follows_its_primary_through_a_failover_and_past_stray_timelines(major: u32) {
+    let world = World::new(major);
+    let source = backed_up(&world);
+    let make_stray = |directory: &str, timeline| {
+        world.ok(&format!("pgthaw restore -D {directory} --no-sync -i first"));
+        let stray = world.recover(directory);
+        assert_eq!(archive_row(&stray, "stray"), timeline);
+        stray.stop();
+    };
+    make_stray("stray", 2);
+    commit(&source, "one");
+    world.backup("second", "-b DELTA");
+
+    // One is made a replica by its restore, and the other by hand from a backup that the stray timeline follows.
+    world.ok("pgthaw restore -D replica -R --no-sync; pgthaw restore -D manual --no-sync -i first; touch manual/standby.signal");
+    world.append("manual/postgresql.auto.conf", &format!("primary_conninfo = 'port={}'", source.port));
+    let [replica, manual] = ["replica", "manual"].map(|directory| world.start(directory));
+    commit(&source, "two");
+    for standby in [&replica, &manual] {
+        await_rows(standby, "common,one,two");
+    }
+
+    source.stop();
+    manual.pg_ctl("promote");
+    assert_eq!(archive_row(&manual, "three"), 3);
+    make_stray("later-stray", 4);
+    replica
+        .sql(&format!("ALTER SYSTEM SET primary_conninfo = 'port={}'; SELECT pg_reload_conf()", manual.port));
+    await_rows(&replica, "common,one,two,three");
+    for server in [&replica, &manual] {
+        server.stop();
+        server.start();
+    }
+    commit(&manual, "four");
+    await_rows(&replica, "common,one,two,three,four");
+    assert_eq!(replica.sql("SELECT pg_is_in_recovery()"), "t");
+}
+
+#[test]
+fn a_replica_outlives_an_outage_of_the_catalog() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    world.ok("pgthaw restore -D replica -R --no-sync");
+    let replica = world.start("replica");
+    source.wait_until("count(*) = 1 FROM pg_stat_replication WHERE state = 'streaming'");
+    world.ok("mv cat away; mkdir cat");
+    source.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_replication");
+    commit(&source, "one");
+    await_rows(&replica, "common,one");
+    replica.stop();
+    replica.start();
+    commit(&source, "two");
+    await_rows(&replica, "common,one,two");
+}
+
+#[test]
+fn a_server_that_cannot_pause_is_shut_down_with_a_warning() {
+    let world = World::new(15);
+    let source = world.archiving_source();
+    source.sql("CREATE TABLE t (v text); CREATE TABLE other (n int); ALTER SYSTEM SET hot_standby = off");
+    let overflow = "BEGIN; DO \\$\\$ BEGIN FOR n IN 1..100 LOOP BEGIN INSERT INTO other VALUES (n);
+                    EXCEPTION WHEN others THEN END; END LOOP; END \\$\\$; SELECT pg_sleep(600)";
+    let _open = world.spawn(&format!("exec psql -p {} -c \"{overflow}\"", source.port));
+    source.wait_until("count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    world.ok("pgthaw backup");
+    commit(&source, "one");
+    source.sql("SELECT pg_create_restore_point('during')");
+    source.sql("SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    source.sql("CHECKPOINT; SELECT pg_create_restore_point('after')");
+    source.archive_wal();
+
+    let said =
+        world.run("pgthaw restore -D during --no-sync --recovery-target-name during").succeeded().stderr;
+    assert_says(&said, "warning: the server cannot pause at the restore point \"during\"");
+    world.server("during").try_start("");
+    wait_for("the shutdown", || world.ok("pg_controldata during").contains("shut down in recovery"));
+
+    let said = world.run("pgthaw restore -D after --no-sync --recovery-target-name after").succeeded().stderr;
+    assert!(!said.contains("pause"), "{said}");
+    let paused = world.start("after");
+    paused.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
+    assert_eq!(paused.sql(ROWS), "one");
+}
+
+#[test]
+fn no_recovery_setting_is_left_whatever_was_altered_meanwhile() {
+    let world = World::new(18);
+    let source = backed_up(&world);
+    let time = commit(&source, "one");
+    commit(&source, "two");
+    source.archive_wal();
+    world.ok(&format!("pgthaw restore -D restored --no-sync --archive-mode=off --at {time}"));
+    world.mount("mnt", &format!("--at {time} --recovery-target-action=pause"));
+    for directory in ["restored", "mnt"] {
+        let server = world.start(directory);
+        server.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
+        server
+            .sql("ALTER SYSTEM SET work_mem = '8MB'; SELECT pg_reload_conf(); SELECT pg_wal_replay_resume()");
+        server.wait_until("NOT pg_is_in_recovery()");
+        let left = "SELECT string_agg(name, ',') FROM pg_file_settings WHERE name ~ '^(recovery_|restore_|work_mem)'";
+        assert_eq!(server.sql(left), "work_mem");
+        world.ok(&format!("test ! -e {directory}/pgthaw_recovery.sh"));
+        let standby = world.standby(&server, &format!("{directory}-standby"));
+        commit(&server, "three");
+        await_rows(&standby, "common,one,three");
+    }
+}
