@@ -1,5 +1,7 @@
-//! A server's life at random: changes, backups, merges, retention and promotions. Past moments are mounted and
-//! compared with what the source held then.
+//! A server's life at random: changes, backups, merges, retention and upheavals. Past moments are mounted and
+//! compared with what production held then.
+
+mod upheavals;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -33,9 +35,48 @@ const CHANGES: [&str; 17] = [
     "VACUUM FULL pg_class; CHECKPOINT",
 ];
 
+/// Begins the id of a backup that is not on production's history.
+const ASIDE: &str = "aside";
+
+#[derive(Clone, Copy)]
+enum Step {
+    Change,
+    BackUp,
+    Merge,
+    Retain,
+    Revisit,
+    SwitchOver,
+    FailOver,
+    SplitBrain,
+    TestRestore,
+    RollBack,
+    LaggingStandby,
+    ClockJump,
+}
+
+/// Each step with how often it is taken.
+const STEPS: [(Step, usize); 12] = [
+    (Step::Change, 4),
+    (Step::BackUp, 8),
+    (Step::Merge, 1),
+    (Step::Retain, 1),
+    (Step::Revisit, 12),
+    (Step::SwitchOver, 1),
+    (Step::FailOver, 1),
+    (Step::SplitBrain, 1),
+    (Step::TestRestore, 1),
+    (Step::RollBack, 1),
+    (Step::LaggingStandby, 1),
+    (Step::ClockJump, 1),
+];
+
 struct Moment {
     time: String,
     lsn: Lsn,
+    /// Only a backup that ends between this and `lsn` leads to it.
+    floor: Lsn,
+    /// Another server could be taken for production then, or its history was abandoned. It may be refused.
+    is_contested: bool,
     contents: String,
 }
 
@@ -46,6 +87,8 @@ struct Soak<'a> {
     moments: Vec<Moment>,
     counts: BTreeMap<String, usize>,
     turn: usize,
+    /// The end of the backup that was restored after the last rollback. No earlier one leads past it.
+    floor: Lsn,
 }
 
 fn stop_lsn(backup: &Value) -> Lsn {
@@ -57,9 +100,12 @@ impl Soak<'_> {
         *self.counts.entry(what.into()).or_default() += 1;
     }
 
+    /// Those on production's history.
     fn backups(&self) -> Vec<Value> {
-        let backups = self.world.json("pgthaw show --format=json")[0]["backups"].as_array().unwrap().clone();
+        let mut backups =
+            self.world.json("pgthaw show --format=json")[0]["backups"].as_array().unwrap().clone();
         assert!(backups.iter().all(|backup| backup["status"] == "OK"), "{}", self.world.statuses());
+        backups.retain(|backup| !backup["id"].as_str().unwrap().starts_with(ASIDE));
         backups
     }
 
@@ -76,8 +122,19 @@ impl Soak<'_> {
         self.server.sql("SELECT pg_current_xact_id()");
         let (contents, lsn) =
             (self.server.contents(), self.server.sql("SELECT pg_current_wal_insert_lsn()").parse().unwrap());
-        self.moments.push(Moment { time: self.server.now(), lsn, contents });
+        self.moments.push(Moment {
+            time: self.server.now(),
+            lsn,
+            floor: self.floor,
+            is_contested: false,
+            contents,
+        });
         self.server.sql("SELECT pg_current_xact_id()");
+    }
+
+    fn remember_contested(&mut self) {
+        self.remember();
+        self.moments.last_mut().unwrap().is_contested = true;
     }
 
     fn back_up(&mut self) {
@@ -103,7 +160,7 @@ impl Soak<'_> {
         self.server.wait_until("count(*) = 0 FROM pg_stat_activity WHERE application_name = 'pgbench'");
         if mode == "PTRACK" && outcome.stderr.contains("was restored or copied after") {
             self.world.ok(&format!("pgthaw delete -i {id}"));
-            return self.count("PTRACK backups refused after a promotion");
+            return self.count("PTRACK backups refused after a promotion or restore");
         }
         outcome.succeeded();
         self.count(&format!("{} backups", self.world.show(&id)["backup-mode"].as_str().unwrap()));
@@ -118,29 +175,49 @@ impl Soak<'_> {
         }
     }
 
-    fn promote(&mut self) {
-        let standby = self.world.standby(&self.server, &format!("server{}", self.turn));
-        self.change();
-        self.server.stop();
-        standby.pg_ctl("promote");
-        standby.sql("CHECKPOINT");
-        self.world.ok(&format!("rm -r {}", self.server.directory));
-        self.server = standby;
-        self.count("promotions");
-    }
-
     fn revisit(&mut self) {
-        let oldest = self.backups().iter().map(stop_lsn).min().unwrap();
-        self.moments.retain(|moment| moment.lsn > oldest);
+        let ends: Vec<Lsn> = self.backups().iter().map(stop_lsn).collect();
+        self.moments.retain(|moment| ends.iter().any(|end| (moment.floor..moment.lsn).contains(end)));
         let Some(moment) = self.rng.choice(&self.moments) else { return };
         self.server.archive_wal();
-        self.world.mount("mnt", &format!("--at {} --cache-swap-size 2", moment.time));
+        let options = format!("--at {} --cache-swap-size 2", moment.time);
+        if moment.is_contested
+            && self.world.run(&format!("pgthaw restore -D dry --dry-run --at {}", moment.time)).code == 1
+        {
+            self.world.fails(&format!("pgthaw fuse --detach --mnt-path mnt {options}"), "cannot recover to");
+            return self.count("contested moments refused");
+        }
+        let said = self.world.mount("mnt", &options);
         let copy = self.world.recover("mnt");
-        assert_eq!(copy.contents(), moment.contents, "at {}", moment.time);
+        assert_eq!(copy.contents(), moment.contents, "at {}: {said}", moment.time);
         copy.assert_balanced();
         copy.verify_and_stop();
         self.world.unmount("mnt");
         self.count("past moments mounted and compared");
+    }
+
+    fn take(&mut self, step: Step) {
+        self.turn += 1;
+        match step {
+            Step::Change => self.change(),
+            Step::BackUp => self.back_up(),
+            Step::Merge => self.merge(),
+            Step::Retain => {
+                self.world.ok(
+                    "pgthaw retention --retention-redundancy=3 --delete-expired --merge-expired --delete-wal",
+                );
+                self.count("retention runs");
+            }
+            Step::Revisit => self.revisit(),
+            Step::SwitchOver => self.switch_over(),
+            Step::FailOver => self.fail_over(),
+            Step::SplitBrain => self.split_brain(),
+            Step::TestRestore => self.restore_for_a_test(),
+            Step::RollBack => self.roll_back(),
+            Step::LaggingStandby => self.back_up_lagging_standby(),
+            Step::ClockJump => self.jump_the_clock(),
+        }
+        self.remember();
     }
 }
 
@@ -152,29 +229,47 @@ fn every_past_moment_comes_back_whatever_has_happened_since() {
     server.sql(&format!("{} CREATE TABLESPACE space LOCATION ''", crate::sources::PTRACK));
     (0..4).for_each(|number| drop(server.sql(&format!("CREATE TABLE t{number} (n int8, v text)"))));
     world.backup("first", "");
-    let mut soak =
-        Soak { world: &world, server, rng: rng(), moments: Vec::new(), counts: BTreeMap::new(), turn: 0 };
+    let mut soak = Soak {
+        world: &world,
+        server,
+        rng: rng(),
+        moments: Vec::new(),
+        counts: BTreeMap::new(),
+        turn: 0,
+        floor: Lsn(0),
+    };
     let (began, minutes) = (Instant::now(), number_in("PGTHAW_SOAK_MINUTES").unwrap_or(60));
     // One of each comes first.
-    let mut planned = [0, 1, 1, 2, 4, 1, 3, 0, 5].into_iter();
-    while planned.len() > 0 || is_long() && began.elapsed() < Duration::from_secs(60 * minutes) {
-        soak.turn += 1;
-        match planned.next().unwrap_or_else(|| {
-            soak.rng.choice([0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 2, 3, 4, 5, 5, 5, 5, 5]).unwrap()
-        }) {
-            0 => soak.change(),
-            1 => soak.back_up(),
-            2 => soak.merge(),
-            3 => {
-                world.ok(
-                    "pgthaw retention --retention-redundancy=3 --delete-expired --merge-expired --delete-wal",
-                );
-                soak.count("retention runs");
-            }
-            4 => soak.promote(),
-            _ => soak.revisit(),
-        }
-        soak.remember();
+    let first = {
+        use Step::*;
+        [
+            Change,
+            BackUp,
+            BackUp,
+            Merge,
+            SwitchOver,
+            BackUp,
+            Retain,
+            FailOver,
+            TestRestore,
+            Revisit,
+            ClockJump,
+            SplitBrain,
+            LaggingStandby,
+            RollBack,
+            Change,
+            Revisit,
+            Revisit,
+        ]
+    };
+    for step in first {
+        soak.take(step);
+    }
+    let steps: Vec<Step> =
+        STEPS.iter().flat_map(|(step, times)| std::iter::repeat_n(*step, *times)).collect();
+    while is_long() && began.elapsed() < Duration::from_secs(60 * minutes) {
+        let step = *soak.rng.choice(&steps).unwrap();
+        soak.take(step);
     }
     world.ok("pgthaw validate");
     let counts: Vec<String> = soak.counts.iter().map(|(what, count)| format!("{count} {what}")).collect();
