@@ -58,6 +58,23 @@ enum Event {
     Restart,
 }
 
+const EVERY_EVENT: [Event; 11] = {
+    use Event::*;
+    [
+        Backup,
+        Backup,
+        Backup,
+        LaggingStandby,
+        Failover,
+        SplitBrain,
+        TestRestore,
+        Restore,
+        Rollback,
+        WrongClock,
+        Restart,
+    ]
+};
+
 struct Model {
     rng: fastrand::Rng,
     now: Timestamp,
@@ -404,20 +421,7 @@ fn the_answer_is_a_state_that_production_had_then_or_a_refusal() {
         let mut model = Model::new(seed);
         let first = model.now;
         for _ in 0..model.rng.u8(1..10) {
-            use Event::*;
-            model.live_through(&[
-                Backup,
-                Backup,
-                Backup,
-                LaggingStandby,
-                Failover,
-                SplitBrain,
-                TestRestore,
-                Restore,
-                Rollback,
-                WrongClock,
-                Restart,
-            ]);
+            model.live_through(&EVERY_EVENT);
         }
         let span = model.now.duration_since(first).as_mins();
         for _ in 0..20 {

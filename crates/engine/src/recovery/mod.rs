@@ -63,8 +63,8 @@ pub struct Plan {
     pub tablespaces_created: Vec<TablespaceCreation>,
     /// The archive's WAL is another server's, so none of it may be replayed.
     pub is_diverged: bool,
-    /// The highest timeline that any of the instance's backups is on.
-    pub newest_backed_up: TimelineId,
+    /// The highest timeline that is known to be in use. A plain mount has not looked into the archive for it.
+    pub newest_timeline: TimelineId,
     /// Why this history and this backup were chosen.
     pub reasons: Vec<String>,
 }
@@ -128,7 +128,7 @@ impl Plan {
             limits: info.limits,
             tablespaces_created: info.tablespaces_created.clone(),
             is_diverged: info.diverged,
-            newest_backed_up: info.timeline,
+            newest_timeline: info.timeline,
             reasons: Vec::new(),
             chain,
         }

@@ -59,7 +59,7 @@ impl Planner<'_> {
 
     fn look_beyond(&mut self, plan: &Plan, is_restore: bool) -> Result<()> {
         let info = plan.chain.info();
-        if !self.archive.as_ref().map_or(Ok(false), |archive| archive.is_present())? {
+        if !self.has_archive()? {
             return Ok(());
         }
         self.read_index()?;

@@ -68,11 +68,18 @@ impl<'a> Planner<'a> {
             Target::Immediate => self.plan_for_newest_backup()?,
             _ => self.plan_for_target()?,
         };
-        for backup in &self.facts.backups {
-            plan.newest_backed_up = plan.newest_backed_up.max(backup.timeline);
+        if self.request.purpose != Purpose::Mount && self.has_archive()? {
+            self.read_index()?;
         }
+        let backed_up = self.facts.backups.iter().map(|backup| backup.timeline);
+        plan.newest_timeline =
+            backed_up.chain(self.index.timelines()).fold(plan.history.timeline, TimelineId::max);
         self.tell_what_is_left(&plan)?;
         Ok(plan)
+    }
+
+    pub(super) fn has_archive(&self) -> Result<bool> {
+        Ok(self.archive.as_ref().map_or(Ok(false), Archive::is_present)?)
     }
 
     pub(super) fn read_index(&mut self) -> Result<()> {
@@ -346,10 +353,10 @@ impl<'a> Planner<'a> {
         } else {
             "every backup ends".into()
         };
-        let (id, time, lsn) = (&oldest.id, server_time(oldest.since), oldest.stop_lsn);
+        let time = server_time(oldest.since);
         self.unreachable(
             format!("{which} after it"),
-            format!("the earliest point of backup {id} is {time} (LSN {lsn})"),
+            format!("the earliest point of backup {} is {time} (LSN {})", oldest.id, oldest.stop_lsn),
         )
     }
 

@@ -8,7 +8,7 @@ use pgthaw_catalog::{BackupInfo, Clock, Control, whole_second};
 
 use super::Plan;
 use super::planner::Planner;
-use super::request::{Target, Timeline};
+use super::request::{Target, Timeline, server_time};
 use crate::history::facts::Line;
 use crate::{Error, Result};
 
@@ -132,7 +132,16 @@ impl<'a> Planner<'a> {
                 }
                 self.plan_for_printed(backup)
             }
-            Err(Error::Refused { .. }) if !self.is_ambiguous => self.plan_for_printed(backup),
+            Err(Error::Refused { message, .. }) if !self.is_ambiguous => {
+                if info.from_standby && matches!(self.target, Target::Time(_)) {
+                    tracing::warn!(
+                        "{message}; backup {} has its data as of {}",
+                        info.id,
+                        server_time(info.time())
+                    );
+                }
+                self.plan_for_printed(backup)
+            }
             Err(error) => Err(error),
         }
     }

@@ -101,21 +101,13 @@ impl Plan {
         limits.filter(is_too_low).map(|((name, needed), _)| (name, needed.to_string())).collect()
     }
 
-    fn index(&self) -> Result<ArchiveIndex> {
-        match &self.archive {
-            Some(archive) if archive.is_present()? => Ok(archive.index()?),
-            _ => Ok(ArchiveIndex::default()),
-        }
+    /// The recovered server's own timeline must come after this one.
+    pub(crate) fn taken_timeline(&self) -> TimelineId {
+        self.newest_timeline.min(self.highest_filled())
     }
 
-    fn newest_timeline(&self, index: &ArchiveIndex) -> TimelineId {
-        let newest = index.timelines().fold(self.newest_backed_up, TimelineId::max);
-        newest.min(TimelineId(self.history.timeline.0.saturating_add(MAX_FILLED_TIMELINE)))
-    }
-
-    /// The highest timeline that is in use. The recovered server's own must come after it.
-    pub(crate) fn taken_timeline(&self) -> Result<TimelineId> {
-        Ok(self.newest_timeline(&self.index()?))
+    fn highest_filled(&self) -> TimelineId {
+        TimelineId(self.history.timeline.0.saturating_add(MAX_FILLED_TIMELINE))
     }
 
     fn history_file(&self, history: &TimelineHistory) -> Result<(String, Vec<u8>)> {
@@ -141,9 +133,14 @@ impl Plan {
     /// The same for a server that cannot ask which timelines are taken. It takes the first number without a
     /// history file for its own, so none below the newest may be left out.
     pub fn history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
-        let (index, own) = (self.index()?, self.chain.info().timeline);
+        let index = match &self.archive {
+            Some(archive) if archive.is_present()? => archive.index()?,
+            _ => ArchiveIndex::default(),
+        };
+        let own = self.chain.info().timeline;
+        let newest = index.timelines().fold(self.newest_timeline, TimelineId::max).min(self.highest_filled());
         let mut files: BTreeMap<String, Vec<u8>> = self.own_history_files()?.into_iter().collect();
-        let filled = (own.0..=self.newest_timeline(&index).0).skip(1).map(TimelineId);
+        let filled = (own.0..=newest.0).skip(1).map(TimelineId);
         for timeline in filled.chain(index.timelines().filter(|timeline| *timeline > own)) {
             if !files.contains_key(&timeline.history_file_name()) {
                 files.extend([self.history_file(&index.history(timeline))?]);

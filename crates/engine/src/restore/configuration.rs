@@ -95,12 +95,12 @@ impl Configuration<'_> {
         }
     }
 
-    fn fetch_command(&self) -> Result<String> {
+    fn fetch_command(&self) -> String {
         let (plan, info) = (self.plan, self.plan.chain.info());
         let first = info.cluster.segment_size.name(info.timeline, info.start_lsn);
         let first = if info.stream { info.last_segment() } else { first };
         let mut words =
-            vec![self.archive_use().to_owned(), first.to_string(), plan.taken_timeline()?.to_string()];
+            vec![self.archive_use().to_owned(), first.to_string(), plan.taken_timeline().to_string()];
         if !self.archive_get.is_empty() {
             words.extend_from_slice(self.archive_get);
             // A replica's primary can supply what the archive has lost by the time that it starts.
@@ -112,7 +112,7 @@ impl Configuration<'_> {
         }
         let words: Vec<String> = words.iter().map(|word| shell_word(word)).collect();
         // With `exec`, the script's parent is the recovering process, which it must tell from an earlier one.
-        Ok(format!("exec sh {SCRIPT_FILE} fetch %f %p {}", words.join(" ")))
+        format!("exec sh {SCRIPT_FILE} fetch %f %p {}", words.join(" "))
     }
 
     /// With `data_directory` kept, starting the restored directory would start the source's.
@@ -155,9 +155,9 @@ impl Configuration<'_> {
         Ok(())
     }
 
-    fn settings(&self, config: &ServerConfig) -> Result<Vec<(&'static str, String)>> {
+    fn settings(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
         let (plan, role) = (self.plan, self.role);
-        let mut settings = plan.settings(Some(self.fetch_command()?), config);
+        let mut settings = plan.settings(Some(self.fetch_command()), config);
         if plan.action == Action::Pause && config.get("hot_standby").is_some() {
             // A server that takes no connections promotes instead of pausing.
             settings.push(("hot_standby", "on".into()));
@@ -169,7 +169,7 @@ impl Configuration<'_> {
         // The WAL of an excluded database refers to pages that are not there.
         settings.extend(self.is_partial.then(|| ("ignore_invalid_pages", "on".into())));
         settings.push(("recovery_end_command", END_COMMAND.into()));
-        Ok(settings)
+        settings
     }
 
     /// Even a backup that has all its WAL goes through archive recovery. Only that gives the server a timeline of
@@ -182,7 +182,7 @@ impl Configuration<'_> {
         config.include_anew(RECOVERY_CONF);
         let heading =
             format!("# Written by pgthaw, to recover backup {} to {}.\n", plan.chain.info().id, plan.target);
-        let settings = self.settings(config)?;
+        let settings = self.settings(config);
         let lines = settings.iter().flat_map(|(name, value)| setting_line(name, value.as_bytes()));
         files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
         files.push((SCRIPT_FILE.into(), SCRIPT.into()));

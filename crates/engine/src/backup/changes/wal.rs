@@ -60,8 +60,7 @@ impl Finder<'_> {
     /// Whether the parent's WAL differs from the server's, or where the server no longer has it, the archive's.
     pub(super) fn has_parted_from_parent(&self) -> Result<bool> {
         let live = |name| self.live_segment(name);
-        let (info, history, archive) = (self.parent, self.history, self.archive);
-        let path = WalPath { info, history, archive, own: &live };
+        let path = WalPath { info: self.parent, history: self.history, archive: self.archive, own: &live };
         match link(self.parent_image, &path, Extent::Whole, self.waiter.monitor)? {
             Link::Continues => Ok(false),
             Link::Differs => Ok(true),
