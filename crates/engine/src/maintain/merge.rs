@@ -182,9 +182,15 @@ impl Maintenance<'_> {
             backup.is_pinned(Timestamp::now())
                 && (backup.info.state != merged.info.state || backup.expire_time > merged.expire_time)
         };
+        // A standby that lags may have been backed up on top of its primary's later state.
+        let newer: HashSet<&BackupId> = listing
+            .usable()
+            .take_while(|backup| backup.info.state != merged.info.state)
+            .map(|backup| &backup.info.id)
+            .collect();
         let stays = |backup: &&Control| {
-            backup.status.is_committed() && (!is_replaced(backup) || is_pinned(backup))
-                || held.contains_key(&backup.info.id)
+            let is_wanted = !is_replaced(backup) || is_pinned(backup) || newer.contains(&backup.info.id);
+            backup.status.is_committed() && is_wanted || held.contains_key(&backup.info.id)
         };
         let needed: HashSet<&BackupId> = listing
             .backups()
@@ -204,6 +210,9 @@ impl Maintenance<'_> {
                 Some(lease) => {
                     tracing::info!("Backup {id} stays until a later `retention`: it is in use by {lease}");
                     merged.replaces.push((id.clone(), backup.info.state));
+                }
+                None if newer.contains(id) => {
+                    tracing::warn!("backup {id} stays: it has newer data than the merged backup")
                 }
                 None => tracing::info!("Backup {id} stays: it is pinned, or another branch needs it"),
             }
