@@ -3,7 +3,7 @@
 use crate::harness::{Server, World};
 
 pub(crate) const ROWS: &str = "SELECT string_agg(v, ',') FROM t";
-const LATEST: &str = "--recovery-target-stop=latest";
+pub(crate) const LATEST: &str = "--recovery-target-stop=latest";
 
 /// Commits each row by itself, and returns the time just after.
 pub(crate) fn commit(server: &Server<'_>, values: &str) -> String {
@@ -72,6 +72,71 @@ fn a_last_commit_on_a_fenced_or_returning_primary_does_not_make_it_production() 
         "The history is timeline 2, and not timeline 1: timeline 1 was down while timeline 2 took commits",
     );
     assert_says(&reasons, "The backup is first: it is the newest on that history before the target");
+}
+
+#[test]
+fn backups_of_a_fenced_primary_do_not_make_it_production() {
+    let world = World::new(16);
+    let old = backed_up(&world);
+    let new = promoted_standby(&world, &old);
+    let time = commit(&new, "n1,n2,n3");
+    new.archive_wal();
+    for id in ["fenced-1", "fenced-2", "fenced-3"] {
+        world.backup(id, "");
+        old.archive_wal();
+    }
+    world.ok("pgthaw retention --retention-redundancy 1 --delete-expired --delete-wal");
+    assert_eq!(world.statuses(), "first:OK fenced-3:OK");
+    assert_eq!(world.json("pgthaw check --no-connect --format json")["newest-backup"]["id"], "first");
+    assert_eq!(rows_at(&world, &format!("--at {time}")).0, "common,n1,n2,n3");
+    let (rows, said) = rows_at(&world, LATEST);
+    assert_eq!(rows, "common,n1,n2,n3");
+    assert_says(&said, "--recovery-target-timeline=1 selects timeline 1");
+}
+
+#[test]
+fn a_test_that_keeps_running_does_not_become_production_by_a_failover() {
+    let world = World::new(15);
+    let old = backed_up(&world);
+    world.ok("pgthaw restore -D staging --no-sync");
+    let staging = world.recover("staging");
+    commit(&staging, "t1");
+    staging.archive_wal();
+    commit(&old, "old");
+    world.ok("pgthaw restore -D new -R --no-sync");
+    let new = world.start("new");
+    new.wait_until("count(*) = 2 FROM t");
+    old.stop();
+    new.pg_ctl("promote");
+    let time = commit(&new, "new");
+    new.archive_wal();
+    commit(&staging, "t2,t3,t4");
+    staging.archive_wal();
+    for target in [format!("--at {time}"), LATEST.into()] {
+        assert_eq!(rows_at(&world, &target).0, "common,old,new");
+    }
+}
+
+#[test]
+fn two_servers_that_took_one_timeline_number_are_two_histories() {
+    let world = World::new(18);
+    let old = backed_up(&world);
+    world.ok("pgthaw restore -D test --no-sync");
+    let test = world.recover("test");
+    commit(&test, "t1");
+    test.archive_wal();
+    commit(&old, "old");
+    let new = world.standby(&old, "standby");
+    old.stop();
+    new.pg_ctl("promote");
+    let time = commit(&new, "new");
+    commit(&test, "t2");
+    test.archive_wal();
+    let backup = world.run(&format!("pgthaw backup --stream -i twin -D standby -p {}", new.port));
+    assert_says(&backup.succeeded().stderr, "the backup recovers only to its own end");
+    world.unrecoverable(&format!("--at {time}"), "-i twin --recovery-target-stop=immediate");
+    world.fails("pgthaw check --no-connect", "the WAL of backup twin differs from the archive's");
+    assert_eq!(rows_at(&world, "").0, "common,old,new");
 }
 
 #[test]
@@ -151,114 +216,6 @@ fn the_last_commits_of_a_crashed_primary_are_found_in_its_successors_first_segme
     assert_eq!(world.recovered(&format!("--at {time}"), ROWS), "common,unarchived");
 }
 
-/// Leaves `source` running on timeline 1 for the second time, with the row `second-life`.
-fn rolled_back(world: &World) -> Server<'_> {
-    let source = backed_up(world);
-    source.stop();
-    world.ok("cp -a source snapshot");
-    source.start();
-    for number in 0..6 {
-        commit(&source, &format!("lost-{number}"));
-        source.archive_wal();
-    }
-    source.stop();
-    world.ok("rm -r source && mv snapshot source");
-    source.start();
-    commit(&source, "second-life");
-    source
-}
-
-#[test]
-fn an_archive_backup_is_not_published_on_another_historys_wal() {
-    let world = World::new(15);
-    let _source = rolled_back(&world);
-    let said =
-        world.fails("pgthaw backup -i second", "differs from what the archive has under the same names");
-    assert_says(&said, "hint: this server was rolled back");
-    assert_eq!(world.statuses(), "first:OK second:ERROR");
-}
-
-#[test]
-fn an_archive_backup_whose_wal_was_replaced_is_refused_and_found_corrupt() {
-    let world = World::new(17);
-    let source = world.archiving_source();
-    source.stop();
-    world.ok("cp -a source snapshot");
-    source.start();
-    world.ok("pgthaw backup -i first");
-    source.stop();
-    // The same steps from the same files put the same kinds of record at the same positions.
-    world.ok("rm -r source cat/wal/main/* && mv snapshot source");
-    source.start();
-    world.ok("pgthaw backup -i second");
-    world.fails("pgthaw restore -i first -D refused", "differs from what the archive has");
-    world.unrecoverable("-i first --recovery-target-stop=immediate", "differs from what the archive has");
-    world.fails("pgthaw validate", "first (CORRUPT)");
-}
-
-#[test]
-fn a_backup_of_a_diverged_server_never_gets_the_archives_wal() {
-    let world = World::new(16);
-    let source = rolled_back(&world);
-    let between = source.now();
-    // Without the archive, the backup cannot be marked, just as the first release did not mark it.
-    world.ok("mv cat/wal/main aside; mkdir cat/wal/main");
-    source.sql("ALTER SYSTEM SET archive_command = 'false'; SELECT pg_reload_conf()");
-    world.backup("unmarked", "");
-    world.ok("rm -r cat/wal/main; mv aside cat/wal/main");
-    let after = source.now();
-    for target in [LATEST.into(), format!("--at {after}"), format!("-i unmarked {LATEST}")] {
-        world.unrecoverable(&target, "the WAL of backup unmarked differs from what the archive has");
-    }
-    world.unrecoverable(&format!("--at {between}"), "-i unmarked --recovery-target-stop=immediate");
-    assert_eq!(world.recovered("", ROWS), "common,second-life");
-    assert!(rows_at(&world, "--recovery-target-timeline=1").0.ends_with("lost-5"));
-    world.fails("pgthaw check --no-connect", "the WAL of backup unmarked differs from the archive's");
-    assert_says(&world.run("pgthaw validate").succeeded().stderr, "it recovers only to its own end");
-
-    // Its standby gets WAL from its primary alone.
-    world.ok("pgthaw restore -D replica -R --no-sync");
-    let replica = world.start("replica");
-    commit(&source, "streamed");
-    replica.wait_until("string_agg(v, ',') = 'common,second-life,streamed' FROM t");
-
-    let said = world.run("pgthaw backup --stream -b DELTA -i marked").succeeded().stderr;
-    assert_says(&said, "warning: the archive has other WAL under the names of this backup's");
-    world.ok("pgthaw retention --retention-redundancy 1 --wal-depth 1 --delete-expired --delete-wal");
-    assert!(rows_at(&world, "--recovery-target-timeline=1").0.ends_with("lost-5"));
-
-    // A restore gives it a timeline of its own, on which all is well again.
-    source.stop();
-    world.ok("pgthaw restore -D mended --no-sync");
-    let mended = world.recover("mended");
-    mended.sql("ALTER SYSTEM RESET archive_command; SELECT pg_reload_conf()");
-    commit(&mended, "mended");
-    mended.archive_wal();
-    assert_eq!(world.recovered(LATEST, ROWS), "common,second-life,streamed,mended");
-}
-
-#[test]
-fn pages_are_not_taken_over_from_a_backup_of_another_life() {
-    let world = World::new(17);
-    let source = backed_up(&world);
-    source.stop();
-    world.ok("cp -a source snapshot");
-    source.start();
-    commit(&source, "lost");
-    world.backup("lost", "");
-    source.archive_wal();
-    source.stop();
-    world.ok("rm -r source && mv snapshot source");
-    source.start();
-    for _ in 0..4 {
-        commit(&source, "again");
-        source.sql("SELECT pg_switch_wal()");
-    }
-    world.fails("pgthaw backup --stream -b PAGE", "backup lost is not part of this server's history");
-    world.backup("auto", "-b AUTO");
-    assert_eq!(rows_at(&world, "-i auto").0, "common,again,again,again,again");
-}
-
 #[test]
 fn a_backup_of_a_standby_is_as_old_as_its_last_commit() {
     let world = World::new(15);
@@ -284,6 +241,8 @@ fn a_backup_of_a_standby_is_as_old_as_its_last_commit() {
     world.backup("good", "");
     world.ok(&format!("{of_standby} -i staler; pgthaw retention --retention-redundancy 1 --delete-expired"));
     assert_eq!(world.statuses(), "good:OK");
+    world.ok(&format!("{of_standby} -b DELTA -i on-top; pgthaw merge -i good -t merged"));
+    assert_eq!(rows_at(&world, "").0, "old,new");
 }
 
 /// A library that moves the clock of every program that loads it.

@@ -21,6 +21,7 @@ mod command_line;
 mod compatibility;
 mod connections;
 mod damage;
+mod diverged;
 mod encryption;
 mod harness;
 mod hazards;

@@ -9,12 +9,11 @@ use pgthaw_catalog::{
     ArchiveIndex, BackupId, BackupInfo, Clock, Control, Instance, Listing, Status, WalFile, whole_second,
 };
 use pgthaw_pgclient::Connector;
-use pgthaw_pgformat::wal::SegmentSize;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use crate::history::choice::{Moment, Question, choose};
-use crate::history::continuity::diverged_backups;
-use crate::history::survey::{self, Survey, Tail};
+use crate::history::choice::Choice;
+use crate::history::continuity::{diverged_backups, is_grafted};
+use crate::history::survey::{Survey, Tail};
 use crate::{Monitor, Result};
 
 /// A stretch of time, to any moment of which a recovery along `timeline` is possible.
@@ -81,20 +80,11 @@ fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> 
     }
 }
 
-/// The backup with the newest data on the history that production is on, or if that is not clear, on any.
-fn newest_of_production<'a>(
-    listing: &'a Listing,
-    diverged: &HashSet<BackupId>,
-    survey: &Survey<'_>,
-) -> Result<Option<&'a Control>> {
-    let mut facts = survey::facts(listing, survey.index, Timestamp::now());
-    for backup in listing.usable().filter(|backup| diverged.contains(&backup.info.id)) {
-        facts.set_apart(&backup.info.id, backup.info.timeline);
-    }
-    let question = Question { moment: Moment::End, timeline: None, backup: None };
-    survey.inform(&mut facts, &question)?;
-    let chosen = choose(&facts, &question).ok().and_then(|choice| listing.get(choice.backups.first()?).ok());
-    Ok(chosen.or(listing.usable().next()))
+/// Whether `history` leaves a STREAM backup's timeline right at the backup's end.
+fn is_restored_from(history: &TimelineHistory, info: &BackupInfo) -> bool {
+    let next_segment =
+        Lsn(info.cluster.segment_size.segment_start(info.stop_lsn).0 + info.cluster.segment_size.bytes());
+    info.stream && !history.contains(info.timeline, next_segment)
 }
 
 fn shown_time(info: &BackupInfo) -> Timestamp {
@@ -156,15 +146,13 @@ impl Report {
     ) -> Result<()> {
         let index = survey.index;
         let newest = self.newest_backup.as_ref().map(|(id, _)| id.clone());
-        let (apart, mut backups): (Vec<&BackupInfo>, Vec<_>) =
-            listing.usable().map(|backup| &backup.info).partition(|info| diverged.contains(&info.id));
-        for info in apart {
-            if Some(&info.id) == newest.as_ref() || !info.stream {
-                self.problems.push(format!("the WAL of backup {} differs from the archive's", info.id));
-            }
+        let mut backups: Vec<&BackupInfo> = listing.usable().map(|backup| &backup.info).collect();
+        for info in backups.iter().filter(|info| diverged.contains(&info.id)) {
             if info.stream {
                 let (backup, time) = (info.id.clone(), shown_time(info));
                 self.recoverable.push(Recoverable { timeline: info.timeline, backup, from: time, to: time });
+            } else {
+                self.problems.push(format!("the WAL of backup {} differs from the archive's", info.id));
             }
         }
         backups.sort_by_key(|info| info.start_lsn);
@@ -174,6 +162,14 @@ impl Report {
         {
             let (mut reached, fork) = (Lsn(0), history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork));
             for info in backups.iter().filter(|info| history.contains(info.timeline, info.stop_lsn)) {
+                let is_cut_off = if diverged.contains(&info.id) {
+                    !is_restored_from(&history, info)
+                } else {
+                    info.stop_lsn >= reached && is_grafted(survey.archive, info, &history, survey.monitor)?
+                };
+                if is_cut_off {
+                    continue;
+                }
                 let further = (info.stop_lsn >= reached).then(|| reach(info, &history, index));
                 let (size, end) =
                     (info.cluster.segment_size, further.as_ref().map_or(reached, |reach| reach.end));
@@ -267,14 +263,23 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
         recoverable: Vec::new(),
     };
     let (archive, monitor) = (instance.archive(), Monitor::default());
-    let size =
-        listing.finished().next().map_or(SegmentSize::DEFAULT, |backup| backup.info.cluster.segment_size);
-    let survey = Survey { archive: &archive, index: &index, size, monitor: &monitor };
+    let survey = Survey::new(&archive, &index, &listing, &monitor);
     let diverged = diverged_backups(instance, &listing, &index, &monitor)?;
+    let production = <[Choice; 1]>::try_from(survey.production(&listing, &diverged)?).ok().map(|[only]| only);
     report.examine_backups(&listing);
-    match newest_of_production(&listing, &diverged, &survey)? {
+    // Where it is not clear which history production is on, the newest backup of any counts.
+    let newest = production.as_ref().and_then(|choice| listing.get(choice.backups.first()?).ok());
+    let is_mended =
+        newest.zip(production).is_some_and(|(newest, choice)| newest.info.timeline != choice.line.timeline);
+    match newest.or(listing.usable().next()) {
         Some(newest) => report.examine_newest(instance, &listing, newest, options.max_age),
         None => report.problems.push("there is no usable backup".into()),
+    }
+    if let Some((id, _)) = &report.newest_backup
+        && diverged.contains(id)
+        && !is_mended
+    {
+        report.problems.push(format!("the WAL of backup {id} differs from the archive's"));
     }
     report.examine_archive(&listing, &diverged, &survey)?;
     let is_expected =

@@ -40,7 +40,7 @@ pub use self::server::system_id;
 pub use self::slot::Slot;
 use self::source::Reading;
 pub use self::source::{Files, Kind, LocalFiles, SftpFiles, SourceFile, Stat};
-use crate::history::continuity::{Extent, Link, link};
+use crate::history::continuity::{Extent, Link, has_own_fork, link};
 use crate::recovery::walk::WalPath;
 use crate::{Error, Monitor, Result, validate};
 
@@ -211,8 +211,13 @@ fn mark_if_diverged(
     let (Some(instance), true) = (destination.instance(), info.stream) else { return Ok(()) };
     let compare = || {
         let (archive, history) = (instance.archive(), TimelineHistory::root(info.timeline));
-        let last = info.last_segment();
-        if !archive.contains(WalFile::Segment(last))? {
+        if !info.ancestors.is_empty()
+            && let Some(text) = archive.read_text(WalFile::History(info.timeline))?
+            && has_own_fork(info, &TimelineHistory::parse(info.timeline, &text)?)
+        {
+            return Ok(Link::Differs);
+        }
+        if !archive.contains(WalFile::Segment(info.last_segment()))? {
             return Ok(Link::Unknown);
         }
         let mut layers = vec![Arc::new(instance.open_backup(&Control::new(Status::Done, info.clone()))?)];

@@ -48,6 +48,21 @@ pub(crate) struct Choice {
     pub(crate) warnings: Vec<String>,
 }
 
+impl Choice {
+    /// That history with its backups, and as yet no reasons.
+    pub(super) fn of(branch: &Branch, facts: &Facts, question: &Question) -> Self {
+        let leading =
+            facts.backups.iter().filter(|backup| question.admits(backup) && backup.leads_to(branch));
+        Self {
+            line: branch.line,
+            backups: leading.map(|backup| backup.id.clone()).collect(),
+            heirs: Vec::new(),
+            reasons: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Refusal {
     pub(crate) why: String,
@@ -69,23 +84,27 @@ impl Question {
     }
 }
 
-/// Whether production has been backed up twice on other histories since this one was last heard of. It is
-/// then neither read nor mentioned, or every old test would be for ever.
+/// Whether production has been backed up twice on other histories since this one was last heard of, and was in use
+/// in between. This one is then neither read nor mentioned, or every old test would be for ever.
 fn is_superseded(branch: &Branch, facts: &Facts, moment: Moment) -> bool {
     let last_backup = facts.taken_on(branch.line).map(|backup| backup.time).max();
     let last_heard_of = branch.last_archived.max(last_backup);
     let is_later = |backup: &&Backup| {
         backup.clock == Clock::Right && backup.time <= moment.time() && Some(backup.time) > last_heard_of
     };
-    facts.backups.iter().filter(is_later).nth(1).is_some()
+    facts.show_use(&facts.backups.iter().filter(is_later).collect::<Vec<_>>())
+}
+
+/// Whether the newest backup may not be production's, because another history was backed up not long before.
+pub(crate) fn is_newest_in_doubt(facts: &Facts, question: &Question) -> bool {
+    let admitted: Vec<&Backup> = facts.backups.iter().filter(|backup| question.admits(backup)).collect();
+    let first_of_another = admitted.iter().position(|backup| backup.line() != admitted[0].line());
+    first_of_another.is_some_and(|position| !facts.show_use(&admitted[..position]))
 }
 
 /// The histories among which the choice is made. Where there are several, their activity must be known.
 pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
-    let mut admitted = facts.backups.iter().filter(|backup| question.admits(backup));
-    let newest = admitted.next();
-    let agrees_with_newest =
-        admitted.next().is_none_or(|second| Some(second.line()) == newest.map(Backup::line));
+    let newest = facts.backups.iter().find(|backup| question.admits(backup));
     let is_newest = |branch: &&Branch| Some(branch.line) == newest.map(Backup::line);
     let mut branches: Vec<&Branch> = facts.branches.iter().collect();
     match question.timeline {
@@ -98,7 +117,9 @@ pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
             branches.truncate(1);
         }
         Some(Timeline::Current) => branches.retain(is_newest),
-        None if question.moment == Moment::NewestBackup && agrees_with_newest => branches.retain(is_newest),
+        None if question.moment == Moment::NewestBackup && !is_newest_in_doubt(facts, question) => {
+            branches.retain(is_newest);
+        }
         None | Some(Timeline::Latest) => {}
     }
     let is_reachable = |branch: &Branch| newest.is_some_and(|newest| newest.leads_to(branch));
@@ -188,13 +209,7 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
         return Err(even(&branches, facts, question));
     };
 
-    let mut choice = Choice {
-        line: chosen.line,
-        backups: Vec::new(),
-        heirs: Vec::new(),
-        reasons: Vec::new(),
-        warnings: Vec::new(),
-    };
+    let mut choice = Choice::of(chosen, facts, question);
     let (name, moment) = (facts.name(chosen.line), question.moment.time());
     if branches.len() == 1 {
         let is_named =
@@ -217,27 +232,58 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
             choice.heirs.push(other.line);
         }
     }
-    for backup in facts.backups.iter().filter(|backup| question.admits(backup)) {
-        if backup.leads_to(chosen) {
-            choice.backups.push(backup.id.clone());
-        } else if choice.backups.is_empty() {
-            choice.reasons.push(format!("Backup {} is newer, but does not lead to {name}", backup.id));
-        }
+    let admitted = facts.backups.iter().filter(|backup| question.admits(backup));
+    for backup in admitted.take_while(|backup| !backup.leads_to(chosen)) {
+        choice.reasons.push(format!("Backup {} is newer, but does not lead to {name}", backup.id));
     }
-    if question.moment == Moment::NewestBackup && question.backup.is_none() {
-        choice.warnings.extend(rollback_warning(facts, chosen.line));
+    if question.backup.is_none() {
+        choice.warnings.extend(rollback_warning(facts, &choice, question.moment));
+        choice.warnings.extend(copy_warning(facts, chosen, &choice));
     }
     Ok(choice)
 }
 
 /// Without an archive, a server that was rolled back shows only in a backup that starts before the last one did.
-fn rollback_warning(facts: &Facts, line: Line) -> Option<String> {
-    let mut backups = facts.taken_on(line).filter(|backup| backup.is_usable);
-    let (newest, previous) = (backups.next()?, backups.next()?);
-    (newest.start_lsn < previous.start_lsn && newest.stop_lsn < previous.stop_lsn).then(|| {
+fn rollback_warning(facts: &Facts, choice: &Choice, moment: Moment) -> Option<String> {
+    let used = facts.backup(choice.backups.first()?)?;
+    let went_back = |earlier: &Backup, later: &Backup| {
+        earlier.line() == later.line()
+            && later.start_lsn < earlier.start_lsn
+            && later.stop_lsn < earlier.stop_lsn
+    };
+    match moment {
+        Moment::NewestBackup => {
+            let previous = facts.taken_on(choice.line).filter(|backup| backup.is_usable).nth(1)?;
+            went_back(previous, used).then(|| {
+                format!(
+                    "the server went back to an earlier state before backup {}; -i {} selects the state that it left",
+                    used.id, previous.id
+                )
+            })
+        }
+        Moment::At(time) => {
+            let next = facts.first_after(choice.line, time)?;
+            (went_back(used, next) && !used.is_archiving).then(|| {
+                format!(
+                    "the server went back to an earlier state at some time after backup {}; -i {} selects the first \
+                     backup since",
+                    used.id, next.id
+                )
+            })
+        }
+        Moment::End => None,
+    }
+}
+
+/// A copy with archiving off is found out only once the archive has other WAL under the names of its backup's.
+fn copy_warning(facts: &Facts, chosen: &Branch, choice: &Choice) -> Option<String> {
+    let mut backups = choice.backups.iter().filter_map(|id| facts.backup(id));
+    let (used, previous) = (backups.next()?, backups.next()?);
+    let has_stopped_archiving = previous.is_archiving && !used.is_archiving && !used.from_standby;
+    (has_stopped_archiving && !chosen.line.is_diverged && previous.line() == used.line()).then(|| {
         format!(
-            "the server went back to an earlier state before backup {}; -i {} selects the state that it left",
-            newest.id, previous.id
+            "the server of backup {} did not archive, so it may have been a copy; -i {} follows the one that did",
+            used.id, previous.id
         )
     })
 }

@@ -3,10 +3,11 @@
 //! The elder was there first. The newcomer began later, with a promotion or a restore, and only what either
 //! did since then counts. Commits and backups are the signs of life.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use pgthaw_catalog::Clock;
+use pgthaw_pgformat::Lsn;
 
-use super::facts::{Backup, Branch, Commit, FEW_COMMITS, Facts};
+use super::facts::{Backup, Branch, Commit, FEW_COMMITS, Facts, Line};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Winner {
@@ -18,6 +19,11 @@ pub(super) enum Winner {
 
 /// In the reason, `{elder}` and `{newcomer}` stand for the two names.
 pub(super) type Ruling = (Winner, &'static str);
+
+const EVEN: Ruling = (Winner::Neither, "{elder} and {newcomer} were both in use");
+
+/// A primary that runs on, and commits this much later than its successor last did, may be quiet and not fenced.
+const FENCING: SignedDuration = SignedDuration::from_mins(5);
 
 /// What one side did after the newcomer had begun.
 struct Life {
@@ -96,31 +102,93 @@ pub(super) fn by_age<'a>(a: &'a Branch, b: &'a Branch, facts: &Facts) -> (&'a Br
     if descends(b, a) || !descends(a, b) && is_b_later { (a, b) } else { (b, a) }
 }
 
+/// Whether `elder` is a restored server that nobody has backed up, beside the way to `newcomer`.
+fn is_side_copy(elder: &Branch, newcomer: &Branch, facts: &Facts) -> bool {
+    let is_restored = !elder.history.ancestors.is_empty() && !elder.activity.was_promoted;
+    is_restored
+        && facts.taken_on(elder.line).next().is_none()
+        && !newcomer.history.contains(elder.line.timeline, Lsn(0))
+}
+
+/// Whether `newcomer` carries on what was in use after `copy` had been restored, or has been backed up as only
+/// production is.
+fn leaves_behind(newcomer: &Branch, copy: &Branch, facts: &Facts) -> bool {
+    let restored = birth(copy, facts);
+    let has_inherited_later_commit =
+        facts.branches.iter().filter(|other| other.line != newcomer.line).any(|other| {
+            other.activity.commits.iter().any(|commit| {
+                let end = Lsn(commit.lsn.0.saturating_add(1));
+                Some(commit.time) > restored && newcomer.history.contains(other.line.timeline, end)
+            })
+        });
+    let backups_needed = if newcomer.activity.was_promoted { 1 } else { 2 };
+    has_inherited_later_commit || facts.taken_on(newcomer.line).count() >= backups_needed
+}
+
+/// A history that is known only from its backups may have begun long before the first of them.
+fn before_first_backup(elder: &Branch, diverged: &Branch, facts: &Facts, moment: Timestamp) -> Ruling {
+    let is_twin = elder.line.timeline == diverged.line.timeline;
+    let archived = facts.branch(Line::archived(diverged.line.timeline));
+    let has_own_fork = archived.is_some_and(|archived| archived.history != diverged.history);
+    let parent = diverged.history.ancestors.last().map(|(parent, _)| *parent);
+    let is_origin = if has_own_fork { parent == Some(elder.line.timeline) } else { is_twin };
+    if is_origin && Life::of(elder, facts, moment).last_sign().is_none() {
+        (Winner::Neither, "{elder} ends before then, and {newcomer} began at an unknown time")
+    } else if is_twin && has_own_fork {
+        (Winner::Neither, "{elder} and {newcomer} are two servers that took one number")
+    } else {
+        (Winner::Elder, "{newcomer} had not begun")
+    }
+}
+
 /// The first rule that fits decides.
 pub(super) fn judge(elder: &Branch, newcomer: &Branch, facts: &Facts, moment: Timestamp) -> Ruling {
     let born = birth(newcomer, facts).unwrap_or(Timestamp::MAX);
+    if born > moment && newcomer.line.is_diverged {
+        return before_first_backup(elder, newcomer, facts, moment);
+    }
     if born > moment {
-        // A server that was rolled back shows only in its next backup, so it may have begun much earlier.
-        let is_elder_silent = Life::of(elder, facts, moment).last_sign().is_none();
-        if newcomer.line.is_diverged && newcomer.line.timeline == elder.line.timeline && is_elder_silent {
-            return (Winner::Neither, "{elder} ends before then, and {newcomer} began at an unknown time");
-        }
         return (Winner::Elder, "{newcomer} had not begun");
     }
+    let is_copy = is_side_copy(elder, newcomer, facts);
+    if is_copy && leaves_behind(newcomer, elder, facts) {
+        return (Winner::Newcomer, "{elder} is a restored copy, as for a test, that nobody has backed up");
+    }
 
-    let (old, new) = (Life::of(elder, facts, born), Life::of(newcomer, facts, born));
+    let mut old = Life::of(elder, facts, born);
+    let new = Life::of(newcomer, facts, born);
     let was_promoted = newcomer.activity.was_promoted;
+    let is_decision = was_promoted || new.is_backed_up();
+    let is_only_backed_up = old.is_backed_up()
+        && old.commits.len() <= FEW_COMMITS
+        && facts.taken_on(elder.line).next().is_some_and(|newest| newest.is_archiving);
+    if is_only_backed_up && is_decision && new.commits.len() > old.commits.len() {
+        if !was_promoted && old.last_sign() > new.last_sign() {
+            return (Winner::Neither, "{newcomer} took commits, but {elder} was backed up later");
+        }
+        if was_promoted {
+            // A primary that has been fenced is still backed up, until somebody changes the schedule.
+            old.backups.clear();
+        }
+    }
+    match by_signs_of_life(&old, &new, was_promoted, moment) {
+        (Winner::Elder, _) if is_copy && is_decision => EVEN,
+        ruling => ruling,
+    }
+}
+
+fn by_signs_of_life(old: &Life, new: &Life, was_promoted: bool, moment: Timestamp) -> Ruling {
     match (old.last_sign(), new.last_sign()) {
         (None, None) if was_promoted => (Winner::Newcomer, "a standby was promoted to {newcomer}"),
         (Some(_), None) if was_promoted && old.is_slight() => {
             (Winner::Neither, "a standby was promoted to {newcomer}, but only {elder} took a commit or two")
         }
         (_, None) => (Winner::Elder, "{newcomer} was never used"),
-        (None, Some(_)) => (Winner::Newcomer, "{elder} was no longer in use when {newcomer} began"),
+        (None, Some(_)) => (Winner::Newcomer, "{elder} took no commit after {newcomer} began"),
         (Some(_), Some(_)) if old.commits.is_empty() && new.commits.is_empty() => {
-            by_backups(&old, &new, moment)
+            by_backups(old, new, moment)
         }
-        (Some(_), Some(_)) => both_in_use(&old, &new, was_promoted, moment),
+        (Some(_), Some(_)) => both_in_use(old, new, was_promoted, moment),
     }
 }
 
@@ -134,7 +202,6 @@ fn by_backups(old: &Life, new: &Life, moment: Timestamp) -> Ruling {
 }
 
 fn both_in_use(old: &Life, new: &Life, was_promoted: bool, moment: Timestamp) -> Ruling {
-    const EVEN: Ruling = (Winner::Neither, "{elder} and {newcomer} were both in use");
     const TEST: Ruling = (Winner::Elder, "{newcomer} was restored while {elder} was in use, as for a test");
     // Anyone may restore a copy and write to it. Promoting a server, or backing it up, is a decision.
     let taken_over =
@@ -148,6 +215,10 @@ fn both_in_use(old: &Life, new: &Life, was_promoted: bool, moment: Timestamp) ->
         let has_kept_running = !was_promoted && !new.is_backed_up() && !old.was_restarted();
         if has_kept_running && (new.is_slight() || old.last_sign() > new.last_sign()) {
             return TEST;
+        }
+        let silence = old.last_sign().zip(new.last_sign()).map(|(old, new)| old.duration_since(new));
+        if silence > Some(FENCING) && !new.is_backed_up() && !old.was_restarted() {
+            return (Winner::Neither, "{elder} kept running long after {newcomer} had fallen silent");
         }
         if new.outweighs(old) {
             return taken_over("{elder} took only a last commit or two after {newcomer} began");
@@ -163,4 +234,26 @@ fn both_in_use(old: &Life, new: &Life, was_promoted: bool, moment: Timestamp) ->
     let is_still_in_use = old.last_sign() > Some(moment);
     let is_mere_copy = !new.is_backed_up() || is_still_in_use && !new.until(moment).is_backed_up();
     if !was_promoted && is_mere_copy { TEST } else { EVEN }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn committing_at(minutes: &[i64]) -> Life {
+        let commit = |minute: &i64| Commit {
+            lsn: Lsn(0),
+            time: Timestamp::from_second(minute * 60).unwrap(),
+            follows_restart: false,
+        };
+        Life { commits: minutes.iter().map(commit).collect(), backups: Vec::new() }
+    }
+
+    #[test]
+    fn a_quiet_primary_that_outlasts_a_rehearsed_promotion_is_not_taken_for_fenced() {
+        let promoted = committing_at(&[1, 2, 3]);
+        let winner = |old| by_signs_of_life(&committing_at(old), &promoted, true, Timestamp::MAX).0;
+        assert_eq!(winner(&[4]), Winner::Newcomer);
+        assert_eq!(winner(&[60]), Winner::Neither);
+    }
 }

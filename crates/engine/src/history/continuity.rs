@@ -8,13 +8,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    self as catalog, ArchiveIndex, BackupId, BackupInfo, Chain, Instance, Listing, SegmentReader,
+    self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Instance, Listing, SegmentReader,
 };
 use pgthaw_pgformat::wal::{Event, Record};
-use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory};
+use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
 
 use crate::recovery::walk::{WalPath, control_of, in_image};
-use crate::recovery::{BackupWal, backup_wal};
+use crate::recovery::{BackupWal, backup_wal, creation};
 use crate::{Error, Monitor, Result};
 
 /// How some WAL relates to a backup's own.
@@ -41,7 +41,11 @@ fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
     let mut end = None;
     let see = |record: &Record<'_>| {
         if record.lsn < limit {
-            hasher.update(&record.lsn.0.to_le_bytes()).update(&record.checksum().to_le_bytes());
+            hasher.update(&record.lsn.0.to_le_bytes());
+            // A recovery that moves a tablespace changes this record in its own copy of the segment.
+            if record.event().and_then(creation).is_none() {
+                hasher.update(&record.checksum().to_le_bytes());
+            }
             end = Some(record.end);
         }
     };
@@ -49,24 +53,30 @@ fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
     Ok(Digest { hash: hasher.finalize(), end })
 }
 
-/// Compares the segment that begins at `start`.
-fn compare(chain: &Arc<Chain>, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
-    let info = chain.info();
-    let own = || in_image(chain, info.cluster.segment_size.name(info.timeline, start));
-    let (Some((archived, _)), Some(whole)) = (path.open(start, &mut Vec::new())?, own()?) else {
-        return Ok(Link::Unknown);
-    };
-    let theirs = match digest(archived, info.stop_lsn) {
+type Opener<'a, 'r> = &'a dyn Fn() -> catalog::Result<Option<SegmentReader<'r>>>;
+
+/// Compares two copies of a segment up to `limit`. The first is known to reach that far.
+fn agree(ours: Opener<'_, '_>, theirs: Opener<'_, '_>, limit: Lsn) -> catalog::Result<Link> {
+    let (Some(other), Some(whole)) = (theirs()?, ours()?) else { return Ok(Link::Unknown) };
+    let other = match digest(other, limit) {
         Err(catalog::Error::Damaged { .. }) => return Ok(Link::Unknown),
         other => other?,
     };
-    if digest(whole, info.stop_lsn)? == theirs {
+    if digest(whole, limit)? == other {
         return Ok(Link::Continues);
     }
     // A partial segment may be the same as far as it goes.
-    let as_far = theirs.end.unwrap_or_default().min(info.stop_lsn);
-    let is_beginning = own()?.map(|own| digest(own, as_far)).transpose()?.is_some_and(|ours| ours == theirs);
+    let as_far = other.end.unwrap_or_default().min(limit);
+    let is_beginning = ours()?.map(|own| digest(own, as_far)).transpose()?.is_some_and(|own| own == other);
     Ok(if is_beginning { Link::Unknown } else { Link::Differs })
+}
+
+/// Compares a backup's segment that begins at `start` with the one on `path`.
+fn compare(chain: &Arc<Chain>, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
+    let info = chain.info();
+    let own = || in_image(chain, info.cluster.segment_size.name(info.timeline, start));
+    let archived = || Ok(path.open(start, &mut Vec::new())?.map(|(reader, _)| reader));
+    agree(&own, &archived, info.stop_lsn)
 }
 
 /// How much of a STREAM backup's WAL is compared.
@@ -117,6 +127,40 @@ pub(crate) fn link(
     Ok(link)
 }
 
+/// Whether a backup's server came to its timeline by another way than the archive's timeline of that number did. A
+/// standby that cannot see the archive takes a number that may be in use there.
+pub(crate) fn has_own_fork(info: &BackupInfo, archived: &TimelineHistory) -> bool {
+    !info.ancestors.is_empty() && !archived.ancestors.is_empty() && info.ancestors != archived.ancestors
+}
+
+/// Whether `history`, at some fork after a backup, leaves a timeline that is not the archive's of that number. That is
+/// so for a diverged server that has been given a timeline of its own. A timeline's first segment repeats its true
+/// parent's records up to the fork, and these are compared with the archive's.
+pub(crate) fn is_grafted(
+    archive: &Archive,
+    info: &BackupInfo,
+    history: &TimelineHistory,
+    monitor: &Monitor,
+) -> Result<bool> {
+    let size = info.cluster.segment_size;
+    for pair in history.stretches().windows(2) {
+        let [(parent, _), (child, stretch)] = pair else { continue };
+        let fork = stretch.start;
+        // A fork in the backup's last segment is compared with the backup itself.
+        if size.segment_start(fork) < info.stop_lsn {
+            continue;
+        }
+        monitor.check()?;
+        let open = |timeline: TimelineId| archive.open_segment(size.name(timeline, fork));
+        match agree(&|| open(*child), &|| open(*parent), fork) {
+            Ok(Link::Differs) => return Ok(true),
+            Ok(_) | Err(catalog::Error::Damaged { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(false)
+}
+
 /// The backups whose WAL is known to differ from the archive's. Those that were not marked when they were taken are
 /// compared, from the newest of each timeline down to the first that the archive does not contradict.
 pub(crate) fn diverged_backups(
@@ -146,7 +190,7 @@ pub(crate) fn diverged_backups(
             Some(Err(Error::Catalog(catalog::Error::Damaged { .. }))) | None => false,
             Some(Err(error)) => return Err(error),
         };
-        if info.diverged || differs {
+        if info.diverged || differs || has_own_fork(info, &index.history(info.timeline)) {
             diverged.insert(info.id.clone());
         } else if is_in_doubt || !info.stream {
             settled.insert(info.timeline);

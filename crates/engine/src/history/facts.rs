@@ -62,6 +62,11 @@ pub(crate) struct Backup {
     /// The time of its data, corrected if that clock was wrong.
     pub(crate) time: Timestamp,
     pub(crate) clock: Clock,
+    /// How many transactions its server had begun.
+    pub(crate) next_xid: u64,
+    /// Its server archived, so the archive shows what that committed.
+    pub(crate) is_archiving: bool,
+    pub(crate) from_standby: bool,
     /// The timelines whose archived WAL is known not to continue it.
     pub(crate) differs_from: Vec<TimelineId>,
 }
@@ -78,6 +83,9 @@ impl Backup {
             since: info.earliest_time(),
             time: dated.time,
             clock: dated.clock,
+            next_xid: info.recovery_xid,
+            is_archiving: info.archiving,
+            from_standby: info.from_standby,
             differs_from: if info.diverged { vec![info.timeline] } else { Vec::new() },
         }
     }
@@ -122,6 +130,20 @@ impl Facts {
     /// The first backup of `line` that was taken after `time`.
     pub(crate) fn first_after(&self, line: Line, time: Timestamp) -> Option<&Backup> {
         self.taken_on(line).filter(|backup| backup.clock == Clock::Right && backup.time > time).last()
+    }
+
+    /// Whether some server took more than a few transactions between two of these backups, given the newest first.
+    /// Backups alone prove little: cron goes on backing up a primary that has been fenced.
+    pub(crate) fn show_use(&self, backups: &[&Backup]) -> bool {
+        backups.iter().enumerate().any(|(position, later)| {
+            let Some(branch) = self.branch(later.line()) else { return false };
+            // Each backup of a primary uses up a transaction itself.
+            let mut earlier = backups[position + 1..].iter().zip(1..);
+            earlier.any(|(earlier, own)| {
+                later.next_xid.saturating_sub(earlier.next_xid) > FEW_COMMITS as u64 + own
+                    && earlier.leads_to(branch)
+            })
+        })
     }
 
     /// Makes sure that there is a branch for `line`.

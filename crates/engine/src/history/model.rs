@@ -52,13 +52,15 @@ enum Event {
     Failover,
     SplitBrain,
     TestRestore,
+    Staging,
+    FencedBackup,
     Restore,
     Rollback,
     WrongClock,
     Restart,
 }
 
-const EVERY_EVENT: [Event; 11] = {
+const EVERY_EVENT: [Event; 13] = {
     use Event::*;
     [
         Backup,
@@ -68,6 +70,8 @@ const EVERY_EVENT: [Event; 11] = {
         Failover,
         SplitBrain,
         TestRestore,
+        Staging,
+        FencedBackup,
         Restore,
         Rollback,
         WrongClock,
@@ -86,6 +90,10 @@ struct Model {
     /// From each moment on, the states that production had. During a split brain there are two.
     truth: Vec<(Timestamp, Vec<Vec<Commit>>)>,
     events: Vec<(Timestamp, Event)>,
+    /// A test restore that nobody has stopped.
+    staging: Option<Server>,
+    /// The primary before the last failover, which cron may still back up.
+    fenced: Option<Server>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -120,6 +128,8 @@ impl Model {
             backups: Vec::new(),
             truth: Vec::new(),
             events: Vec::new(),
+            staging: None,
+            fenced: None,
         };
         model.work();
         model.back_up_production();
@@ -159,6 +169,14 @@ impl Model {
         for _ in 0..self.rng.u8(3..7) {
             self.commit();
         }
+        if self.clock_error.is_zero()
+            && let Some(mut staging) = self.staging.take()
+        {
+            for _ in 0..self.rng.u8(..6) {
+                self.commit_on(&mut staging);
+            }
+            self.staging = Some(staging);
+        }
     }
 
     /// A new timeline that has the first `kept` commits of production.
@@ -197,6 +215,8 @@ impl Model {
         let info = BackupInfo {
             sequence,
             from_standby,
+            archiving: true,
+            recovery_xid: commits as u64,
             timeline: server.history.timeline,
             ancestors: server.history.ancestors.clone(),
             // The first release did not record this.
@@ -235,6 +255,16 @@ impl Model {
                 self.commit();
             }
             self.commit_on(&mut old);
+        }
+        self.fenced = Some(old);
+    }
+
+    fn back_up_fenced(&mut self) {
+        if let Some(fenced) = self.fenced.clone() {
+            self.back_up(&fenced, fenced.log.len(), false);
+            self.publish(&fenced);
+            // The backup's own records lie beyond the fork.
+            self.backups.last_mut().unwrap().0.stop_lsn.0 += 1;
         }
     }
 
@@ -304,6 +334,11 @@ impl Model {
             Event::Failover => self.fail_over(),
             Event::SplitBrain => self.split_brain(),
             Event::TestRestore => self.restore_for_a_test(),
+            Event::Staging => {
+                let kept = self.earlier(8);
+                self.staging = Some(self.fork(kept, false));
+            }
+            Event::FencedBackup => return self.back_up_fenced(),
             Event::Restore => {
                 let kept = self.earlier(8);
                 self.restore_production(kept);

@@ -3,15 +3,17 @@
 //! With one history in use, no WAL is read. Where several compete, each costs its first segment and a few
 //! around the moment that is asked about.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use jiff::{SignedDuration, Timestamp};
-use pgthaw_catalog::{self as catalog, Archive, ArchiveIndex, Listing, WalFile};
+use pgthaw_catalog::{self as catalog, Archive, ArchiveIndex, BackupId, Listing, WalFile};
 use pgthaw_pgformat::wal::{Event, Record, SegmentName, SegmentSize};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use super::choice::{Question, contenders};
+use super::choice::{Choice, Moment, Question, choose, contenders};
 use super::clock;
+use super::continuity::has_own_fork;
 use super::facts::{Activity, Backup, Commit, FEW_COMMITS, Facts, Line};
 use crate::{Monitor, Result};
 
@@ -32,7 +34,12 @@ pub(crate) fn facts(listing: &Listing, index: &ArchiveIndex, now: Timestamp) -> 
         }
     }
     for dated in &dated {
-        let backup = Backup::new(dated, listing.is_usable(dated.backup));
+        let mut backup = Backup::new(dated, listing.is_usable(dated.backup));
+        let info = &dated.backup.info;
+        if has_own_fork(info, &index.history(info.timeline)) {
+            backup.differs_from = vec![info.timeline];
+            facts.add_branch(backup.line(), info.history(), None);
+        }
         if facts.branch(backup.line()).is_none() {
             facts.add_branch(backup.line(), history(listing, index, backup.timeline), None);
         }
@@ -129,7 +136,18 @@ pub(crate) struct Survey<'a> {
     pub(crate) monitor: &'a Monitor,
 }
 
-impl Survey<'_> {
+impl<'a> Survey<'a> {
+    pub(crate) fn new(
+        archive: &'a Archive,
+        index: &'a ArchiveIndex,
+        listing: &Listing,
+        monitor: &'a Monitor,
+    ) -> Self {
+        let any_backup = listing.finished().next();
+        let size = any_backup.map_or(SegmentSize::DEFAULT, |backup| backup.info.cluster.segment_size);
+        Self { archive, index, size, monitor }
+    }
+
     /// Adds the activity of the histories that compete for the answer to a question.
     pub(crate) fn inform(&self, facts: &mut Facts, question: &Question) -> Result<()> {
         let lines = contenders(facts, question);
@@ -142,6 +160,22 @@ impl Survey<'_> {
             }
         }
         Ok(())
+    }
+
+    /// The history that production is on, or where that is not clear, each that it may be on. `diverged` are the
+    /// backups that the archive's WAL does not continue.
+    pub(crate) fn production(&self, listing: &Listing, diverged: &HashSet<BackupId>) -> Result<Vec<Choice>> {
+        let mut facts = facts(listing, self.index, Timestamp::now());
+        for backup in listing.usable().filter(|backup| diverged.contains(&backup.info.id)) {
+            facts.set_apart(&backup.info.id, backup.info.timeline);
+        }
+        let question = Question { moment: Moment::End, timeline: None, backup: None };
+        self.inform(&mut facts, &question)?;
+        if let Ok(choice) = choose(&facts, &question) {
+            return Ok(vec![choice]);
+        }
+        let lines = contenders(&facts, &question).into_iter().filter_map(|line| facts.branch(line));
+        Ok(lines.map(|branch| Choice::of(branch, &facts, &question)).collect())
     }
 
     /// Shows `visit` the records that lie wholly inside a segment. Returns `false` if it is damaged.
@@ -236,6 +270,16 @@ impl Survey<'_> {
         Ok(Activity { commits: excerpt.commits, ..activity })
     }
 
+    /// Whether a timeline began when a standby was promoted. Until its first segment is archived, its history file is
+    /// all there is to go by.
+    pub(crate) fn was_promoted(&self, history: &TimelineHistory) -> Result<bool> {
+        let fork = history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork);
+        match self.index.segments_of(history.timeline).next() {
+            None => Ok(!self.had_target(history.timeline)?),
+            first => Ok(self.beginning(history.timeline, first, fork)?.was_promoted),
+        }
+    }
+
     /// When and how a timeline began. Its history file is archived at once, but a copy of the catalog may have
     /// given that a later date.
     fn beginning(&self, timeline: TimelineId, first: Option<SegmentName>, fork: Lsn) -> Result<Activity> {
@@ -262,13 +306,16 @@ impl Survey<'_> {
         };
         let first_commit = first_commit.and_then(|time| Timestamp::from_microsecond(time).ok());
         let born = [opened, first_commit, self.index.announced_at(timeline)].into_iter().flatten().min();
-        Ok(Activity { born, was_promoted: was_told_to && !self.had_target(timeline)?, commits: Vec::new() })
+        let was_promoted = was_told_to && !self.had_target(timeline)?;
+        Ok(Activity { born, was_promoted, ..Activity::default() })
     }
 
     /// A restore that has paused at its target may be told to promote as well, but its history file says so.
     fn had_target(&self, timeline: TimelineId) -> Result<bool> {
-        let text = self.archive.read_text(WalFile::History(timeline))?;
-        Ok(text.is_some_and(|text| !text.trim_ascii_end().ends_with(b"no recovery target specified")))
+        let text = self.archive.read_text(WalFile::History(timeline))?.unwrap_or_default();
+        let text = String::from_utf8_lossy(&text);
+        let last_fork = text.lines().rfind(|line| !line.is_empty() && !line.starts_with('#'));
+        Ok(last_fork.is_some_and(|line| !line.ends_with("no recovery target specified")))
     }
 
     /// The last archived commit along `history` within `range`.

@@ -6,6 +6,8 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
 
+use crate::history::choice::Choice;
+
 /// Zero switches a rule off.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Policy {
@@ -37,6 +39,16 @@ impl std::fmt::Display for Reason {
             Reason::NeededBy(id) => write!(f, "backup {id} needs it"),
         }
     }
+}
+
+/// What is known of the ways from the backups through the archive.
+#[derive(Clone, Copy)]
+pub(super) struct Histories<'a> {
+    pub(super) index: &'a ArchiveIndex,
+    /// The backups that the archive's WAL does not continue.
+    pub(super) diverged: &'a HashSet<BackupId>,
+    /// Each history that production may be on.
+    pub(super) production: &'a [Choice],
 }
 
 /// How old each backup is, which is not always what its own clock said.
@@ -86,14 +98,15 @@ impl Policy {
         self.redundancy > 0 || self.window > 0 || self.periods != [0; 4]
     }
 
-    /// The backups that stay. `diverged` are those that the archive's WAL does not continue.
+    /// The backups that stay.
     pub(super) fn keeps<'a>(
         &self,
         listing: &'a Listing,
-        (index, diverged): (&ArchiveIndex, &HashSet<BackupId>),
+        histories: &Histories<'_>,
         leases: &[LeaseRecord],
         now: Timestamp,
     ) -> HashMap<&'a BackupId, Reason> {
+        let Histories { index, diverged, production } = *histories;
         let (mut kept, all) = (HashMap::new(), listing.backups());
         let mut keep = |backup: &'a Control, why: String| {
             kept.entry(&backup.info.id).or_insert(Reason::Rule(why));
@@ -159,8 +172,13 @@ impl Policy {
                     && !diverged.contains(&backup.info.id)
             })
         };
-        // The newest backup may be that of a test, or lie on a timeline that was abandoned. Which history is
-        // production need not be decided here: each that may be keeps a backup.
+        // The newest backup may be that of a test, or of a primary that has been fenced.
+        for choice in production {
+            if let Some(backup) = good.iter().find(|backup| choice.backups.contains(&backup.info.id)) {
+                keep(backup, format!("it is the newest that leads to timeline {}", choice.line.timeline));
+            }
+        }
+        // The evidence may mislead, so each timeline that is still being archived keeps a backup as well.
         let archived =
             || index.timelines().filter_map(|timeline| Some((index.last_archived_on(timeline)?, timeline)));
         let since = good.first().map(|newest| ages.time(newest)).min(archived().map(|(time, _)| time).max());

@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupId, Control, Listing};
 
-use super::policy::Reason;
+use super::policy::{Histories, Reason};
 use super::{Maintenance, MergeOptions, Policy, Span};
 use crate::Result;
 use crate::history::continuity::diverged_backups;
+use crate::history::survey::Survey;
 
 #[derive(Clone, Default)]
 pub struct Chores {
@@ -60,9 +61,13 @@ impl Maintenance<'_> {
         }
 
         let (listing, leases) = (self.listing()?, self.leases()?);
-        let index = self.instance.archive().index()?;
+        let archive = self.instance.archive();
+        let index = archive.index()?;
         let diverged = diverged_backups(self.instance, &listing, &index, self.monitor)?;
-        let kept = policy.keeps(&listing, (&index, &diverged), &leases, now);
+        let production =
+            Survey::new(&archive, &index, &listing, self.monitor).production(&listing, &diverged)?;
+        let histories = Histories { index: &index, diverged: &diverged, production: &production };
+        let kept = policy.keeps(&listing, &histories, &leases, now);
         for backup in listing.backups().iter().filter(|_| changes_backups || !chores.delete_wal) {
             match kept.get(&backup.info.id) {
                 Some(reason) => tracing::info!("Backup {} stays: {reason}", backup.info.id),

@@ -14,6 +14,7 @@ mod request;
 mod route;
 mod search;
 mod settings;
+mod unproven;
 pub(crate) mod walk;
 
 use std::sync::Arc;
@@ -63,6 +64,8 @@ pub struct Plan {
     pub tablespaces_created: Vec<TablespaceCreation>,
     /// The archive's WAL is another server's, so none of it may be replayed.
     pub is_diverged: bool,
+    /// The archive has this STREAM backup's end, so a target may be moved on into it.
+    pub(crate) is_continued: bool,
     /// The highest timeline that is known to be in use. A plain mount has not looked into the archive for it.
     pub newest_timeline: TimelineId,
     /// Why this history and this backup were chosen.
@@ -128,6 +131,7 @@ impl Plan {
             limits: info.limits,
             tablespaces_created: info.tablespaces_created.clone(),
             is_diverged: info.diverged,
+            is_continued: false,
             newest_timeline: info.timeline,
             reasons: Vec::new(),
             chain,

@@ -8,14 +8,14 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{Archive, ArchiveIndex, BackupId, Chain, Control};
-use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId, xid_near};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
 use super::route::{Attempt, Ending, Route};
 use super::search::{Aim, search};
 use super::walk::{WalPath, control_of, in_image};
 use super::{BackupWal, Goal, Plan, backup_wal};
-use crate::history::choice::{Choice, Moment, Question, choose};
+use crate::history::choice::{Choice, Moment, Question, choose, is_newest_in_doubt};
 use crate::history::continuity::{Extent, Link, link};
 use crate::history::facts::{Facts, Line};
 use crate::history::survey::{self, Survey};
@@ -118,8 +118,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn survey(&self) -> Option<Survey<'_>> {
-        let size = self.candidates.listing().finished().next()?.info.cluster.segment_size;
-        Some(Survey { archive: self.archive.as_ref()?, index: &self.index, size, monitor: self.monitor })
+        Some(Survey::new(self.archive.as_ref()?, &self.index, self.candidates.listing(), self.monitor))
     }
 
     pub(super) fn choose(&mut self, question: &Question) -> Result<Choice> {
@@ -137,10 +136,8 @@ impl<'a> Planner<'a> {
     fn plan_for_newest_backup(&mut self) -> Result<Plan> {
         let question = self.question(Moment::NewestBackup);
         loop {
-            let mut admitted = self.facts.backups.iter().filter(|backup| question.admits(backup));
-            let is_contested =
-                admitted.next().zip(admitted.next()).is_some_and(|(a, b)| a.line() != b.line());
-            if is_contested || !matches!(self.request.timeline, None | Some(Timeline::Current)) {
+            let names_timeline = !matches!(self.request.timeline, None | Some(Timeline::Current));
+            if names_timeline || is_newest_in_doubt(&self.facts, &question) {
                 self.read_index()?;
             }
             let mut choice = self.choose(&question)?;
@@ -156,15 +153,31 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Whether a STREAM backup ends with other WAL than the archive has on its timeline.
-    fn differs(&self, chain: &Arc<Chain>) -> Result<bool> {
+    /// How the archive's WAL on a STREAM backup's timeline relates to the end of the backup's own.
+    fn link_of(&self, chain: &Arc<Chain>) -> Result<Link> {
         let (info, history) = (chain.info(), TimelineHistory::root(chain.info().timeline));
         match &self.archive {
             Some(archive) if info.stream => {
-                let path = WalPath::archived(info, &history, archive);
-                Ok(link(chain, &path, Extent::LastSegment, self.monitor)? == Link::Differs)
+                link(chain, &WalPath::archived(info, &history, archive), Extent::LastSegment, self.monitor)
             }
-            _ => Ok(false),
+            _ => Ok(Link::Unknown),
+        }
+    }
+
+    /// A mount of a backup's end takes nothing from the archive, so it looks there only to choose among backups.
+    fn link_for_end(&self, chain: &Arc<Chain>) -> Result<Link> {
+        if self.request.purpose != Purpose::Mount {
+            return self.link_of(chain);
+        }
+        if self.candidates.named().is_some() || self.candidates.listing().usable().nth(1).is_none() {
+            return Ok(Link::Unknown);
+        }
+        match self.link_of(chain) {
+            Err(Error::Catalog(error)) => {
+                tracing::warn!("cannot compare backup {} with the archive: {error}", chain.info().id);
+                Ok(Link::Unknown)
+            }
+            other => other,
         }
     }
 
@@ -179,9 +192,10 @@ impl<'a> Planner<'a> {
         let (chain, info) = (self.open(backup)?, &backup.info);
         let mut plan =
             Plan::at_backup(chain.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
-        // A mount of a backup's end takes nothing from the archive, but a restored server may yet become a standby.
-        plan.is_diverged = self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged)
-            || self.request.purpose != Purpose::Mount && self.differs(&chain)?;
+        let link = self.link_for_end(&chain)?;
+        plan.is_continued = link == Link::Continues;
+        plan.is_diverged = link == Link::Differs
+            || self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged);
         let findings = match &self.archive {
             _ if info.stream && plan.action != Action::Pause => return Ok(plan),
             _ if info.stream => {
@@ -263,7 +277,7 @@ impl<'a> Planner<'a> {
     fn finds_rollback(&mut self, line: Line, moment: Moment) -> Result<bool> {
         let next = self.facts.first_after(line, moment.time()).filter(|next| next.is_usable);
         let Some(id) = next.map(|next| next.id.clone()) else { return Ok(false) };
-        let differs = self.differs(&self.open(self.candidates.listing().get(&id)?)?)?;
+        let differs = self.link_of(&self.open(self.candidates.listing().get(&id)?)?)? == Link::Differs;
         if differs {
             self.facts.set_apart(&id, line.timeline);
         }
@@ -388,46 +402,13 @@ impl<'a> Planner<'a> {
         conclude(plan, choice)
     }
 
-    /// With the user's own `restore_command` there is no WAL to look into, so this takes the newest backup that is
-    /// sure to end before the target.
-    fn unproven(&self) -> Result<Plan> {
-        let backups = self.candidates.newest_first()?;
-        let precedes = |backup: &&Control| match self.target {
-            Target::Time(time) => backup.info.earliest_time() <= time,
-            Target::Lsn(lsn) => backup.info.last_record_lsn <= lsn,
-            Target::Xid(xid) if backups.len() > 1 => {
-                let first_after = backup.info.recovery_xid;
-                u32::try_from(xid).map_or(xid, |xid| xid_near(first_after, xid)) >= first_after
-            }
-            _ => true,
-        };
-        if matches!(self.target, Target::Name(_)) && backups.len() > 1 {
-            let why = "with --restore-command, its backup cannot be looked for";
-            return Err(self.unreachable(why, "name the backup with -i"));
-        }
-        // The server would refuse to stop within a backup's WAL, as it must at a value that was printed for it.
-        let printed = self.printed_for().into_iter().next();
-        let backup =
-            printed.or(backups.iter().copied().find(precedes)).ok_or_else(|| self.too_early(None))?;
-        let target = if printed.is_some() { &Target::Immediate } else { &self.target };
-        tracing::warn!(
-            "with --restore-command, pgthaw cannot check that {} is reachable from backup {}, nor where the WAL creates tablespaces",
-            self.target,
-            backup.info.id
-        );
-        let mut plan =
-            Plan::at_backup(self.open(backup)?, self.archive.clone(), self.request, target, Goal::Unproven);
-        plan.reasons.push(self.backup_reason(&backup.info.id, "is the newest that ends before the target"));
-        Ok(plan)
-    }
-
     /// Whether an LSN is where some timeline forks.
     pub(super) fn is_switchpoint(&self, lsn: Lsn) -> bool {
         self.facts.branches.iter().any(|branch| branch.history.ancestors.iter().any(|(_, fork)| *fork == lsn))
     }
 }
 
-fn conclude(plan: Plan, choice: Choice) -> Plan {
+pub(super) fn conclude(plan: Plan, choice: Choice) -> Plan {
     for warning in &choice.warnings {
         tracing::warn!("{warning}");
     }

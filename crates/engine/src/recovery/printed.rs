@@ -120,7 +120,12 @@ impl<'a> Planner<'a> {
                 let is_apart = self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged);
                 let is_through =
                     route.history.contains(info.timeline, info.stop_lsn) && route.stop.end >= info.stop_lsn;
-                if treatment == Treatment::LiteralIfPossible || is_through && !is_apart {
+                let is_literal = match treatment {
+                    // The archive's server has used the same id for another transaction.
+                    Treatment::LiteralIfPossible => !is_apart || !matches!(self.target, Target::Xid(_)),
+                    _ => is_through && !is_apart,
+                };
+                if is_literal {
                     return Ok(self.along(route, choice));
                 }
                 if choice.line.timeline != info.timeline || is_apart {

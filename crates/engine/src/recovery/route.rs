@@ -13,7 +13,7 @@ use super::request::{Target, server_time};
 use super::search::{Aim, Findings, Point, Verdict, search};
 use super::walk::{WalPath, control_of, in_image, whole_in_image};
 use crate::history::clock::{Place, SKEW, Watch};
-use crate::history::continuity::{Extent, Link, link};
+use crate::history::continuity::{Extent, Link, is_grafted, link};
 use crate::{Error, Result};
 
 /// The header of a segment's first page, which a fork at the segment's beginning may lie behind.
@@ -46,7 +46,7 @@ pub(super) enum Attempt {
     Absent(String),
     /// The WAL breaks off at this position.
     Blocked(Lsn, Error),
-    /// The archive has another server's WAL under the names of the backup's own.
+    /// The archive has another server's WAL under the names of the backup's own, or of those up to a fork.
     Differs,
 }
 
@@ -81,6 +81,11 @@ impl Planner<'_> {
             None => Link::Unknown,
         };
         if link == Link::Differs || link == Link::Unknown && info.diverged {
+            return Ok(Attempt::Differs);
+        }
+        if let Some(archive) = &self.archive
+            && is_grafted(archive, info, history, self.monitor)?
+        {
             return Ok(Attempt::Differs);
         }
         let is_continued = link == Link::Continues;
