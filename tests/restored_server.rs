@@ -120,6 +120,122 @@ fn a_standby_follows_its_primary_through_a_failover_and_past_stray_timelines(maj
 }
 
 #[test]
+fn a_replica_that_slept_through_a_failover_does_not_replay_the_old_primarys_last_wal() {
+    let world = World::new(15);
+    let old = backed_up(&world);
+    world.ok("pgthaw restore -D stray --no-sync");
+    assert_eq!(archive_row(&world.recover("stray"), "stray"), 2);
+    world.ok("pgthaw restore -D new -R --no-sync; pgthaw restore -D replica -R --no-sync");
+    let new = world.start("new");
+    commit(&old, "one");
+    await_rows(&new, "common,one");
+    new.pg_ctl("promote");
+    commit(&old, "fenced");
+    old.archive_wal();
+    old.stop();
+    assert_eq!(archive_row(&new, "two"), 3);
+
+    // At first it knows only the old primary, which is gone.
+    let replica = world.start("replica");
+    wait_for("the fork", || world.ok("cat replica.log").contains("is left to the primary"));
+    let cascaded = world.standby(&replica, "cascaded");
+    replica.sql(&format!("ALTER SYSTEM SET primary_conninfo = 'port={}'; SELECT pg_reload_conf()", new.port));
+    await_rows(&replica, "common,one,two");
+    await_rows(&cascaded, "common,one,two");
+}
+
+#[test]
+fn a_server_that_archives_in_recovery_stores_nothing_false_under_a_real_name() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    let [rehearsal, standby] = ["rehearsal", "standby"].map(|directory| world.standby(&source, directory));
+    world.append("standby/postgresql.auto.conf", "archive_mode = always");
+    commit(&source, "one");
+    await_rows(&standby, "common,one");
+    world.backup("always", &format!("-D standby -p {}", standby.port));
+    standby.stop();
+    commit(&source, "two");
+    await_rows(&rehearsal, "common,one,two");
+    // This leaves in the archive only the beginning of the segment that the source is writing.
+    rehearsal.pg_ctl("promote");
+    rehearsal.archive_wal();
+    rehearsal.stop();
+    let restore = "pgthaw restore -D restored --no-sync -i always --recovery-target-timeline=1";
+    assert_says(&world.run(restore).succeeded().stderr, "archive_mode is set to 'on'");
+
+    world.ok("mkdir copies");
+    let copying = format!("archive_command = 'cp %p {}/%f'", world.absolute("copies"));
+    world.ok("pgthaw restore -D replica -R --no-sync -i always --primary-conninfo port=1");
+    world.append("replica/postgresql.auto.conf", &copying);
+    let replica = world.start("replica");
+    wait_for("a look for timelines", || world.ok("cat replica.log").contains("00000003.history"));
+    replica.pg_ctl("promote");
+    assert_eq!(archive_row(&replica, "promoted"), 3);
+    assert_eq!(
+        world.ok("cd copies; ls *.history; ls | grep -cx '00000001.\\{16\\}' || true"),
+        "00000003.history\n0"
+    );
+    world.ok("cmp replica/pg_wal/00000002.history rehearsal/pg_wal/00000002.history");
+}
+
+#[test]
+fn of_two_servers_that_took_one_number_only_the_first_to_archive_can() {
+    let world = World::new(17);
+    backed_up(&world).stop();
+    world.ok("pgthaw restore -D quiet --no-sync --archive-mode=off; pgthaw restore -D real --no-sync");
+    let quiet = world.recover("quiet");
+    for _ in 0..3 {
+        commit(&quiet, "quiet");
+        quiet.sql("SELECT pg_switch_wal(); CHECKPOINT");
+    }
+    assert_eq!(archive_row(&world.recover("real"), "real"), 2);
+    world.append("quiet/postgresql.auto.conf", ARCHIVING);
+    quiet.stop();
+    quiet.start();
+    commit(&quiet, "quiet");
+    quiet.sql("SELECT pg_switch_wal()");
+    quiet.wait_until("failed_count > 0 AND archived_count = 0 FROM pg_stat_archiver");
+    world.ok("grep -q '00000002.history.*different contents' quiet.log");
+}
+
+#[test]
+fn the_users_own_restore_command_does_not_lead_to_a_stray_timeline() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    world.ok("pgthaw restore -D stray --no-sync");
+    assert_eq!(archive_row(&world.recover("stray"), "stray"), 2);
+    archive_row(&source, "one");
+    let command = "--restore-command 'pgthaw archive-get --wal-file-name=%f --wal-file-path=%p'";
+    world.ok(&format!("pgthaw restore -D latest --no-sync --archive-mode=off {command} --at latest"));
+    assert_eq!(world.recover("latest").sql(ROWS), "common,one");
+    let said = world.run(&format!("pgthaw restore -D replica -R --no-sync {command}")).succeeded().stderr;
+    assert_says(&said, "the replica is held to timeline 1");
+    commit(&source, "two");
+    await_rows(&world.start("replica"), "common,one,two");
+}
+
+#[test]
+fn a_target_can_be_moved_on_and_the_end_command_replaced_during_a_pause() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    commit(&source, "one");
+    source.sql("SELECT pg_create_restore_point('later')");
+    source.archive_wal();
+    world.ok("pgthaw restore -D restored --no-sync --archive-mode=off --recovery-target-stop=immediate");
+    let server = world.start("restored");
+    server.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
+    server.sql("ALTER SYSTEM RESET recovery_target_lsn; ALTER SYSTEM SET recovery_end_command = 'true'");
+    world.append("restored/postgresql.conf", "recovery_target_name = later");
+    server.stop();
+    server.start();
+    server.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
+    assert_eq!(server.sql(ROWS), "common,one");
+    server.sql("SELECT pg_wal_replay_resume()");
+    server.wait_until("NOT pg_is_in_recovery()");
+    server.wait_until("count(*) = 0 FROM pg_file_settings WHERE name ~ '^(recovery_|restore_)'");
+}
+
+#[test]
 fn a_replica_outlives_an_outage_of_the_catalog() {
     let world = World::new(16);
     let source = backed_up(&world);

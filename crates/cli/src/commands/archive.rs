@@ -4,6 +4,7 @@ use std::time::Duration;
 use clap::Args;
 use pgthaw_catalog::WalFile;
 use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange};
+use pgthaw_pgformat::TimelineId;
 use pgthaw_pgformat::paths;
 
 use crate::args::{CompressionArgs, InstanceArgs, SyncArgs, ThreadArgs};
@@ -102,6 +103,12 @@ pub struct ArchiveGet {
     /// Change a byte of a segment; restore moves a tablespace that the WAL creates this way
     #[arg(long, value_name = "SEGMENT:OFFSET:BYTE")]
     edit: Vec<SegmentEdit>,
+    /// Do not give a partial segment in place of a whole one that is not required
+    #[arg(long)]
+    no_partial: bool,
+    /// Leave a segment with a failover in it to the primary; restore names the highest timeline then in use
+    #[arg(long, value_name = "TIMELINE")]
+    for_standby: Option<TimelineId>,
 }
 
 impl ArchiveGet {
@@ -121,7 +128,17 @@ impl ArchiveGet {
             prefetch_directory: self.prefetch_dir,
             required: self.require,
             edits: self.edit,
+            accepts_partial: !self.no_partial,
         };
+        if let (Some(taken), WalFile::Segment(name)) = (self.for_standby, file)
+            && !options.is_required(name)
+            && let Some(timeline) = archive::failover_within(&instance, name, options.wal_directory(), taken)?
+        {
+            tracing::info!(
+                "WAL file {file} is left to the primary, which may have moved to timeline {timeline}"
+            );
+            return Err(Error::Exit(1));
+        }
         if archive::get(&instance.archive(), &options)? {
             return Ok(());
         }

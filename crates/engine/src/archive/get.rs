@@ -90,13 +90,25 @@ pub struct GetOptions {
     /// Segments that the recovery was planned with, whose absence is therefore an error.
     pub required: Vec<SegmentRange>,
     pub edits: Vec<SegmentEdit>,
+    /// A server that archives what it fetches would store a partial segment under the whole one's name.
+    pub accepts_partial: bool,
+}
+
+impl GetOptions {
+    pub fn is_required(&self, name: SegmentName) -> bool {
+        self.required.iter().any(|range| (range.first..=range.last).contains(&name))
+    }
+
+    pub fn wal_directory(&self) -> &Path {
+        durable::parent(&self.destination)
+    }
 }
 
 pub(super) fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions) -> Result<()> {
     reader.check_cluster(options.system_id)?;
     let mut file = NewFile::create(path, 0o600, Durability::Unsynced).doing("create", path)?;
     let mut created = Vec::new();
-    let is_planned = options.required.iter().any(|range| (range.first..=range.last).contains(&reader.name));
+    let is_planned = options.is_required(reader.name);
     let watch = |record: &Record<'_>| {
         created
             .extend(record.event().filter(|_| !options.required.is_empty() && !is_planned).and_then(creation))
@@ -147,9 +159,11 @@ fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Re
         };
         let Some(reader) = archive.open_segment(name)? else {
             prefetcher.clear();
-            let is_required = options.required.iter().any(|range| (range.first..=range.last).contains(&name));
-            return if is_required { Err(missing("missing from")) } else { Ok(false) };
+            return if options.is_required(name) { Err(missing("missing from")) } else { Ok(false) };
         };
+        if reader.partial && !options.accepts_partial && !options.is_required(name) {
+            return Ok(false);
+        }
         let next = name.next(reader.identity.segment_size);
         let is_not_last = options.required.iter().any(|range| (range.first..range.last).contains(&name));
         if reader.partial

@@ -3,6 +3,8 @@
 mod get;
 mod prefetch;
 mod push;
+mod standby;
 
 pub use get::{GetOptions, SegmentEdit, SegmentRange, get};
 pub use push::{PushOptions, push};
+pub use standby::failover_within;

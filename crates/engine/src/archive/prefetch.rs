@@ -10,7 +10,6 @@ use std::path::PathBuf;
 
 use pgthaw_catalog::{Archive, SegmentReader, WalFile, parallel};
 use pgthaw_pgformat::wal::SegmentName;
-use pgthaw_storage::durable;
 
 use super::get::{GetOptions, save};
 use crate::{IoContext, Result};
@@ -26,13 +25,12 @@ pub(super) struct Prefetcher<'a> {
 
 impl<'a> Prefetcher<'a> {
     pub(super) fn new(archive: &'a Archive, options: &'a GetOptions) -> Self {
-        let wal_directory = durable::parent(&options.destination);
         // A server runs its command in the data directory, and a restore makes this file anew.
         let restore =
             fs::metadata("PG_VERSION").map(|file| (file.ino(), file.ctime(), file.ctime_nsec())).ok();
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
         let key = format!("{} {} {restore:?} {boot:?}", archive.describe(), options.system_id);
-        let parent = options.prefetch_directory.clone().unwrap_or_else(|| wal_directory.to_owned());
+        let parent = options.prefetch_directory.clone().unwrap_or_else(|| options.wal_directory().to_owned());
         let directory = parent.join(format!("{PREFIX}{:08x}", crc32fast::hash(key.as_bytes())));
         Self { archive, options, parent, directory }
     }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use pgthaw_catalog::WalFile;
 use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::paths;
 
@@ -82,12 +83,27 @@ pub(crate) struct Configuration<'a> {
 /// Each with its path in the data directory.
 type Files = Vec<(Vec<u8>, Vec<u8>)>;
 
+fn archives_in_recovery(config: &ServerConfig) -> bool {
+    config.get("archive_mode").is_some_and(|mode| mode.eq_ignore_ascii_case("always"))
+}
+
 impl Configuration<'_> {
+    /// Whether the server is given a segment that differs from the one that the source has archived, or will.
+    fn fetches_altered_wal(&self) -> Result<bool> {
+        let ends_in_partial = match self.plan.archive.as_ref().zip(self.plan.segments.last()) {
+            Some((archive, last)) => !archive.contains(WalFile::Segment(*last))?,
+            None => false,
+        };
+        Ok(ends_in_partial || !self.edits.is_empty())
+    }
+
     /// When the server may take WAL from the archive, in the script's words.
     fn archive_use(&self) -> &'static str {
         let (plan, info) = (self.plan, self.plan.chain.info());
         if !plan.segments.is_empty() || plan.goal == Goal::ArchiveEnd {
             "always"
+        } else if plan.is_continued && !plan.is_open_ended() {
+            "optional"
         } else if info.archiving && !plan.is_diverged {
             "standby"
         } else {
@@ -95,7 +111,7 @@ impl Configuration<'_> {
         }
     }
 
-    fn fetch_command(&self) -> String {
+    fn fetch_command(&self, config: &ServerConfig) -> String {
         let (plan, info) = (self.plan, self.plan.chain.info());
         let first = info.cluster.segment_size.name(info.timeline, info.start_lsn);
         let first = if info.stream { info.last_segment() } else { first };
@@ -103,9 +119,10 @@ impl Configuration<'_> {
             vec![self.archive_use().to_owned(), first.to_string(), plan.taken_timeline().to_string()];
         if !self.archive_get.is_empty() {
             words.extend_from_slice(self.archive_get);
-            // A replica's primary can supply what the archive has lost by the time that it starts.
-            let required = if self.role.is_replica { &[] } else { &plan.segments[..] };
-            for run in required.chunk_by(|a, b| a.next(info.cluster.segment_size) == *b) {
+            if archives_in_recovery(config) {
+                words.push("--no-partial".into());
+            }
+            for run in plan.segments.chunk_by(|a, b| a.next(info.cluster.segment_size) == *b) {
                 words.push(format!("--require={}", SegmentRange { first: run[0], last: run[run.len() - 1] }));
             }
             words.extend(self.edits.iter().map(|edit| format!("--edit={edit}")));
@@ -157,7 +174,7 @@ impl Configuration<'_> {
 
     fn settings(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
         let (plan, role) = (self.plan, self.role);
-        let mut settings = plan.settings(Some(self.fetch_command()), config);
+        let mut settings = plan.settings(Some(self.fetch_command(config)), config);
         if plan.action == Action::Pause && config.get("hot_standby").is_some() {
             // A server that takes no connections promotes instead of pausing.
             settings.push(("hot_standby", "on".into()));
@@ -206,6 +223,12 @@ impl Configuration<'_> {
         self.leave_source_behind(&mut config, &mut files)?;
         if self.role.archiving_off {
             config.set_in(paths::AUTO_CONF, "archive_mode", "off");
+        } else if archives_in_recovery(&config) && self.fetches_altered_wal()? {
+            tracing::warn!(
+                "archive_mode is set to 'on': with 'always', the server would archive a partial or edited segment \
+                 under the original's name"
+            );
+            config.set_in(paths::AUTO_CONF, "archive_mode", "on");
         }
         let has_wal = plan.chain.info().stream;
         if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
