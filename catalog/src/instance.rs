@@ -160,8 +160,25 @@ impl Instance {
         }
     }
 
+    /// Only for the process that is writing the backup. Any other must use [`Instance::update`].
     pub fn save(&self, control: &Control) -> Result<()> {
         self.put_control(control, IfExists::Replace)
+    }
+
+    /// Changes a control record as it is now, so that no other process's change is lost. Returns the result.
+    pub fn update<E: From<Error>>(
+        &self,
+        id: &BackupId,
+        change: impl FnOnce(&mut Control) -> std::result::Result<(), E>,
+    ) -> std::result::Result<Control, E> {
+        let _lock = self.lock_records()?;
+        let before = self.control(id)?;
+        let mut control = before.clone();
+        change(&mut control)?;
+        if control != before {
+            self.save(&control)?;
+        }
+        Ok(control)
     }
 
     fn put_control(&self, control: &Control, if_exists: IfExists) -> Result<()> {

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -19,12 +19,16 @@ use crate::{BackupId, Error, Instance, Result, StateId, Text};
 
 const KIND: &str = "LEASE";
 const SUFFIX: &str = ".lease";
+/// For the claims that the first release does not know. It would refuse to work beside a lease that it cannot read.
+const LATER_SUFFIX: &str = ".hold";
 /// The length of its id tells what kind a lease is, even if it cannot be read.
 const PROCESS_ID_LEN: usize = 16;
 const OVERLAY_ID_LEN: usize = 20;
 const RENEWAL: Duration = Duration::from_secs(60);
 /// The margin over `RENEWAL` is for stalls, and for hosts whose clocks differ.
 const TERM: Duration = Duration::from_secs(600);
+/// A lock on the records lasts for a few writes, so one that is held for this long is held by a process in trouble.
+const LOCK_PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -41,6 +45,14 @@ pub enum Claim {
     },
     /// Backups are being merged, deleted or pinned, which only one process may do.
     Maintenance,
+    /// Control records are being read and written again, which only one process may do at a time.
+    Records,
+}
+
+impl Claim {
+    fn suffix(&self) -> &'static str {
+        if matches!(self, Claim::Records) { LATER_SUFFIX } else { SUFFIX }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -141,7 +153,7 @@ impl Held {
     fn renew(&self) -> Result<()> {
         let (mut record, instance) = (self.record.lock(), &self.instance);
         let is_there = |record: &LeaseRecord| {
-            optional(instance.store().stat(&instance.lease_key(&record.id))).map(|found| found.is_some())
+            optional(instance.store().stat(&instance.lease_key(record))).map(|found| found.is_some())
         };
         if record.as_ref().map(is_there).transpose()? == Some(false) {
             *record = None;
@@ -152,7 +164,10 @@ impl Held {
 
     fn give_up(&self) {
         // One that cannot be removed runs out.
-        self.record.lock().take().map(|record| self.instance.release(&record.id));
+        self.record
+            .lock()
+            .take()
+            .map(|record| self.instance.store().delete(&self.instance.lease_key(&record)));
     }
 }
 
@@ -189,8 +204,8 @@ impl Drop for Lease {
 }
 
 impl Instance {
-    fn lease_key(&self, id: &str) -> String {
-        self.key(&format!("{id}{SUFFIX}"))
+    fn lease_key(&self, record: &LeaseRecord) -> String {
+        self.key(&format!("{}{}", record.id, record.claim.suffix()))
     }
 
     fn put_lease(&self, record: &mut LeaseRecord) -> Result<()> {
@@ -198,7 +213,7 @@ impl Instance {
         record.expires = (!is_lasting).then(|| Timestamp::now() + TERM);
         let durability = if is_lasting { Durability::Synced } else { Durability::Unsynced };
         Ok(self.store().put(
-            &self.lease_key(&record.id),
+            &self.lease_key(record),
             &document::encode(KIND, record)?,
             IfExists::Replace,
             durability,
@@ -233,28 +248,68 @@ impl Instance {
 
     /// Removes a lease, whoever holds it. Returns whether there was one.
     pub fn release(&self, id: &str) -> Result<bool> {
-        let key = self.lease_key(id);
-        let exists =
-            id.bytes().all(|byte| byte.is_ascii_hexdigit()) && optional(self.store().stat(&key))?.is_some();
-        Ok(exists && self.store().delete(&key).map(|()| true)?)
+        if !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Ok(false);
+        }
+        for key in [SUFFIX, LATER_SUFFIX].map(|suffix| self.key(&format!("{id}{suffix}"))) {
+            if optional(self.store().stat(&key))?.is_some() {
+                self.store().delete(&key)?;
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Waits until no other process may change a control record, for as long as the result lives.
+    ///
+    /// Each contender writes its lease and then looks for others, and steps back if it finds one. That needs no
+    /// more of a store than that it lists what was written.
+    pub fn lock_records(&self) -> Result<Lease> {
+        let began = Instant::now();
+        loop {
+            let own = self.lease(Claim::Records)?;
+            let others = self.leases_named(&[LATER_SUFFIX], true)?;
+            let Some(other) = others.iter().find(|other| other.claim == Claim::Records && !own.is(other))
+            else {
+                return Ok(own);
+            };
+            drop(own);
+            if began.elapsed() > LOCK_PATIENCE {
+                return Err(Error::Invalid(format!(
+                    "the control records of instance {} are being changed by {other}\n\
+                     hint: if that process is gone for good, run `pgthaw release {}`",
+                    self.name(),
+                    other.id
+                )));
+            }
+            // Two that have stepped back together must not meet again.
+            let chance = u32::from_str_radix(&StateId::random()?.to_string()[..2], 16).unwrap_or_default();
+            std::thread::sleep(
+                (began.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(20)) * chance / 256,
+            );
+        }
     }
 
     /// The leases in force. With `sweep`, the others are removed, from which a holder that wakes up learns
     /// that it has lost its lease.
     pub fn leases(&self, sweep: bool) -> Result<Vec<LeaseRecord>> {
+        let mut leases = self.leases_named(&[SUFFIX, LATER_SUFFIX], sweep)?;
+        leases.retain(|lease| lease.claim != Claim::Records);
+        Ok(leases)
+    }
+
+    fn leases_named(&self, suffixes: &[&str], sweep: bool) -> Result<Vec<LeaseRecord>> {
         let mut in_force = Vec::new();
-        for entry in self.store().list(&self.directory())?.iter().filter(|entry| entry.name.ends_with(SUFFIX))
-        {
+        for entry in self.store().list(&self.directory())? {
+            let Some(id) = suffixes.iter().find_map(|suffix| entry.name.strip_suffix(suffix)) else {
+                continue;
+            };
             let key = self.key(&entry.name);
             match document::read::<LeaseRecord>(&**self.store(), &key, KIND) {
                 Ok(record) if record.is_in_force() => in_force.push(record),
                 Err(Error::Storage(storage::Error::NotFound(_))) => {}
                 // The lease of a process is written without a sync. If it is torn, a crash has ended that process.
-                Err(error)
-                    if !matches!(error, Error::Damaged { .. })
-                        || entry.name.len() != PROCESS_ID_LEN + SUFFIX.len() =>
-                {
-                    let id = entry.name.trim_end_matches(SUFFIX);
+                Err(error) if !matches!(error, Error::Damaged { .. }) || id.len() != PROCESS_ID_LEN => {
                     return Err(Error::Invalid(format!(
                         "{error}\nhint: if nothing uses it, run `pgthaw release {id}`"
                     )));
@@ -274,6 +329,34 @@ fn a_directory_counts_as_removed_only_on_the_filesystem_that_had_it() {
     assert!(is_removed(&gone, &[(own.0, 0), own]));
     assert!(!is_removed(&gone, &[(own.0, 0), (own.0 + 1, own.1)]) && !is_removed(&gone, &[(own.0, 0)]));
     assert!(!is_removed(root.path(), &[own]));
+}
+
+#[test]
+fn no_change_to_a_control_record_is_lost_among_many_at_once() {
+    use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
+
+    let root = tempfile::tempdir_in("/dev/shm").unwrap();
+    let catalog =
+        crate::Catalog::init(Arc::new(storage::LocalStore::new(root.path()).unwrap()), None).unwrap();
+    let instance = catalog.add_instance(&"main".parse().unwrap(), b"").unwrap();
+    let cluster =
+        WalIdentity { system_id: 1, major: pgthaw_pgformat::Major::V15, segment_size: SegmentSize::DEFAULT };
+    let info = crate::BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
+    instance.save(&crate::Control::new(crate::Status::Ok, info.clone())).unwrap();
+    let add_one = |control: &mut crate::Control| {
+        control.note.get_or_insert_default().push('x');
+        Ok::<_, Error>(())
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                for _ in 0..25 {
+                    instance.update(&info.id, add_one).unwrap();
+                }
+            });
+        }
+    });
+    assert_eq!(instance.control(&info.id).unwrap().note.unwrap().len(), 100);
 }
 
 #[test]

@@ -102,7 +102,7 @@ impl Listing {
                 .flat_map(|top| self.ancestry(top))
                 .map(|backup| &backup.info.id)
                 .collect(),
-            Claim::Maintenance => Vec::new(),
+            Claim::Maintenance | Claim::Records => Vec::new(),
         }
     }
 

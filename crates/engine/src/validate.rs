@@ -50,19 +50,24 @@ pub(crate) fn find_damage(
     })
 }
 
-/// A catalog that cannot be written to can still be validated.
-pub(crate) fn record(instance: &Instance, id: &BackupId, status: Status) {
-    // Read again, as validation takes long and the record may have changed.
-    let saved = instance.control(id).and_then(|mut control| {
-        if control.status == Status::Deleting {
-            return Ok(());
+/// `seen` is the record from before the backup was looked at. A catalog that cannot be written to can still be
+/// validated.
+pub(crate) fn record(instance: &Instance, seen: &Control, status: Status) {
+    let id = &seen.info.id;
+    let saved = instance.update(id, |control| {
+        // Another process has looked meanwhile, and may have read what this one did not.
+        let is_newly_damaged = !control.status.is_usable()
+            && (control.status, control.validated_at) != (seen.status, seen.validated_at);
+        if !control.status.is_committed() || is_newly_damaged && status != Status::Corrupt {
+            return Ok::<_, catalog::Error>(());
         }
-        control.validated_at =
-            if status == Status::Orphan { control.validated_at } else { Some(Timestamp::now()) };
+        if status != Status::Orphan {
+            control.validated_at = Some(Timestamp::now());
+        }
         if (control.status, status) != (Status::Merged, Status::Ok) {
             control.status = status;
         }
-        instance.save(&control)
+        Ok(())
     });
     if let Err(error) = saved {
         tracing::warn!("cannot record that backup {id} is {status}: {error}");
@@ -78,7 +83,7 @@ struct Run<'a> {
 impl<'a> Run<'a> {
     fn conclude(&mut self, backup: &'a Control, status: Status) {
         if self.verdicts.insert(&backup.info.id, status).is_none() {
-            record(self.instance, &backup.info.id, status);
+            record(self.instance, backup, status);
         }
     }
 

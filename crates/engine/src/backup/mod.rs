@@ -354,7 +354,11 @@ fn take(
             let committed = Control::new(Status::Done, info.clone());
             ancestors.insert(0, &committed);
             let damage = validate::find_damage(instance, &ancestors, validation, monitor)?;
-            validate::record(instance, &id, if damage.is_some() { Status::Corrupt } else { Status::Ok });
+            validate::record(
+                instance,
+                &committed,
+                if damage.is_some() { Status::Corrupt } else { Status::Ok },
+            );
             damage.map_or(Ok(()), Err)?;
         }
     }

@@ -53,14 +53,39 @@ impl Maintenance<'_> {
             .map_or(Ok(()), |(id, lease)| Err(in_use(id, lease)))
     }
 
-    /// Marks the backups, and then makes sure that no one has begun to rely on them meanwhile.
-    fn condemn(&self, listing: &Listing, doomed: &[&Control]) -> Result<()> {
+    /// Gives the backups the status DELETING, and adds to `marked` the status that each had.
+    fn mark_deleting(&self, doomed: &[&Control], marked: &mut Vec<(BackupId, Status)>) -> Result<()> {
+        let _lock = match self.instance.lock_records() {
+            Err(error) if is_disk_full(&error) => None,
+            other => Some(other?),
+        };
         for backup in doomed {
-            match self.instance.save(&Control { status: Status::Deleting, ..(*backup).clone() }) {
+            let id = &backup.info.id;
+            // The record of a backup that is deleted by its files alone is damaged or missing.
+            let now = self.instance.control(id).unwrap_or_else(|_| (*backup).clone());
+            if now.is_pinned(jiff::Timestamp::now()) && now.expire_time != backup.expire_time {
+                return Err(Error::refused(
+                    format!("backup {id} has just been pinned"),
+                    "run the command again",
+                ));
+            }
+            marked.push((id.clone(), now.status));
+            match self.instance.save(&Control { status: Status::Deleting, ..now }) {
                 Err(error) if is_disk_full(&error) => {}
                 other => other?,
             }
         }
+        Ok(())
+    }
+
+    /// Marks the backups, and then makes sure that no one has begun to rely on them meanwhile.
+    fn condemn(
+        &self,
+        listing: &Listing,
+        doomed: &[&Control],
+        marked: &mut Vec<(BackupId, Status)>,
+    ) -> Result<()> {
+        self.mark_deleting(doomed, marked)?;
         self.check_unused(listing, doomed)?;
         let (now, ids) = (self.instance.list()?, doomed.iter().map(|backup| &backup.info.id).collect());
         match with_dependants(&now, &ids)
@@ -83,10 +108,18 @@ impl Maintenance<'_> {
             doomed.iter().for_each(|backup| tracing::info!("Backup {} would be deleted", backup.info.id));
             return Ok(());
         }
-        if let Err(error) = self.condemn(listing, &doomed) {
+        let mut marked = Vec::new();
+        if let Err(error) = self.condemn(listing, &doomed, &mut marked) {
             // Without the lease, another process may have deleted them by now.
             self.hold()?;
-            doomed.iter().rev().try_for_each(|backup| self.instance.save(backup))?;
+            for (id, status) in marked.into_iter().rev() {
+                self.instance.update(&id, |control| {
+                    if control.status == Status::Deleting {
+                        control.status = status;
+                    }
+                    Ok::<_, Error>(())
+                })?;
+            }
             return Err(error);
         }
         for (done, backup) in doomed.iter().enumerate() {

@@ -219,8 +219,13 @@ impl Maintenance<'_> {
         }
         self.remove(&listing, doomed)?;
         if !self.dry_run {
-            merged.status = if merged.validated_at.is_some() { Status::Ok } else { Status::Done };
-            self.instance.save(&merged)?;
+            self.instance.update(id, |control| {
+                if control.status == Status::Merged {
+                    control.status = if control.validated_at.is_some() { Status::Ok } else { Status::Done };
+                }
+                control.replaces = merged.replaces;
+                Ok::<_, Error>(())
+            })?;
             tracing::info!("Merge into backup {id} completed.");
         }
         Ok(())

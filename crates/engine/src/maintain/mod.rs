@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    self as catalog, BackupId, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
+    self as catalog, BackupId, BackupInfo, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
 };
 
 pub use self::merge::{MergeOptions, Span};
@@ -113,13 +113,21 @@ impl<'a> Maintenance<'a> {
 
     /// Changes a backup's pin, its note, or both.
     pub fn mark(&self, id: &BackupId, pin: Option<Pin>, note: Option<Option<String>>) -> Result<()> {
-        let mut backup = self.instance.list()?.get(id)?.clone();
-        if !backup.status.is_committed() && (pin.is_some() || backup.status != Status::Error) {
-            return Err(catalog::Error::Unusable { id: id.clone(), status: backup.status }.into());
-        }
-        pin.inspect(|pin| pin.apply(&mut backup));
-        backup.note = note.unwrap_or(backup.note);
-        self.instance.save(&backup)?;
+        // The listing knows a backup whose process has died for a failed one.
+        let listed = self.instance.list()?.get(id)?.status;
+        let backup = self.instance.update(id, |backup| {
+            let status = if listed == Status::Error { listed } else { backup.status };
+            if !status.is_committed() && (pin.is_some() || status != Status::Error) {
+                return Err(catalog::Error::Unusable { id: id.clone(), status });
+            }
+            if let Some(pin) = pin {
+                pin.apply(backup);
+            }
+            if let Some(note) = note {
+                backup.note = note;
+            }
+            Ok(())
+        })?;
         match backup.expire_time.filter(|_| pin.is_some()) {
             Some(time) if time < Timestamp::now() => {
                 tracing::warn!("the pin of backup {id} has run out already, at {time:.0}")
@@ -154,7 +162,10 @@ impl<'a> Maintenance<'a> {
                     let info = monitor.task("Reading frames", backup.info.sizes.data_bytes, || {
                         instance.rebuild(backup, parent, &progress)
                     })?;
-                    instance.save(&Control { info, ..backup.clone() })?;
+                    instance.update(id, |control| {
+                        control.info = BackupInfo { diverged: control.info.diverged, ..info };
+                        Ok::<_, Error>(())
+                    })?;
                     tracing::info!("The file maps of backup {id} are rebuilt");
                 }
                 Err(error) => return Err(error.into()),
