@@ -49,7 +49,8 @@ impl Status {
     pub(crate) fn advice(self) -> &'static str {
         match self {
             Status::Corrupt | Status::Orphan => {
-                "choose another backup, or put the damaged files back and run `pgthaw validate`"
+                "choose another backup, or put the damaged files back and run `pgthaw validate`; with --force, \
+                 `fuse`, `run` and `dump` give what is not damaged"
             }
             Status::Running | Status::Merging => "wait for it to finish, or choose another backup",
             _ => "choose another backup; `pgthaw show` lists them",
@@ -60,6 +61,9 @@ impl Status {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Control {
     pub status: Status,
+    /// It is CORRUPT only because the archive lacks its WAL. Its pages are sound, so its children are too.
+    #[serde(default)]
+    pub lacks_only_wal: bool,
     pub validated_at: Option<Timestamp>,
     pub note: Option<String>,
     /// Until when it is pinned.
@@ -74,6 +78,7 @@ impl Control {
     pub fn new(status: Status, info: BackupInfo) -> Self {
         Self {
             status,
+            lacks_only_wal: false,
             validated_at: None,
             note: info.note.clone(),
             expire_time: None,
@@ -81,6 +86,11 @@ impl Control {
             replaces: Vec::new(),
             info,
         }
+    }
+
+    /// Whether a child can take pages from it.
+    pub fn has_sound_pages(&self) -> bool {
+        self.status.is_usable() || self.status == Status::Corrupt && self.lacks_only_wal
     }
 
     pub fn is_pinned(&self, now: Timestamp) -> bool {

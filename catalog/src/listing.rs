@@ -25,6 +25,7 @@ impl Listing {
             let backup = &backups[*index];
             (
                 backup.status.is_usable(),
+                backup.has_sound_pages(),
                 backup.status.is_committed(),
                 backup.info.parent_state.is_none(),
                 backup.merged_at,
@@ -84,9 +85,10 @@ impl Listing {
         }
     }
 
-    /// The same, provided that every one of them may be restored.
+    /// The same, provided that the backup may be restored. That needs none of its ancestors' WAL.
     pub fn usable_lineage<'a>(&'a self, backup: &'a Control) -> Result<Vec<&'a Control>> {
-        match self.ancestry(backup).find(|member| !member.status.is_usable()) {
+        let damaged_ancestor = || self.ancestry(backup).find(|member| !member.has_sound_pages());
+        match Some(backup).filter(|backup| !backup.status.is_usable()).or_else(damaged_ancestor) {
             Some(bad) => Err(Error::Unusable { id: bad.info.id.clone(), status: bad.status }),
             None => self.lineage(backup),
         }

@@ -25,6 +25,55 @@ pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog:
     })
 }
 
+/// What is wrong with a backup.
+pub(crate) struct Damage {
+    pub(crate) error: catalog::Error,
+    /// Its own file is sound.
+    pub(crate) is_only_wal: bool,
+}
+
+impl Damage {
+    pub(crate) fn of_file(error: catalog::Error) -> Self {
+        Self { error, is_only_wal: false }
+    }
+
+    pub(crate) fn of_wal(id: &BackupId, what: String) -> Self {
+        Self { error: catalog::Error::Damaged { object: format!("backup {id}"), what }, is_only_wal: true }
+    }
+
+    pub(crate) fn verdict(&self) -> Verdict {
+        if self.is_only_wal { Verdict::LacksWal } else { Verdict::Corrupt }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Valid,
+    LacksWal,
+    Corrupt,
+    Orphan,
+}
+
+impl Verdict {
+    fn status(self) -> Status {
+        match self {
+            Verdict::Valid => Status::Ok,
+            Verdict::LacksWal | Verdict::Corrupt => Status::Corrupt,
+            Verdict::Orphan => Status::Orphan,
+        }
+    }
+
+    pub(crate) fn apply(self, control: &mut Control) {
+        if self != Verdict::Orphan {
+            control.validated_at = Some(Timestamp::now());
+        }
+        if (control.status, self) != (Status::Merged, Verdict::Valid) {
+            control.status = self.status();
+        }
+        control.lacks_only_wal = self == Verdict::LacksWal;
+    }
+}
+
 /// Verifies `lineage[0]`, and returns the damage if there is any. A store that fails is an error instead:
 /// that says nothing about the backup.
 pub(crate) fn find_damage(
@@ -32,58 +81,50 @@ pub(crate) fn find_damage(
     lineage: &[&Control],
     options: Options,
     monitor: &Monitor,
-) -> Result<Option<catalog::Error>> {
+) -> Result<Option<Damage>> {
     let info = &lineage[0].info;
     let checked =
         instance.open_chain(lineage).and_then(|chain| check_top(&chain, options, monitor).map(|()| chain));
     let chain = match checked {
-        Err(damage @ catalog::Error::Damaged { .. }) => return Ok(Some(damage)),
+        Err(damage @ catalog::Error::Damaged { .. }) => return Ok(Some(Damage::of_file(damage))),
         Ok(_) if info.stream => return Ok(None),
         other => other?,
     };
     let (history, archive) = (TimelineHistory::root(info.timeline), instance.archive());
     Ok(match backup_wal(&WalPath::archived(info, &history, &archive), &control_of(&chain)?, monitor)? {
         BackupWal::Whole(_) => None,
-        BackupWal::Lacking(what) | BackupWal::Foreign(what) => {
-            Some(catalog::Error::Damaged { object: format!("backup {}", info.id), what })
-        }
+        BackupWal::Lacking(what) | BackupWal::Foreign(what) => Some(Damage::of_wal(&info.id, what)),
     })
 }
 
 /// `seen` is the record from before the backup was looked at. A catalog that cannot be written to can still be
 /// validated.
-pub(crate) fn record(instance: &Instance, seen: &Control, status: Status) {
+pub(crate) fn record(instance: &Instance, seen: &Control, verdict: Verdict) {
     let id = &seen.info.id;
     let saved = instance.update(id, |control| {
         // Another process has looked meanwhile, and may have read what this one did not.
         let is_newly_damaged = !control.status.is_usable()
             && (control.status, control.validated_at) != (seen.status, seen.validated_at);
-        if !control.status.is_committed() || is_newly_damaged && status != Status::Corrupt {
-            return Ok::<_, catalog::Error>(());
+        if control.status.is_committed() && (!is_newly_damaged || verdict == Verdict::Corrupt) {
+            verdict.apply(control);
         }
-        if status != Status::Orphan {
-            control.validated_at = Some(Timestamp::now());
-        }
-        if (control.status, status) != (Status::Merged, Status::Ok) {
-            control.status = status;
-        }
-        Ok(())
+        Ok::<_, catalog::Error>(())
     });
     if let Err(error) = saved {
-        tracing::warn!("cannot record that backup {id} is {status}: {error}");
+        tracing::warn!("cannot record that backup {id} is {}: {error}", verdict.status());
     }
 }
 
 struct Run<'a> {
     instance: &'a Instance,
     listing: &'a Listing,
-    verdicts: HashMap<&'a BackupId, Status>,
+    verdicts: HashMap<&'a BackupId, Verdict>,
 }
 
 impl<'a> Run<'a> {
-    fn conclude(&mut self, backup: &'a Control, status: Status) {
-        if self.verdicts.insert(&backup.info.id, status).is_none() {
-            record(self.instance, backup, status);
+    fn conclude(&mut self, backup: &'a Control, verdict: Verdict) {
+        if self.verdicts.insert(&backup.info.id, verdict).is_none() {
+            record(self.instance, backup, verdict);
         }
     }
 
@@ -96,7 +137,7 @@ impl<'a> Run<'a> {
                 && listing.ancestry(backup).any(|ancestor| ancestor.info.id == broken.info.id)
             {
                 tracing::warn!("Backup {id} is an orphan: its chain is broken at backup {}", broken.info.id);
-                self.conclude(backup, Status::Orphan);
+                self.conclude(backup, Verdict::Orphan);
             }
         }
     }
@@ -120,12 +161,14 @@ impl<'a> Run<'a> {
             match find_damage(self.instance, &lineage[depth..], options, monitor)? {
                 None => {
                     tracing::info!("Backup {id} is valid");
-                    self.conclude(member, Status::Ok);
+                    self.conclude(member, Verdict::Valid);
                 }
                 Some(damage) => {
-                    tracing::error!("{damage}");
-                    self.conclude(member, Status::Corrupt);
-                    self.orphan_descendants(member);
+                    tracing::error!("{}", damage.error);
+                    self.conclude(member, damage.verdict());
+                    if !damage.is_only_wal {
+                        self.orphan_descendants(member);
+                    }
                 }
             }
         }
@@ -188,8 +231,11 @@ pub fn validate(
         }
     }
     invalid.extend(listing.backups().iter().filter_map(|backup| {
-        let status = run.verdicts.get(&backup.info.id).filter(|status| **status != Status::Ok)?;
-        Some(format!("{} ({status})", backup.info.id))
+        let verdict = *run.verdicts.get(&backup.info.id)?;
+        // A backup that was named needs none of its ancestors' WAL.
+        let is_beside_the_point = verdict == Verdict::LacksWal && id.is_some_and(|id| *id != backup.info.id);
+        (verdict != Verdict::Valid && !is_beside_the_point)
+            .then(|| format!("{} ({})", backup.info.id, verdict.status()))
     }));
     if invalid.is_empty() {
         return warn_of_diverged(instance, &listing, id, monitor);

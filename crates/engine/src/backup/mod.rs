@@ -42,7 +42,8 @@ use self::source::Reading;
 pub use self::source::{Files, Kind, LocalFiles, SftpFiles, SourceFile, Stat};
 use crate::history::continuity::{Extent, Link, has_own_fork, link};
 use crate::recovery::walk::WalPath;
-use crate::{Error, Monitor, Result, validate};
+use crate::validate::{self, Damage, Verdict};
+use crate::{Error, Monitor, Result};
 
 pub enum Destination {
     /// With the cluster that the instance was made for. Without an id, the time is one.
@@ -354,12 +355,8 @@ fn take(
             let committed = Control::new(Status::Done, info.clone());
             ancestors.insert(0, &committed);
             let damage = validate::find_damage(instance, &ancestors, validation, monitor)?;
-            validate::record(
-                instance,
-                &committed,
-                if damage.is_some() { Status::Corrupt } else { Status::Ok },
-            );
-            damage.map_or(Ok(()), Err)?;
+            validate::record(instance, &committed, damage.as_ref().map_or(Verdict::Valid, Damage::verdict));
+            damage.map_or(Ok(()), |damage| Err(damage.error))?;
         }
     }
     dating::await_shown_time(&info);

@@ -17,7 +17,7 @@ fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<
         let others = listing
             .backups()
             .iter()
-            .filter(|backup| backup.status.is_usable() && !named.contains(&backup.info.id));
+            .filter(|backup| backup.has_sound_pages() && !named.contains(&backup.info.id));
         others
             .filter(|backup| {
                 backup.info.parent_state.is_none_or(|parent| restorable.contains(&parent))

@@ -144,6 +144,15 @@ impl Policy {
                 () if is_committed && fulls.iter().any(|full| full.info.id == root.info.id) => {
                     format!("it belongs to one of the {} newest FULL backups", self.redundancy)
                 }
+                () if root.lacks_only_wal
+                    && listing.is_usable(backup)
+                    && self.redundancy > 0
+                    && fulls
+                        .get(self.redundancy as usize - 1)
+                        .is_none_or(|oldest| !ages.is_newer(oldest, root)) =>
+                {
+                    "its FULL backup is recent enough, and lacks only its own WAL".into()
+                }
                 () if is_committed
                     && !good.iter().any(|good| good.info.state == backup.info.state)
                     && fulls.last().is_some_and(|oldest| !ages.is_newer(oldest, backup)) =>
