@@ -1,5 +1,6 @@
 //! One instance's objects: their names, and reading, writing and removing them.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Once};
 
 use parking_lot::Mutex;
@@ -110,6 +111,30 @@ impl Instance {
             .filter(is_own)
             .map(|name| self.key(&name))
             .collect())
+    }
+
+    /// Makes the files of these backups durable, however they were written.
+    pub fn sync_backups<'a>(&self, ids: impl Iterator<Item = &'a BackupId>) -> Result<()> {
+        let first_parts: HashSet<String> = ids.map(|id| format!("{id}{BACKUP_SUFFIX}")).collect();
+        if first_parts.is_empty() {
+            return Ok(());
+        }
+        for entry in self.store.list(&self.directory())? {
+            let is_published = !entry.name.ends_with(durable::UNFINISHED_SUFFIX);
+            if is_published && entry.name.split('~').next().is_some_and(|first| first_parts.contains(first)) {
+                self.store.sync(&self.key(&entry.name))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The backups of these whose file a listing shows to be missing or empty.
+    pub fn without_files<'a>(&self, ids: impl Iterator<Item = &'a BackupId>) -> Result<Vec<&'a BackupId>> {
+        let listed = self.store.list(&self.directory())?;
+        let filled = listed.iter().filter(|entry| entry.len > Some(0));
+        let present: HashSet<&str> =
+            filled.filter_map(|entry| entry.name.strip_suffix(BACKUP_SUFFIX)).collect();
+        Ok(ids.filter(|id| !present.contains(id.as_str())).collect())
     }
 
     /// Removes a backup's objects. Its record goes last, so that nothing is left that no record leads to. One that

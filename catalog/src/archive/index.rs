@@ -125,6 +125,15 @@ impl ArchiveIndex {
         self.segments.get(&name).and_then(|stored| Some((stored.archived?, stored.partial)))
     }
 
+    /// Whether the length of a segment's file shows that it cannot be whole. An encrypted file is a little longer
+    /// than its contents, and no codec gets a segment's header into so few bytes.
+    pub fn is_cut_short(&self, name: SegmentName, size: SegmentSize) -> bool {
+        self.segments.get(&name).is_some_and(|stored| {
+            let least = if stored.codec == Codec::None { size.bytes() } else { 32 };
+            !stored.partial && stored.bytes < least
+        })
+    }
+
     pub fn last_archived_on(&self, timeline: TimelineId) -> Option<Timestamp> {
         self.of_timeline(timeline).filter_map(|(_, stored)| stored.archived).max()
     }
@@ -158,7 +167,8 @@ impl ArchiveIndex {
         let range = stored.first().zip(stored.last()).map(|(first, last)| *first.0..=*last.0);
         // A partial segment is enough only at the end.
         let counts = |name: &SegmentName, stored: &Stored| {
-            !stored.partial || range.as_ref().is_some_and(|range| range.end() == name)
+            let is_last = range.as_ref().is_some_and(|range| range.end() == name);
+            !self.is_cut_short(*name, size) && (!stored.partial || is_last)
         };
         let (mut lost, mut expected) = (Vec::new(), range.as_ref().map(|range| *range.start()));
         for (name, _) in stored.iter().filter(|(name, stored)| counts(name, stored)) {
@@ -167,6 +177,13 @@ impl ArchiveIndex {
             }
             expected = Some(name.next(size));
         }
+        // The last segments may be cut short too.
+        lost.extend(
+            expected
+                .zip(range.as_ref())
+                .map(|(first, range)| first..=*range.end())
+                .filter(|rest| !rest.is_empty()),
+        );
         TimelineSummary {
             timeline,
             fork,

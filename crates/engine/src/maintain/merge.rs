@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupId, BackupWriter, Chain, Claim, Control, Listing, Status, WriterOptions};
-use pgthaw_storage::IfExists;
+use pgthaw_storage::{Durability, IfExists};
 
 use super::{Maintenance, Pin, held};
 use crate::{Error, Result, validate};
@@ -107,7 +107,7 @@ impl Maintenance<'_> {
         let verb = if self.dry_run { "would be" } else { "are being" };
         tracing::info!("Backups {} {verb} merged into the {} backup {id}", names.join(", "), info.mode);
         if self.dry_run {
-            return Ok(());
+            return self.check_whole(&listing, top);
         }
 
         let originals = lineage[..count].iter().filter(|_| !options.keep_originals);
@@ -124,7 +124,9 @@ impl Maintenance<'_> {
         self.confirm()?;
         let lease = self.instance.lease(Claim::Backups(vec![id.clone()]))?;
         self.instance.claim(&merged)?;
-        if let Err(error) = self.write(&mut merged, &lineage, count, options).and_then(|()| self.confirm()) {
+        let written =
+            self.check_whole(&listing, top).and_then(|()| self.write(&mut merged, &lineage, count, options));
+        if let Err(error) = written.and_then(|()| self.confirm()) {
             // Without the lease, another process may have done this merge under the same id by now.
             self.hold()
                 .and_then(|()| Ok(self.instance.remove(&id)?))
@@ -134,6 +136,14 @@ impl Maintenance<'_> {
         self.instance.save(&Control { status: Status::Merged, ..merged })?;
         drop(lease);
         self.retire_originals(&id)
+    }
+
+    /// Refuses unless a backup, which others are to make way for, can be restored as far as opening it shows.
+    fn check_whole(&self, listing: &Listing, backup: &Control) -> Result<()> {
+        if let Some(corrected) = self.look_at(listing, &listing.usable_lineage(backup)?)? {
+            corrected.usable_lineage(corrected.get(&backup.info.id)?)?;
+        }
+        Ok(())
     }
 
     fn write(
@@ -147,12 +157,19 @@ impl Maintenance<'_> {
         let chain = instance.open_chain(lineage)?;
         let below = &chain.layers()[count..];
         let parent = (!below.is_empty()).then(|| Chain::new(below.to_vec()).map(Arc::new)).transpose()?;
+        let mut writing = options.writer;
+        if writing.durability == Durability::Unsynced && !options.keep_originals {
+            tracing::info!(
+                "The merged backup is synced in spite of --no-sync, since its originals are to be deleted"
+            );
+            writing.durability = Durability::Synced;
+        }
         let writer = BackupWriter::create(
             instance.store().clone(),
             &instance.backup_key(&merged.info.id),
             &merged.info,
             parent,
-            options.writer,
+            writing,
         )?;
         let progress = monitor.for_catalog();
 
@@ -172,7 +189,7 @@ impl Maintenance<'_> {
     pub(super) fn retire_originals(&self, id: &BackupId) -> Result<()> {
         let (listing, leases) = (self.listing()?, self.leases()?);
         let (mut merged, held) = (listing.get(id)?.clone(), held(&listing, &leases));
-        listing.usable_lineage(listing.get(id)?)?;
+        self.check_whole(&listing, listing.get(id)?)?;
         let replaced = std::mem::take(&mut merged.replaces);
         let is_replaced = |backup: &Control| {
             replaced.iter().any(|(id, state)| (id, *state) == (&backup.info.id, backup.info.state))

@@ -2,6 +2,7 @@
 //! an instance, and none removes what a lease covers or another backup needs.
 
 mod delete;
+mod look;
 mod merge;
 mod policy;
 mod retention;

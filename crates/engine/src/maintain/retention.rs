@@ -1,6 +1,6 @@
 //! Applying a retention policy.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupId, Control, Listing};
@@ -47,6 +47,38 @@ fn merges(listing: &Listing, kept: &HashMap<&BackupId, Reason>) -> Vec<Span> {
 }
 
 impl Maintenance<'_> {
+    /// Returns the listing once every sound backup that stays has been opened. One that turns out to be damaged
+    /// makes others stay in its place, which are then opened too.
+    fn with_kept_opened(
+        &self,
+        mut listing: Listing,
+        keeps: impl Fn(&Listing) -> HashSet<BackupId>,
+        chores: &Chores,
+    ) -> Result<Listing> {
+        let mut opened = HashSet::new();
+        loop {
+            let kept = keeps(&listing);
+            let is_anything_removed =
+                chores.delete_wal || chores.merge_expired.is_some() || kept.len() < listing.backups().len();
+            let stays = |backup: &&Control| {
+                backup.has_sound_pages() && (kept.contains(&backup.info.id) || !chores.delete_expired)
+            };
+            let mut staying: Vec<&Control> = listing.backups().iter().filter(stays).collect();
+            staying.retain(|backup| is_anything_removed && opened.insert(backup.info.id.clone()));
+            match self.look_at(&listing, &staying)? {
+                Some(corrected) => listing = corrected,
+                None => break,
+            }
+        }
+        // One that was written with --no-sync must outlast a power cut before it is the only one.
+        if !self.dry_run {
+            let sound = listing.backups().iter().filter(|backup| backup.has_sound_pages());
+            self.instance
+                .sync_backups(sound.map(|backup| &backup.info.id).filter(|id| opened.contains(id)))?;
+        }
+        Ok(listing)
+    }
+
     pub fn retain(&self, policy: &Policy, chores: &Chores, now: Timestamp) -> Result<()> {
         let changes_backups = chores.delete_expired || chores.merge_expired.is_some();
         if changes_backups && !policy.is_set() {
@@ -60,13 +92,18 @@ impl Maintenance<'_> {
             }
         }
 
-        let (listing, leases) = (self.listing()?, self.leases()?);
+        let leases = self.leases()?;
         let archive = self.instance.archive();
         let index = archive.index()?;
+        let listing = self.listing()?;
         let diverged = diverged_backups(self.instance, &listing, &index, self.monitor)?;
         let production =
             Survey::new(&archive, &index, &listing, self.monitor).production(&listing, &diverged)?;
         let histories = Histories { index: &index, diverged: &diverged, production: &production };
+        let keeps = |listing: &Listing| -> HashSet<BackupId> {
+            policy.keeps(listing, &histories, &leases, now).into_keys().cloned().collect()
+        };
+        let listing = self.with_kept_opened(listing, keeps, chores)?;
         let kept = policy.keeps(&listing, &histories, &leases, now);
         for backup in listing.backups().iter().filter(|_| changes_backups || !chores.delete_wal) {
             match kept.get(&backup.info.id) {
