@@ -9,6 +9,7 @@ use pgthaw_catalog::{
     ArchiveIndex, BackupId, BackupInfo, Clock, Control, Instance, Listing, Status, WalFile, whole_second,
 };
 use pgthaw_pgclient::Connector;
+use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use crate::history::choice::Choice;
@@ -66,11 +67,11 @@ fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> 
     let mut reach = Reach { end: start, limit: start, archived: None };
     loop {
         let last_byte = Lsn(reach.end.0 + size.bytes() - 1);
-        let Some((archived, is_partial)) =
-            index.archived_at(size.name(history.timeline_at(last_byte), reach.end))
-        else {
+        let name = size.name(history.timeline_at(last_byte), reach.end);
+        let Some((archived, is_partial)) = index.archived_at(name) else { return reach };
+        if index.is_cut_short(name, size) {
             return reach;
-        };
+        }
         reach.archived = reach.archived.max(Some(archived));
         reach.limit = Lsn(last_byte.0 + 1);
         if is_partial {
@@ -106,6 +107,36 @@ impl Report {
         if let Some(failed) = listing.backups().last().filter(|last| last.status == Status::Error) {
             self.problems.push(format!("the latest backup, {}, has failed", failed.info.id));
         }
+    }
+
+    /// What the lengths and names of the files show, wherever they are.
+    fn examine_listings(
+        &mut self,
+        instance: &Instance,
+        listing: &Listing,
+        survey: &Survey<'_>,
+    ) -> Result<()> {
+        let Survey { index, size, .. } = *survey;
+        for id in instance.without_files(listing.usable().map(|backup| &backup.info.id))? {
+            // It may have been deleted since it was listed.
+            if instance.control(id).is_ok_and(|control| control.status.is_usable()) {
+                self.problems.push(format!("the file of backup {id} is missing or empty"));
+            }
+        }
+        let Some(oldest) = listing.usable().map(|backup| backup.info.start_lsn).min() else { return Ok(()) };
+        for timeline in index.timelines() {
+            let is_needed = |name: &SegmentName| name.start(size) >= Some(size.segment_start(oldest));
+            let mut segments = index.segments_of(timeline).filter(is_needed);
+            if let Some(name) = segments.find(|name| index.is_cut_short(*name, size)) {
+                self.problems.push(format!("WAL segment {name} in the archive is empty or cut short"));
+            }
+            let is_later = listing.usable().all(|backup| backup.info.timeline < timeline);
+            if is_later && index.history(timeline).ancestors.is_empty() {
+                let file = timeline.history_file_name();
+                self.problems.push(format!("the archive has timeline {timeline}, but no intact {file}"));
+            }
+        }
+        Ok(())
     }
 
     fn examine_newest(
@@ -267,6 +298,7 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     let diverged = diverged_backups(instance, &listing, &index, &monitor)?;
     let production = <[Choice; 1]>::try_from(survey.production(&listing, &diverged)?).ok().map(|[only]| only);
     report.examine_backups(&listing);
+    report.examine_listings(instance, &listing, &survey)?;
     // Where it is not clear which history production is on, the newest backup of any counts.
     let newest = production.as_ref().and_then(|choice| listing.get(choice.backups.first()?).ok());
     let is_mended =
