@@ -80,7 +80,7 @@ impl Catalog {
     /// `retention` leave the chain's backups alone until it is dropped.
     pub fn open_chain(&self, instance: &str, id: Option<&str>) -> Result<Chain, Error> {
         let id = id.map(str::parse).transpose().map_err(hidden)?;
-        let image = Selection::InCatalog { instance: self.instance(instance)?, id }.open().map_err(hidden)?;
+        let image = Selection::in_catalog(self.instance(instance)?, id).open().map_err(hidden)?;
         Ok(Chain { image, cache: FrameCache::new(8 << 20) })
     }
 }

@@ -30,8 +30,7 @@ impl World {
             .unwrap()
             .instance(None)
             .unwrap();
-        let chain =
-            Selection::InCatalog { instance: instance.clone(), id: from.parse().ok() }.open().unwrap();
+        let chain = Selection::in_catalog(instance.clone(), from.parse().ok()).open().unwrap();
         let (id, state) = (id.parse().unwrap(), StateId::random().unwrap());
         let mut info = BackupInfo {
             id,

@@ -150,7 +150,7 @@ fn end_of_recovery(instance: &Instance) -> Option<Goal> {
         timeline: Some(Timeline::Latest),
         ..Default::default()
     };
-    let selection = Selection::InCatalog { instance: instance.clone(), id: Some("d2".parse().unwrap()) };
+    let selection = Selection::in_catalog(instance.clone(), Some("d2".parse().unwrap()));
     recovery::plan(&selection, &request, &Monitor::default()).ok().map(|plan| plan.goal)
 }
 
@@ -236,7 +236,7 @@ fn wal(fixture: &Fixture<'_>, trials: usize) {
 fn overlay(fixture: &Fixture<'_>, trials: usize) {
     let (instance, directory, mut rng) =
         (fixture.open().unwrap(), tempfile::tempdir_in("/dev/shm").unwrap(), rng());
-    let chain = Arc::new(Selection::InCatalog { instance, id: None }.open().unwrap());
+    let chain = Arc::new(Selection::in_catalog(instance, None).open().unwrap());
     let options = || pgthaw_fuse::Options {
         cache_bytes: 0,
         overlay_bytes: 0,

@@ -11,8 +11,8 @@ use crate::{Error, Result};
 
 #[derive(Clone)]
 pub enum Selection {
-    /// Without an id, any usable backup.
-    InCatalog { instance: Instance, id: Option<BackupId> },
+    /// Without an id, any usable backup. With `force`, a CORRUPT or ORPHAN one counts as usable.
+    InCatalog { instance: Instance, id: Option<BackupId>, force: bool },
     /// A backup file, with no catalog, and its key if it is encrypted.
     File(PathBuf, Option<KeyFile>),
 }
@@ -23,10 +23,26 @@ pub(crate) enum Candidates {
 }
 
 impl Selection {
+    pub fn in_catalog(instance: Instance, id: Option<BackupId>) -> Self {
+        Selection::InCatalog { instance, id, force: false }
+    }
+
+    /// For a mount, which verifies each page as it is read and fails only for those that are damaged.
+    pub fn forced(mut self, is_forced: bool) -> Self {
+        if let Selection::InCatalog { force, .. } = &mut self {
+            *force = is_forced;
+        }
+        self
+    }
+
     pub(crate) fn candidates(&self) -> Result<Candidates> {
         match self.clone() {
-            Selection::InCatalog { instance, id } => {
-                let listing = instance.list()?;
+            Selection::InCatalog { instance, id, force } => {
+                let listing = if force {
+                    overlooking_damage(&instance.list()?, id.as_ref())?
+                } else {
+                    instance.list()?
+                };
                 if id.is_none() {
                     pass_over(&listing)?;
                 }
@@ -52,7 +68,7 @@ impl Selection {
 
     /// Where no backup is named, narrows the choice to one with this image, whatever its id is by now.
     pub fn with_state(&self, state: StateId) -> Result<Self> {
-        let Selection::InCatalog { instance, id: None } = self else { return Ok(self.clone()) };
+        let Selection::InCatalog { instance, id: None, force } = self else { return Ok(self.clone()) };
         let id =
             instance.list()?.with_state(state).map(|backup| backup.info.id.clone()).ok_or_else(|| {
                 Error::refused(
@@ -63,7 +79,7 @@ impl Selection {
                     "check -B and --instance; if the backup was deleted, the copy cannot be used any more",
                 )
             })?;
-        Ok(Selection::InCatalog { instance: instance.clone(), id: Some(id) })
+        Ok(Selection::InCatalog { instance: instance.clone(), id: Some(id), force: *force })
     }
 
     pub fn archive(&self) -> Option<Archive> {
@@ -75,6 +91,24 @@ impl Selection {
         let candidates = self.candidates()?;
         candidates.open(candidates.newest_first()?[0])
     }
+}
+
+/// The listing as if no backup had been found damaged.
+fn overlooking_damage(listing: &Listing, named: Option<&BackupId>) -> Result<Listing> {
+    let top = named.map(|id| listing.get(id)).transpose()?.or(listing.finished().next());
+    if let Some(top) = top.filter(|top| top.status.is_committed() && !listing.is_usable(top)) {
+        tracing::warn!(
+            "the chain of backup {} is damaged: reading a damaged page gives an I/O error",
+            top.info.id
+        );
+    }
+    let mut backups = listing.backups().to_vec();
+    for backup in
+        backups.iter_mut().filter(|backup| matches!(backup.status, Status::Corrupt | Status::Orphan))
+    {
+        backup.status = Status::Done;
+    }
+    Ok(Listing::new(backups, Vec::new()))
 }
 
 /// A damaged backup is passed over. One that the store has merely failed to show may be the newest, and sound.

@@ -72,10 +72,9 @@ impl SelectArgs {
     fn selection_with(&self, cache: Option<&ReadCacheArgs>) -> Result<Selection> {
         Ok(match self.backup_id.clone() {
             Some(BackupName::File(path)) => Selection::File(path, self.instance.catalog.key()?),
-            name => Selection::InCatalog {
-                instance: self.instance.open_with(cache)?,
-                id: name.and_then(BackupName::into_id),
-            },
+            name => {
+                Selection::in_catalog(self.instance.open_with(cache)?, name.and_then(BackupName::into_id))
+            }
         })
     }
 }

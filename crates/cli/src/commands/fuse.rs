@@ -39,8 +39,8 @@ pub struct Fuse {
     /// Unmount, or clear a mount whose process has died
     #[arg(long, conflicts_with_all = MOUNTING, conflicts_with = "status")]
     unmount: bool,
-    /// With --unmount: stop the server, and cut off other users of the mount
-    #[arg(long, requires = "unmount", conflicts_with_all = MOUNTING, conflicts_with = "status")]
+    /// Mount a CORRUPT or ORPHAN backup too; only its damaged pages fail. With --unmount: stop the server, and cut off other users of the mount
+    #[arg(long, conflicts_with = "status")]
     force: bool,
     /// Print what a mount has read, cached and changed
     #[arg(long, conflicts_with_all = MOUNTING)]
@@ -76,7 +76,12 @@ impl Fuse {
             );
         }
         let request = self.target.request(Purpose::Mount)?;
-        let origin = Origin::find(&self.select.selection()?, &request, &options, &Monitor::default())?;
+        let origin = Origin::find(
+            &self.select.selection()?.forced(self.force),
+            &request,
+            &options,
+            &Monitor::default(),
+        )?;
         let signals = Signals::new(crate::signals::stop_signals()).map_err(crate::signals::signal_error)?;
         let (mount, info) = (Mount::new(&origin, &self.mnt_path, &options)?, origin.info());
         tracing::info!(

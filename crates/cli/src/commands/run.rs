@@ -20,6 +20,9 @@ pub struct Run {
     /// Gets PGHOST, PGPORT, PGUSER, PGDATABASE and DATABASE_URL; its exit status is ours [default: psql]
     #[arg(last = true, value_name = "COMMAND")]
     command: Vec<OsString>,
+    /// Use a CORRUPT or ORPHAN backup too; only its damaged pages fail
+    #[arg(long, conflicts_with = "no_fuse")]
+    force: bool,
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
@@ -30,7 +33,7 @@ impl Run {
     pub fn run(self) -> Result<()> {
         let (request, monitor) = (self.target.request(Purpose::Mount)?, progress::monitor(false)?);
         let server = ServerArgs::start(
-            &self.select.selection()?,
+            &self.select.selection()?.forced(self.force),
             &request,
             &self.server.options(self.pgdatabase)?,
             &monitor,
@@ -56,6 +59,9 @@ pub struct Dump {
     /// Passed to pg_dump, whose output and exit status are ours
     #[arg(last = true, value_name = "PG_DUMP_ARGUMENT")]
     arguments: Vec<OsString>,
+    /// Use a CORRUPT or ORPHAN backup too; only its damaged pages fail
+    #[arg(long, conflicts_with = "no_fuse")]
+    force: bool,
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
@@ -67,7 +73,8 @@ impl Dump {
         let (request, monitor) = (self.target.request(Purpose::Mount)?, progress::monitor(false)?);
         let options =
             ServerOptions { roll_back_prepared: true, ..self.server.options(Some(self.pgdatabase))? };
-        let server = ServerArgs::start(&self.select.selection()?, &request, &options, &monitor)?;
+        let server =
+            ServerArgs::start(&self.select.selection()?.forced(self.force), &request, &options, &monitor)?;
         let mut command = server.command(server.program("pg_dump").as_os_str());
         command.args(self.arguments);
         child::run(command, &monitor)

@@ -16,10 +16,11 @@ mod search;
 mod settings;
 mod unproven;
 pub(crate) mod walk;
+mod whole_archive;
 
 use std::sync::Arc;
 
-use pgthaw_catalog::{Archive, Chain, TablespaceCreation};
+use pgthaw_catalog::{Archive, BackupId, Chain, TablespaceCreation};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{ControlFile, RecoveryLimits, TimelineHistory, TimelineId};
 
@@ -32,6 +33,7 @@ pub(crate) use self::search::{Findings, creation};
 pub use self::settings::{END_COMMAND, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
 pub(crate) use self::settings::{is_stub_history, shell_word};
 use self::walk::WalPath;
+pub use self::whole_archive::validate_archive;
 use crate::archive::SegmentEdit;
 use crate::select::Selection;
 use crate::{Monitor, Result};
@@ -96,8 +98,21 @@ pub(crate) fn backup_wal(path: &WalPath<'_>, control: &ControlFile, monitor: &Mo
 
 /// Makes the plan, and logs it.
 pub fn plan(selection: &Selection, request: &Request, monitor: &Monitor) -> Result<Plan> {
+    plan_noting(selection, request, monitor, &mut None)
+}
+
+/// The same. Whatever the outcome, `last_tried` becomes the backup that was last read for it.
+pub fn plan_noting(
+    selection: &Selection,
+    request: &Request,
+    monitor: &Monitor,
+    last_tried: &mut Option<BackupId>,
+) -> Result<Plan> {
     let candidates = selection.candidates()?;
-    let plan = Planner::new(&candidates, request, monitor)?.plan()?;
+    let mut planner = Planner::new(&candidates, request, monitor)?;
+    let outcome = planner.plan();
+    *last_tried = planner.last_tried.take();
+    let plan = outcome?;
     for reason in &plan.reasons {
         tracing::debug!("{reason}");
     }

@@ -35,6 +35,7 @@ pub(super) struct Planner<'a> {
     pub(super) is_ambiguous: bool,
     pub(super) monitor: &'a Monitor,
     last_opened: RefCell<Option<Arc<Chain>>>,
+    pub(super) last_tried: RefCell<Option<BackupId>>,
 }
 
 impl<'a> Planner<'a> {
@@ -59,10 +60,11 @@ impl<'a> Planner<'a> {
             is_ambiguous: false,
             monitor,
             last_opened: RefCell::default(),
+            last_tried: RefCell::default(),
         })
     }
 
-    pub(super) fn plan(mut self) -> Result<Plan> {
+    pub(super) fn plan(&mut self) -> Result<Plan> {
         let mut plan = match self.target {
             _ if self.request.restore_command.is_some() => self.unproven()?,
             Target::Immediate => self.plan_for_newest_backup()?,
@@ -94,6 +96,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn open(&self, backup: &Control) -> Result<Arc<Chain>> {
+        self.last_tried.replace(Some(backup.info.id.clone()));
         let mut last = self.last_opened.borrow_mut();
         match &*last {
             Some(chain) if chain.info().id == backup.info.id => Ok(chain.clone()),
