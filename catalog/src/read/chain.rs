@@ -12,7 +12,7 @@ use super::backup_file::BackupFile;
 use super::layout::Layout;
 use crate::format::map::IndexEntry;
 use crate::format::table;
-use crate::{BackupInfo, Entry, EntryKind, Error, Lease, Result};
+use crate::{BackupInfo, Entry, EntryKind, Error, Instance, Lease, Result};
 
 /// About 50 GiB of files can be laid out at once; beyond that, layouts are worked out again as needed.
 const LAYOUT_CACHE_BYTES: u64 = 48 << 20;
@@ -36,6 +36,8 @@ pub struct Chain {
     entries: Vec<Entry>,
     holders: Vec<Holder>,
     layouts: Cache<FileId, Arc<Layout>>,
+    /// The instance that it was opened from, if any, and its lease there if one could be written.
+    pub(crate) instance: Option<Instance>,
     pub(crate) lease: Option<Lease>,
 }
 
@@ -68,7 +70,7 @@ impl Chain {
             // Even the largest file's layout must be admitted, or it would be worked out for every read.
             .weigher(|_, layout: &Arc<Layout>| layout.memory().min(LAYOUT_CACHE_BYTES / 2) as u32)
             .build();
-        Ok(Self { layers, entries, holders, layouts, lease: None })
+        Ok(Self { layers, entries, holders, layouts, instance: None, lease: None })
     }
 
     /// Fails if its lease has been lost, so that its backups may be gone.
@@ -76,11 +78,24 @@ impl Chain {
         self.lease.iter().try_for_each(Lease::confirm)
     }
 
-    /// Keeps this image in its catalog, beyond this process, for the overlay in `directory`.
+    /// Keeps this image in its catalog, beyond this process, for the overlay in `directory`. The overlay's changes
+    /// are worth nothing without it, so only a catalog that is read-only is an excuse.
     pub fn keep_for_overlay(&self, directory: &std::path::Path) -> Result<()> {
-        self.lease
-            .iter()
-            .try_for_each(|lease| lease.instance().keep_for_overlay(self.info().state, directory))
+        let Some(instance) = &self.instance else { return Ok(()) };
+        match instance.keep_for_overlay(self.info().state, directory) {
+            Err(Error::Storage(error)) if error.is_read_only() => {
+                tracing::warn!(
+                    "the catalog is read-only here, so nothing keeps backup {} for this copy",
+                    self.info().id
+                );
+                Ok(())
+            }
+            Err(error) => Err(Error::Invalid(format!(
+                "cannot write the lease that keeps backup {} for this copy: {error}",
+                self.info().id
+            ))),
+            Ok(()) => Ok(()),
+        }
     }
 
     /// The newest backup's facts.

@@ -55,6 +55,18 @@ impl Error {
         Error::Failed { action, object: object.to_string(), source: io::Error::other(why.to_string()) }
     }
 
+    /// The store has answered that this user may not do that.
+    fn denied(action: &'static str, object: impl ToString, why: impl ToString) -> Self {
+        let source = io::Error::new(io::ErrorKind::PermissionDenied, why.to_string());
+        Error::Failed { action, object: object.to_string(), source }
+    }
+
+    /// Whether a write has failed because the store is read-only, at least for this user.
+    pub fn is_read_only(&self) -> bool {
+        use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
+        matches!(self, Error::Failed { source, .. } if matches!(source.kind(), PermissionDenied | ReadOnlyFilesystem))
+    }
+
     fn replaced(object: impl ToString) -> Self {
         Error::failed("read", object, "it has been replaced since it was opened")
     }

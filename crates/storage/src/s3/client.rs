@@ -117,6 +117,9 @@ impl Client {
             "open" | "read" if failure.is(StatusCode::NOT_FOUND) && failure.code == "NoSuchKey" => {
                 Error::NotFound(self.describe(key))
             }
+            _ if failure.is(StatusCode::FORBIDDEN) && failure.code == "AccessDenied" => {
+                Error::denied(action, self.describe(key), failure)
+            }
             _ => Error::failed(action, self.describe(key), failure),
         }
     }

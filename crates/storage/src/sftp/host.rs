@@ -134,6 +134,9 @@ impl SftpHost {
                         "the server reports a failure and no cause; its disk may be full".into(),
                     ));
                 }
+                Ok((Err(SftpError::SftpError(SftpErrorKind::PermDenied, message)), _)) => {
+                    return Err(Error::denied(action, self.describe(path), message.get().0));
+                }
                 Ok((Err(SftpError::SftpError(_, message)), _)) => return Err(failed(message.get().0.into())),
                 Ok((Err(error), session)) => {
                     session.close();
