@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use pgthaw_pgformat::Lsn;
 use pgthaw_storage::{self as storage, Durability, IfExists, optional};
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +28,8 @@ const OVERLAY_ID_LEN: usize = 20;
 const RENEWAL: Duration = Duration::from_secs(60);
 /// The margin over `RENEWAL` is for stalls, and for hosts whose clocks differ.
 const TERM: Duration = Duration::from_secs(600);
+/// For hosts that cannot see whether a restored server is still there.
+const RECOVERY_TERM: Duration = Duration::from_secs(7 * 86_400);
 /// A lock on the records lasts for a few writes, so one that is held for this long is held by a process in trouble.
 const LOCK_PATIENCE: Duration = Duration::from_secs(120);
 
@@ -45,13 +48,16 @@ pub enum Claim {
     },
     /// Backups are being merged, deleted or pinned, which only one process may do.
     Maintenance,
+    /// A restored server has yet to fetch the WAL from here on. The lease outlives its process, and ends with the
+    /// file `marker` in that server's directory.
+    Wal { from: Lsn, marker: Text },
     /// Control records are being read and written again, which only one process may do at a time.
     Records,
 }
 
 impl Claim {
     fn suffix(&self) -> &'static str {
-        if matches!(self, Claim::Records) { LATER_SUFFIX } else { SUFFIX }
+        if matches!(self, Claim::Records | Claim::Wal { .. }) { LATER_SUFFIX } else { SUFFIX }
     }
 }
 
@@ -106,9 +112,9 @@ impl LeaseRecord {
         Self { id, claim, host: this_host(), machine: this_machine(), pid, process_start, expires }
     }
 
-    /// The id of the lease of an overlay on this host. `directory` is canonical.
-    pub fn overlay_id(directory: &Path) -> String {
-        blake3::hash(&[this_host().as_bytes(), directory.as_os_str().as_encoded_bytes()].concat()).to_hex()
+    /// The id of the lease for a canonical path on this host: an overlay's directory, or a restored server's marker.
+    pub fn lasting_id(path: &Path) -> String {
+        blake3::hash(&[this_host().as_bytes(), path.as_os_str().as_encoded_bytes()].concat()).to_hex()
             [..OVERLAY_ID_LEN]
             .into()
     }
@@ -125,6 +131,7 @@ impl LeaseRecord {
         match (&self.claim, process_facts(self.pid)) {
             _ if !is_here => is_unexpired,
             (Claim::Overlay { directory, inodes, .. }, _) => !is_removed(directory.as_path(), inodes),
+            (Claim::Wal { marker, .. }, _) => marker.as_path().try_exists().unwrap_or(is_unexpired),
             (_, Some((start, is_zombie))) => Some(start) == self.process_start && !is_zombie,
             (_, None) => is_unexpired && !has_ended(),
         }
@@ -135,6 +142,10 @@ impl std::fmt::Display for LeaseRecord {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.claim {
             Claim::Overlay { directory, .. } => write!(f, "the persistent copy in {directory}"),
+            Claim::Wal { marker, .. } => {
+                let pgdata = marker.as_path().ancestors().nth(2).unwrap_or(Path::new(""));
+                write!(f, "the recovery in {}", pgdata.display())
+            }
             _ => write!(f, "process {}", self.pid),
         }?;
         write!(f, " on {} (lease {})", self.host, self.id)
@@ -187,10 +198,6 @@ impl Lease {
         self.held.record.lock().as_ref().is_some_and(|own| own.id == record.id)
     }
 
-    pub(crate) fn instance(&self) -> &Instance {
-        &self.held.instance
-    }
-
     /// For a program that is about to end, whatever its other threads still hold.
     pub fn give_up_all() {
         HELD.lock().drain(..).filter_map(|held| held.upgrade()).for_each(|held| held.give_up());
@@ -209,9 +216,12 @@ impl Instance {
     }
 
     fn put_lease(&self, record: &mut LeaseRecord) -> Result<()> {
-        let is_lasting = matches!(record.claim, Claim::Overlay { .. });
-        record.expires = (!is_lasting).then(|| Timestamp::now() + TERM);
-        let durability = if is_lasting { Durability::Synced } else { Durability::Unsynced };
+        let (term, durability) = match record.claim {
+            Claim::Overlay { .. } => (None, Durability::Synced),
+            Claim::Wal { .. } => (Some(RECOVERY_TERM), Durability::Synced),
+            _ => (Some(TERM), Durability::Unsynced),
+        };
+        record.expires = term.map(|term| Timestamp::now() + term);
         Ok(self.store().put(
             &self.lease_key(record),
             &document::encode(KIND, record)?,
@@ -243,7 +253,13 @@ impl Instance {
         let all: Vec<(u64, u64)> = directory.ancestors().map_while(|path| inode(path).ok()).collect();
         let inodes = all.iter().copied().take_while(|(device, _)| *device == all[0].0).collect();
         let claim = Claim::Overlay { state, directory: directory.into(), inodes };
-        self.put_lease(&mut LeaseRecord::new(LeaseRecord::overlay_id(directory), claim))
+        self.put_lease(&mut LeaseRecord::new(LeaseRecord::lasting_id(directory), claim))
+    }
+
+    /// Keeps the WAL from a position on for a restored server. `marker` lies in its `pg_wal`, and must exist.
+    pub fn keep_wal(&self, from: Lsn, marker: &Path) -> Result<()> {
+        let claim = Claim::Wal { from, marker: marker.into() };
+        self.put_lease(&mut LeaseRecord::new(LeaseRecord::lasting_id(marker), claim))
     }
 
     /// Removes a lease, whoever holds it. Returns whether there was one.

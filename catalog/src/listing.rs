@@ -104,7 +104,7 @@ impl Listing {
                 .flat_map(|top| self.ancestry(top))
                 .map(|backup| &backup.info.id)
                 .collect(),
-            Claim::Maintenance | Claim::Records => Vec::new(),
+            Claim::Wal { .. } | Claim::Maintenance | Claim::Records => Vec::new(),
         }
     }
 

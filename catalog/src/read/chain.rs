@@ -98,6 +98,10 @@ impl Chain {
         }
     }
 
+    pub fn instance(&self) -> Option<&Instance> {
+        self.instance.as_ref()
+    }
+
     /// The newest backup's facts.
     pub fn info(&self) -> &BackupInfo {
         self.layers[0].info()

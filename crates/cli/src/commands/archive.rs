@@ -137,7 +137,8 @@ impl ArchiveGet {
             tracing::info!(
                 "WAL file {file} is left to the primary, which may have moved to timeline {timeline}"
             );
-            return Err(Error::Exit(1));
+            // The standby has not come to the end of the archive, which 1 would say.
+            return Err(Error::Exit(2));
         }
         if archive::get(&instance.archive(), &options)? {
             return Ok(());

@@ -1,11 +1,13 @@
 //! The commands that change what a catalog holds.
 
+use std::path::Path;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args};
-use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, Status};
+use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, LeaseRecord, Status};
 use pgthaw_engine::maintain::{Chores, Maintenance, MergeOptions, Span};
-use pgthaw_engine::{Monitor, validate};
+use pgthaw_engine::restore::WAL_LEASE_MARKER;
+use pgthaw_engine::{IoContext, Monitor, validate};
 
 use crate::args::{CatalogArgs, InstanceArgs, PinArgs, PolicyArgs, ThreadArgs, WorkArgs, WriterArgs};
 use crate::config::Config;
@@ -277,20 +279,27 @@ pub struct Release {
     #[command(flatten)]
     instance: InstanceArgs,
     /// The lease, as `show` names it
-    lease: String,
+    #[arg(required_unless_present = "of_recovery")]
+    lease: Option<String>,
+    /// The lease of the restored server in the current directory; its recovery runs this
+    #[arg(long, conflicts_with = "lease")]
+    of_recovery: bool,
 }
 
 impl Release {
     pub fn run(self) -> Result<()> {
-        match self.instance.open()?.release(&self.lease)? {
-            true => tracing::info!("Lease {} is released", self.lease),
-            false => {
-                return Err(Error::Failed(format!(
-                    "there is no lease {:?}\nhint: `pgthaw show` lists the leases",
-                    self.lease
-                )));
-            }
+        let instance = self.instance.open()?;
+        let Some(lease) = self.lease else {
+            let here = std::env::current_dir().doing("resolve", Path::new("."))?;
+            instance.release(&LeaseRecord::lasting_id(&here.join(WAL_LEASE_MARKER)))?;
+            return Ok(());
+        };
+        if !instance.release(&lease)? {
+            return Err(Error::Failed(format!(
+                "there is no lease {lease:?}\nhint: `pgthaw show` lists the leases"
+            )));
         }
+        tracing::info!("Lease {lease} is released");
         Ok(())
     }
 }

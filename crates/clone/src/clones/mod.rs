@@ -147,7 +147,7 @@ impl CloneDir {
 
     /// The id of the lease with which it keeps its backup.
     pub fn lease_id(&self) -> Result<String> {
-        Ok(LeaseRecord::overlay_id(&pgthaw_engine::location::resolve(&self.path.join(OVERLAY))?))
+        Ok(LeaseRecord::lasting_id(&pgthaw_engine::location::resolve(&self.path.join(OVERLAY))?))
     }
 
     pub fn spec(&self) -> Result<Spec> {

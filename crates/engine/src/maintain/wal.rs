@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
-use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, Claim, Control, LeaseRecord, Listing, Status};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineId};
 
@@ -67,6 +67,11 @@ fn needed(
                     .filter(|older| is_unknown && *older < timeline)
                     .map(|older| (older, floor..Lsn(u64::MAX))),
             );
+        }
+    }
+    for lease in leases {
+        if let Claim::Wal { from, .. } = lease.claim {
+            needed.extend(index.timelines().map(|timeline| (timeline, from..Lsn(u64::MAX))));
         }
     }
     needed.retain(|(_, range)| !range.is_empty());

@@ -2,7 +2,7 @@
 # Written by pgthaw. The server runs this in its data directory while it recovers, and then it removes itself.
 #
 #   fetch NAME PATH SEGMENTS FIRST TAKEN [COMMAND...]   as restore_command
-#   end                                                 as recovery_end_command
+#   end [COMMAND...]                                    as recovery_end_command
 #
 # COMMAND fetches from the catalog's archive. SEGMENTS says when WAL may come from there: "always", "never", only on
 # a "standby", or "optional" if the planned target needs none. What lies before the segment FIRST is the backup's own,
@@ -15,6 +15,7 @@ set -u
 
 STUB='# pgthaw: another server has taken this timeline.'
 PROGRESS=pg_wal/pgthaw_recovery.progress
+LEASE=pg_wal/pgthaw_recovery.lease
 SETTINGS='restore_command|archive_cleanup_command|recovery_end_command|recovery_min_apply_delay|recovery_prefetch'
 SETTINGS="$SETTINGS|recovery_target[a-z_]*|primary_conninfo|primary_slot_name|ignore_invalid_pages"
 
@@ -46,6 +47,19 @@ find_progress() {
   fi
 }
 
+# Lets retention remove the WAL that was kept for this server. Of COMMAND, this needs the program and the catalog.
+release_wal() {
+  if [ -f "$LEASE" ] && [ $# -gt 1 ]; then
+    program=$1
+    shift 2
+    for word; do
+      shift
+      case $word in --require=* | --edit=* | --no-partial) ;; *) set -- "$@" "$word" ;; esac
+    done
+    "$program" release --of-recovery "$@" && rm -f "$LEASE"
+  fi
+}
+
 # The server is about to open, and the user has replaced the command that would clean up. So wait for that here.
 end_unasked() {
   if grep -qsE 'probackup_recovery\.conf|pgthaw_recovery\.sh end' postgresql.auto.conf; then return; fi
@@ -54,7 +68,7 @@ end_unasked() {
   (
     for _ in $(seq 100); do
       if [ ! -f "$signal" ]; then
-        end_recovery
+        end_recovery "$@"
         exit
       fi
       sleep 0.1
@@ -69,7 +83,7 @@ fetch_history() {
   find_progress
   # The server copies its parent's file into its own, and the first timeline has none.
   if [ "$timeline" -eq 1 ] || [ "$timeline" -eq "$reached" ]; then
-    end_unasked
+    end_unasked "$@"
     return 1
   fi
   if [ -f "pg_wal/$name" ] && ! is_stub "pg_wal/$name"; then return 1; fi
@@ -99,14 +113,18 @@ fetch_segment() {
   done
   if [ $# -eq 0 ] || [ "$segments" = never ]; then return 1; fi
   if [ $((0x${name#????????})) -lt $((0x${first#????????})) ]; then return 1; fi
-  set -- "$@" --wal-file-name="$name" --wal-file-path="$path"
   # A standby tries again, and has its primary too. A server that needs the archive must stop if that fails.
   if [ -f standby.signal ]; then
-    "$@" --for-standby="$taken" || return 1
+    "$@" --for-standby="$taken" --wal-file-name="$name" --wal-file-path="$path"
+    case $? in
+      0) return 0 ;;
+      1) if [ "$timeline" -ge "$reached" ]; then release_wal "$@"; fi ;;
+    esac
+    return 1
   elif [ "$segments" = always ]; then
-    exec "$@"
+    exec "$@" --wal-file-name="$name" --wal-file-path="$path"
   elif [ "$segments" = optional ]; then
-    "$@" || return 1
+    "$@" --wal-file-name="$name" --wal-file-path="$path" || return 1
   else
     return 1
   fi
@@ -141,12 +159,14 @@ end_recovery() {
   remove_settings probackup_recovery.conf "$SETTINGS" || return 1
   remove_settings postgresql.auto.conf "$SETTINGS" || return 1
   remove_settings postgresql.conf 'recovery_target[a-z_]*' || return 1
+  release_wal "$@"
   # The server leaves recovery.signal if it was given standby.signal as well.
-  rm -f recovery.signal "$PROGRESS" "$0"
+  rm -f recovery.signal "$PROGRESS" "$LEASE" "$0"
 }
 
 if [ "$1" = end ]; then
-  end_recovery
+  shift
+  end_recovery "$@"
   exit
 fi
 name=$2 path=$3 segments=$4 first=$5 taken=$6

@@ -12,6 +12,8 @@ use crate::recovery::{Action, END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT
 use crate::server_config::ServerConfig;
 
 const RECOVERY_CONF: &str = "probackup_recovery.conf";
+/// Exists for as long as the catalog keeps WAL for the restored server.
+pub const WAL_LEASE_MARKER: &str = "pg_wal/pgthaw_recovery.lease";
 const REPLICA_SETTINGS: [&str; 3] = ["primary_conninfo", "primary_slot_name", "promote_trigger_file"];
 
 /// What the restored server is to be.
@@ -111,6 +113,18 @@ impl Configuration<'_> {
         }
     }
 
+    /// Whether the server will fetch WAL from the archive, which must then keep it.
+    pub(crate) fn needs_wal_lease(&self) -> bool {
+        let is_fetching =
+            self.archive_use() == "always" || self.archive_use() == "standby" && self.role.is_replica;
+        is_fetching && !self.archive_get.is_empty() && self.plan.request.restore_command.is_none()
+    }
+
+    fn end_command(&self) -> String {
+        let words = if self.needs_wal_lease() { self.archive_get } else { &[] };
+        words.iter().fold(END_COMMAND.into(), |command, word| format!("{command} {}", shell_word(word)))
+    }
+
     fn fetch_command(&self, config: &ServerConfig) -> String {
         let (plan, info) = (self.plan, self.plan.chain.info());
         let first = info.cluster.segment_size.name(info.timeline, info.start_lsn);
@@ -185,7 +199,7 @@ impl Configuration<'_> {
         settings.extend(role.primary_slot_name.clone().map(|slot| ("primary_slot_name", slot)));
         // The WAL of an excluded database refers to pages that are not there.
         settings.extend(self.is_partial.then(|| ("ignore_invalid_pages", "on".into())));
-        settings.push(("recovery_end_command", END_COMMAND.into()));
+        settings.push(("recovery_end_command", self.end_command()));
         settings
     }
 
@@ -203,6 +217,9 @@ impl Configuration<'_> {
         let lines = settings.iter().flat_map(|(name, value)| setting_line(name, value.as_bytes()));
         files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
         files.push((SCRIPT_FILE.into(), SCRIPT.into()));
+        if self.needs_wal_lease() {
+            files.push((WAL_LEASE_MARKER.into(), Vec::new()));
+        }
 
         // The user's own command does not go through the script, which answers for the other timelines.
         let needs_all = plan.request.restore_command.is_some() && !self.role.is_replica;

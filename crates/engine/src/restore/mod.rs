@@ -20,7 +20,7 @@ use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
 use self::configuration::Configuration;
-pub use self::configuration::{OwnRecovery, Role};
+pub use self::configuration::{OwnRecovery, Role, WAL_LEASE_MARKER};
 use self::existing::Existing;
 pub use self::existing::Incremental;
 use self::files::FileSet;
@@ -105,7 +105,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         edits: &edits,
         is_partial: !excluded.is_empty(),
     };
-    let generated = configuration.files()?;
+    let (generated, needs_wal_lease) = (configuration.files()?, configuration.needs_wal_lease());
     configuration.warn_of_shared_archive()?;
     if options.dry_run {
         for reason in &plan.reasons {
@@ -159,6 +159,12 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         for (path, bytes) in &generated {
             let path = pgdata.join(OsStr::from_bytes(path));
             durable::write_file(&path, bytes, directory_mode & 0o640, durability).doing("write", &path)?;
+        }
+        if let Some(instance) = chain.instance()
+            && needs_wal_lease
+            && let Err(error) = instance.keep_wal(info.start_lsn, &pgdata.join(WAL_LEASE_MARKER))
+        {
+            tracing::warn!("nothing keeps the WAL in the archive until the server has fetched it: {error}");
         }
         monitor.check().and_then(|()| placement.complete(durability))
     };
