@@ -170,6 +170,14 @@ impl Archive {
         }
     }
 
+    /// Whether the archive has the contents of the local file at `path` under this name.
+    pub fn has_copy_of(&self, file: WalFile, path: &Path) -> Result<bool> {
+        match self.has_same(file, path, "", Durability::Unsynced) {
+            Err(Error::WalConflict { .. } | Error::Damaged { .. }) => Ok(false),
+            other => other,
+        }
+    }
+
     /// Whether a copy other than `except` exists. Each must equal the file at `path`, and is made durable.
     fn has_same(&self, file: WalFile, path: &Path, except: &str, durability: Durability) -> Result<bool> {
         let mut found = false;

@@ -10,6 +10,7 @@ use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, EntryKind};
 use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 
 use super::placement::{Layout, Placement, UNFINISHED_CONTROL};
+use super::unarchived;
 use crate::datadir::{PidFile, read_control};
 use crate::{Error, IoContext, Result};
 
@@ -23,7 +24,15 @@ pub enum Incremental {
 
 pub(crate) enum Existing {
     Cluster(Box<ControlFile>),
+    /// A data directory whose `pg_control` is lost.
+    DamagedCluster,
     InterruptedRestore,
+}
+
+impl Existing {
+    pub(super) fn is_cluster(&self) -> bool {
+        !matches!(self, Existing::InterruptedRestore)
+    }
 }
 
 /// What a directory holds, a fresh filesystem's `lost+found` aside.
@@ -32,6 +41,15 @@ pub(crate) fn contents(directory: &Path) -> Result<Vec<PathBuf>> {
     let mut paths: Vec<PathBuf> = listed.unless_gone("list", directory)?.unwrap_or_default();
     paths.retain(|path| !path.ends_with("lost+found"));
     Ok(paths)
+}
+
+/// What a data directory holds, an empty `pg_wal` aside: that may be a volume of its own, which cannot be removed.
+pub(crate) fn occupants(pgdata: &Path) -> Result<Vec<PathBuf>> {
+    let (mut held, wal) = (contents(pgdata)?, pgdata.join(paths::WAL_DIRECTORY));
+    if wal.is_dir() && contents(&wal)?.is_empty() {
+        held.retain(|path| *path != wal);
+    }
+    Ok(held)
 }
 
 /// Removes a file, a link or a whole directory, if there is one. Links are not followed.
@@ -99,9 +117,15 @@ pub(super) fn used_by_others(pgdata: &Path, info: &BackupInfo) -> Vec<PathBuf> {
         .collect()
 }
 
+/// Whether a directory has what a data directory of the backup's version has, `pg_control` aside.
+fn looks_like_cluster(pgdata: &Path, info: &BackupInfo) -> bool {
+    let version = fs::read_to_string(pgdata.join("PG_VERSION")).unwrap_or_default();
+    version.trim() == info.cluster.major.to_string() && pgdata.join("base").is_dir()
+}
+
 /// Refuses a data directory that may not be restored into; `None` if it is empty.
 pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Result<Option<Existing>> {
-    let (held, shown) = (contents(pgdata)?, pgdata.display());
+    let (held, shown) = (occupants(pgdata)?, pgdata.display());
     if held.is_empty() {
         return Ok(None);
     }
@@ -111,15 +135,17 @@ pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Resu
             "stop it, or name another directory with -D",
         ));
     }
-    let check_same_cluster = |control: &ControlFile| match control.system_id == info.cluster.system_id {
-        true => Ok(()),
-        false => Err(Error::refused(
+    let check_same_cluster = |system_id: u64| {
+        if system_id == info.cluster.system_id {
+            return Ok(());
+        }
+        Err(Error::refused(
             format!(
-                "{shown} holds the cluster {}, but backup {} is of {}",
-                control.system_id, info.id, info.cluster.system_id
+                "{shown} holds the cluster {system_id}, but backup {} is of {}",
+                info.id, info.cluster.system_id
             ),
             "a restore overwrites only a copy of the same cluster",
-        )),
+        ))
     };
     let has_only_begun = held == [pgdata.join("global")]
         && contents(&held[0])?.iter().all(|path| path.to_string_lossy().contains(UNFINISHED_CONTROL));
@@ -128,7 +154,7 @@ pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Resu
     {
         let unfinished =
             fs::read(pgdata.join(UNFINISHED_CONTROL)).ok().and_then(|bytes| ControlFile::parse(&bytes).ok());
-        unfinished.map_or(Ok(()), |control| check_same_cluster(&control))?;
+        unfinished.map_or(Ok(()), |control| check_same_cluster(control.system_id))?;
         tracing::info!("Taking up the interrupted restore in {shown}");
         return Ok(Some(Existing::InterruptedRestore));
     }
@@ -138,8 +164,27 @@ pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Resu
             "name an empty or new directory with -D, or overwrite a copy of this cluster with -I CHECKSUM",
         ));
     }
-    let control = read_control(pgdata)?.0;
-    check_same_cluster(&control)?;
+    let control = match read_control(pgdata) {
+        Ok((control, _)) => control,
+        Err(error) if !looks_like_cluster(pgdata, info) => return Err(error),
+        Err(_) if !layout.force || layout.incremental == Some(Incremental::Lsn) => {
+            return Err(Error::refused(
+                format!(
+                    "the pg_control in {shown} is lost or damaged, so it is not known which cluster that is"
+                ),
+                "if it is a copy of this one, -I CHECKSUM --force overwrites it",
+            ));
+        }
+        Err(_) => {
+            // Its WAL may still say whose it is.
+            let segments = contents(&pgdata.join(paths::WAL_DIRECTORY)).unwrap_or_default();
+            if let Some((identity, _)) = segments.iter().find_map(|path| unarchived::header(path)) {
+                check_same_cluster(identity.system_id)?;
+            }
+            return Ok(Some(Existing::DamagedCluster));
+        }
+    };
+    check_same_cluster(control.system_id)?;
     if pgdata.join(paths::PID_FILE).exists() && !layout.force {
         return Err(Error::refused(
             format!(
@@ -195,9 +240,11 @@ pub(super) fn remove_extras(
                 .outlets
                 .iter()
                 .any(|outlet| outlet.location.starts_with(&path) || outlet.link.starts_with(&relative))
-                || relative == Path::new("global");
+                || relative == Path::new("global")
+                || relative == Path::new(paths::WAL_DIRECTORY);
             match kind {
                 _ if relative == Path::new(UNFINISHED_CONTROL) => {}
+                _ if relative == Path::new(paths::WAL_DIRECTORY).join(unarchived::INSIDE) => {}
                 _ if placement.outlets.iter().any(|outlet| outlet.location == path) => {}
                 Some(EntryKind::Directory) if found.is_dir() => pending.push(relative),
                 _ if holds_outlet && found.is_dir() => pending.push(relative),

@@ -2,15 +2,17 @@
 //!
 //! `pg_control` gets its name last, when everything else is durable, so a restore that did not finish can
 //! never be started as a server; running it again takes it up. One that fails in an empty directory removes
-//! what it wrote.
+//! what it wrote, unless it was interrupted or cut off from the catalog.
 
 pub(crate) mod configuration;
 pub(crate) mod existing;
 pub(crate) mod files;
 mod mapping;
+mod owner;
 mod partial;
 pub(crate) mod placement;
 pub(crate) mod sequential;
+mod unarchived;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -63,9 +65,9 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     let excluded = partial::excluded(chain, &options.databases)?;
     let existing_cluster =
         if let Some(Existing::Cluster(control)) = &placement.existing { Some(control) } else { None };
-    let is_there = |oid: &u32| {
-        existing_cluster.is_some() || placement.pgdata.join(format!("base/{oid}/PG_VERSION")).exists()
-    };
+    let is_over_a_cluster = placement.existing.as_ref().is_some_and(Existing::is_cluster);
+    let is_there =
+        |oid: &u32| is_over_a_cluster || placement.pgdata.join(format!("base/{oid}/PG_VERSION")).exists();
     if excluded.iter().any(is_there) && !options.destroy_other_databases {
         return Err(Error::refused(
             "this would destroy the databases in the directory that are not being restored",
@@ -107,18 +109,30 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     };
     let (generated, needs_wal_lease) = (configuration.files()?, configuration.needs_wal_lease());
     configuration.warn_of_shared_archive()?;
+    let unarchived = if is_over_a_cluster { unarchived::find(plan, &placement.pgdata)? } else { Vec::new() };
     if options.dry_run {
+        if !unarchived.is_empty() {
+            tracing::warn!(
+                "{} WAL segments there are not in the archive, and would be set aside",
+                unarchived.len()
+            );
+        }
         for reason in &plan.reasons {
             tracing::info!("{reason}");
         }
         tracing::info!("Dry run: backup {} would be restored into {}", info.id, placement.pgdata.display());
         return Ok(());
     }
-    if options.validate_first && matches!(placement.existing, Some(Existing::Cluster(_))) {
+    if options.validate_first && is_over_a_cluster {
         let validation = validate::Options { depth: Depth::Records, threads: options.threads };
         (0..chain.layers().len()).try_for_each(|depth| {
             validate::check_top(&Chain::new(chain.layers()[depth..].to_vec())?, validation, monitor)
         })?;
+    }
+
+    if !unarchived.is_empty() {
+        let place = unarchived::set_aside(&unarchived, &placement.pgdata)?;
+        placement.give_to_owner(durable::parent(&place))?;
     }
 
     tracing::info!("Restoring backup {} into {}", info.id, placement.pgdata.display());
@@ -168,7 +182,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         }
         monitor.check().and_then(|()| placement.complete(durability))
     };
-    write().inspect_err(|_| placement.undo())?;
+    write().inspect_err(|error| placement.give_up(error, chain.instance().is_some()))?;
     if !excluded.is_empty() {
         tracing::warn!(
             "{} databases were left out, and cannot be connected to; drop them once recovery has ended",

@@ -7,12 +7,13 @@ use std::fs::{self, DirBuilder, File, Permissions};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, Tablespace, TablespaceCreation};
+use pgthaw_catalog::{self as catalog, BackupInfo, EXTERNAL_ROOT, Tablespace, TablespaceCreation};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, FileLock, durable};
 
 use super::Mapping;
 use super::existing::{self, Existing, Incremental, contents};
+use super::owner::Owner;
 use crate::location::{new_location, resolve};
 use crate::{Error, IoContext, Result};
 
@@ -59,6 +60,9 @@ pub(crate) struct Placement {
     lock: Option<FileLock>,
     /// Whether this restore has taken the data directory.
     is_claimed: bool,
+    /// The data directory had an empty `pg_wal` before, which stays whatever happens.
+    had_wal_directory: bool,
+    owner: Option<Owner>,
 }
 
 fn mapped(mappings: &[Mapping], original: &Path) -> Option<PathBuf> {
@@ -145,6 +149,8 @@ impl Placement {
             add(paths::WAL_DIRECTORY.into(), Path::new(""), resolve(&directory)?, "", "--waldir")?;
         }
         let placement = Self {
+            had_wal_directory: pgdata.join(paths::WAL_DIRECTORY).is_dir(),
+            owner: Owner::choose(&pgdata, layout.origin.as_deref()),
             pgdata,
             outlets,
             existing,
@@ -210,8 +216,9 @@ impl Placement {
                         format!("{}=NEW_DIRECTORY", outlet.original.display()),
                     ),
                 };
+                let why = if is_occupied { "is in use" } else { "overlaps another part of the restore" };
                 return Err(Error::refused(
-                    format!("{what} cannot go to {}, which is in use", outlet.location.display()),
+                    format!("{what} cannot go to {}, which {why}", outlet.location.display()),
                     format!("give it another place with {} {usage}{force}", outlet.option),
                 ));
             }
@@ -278,7 +285,7 @@ impl Placement {
         self.make(&pgdata, mode)?;
         let lock = FileLock::try_take(File::open(&pgdata).doing("open", &pgdata)?);
         // Some filesystems have no locks, and a restore goes on without one there.
-        if matches!(lock, Ok(None)) || self.existing.is_none() && !contents(&pgdata)?.is_empty() {
+        if matches!(lock, Ok(None)) || self.existing.is_none() && !existing::occupants(&pgdata)?.is_empty() {
             return Err(Error::Failed(format!("another restore has begun in {}", pgdata.display())));
         }
         self.lock = lock.ok().flatten();
@@ -303,9 +310,24 @@ impl Placement {
         Ok(())
     }
 
+    /// Gives a directory that root has filled to the user who will run the server.
+    pub(crate) fn give_to_owner(&self, root: &Path) -> Result<()> {
+        self.owner.map_or(Ok(()), |owner| owner.take_tree(root))
+    }
+
     /// Lets the directory be started. Everything in it must be durable.
     pub(crate) fn complete(&self, durability: Durability) -> Result<()> {
         existing::remove(&self.pgdata.join(EXTERNAL_ROOT))?;
+        if let Some(owner) = self.owner {
+            for root in self.claimed.iter().chain([&self.pgdata]) {
+                owner.take_tree(root)?;
+            }
+            // The server insists on owning a tablespace's location, if it has to replay its creation.
+            let locations = self.outlets.iter().map(|outlet| &outlet.location);
+            for directory in self.created.iter().chain(locations) {
+                owner.take(directory)?;
+            }
+        }
         let control = self.pgdata.join(paths::CONTROL_FILE);
         let sync = |path: &Path| {
             if durability == Durability::Synced {
@@ -325,6 +347,23 @@ impl Placement {
         sync(durable::parent(&control))
     }
 
+    /// A restore that was interrupted, or has lost its way to the catalog, keeps its work for the next.
+    pub(crate) fn give_up(&self, error: &Error, has_catalog: bool) {
+        let may_go_on = match error {
+            Error::Interrupted | Error::Catalog(catalog::Error::Interrupted) => true,
+            Error::Catalog(catalog::Error::Storage(pgthaw_storage::Error::Failed { .. })) => has_catalog,
+            _ => false,
+        };
+        if may_go_on && self.is_claimed {
+            tracing::warn!(
+                "{} cannot be started yet; the same command goes on from here",
+                self.pgdata.display()
+            );
+        } else {
+            self.undo();
+        }
+    }
+
     /// Removes all that a failed restore has written, where there was nothing before.
     pub(crate) fn undo(&self) {
         if self.existing.is_some() {
@@ -339,10 +378,13 @@ impl Placement {
         if self.is_claimed && control.exists() && fs::remove_file(&control).is_err() {
             return tracing::warn!("{} is complete, but may not all be on the disk", self.pgdata.display());
         }
-        for root in self.claimed.iter().chain(self.is_claimed.then_some(&self.pgdata)) {
-            let removed =
-                contents(root).and_then(|paths| paths.iter().try_for_each(|path| existing::remove(path)));
-            removed.unwrap_or_else(|error| tracing::warn!("{error}"));
+        let wal = self.pgdata.join(paths::WAL_DIRECTORY);
+        let kept = (self.is_claimed && self.had_wal_directory).then_some(&wal);
+        for root in self.claimed.iter().chain(kept).chain(self.is_claimed.then_some(&self.pgdata)) {
+            let clear = |paths: Vec<PathBuf>| {
+                paths.iter().filter(|path| Some(*path) != kept).try_for_each(|path| existing::remove(path))
+            };
+            contents(root).and_then(clear).unwrap_or_else(|error| tracing::warn!("{error}"));
         }
         // One that will not go holds something that is not ours.
         self.created.iter().rev().for_each(|directory| drop(fs::remove_dir(directory)));
