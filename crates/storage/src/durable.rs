@@ -3,7 +3,7 @@
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -38,6 +38,30 @@ pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
+/// What root makes in another user's directory must stay that user's. Anyone else can at most give it to the group.
+pub fn give_to_directory_owner(file: &File, path: &Path) {
+    use std::os::unix::fs::{MetadataExt, fchown};
+    if let Ok(directory) = parent(path).metadata()
+        && fchown(file, Some(directory.uid()), Some(directory.gid())).is_err()
+    {
+        let _ = fchown(file, None, Some(directory.gid()));
+    }
+}
+
+/// Makes a directory with this very mode, whatever the umask, for the owner of the one that it is in.
+pub fn make_shared_directory(path: &Path, mode: u32) -> io::Result<()> {
+    std::fs::DirBuilder::new().mode(mode).create(path)?;
+    let directory = File::open(path)?;
+    give_to_directory_owner(&directory, path);
+    let inherited_setgid = directory.metadata()?.permissions().mode() & 0o2000;
+    directory.set_permissions(Permissions::from_mode(mode | inherited_setgid))
+}
+
+/// The mode for a new directory in this one.
+pub fn mode_within(directory: &Path) -> u32 {
+    crate::directory_mode(directory.metadata().ok().map(|found| found.permissions().mode()))
+}
+
 /// A file written under a unique temporary name, which gets its real name only once it is complete.
 pub struct NewFile {
     file: NamedTempFile,
@@ -64,13 +88,8 @@ impl NewFile {
         Ok(Self { file, path: path.to_owned(), durability, len: 0, written_back: 0 })
     }
 
-    /// What root writes into another user's catalog must stay readable to that user. For anyone else this
-    /// fails, and the file stays theirs.
     pub(crate) fn give_to_directory_owner(&self) {
-        use std::os::unix::fs::{MetadataExt, fchown};
-        let _ = parent(&self.path)
-            .metadata()
-            .and_then(|directory| fchown(self.file.as_file(), Some(directory.uid()), Some(directory.gid())));
+        give_to_directory_owner(self.file.as_file(), &self.path);
     }
 
     pub fn path(&self) -> &Path {

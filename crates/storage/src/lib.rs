@@ -225,9 +225,14 @@ fn each_once(mut listed: Vec<Listed>) -> Vec<Listed> {
     listed
 }
 
-/// The mode for a new directory: private, or open to the group where the store's root is.
+/// The mode for a new directory: private, or as open to the group as the store's root is. A root that is open to all
+/// says nothing about its group, unless it hands that group down.
 fn directory_mode(root_mode: Option<u32>) -> u32 {
-    if root_mode.is_some_and(|mode| mode & 0o057 == 0o050) { 0o750 } else { 0o700 }
+    match root_mode.unwrap_or_default() {
+        mode if mode & 0o077 == 0o070 || mode & 0o2070 == 0o2070 => 0o770,
+        mode if mode & 0o057 == 0o050 => 0o750,
+        _ => 0o700,
+    }
 }
 
 fn unique_word() -> Result<String> {

@@ -1,8 +1,8 @@
 //! A store in a local directory.
 
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use crate::durable::{self, NewFile};
@@ -45,7 +45,7 @@ impl LocalStore {
     }
 
     fn directory_mode(&self) -> u32 {
-        crate::directory_mode(fs::metadata(&self.root).ok().map(|root| root.permissions().mode()))
+        durable::mode_within(&self.root)
     }
 
     fn make(&self, path: &Path) -> io::Result<()> {
@@ -54,13 +54,10 @@ impl LocalStore {
         }
         let parent = durable::parent(path);
         self.make(parent)?;
-        let mode = self.directory_mode();
-        match DirBuilder::new().mode(mode).create(path) {
+        match durable::make_shared_directory(path, self.directory_mode()) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_dir() => return Ok(()),
             other => other?,
         }
-        let inherited_setgid = fs::metadata(path)?.permissions().mode() & 0o2000;
-        fs::set_permissions(path, Permissions::from_mode(mode | inherited_setgid))?;
         durable::sync_directory(parent)
     }
 }
@@ -170,6 +167,9 @@ impl Upload for NewFile {
 
 #[cfg(test)]
 mod tests {
+    use std::fs::Permissions;
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     fn mode(path: PathBuf) -> u32 {
@@ -197,9 +197,14 @@ mod tests {
 
     #[test]
     fn files_are_private_unless_the_root_is_shared_with_its_group() {
-        for (root_mode, directory, file) in
-            [(0o700, 0o700, 0o600), (0o755, 0o700, 0o600), (0o750, 0o750, 0o640)]
-        {
+        for (root_mode, directory, file) in [
+            (0o700, 0o700, 0o600),
+            (0o755, 0o700, 0o600),
+            (0o775, 0o700, 0o600),
+            (0o750, 0o750, 0o640),
+            (0o770, 0o770, 0o640),
+            (0o2775, 0o770, 0o640),
+        ] {
             let root = tempfile::tempdir().unwrap();
             fs::set_permissions(root.path(), Permissions::from_mode(root_mode)).unwrap();
             let store = LocalStore::new(root.path()).unwrap();

@@ -2,15 +2,15 @@
 //! lines never mix, and a file that was rotated is never written to again.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use jiff::{Timestamp, Zoned};
-use pgthaw_storage::FileLock;
+use pgthaw_storage::{FileLock, durable};
 
 /// Is locked for a rotation, and holds the time at which each file was begun.
 const ROTATION_FILE: &str = "log_rotation";
@@ -45,25 +45,37 @@ impl LogFile {
     }
 
     fn try_append(&self, path: &Path, line: &str) -> io::Result<()> {
-        match DirBuilder::new().recursive(self.makes_parents).mode(0o700).create(&self.directory) {
+        let parent = durable::parent(&self.directory);
+        if self.makes_parents {
+            DirBuilder::new().recursive(true).mode(0o700).create(parent)?;
+        }
+        match durable::make_shared_directory(&self.directory, durable::mode_within(parent)) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             other => other?,
         }
         let _lock = (self.rotation.size > 0 || !self.rotation.age.is_zero())
             .then(|| self.rotate(path))
             .transpose()?;
-        File::options().append(true).create(true).mode(0o600).open(path)?.write_all(line.as_bytes())
+        self.open(File::options().append(true), path)?.write_all(line.as_bytes())
+    }
+
+    /// A file that is made here is open to all who may make one in the directory, as they all write to it.
+    fn open(&self, options: &mut OpenOptions, path: &Path) -> io::Result<File> {
+        match options.open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            other => return other,
+        }
+        let mode = if durable::mode_within(&self.directory) == 0o770 { 0o660 } else { 0o600 };
+        let file = options.create(true).mode(mode).open(path)?;
+        durable::give_to_directory_owner(&file, path);
+        // Another user may have made it first.
+        let _ = file.set_permissions(Permissions::from_mode(mode));
+        Ok(file)
     }
 
     /// Renames a file that is due to `<name>.1`, and returns the lock.
     fn rotate(&self, path: &Path) -> io::Result<FileLock> {
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(self.directory.join(ROTATION_FILE))?;
+        let file = self.open(File::options().read(true).write(true), &self.directory.join(ROTATION_FILE))?;
         let lock = FileLock::wait_for(file)?;
         let mut begun: BTreeMap<String, Timestamp> =
             serde_json::from_reader(io::BufReader::new(lock.file())).unwrap_or_default();
