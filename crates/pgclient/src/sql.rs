@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::task::JoinHandle;
 use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
-use tokio_postgres::types::{FromSql, ToSql, Type};
+use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{AsyncMessage, Client, Config};
 
 use crate::connector::Login;
@@ -15,6 +15,15 @@ use crate::{Error, Result, Row};
 
 /// Often enough for any firewall that drops idle connections.
 const HEARTBEAT: Duration = Duration::from_secs(10);
+
+/// What a server, a database or a role may have set otherwise for its applications. None of these statements takes a
+/// snapshot, which a standby refuses at the serializable level.
+const OWN_SETTINGS: &str = "SET statement_timeout = 0; SET lock_timeout = 0; SET idle_session_timeout = 0;
+    SET idle_in_transaction_session_timeout = 0; SET default_transaction_isolation = 'read committed';
+    SET default_transaction_deferrable = off; SET exit_on_error = off; SET client_min_messages = warning";
+/// Versions before 17 do not have it.
+const NO_TRANSACTION_TIMEOUT: &str = "SELECT pg_catalog.set_config('transaction_timeout', '0', false)
+    WHERE pg_catalog.current_setting('transaction_timeout', true) IS NOT NULL";
 
 pub struct Sql {
     driver: Driver,
@@ -36,6 +45,27 @@ impl FromSql<'_> for Raw {
     fn accepts(kind: &Type) -> bool {
         matches!(*kind, Type::TEXT | Type::BYTEA)
     }
+}
+
+/// A parameter of the type `text`, in whatever encoding the session has.
+#[derive(Debug)]
+struct RawText<'a>(&'a [u8]);
+
+impl ToSql for RawText<'_> {
+    fn to_sql(
+        &self,
+        _: &Type,
+        out: &mut bytes::BytesMut,
+    ) -> std::result::Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+        out.extend_from_slice(self.0);
+        Ok(IsNull::No)
+    }
+
+    fn accepts(kind: &Type) -> bool {
+        *kind == Type::TEXT
+    }
+
+    to_sql_checked!();
 }
 
 impl Sql {
@@ -80,6 +110,11 @@ impl Sql {
                 let _ = beating.batch_execute("").await;
             }
         });
+        client.batch_execute(OWN_SETTINGS).await?;
+        if !settings.text("options").contains("role") {
+            client.batch_execute("SET ROLE NONE").await?;
+        }
+        client.batch_execute(NO_TRANSACTION_TIMEOUT).await?;
         Ok(Self { driver, client, lost, tasks: [traffic, heartbeat] })
     }
 
@@ -103,9 +138,14 @@ impl Sql {
 
     /// The parameters are `text`, and each column must be `text` or `bytea`.
     pub fn query(&self, query: &str, parameters: &[&str]) -> Result<Vec<Row>> {
+        self.query_bytes(query, &parameters.iter().map(|text| text.as_bytes()).collect::<Vec<_>>())
+    }
+
+    /// The same, for parameters that need not be UTF-8.
+    pub fn query_bytes(&self, query: &str, parameters: &[&[u8]]) -> Result<Vec<Row>> {
         self.check_alive()?;
-        let parameters: Vec<_> =
-            parameters.iter().map(|text| (text as &(dyn ToSql + Sync), Type::TEXT)).collect();
+        let texts: Vec<RawText<'_>> = parameters.iter().map(|bytes| RawText(bytes)).collect();
+        let parameters: Vec<_> = texts.iter().map(|text| (text as &(dyn ToSql + Sync), Type::TEXT)).collect();
         let rows = self.driver.run(async { Ok(self.client.query_typed(query, &parameters).await?) })?;
         let column =
             |row: &tokio_postgres::Row, index| Ok(row.try_get::<_, Option<Raw>>(index)?.map(|raw| raw.0));

@@ -1,5 +1,7 @@
 //! The SQL session in which a backup lives. If it ends, so does the backup: it is never made again.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
@@ -15,6 +17,8 @@ use crate::{Error, Result};
 
 pub(super) const SET_UP_ARCHIVING: &str =
     "use --stream, or have archive_command run `pgthaw archive-push` for this catalog and instance";
+
+const INSUFFICIENT_PRIVILEGE: &str = "42501";
 
 /// What either kind of connection can tell about a server.
 #[derive(Clone, Copy)]
@@ -55,22 +59,23 @@ impl Facts {
 /// A server's system identifier, through whichever kind of connection it allows.
 pub fn system_id(connector: &Connector) -> Result<u64> {
     match Server::connect(connector) {
-        Err(Error::Server(refusal)) if refusal.is_refusal() => {
+        Err(Error::Server(refusal)) if is_shut_out(&refusal) => {
             Ok(Facts::through(&mut connector.replication().map_err(|_| refusal)?)?.cluster.system_id)
         }
         server => Ok(server?.facts.cluster.system_id),
     }
 }
 
-/// A session that no timeout of the server's ends.
-pub(super) fn patient_session(connector: &Connector) -> Result<Sql> {
+/// A session in which names are the server's own bytes. With this encoding it neither converts nor checks what it sends.
+pub(super) fn session(connector: &Connector) -> Result<Sql> {
     let sql = connector.sql()?;
-    sql.execute(
-        "SET search_path = pg_catalog;
-         SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('statement_timeout', 'lock_timeout',
-             'idle_session_timeout', 'idle_in_transaction_session_timeout', 'transaction_timeout')",
-    )?;
+    sql.execute("SET search_path = pg_catalog; SET client_encoding = 'SQL_ASCII'")?;
     Ok(sql)
+}
+
+/// Whether a server has let a connection in no further than this, though it may let in one for replication.
+pub(super) fn is_shut_out(error: &pgthaw_pgclient::Error) -> bool {
+    error.is_refusal() || error.server_code() == Some(INSUFFICIENT_PRIVILEGE)
 }
 
 pub(super) struct Server {
@@ -82,7 +87,7 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn connect(connector: &Connector) -> Result<Self> {
-        let sql = patient_session(connector)?;
+        let sql = session(connector)?;
         let row = sql.query_one(
             "SELECT system_identifier::text, current_setting('port'), pg_backend_pid()::text,
                     CASE WHEN pg_is_in_recovery() THEN greatest(timeline_id, min_recovery_end_timeline)
@@ -93,6 +98,22 @@ impl Server {
         let show = |name: &str| Ok(sql.query_one("SELECT current_setting($1)", &[name])?.get(0)?);
         let facts = Facts::gather(row.get::<i64>(0)? as u64, row.get(3)?, show)?;
         Ok(Self { facts, port: row.get(1)?, backend: row.get(2)?, sql })
+    }
+
+    /// For what a backup can do without: a hardened database may have revoked any view from PUBLIC.
+    fn query_if_allowed(&self, query: &str, parameters: &[&str]) -> Result<Option<Vec<Row>>> {
+        match self.sql.query(query, parameters) {
+            Err(error) if error.server_code() == Some(INSUFFICIENT_PRIVILEGE) => {
+                tracing::debug!("{error}");
+                Ok(None)
+            }
+            rows => Ok(Some(rows?)),
+        }
+    }
+
+    /// Whether a query gives a row, or else may not be asked.
+    fn may_have_row(&self, query: &str, parameters: &[&str]) -> Result<bool> {
+        Ok(self.query_if_allowed(query, parameters)?.is_none_or(|rows| !rows.is_empty()))
     }
 
     pub(super) fn check_alive(&self) -> Result<()> {
@@ -124,10 +145,7 @@ impl Server {
     /// Refuses at once where no WAL can be on its way to an archive.
     pub(super) fn check_archiving(&self) -> Result<()> {
         let Facts { standby, archiving, .. } = self.facts;
-        if standby
-            || archiving
-            || !self.sql.query("SELECT ''::text FROM pg_stat_replication", &[])?.is_empty()
-        {
+        if standby || archiving || self.may_have_row("SELECT ''::text FROM pg_stat_replication", &[])? {
             return Ok(());
         }
         Err(Error::refused("the server does not archive its WAL: archive_mode is off", SET_UP_ARCHIVING))
@@ -169,7 +187,7 @@ impl Server {
     }
 
     pub(super) fn is_receiving(&self) -> Result<bool> {
-        Ok(!self.sql.query("SELECT ''::text FROM pg_stat_wal_receiver", &[])?.is_empty())
+        self.may_have_row("SELECT ''::text FROM pg_stat_wal_receiver", &[])
     }
 
     /// The archiver works in order, so it has passed a segment once it names that or a later one.
@@ -230,15 +248,14 @@ impl Server {
 
     /// The paths of the main, hba and ident files, for a role that may see them.
     pub(super) fn configuration_files(&self) -> Result<[Option<PathBuf>; 3]> {
-        let rows = self.sql.query("SELECT setting FROM pg_settings WHERE name IN ('config_file', 'hba_file', 'ident_file') ORDER BY name", &[])?;
-        Ok([0, 1, 2].map(|index| rows.get(index)?.get(0).ok()))
+        let query = "SELECT current_setting('config_file'), current_setting('hba_file'), current_setting('ident_file')
+                     WHERE pg_has_role('pg_read_all_settings', 'USAGE')";
+        let row = self.query_if_allowed(query, &[])?.unwrap_or_default().pop();
+        Ok([0, 1, 2].map(|column| Some(OsStr::from_bytes(row.as_ref()?.bytes(column)?).into())))
     }
 
     pub(super) fn has_tablespace(&self, oid: u32) -> Result<bool> {
-        Ok(!self
-            .sql
-            .query("SELECT ''::text FROM pg_tablespace WHERE oid = $1::oid", &[&oid.to_string()])?
-            .is_empty())
+        self.may_have_row("SELECT ''::text FROM pg_tablespace WHERE oid = $1::oid", &[&oid.to_string()])
     }
 
     /// Returns the stop position and the label.
@@ -261,15 +278,14 @@ impl Server {
         let query = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text";
         info.recovery_xid = self.sql.query_one(query, &[])?.get(0)?;
         let name = |row: &Row| Text(row.bytes(0).unwrap_or_default().to_vec());
-        let databases = self
-            .sql
-            .query("SELECT namesend(datname), oid::text FROM pg_database ORDER BY pg_database.oid", &[])?;
+        let query = "SELECT datname::text, oid::text FROM pg_database ORDER BY pg_database.oid";
+        let databases = self.query_if_allowed(query, &[])?.unwrap_or_default();
         info.databases = databases
             .iter()
             .map(|row| Ok(Database { oid: row.get(1)?, name: name(row) }))
             .collect::<Result<_>>()?;
-        let query = "SELECT namesend(rolname) FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid";
-        info.superusers = self.sql.query(query, &[])?.iter().map(name).collect();
+        let query = "SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid";
+        info.superusers = self.query_if_allowed(query, &[])?.unwrap_or_default().iter().map(name).collect();
         Ok(())
     }
 }

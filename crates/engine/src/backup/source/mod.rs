@@ -13,7 +13,7 @@ use pgthaw_pgformat::{ControlFile, paths};
 pub use self::local::LocalFiles;
 pub use self::sftp::SftpFiles;
 use self::sql::SqlFiles;
-use super::server::Server;
+use super::server::{Server, is_shut_out};
 use crate::datadir::settled_control;
 use crate::{Error, Result};
 
@@ -120,7 +120,7 @@ pub(super) fn with_source<T>(
     let server = match Server::connect(connector) {
         Ok(server) => server,
         // pg_hba.conf may admit this role for replication alone.
-        Err(Error::Server(refusal)) if may_use(Source::Base) && refusal.is_refusal() => {
+        Err(Error::Server(refusal)) if may_use(Source::Base) && is_shut_out(&refusal) => {
             let replication =
                 connector.replication().map_err(|error| if wanted.is_some() { error } else { refusal })?;
             return work(Reading::Base(None, replication));

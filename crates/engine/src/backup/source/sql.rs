@@ -1,5 +1,7 @@
 //! The PRO source: the server's own file functions, over as many SQL sessions as there are threads.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -7,7 +9,7 @@ use pgthaw_pgclient::{Connector, Row, Sql};
 use pgthaw_pgformat::paths;
 
 use super::{Files, Kind, SourceFile, Stat};
-use crate::backup::server::patient_session;
+use crate::backup::server::session;
 use crate::{Error, Result};
 
 const FUNCTIONS: &str =
@@ -30,7 +32,7 @@ fn start_time(sql: &Sql) -> Result<String> {
 
 impl<'a> SqlFiles<'a> {
     pub(super) fn new(connector: &'a Connector) -> Result<Self> {
-        let sql = patient_session(connector)?;
+        let sql = session(connector)?;
         let query = "SELECT bool_and(has_function_privilege(name || ')', 'EXECUTE'))::text, current_setting('data_directory_mode')
                      FROM unnest(string_to_array(rtrim($1, ')'), '), ')) name";
         let row = sql.query_one(query, &[FUNCTIONS])?;
@@ -50,23 +52,32 @@ impl<'a> SqlFiles<'a> {
         };
         // The setting that names it is hidden from most roles.
         let pid_file = files.read_small(Path::new(paths::PID_FILE))?.unwrap_or_default();
-        files.pgdata = String::from_utf8_lossy(&pid_file).lines().nth(1).unwrap_or_default().into();
+        files.pgdata =
+            OsStr::from_bytes(pid_file.split(|byte| *byte == b'\n').nth(1).unwrap_or_default()).into();
         Ok(files)
     }
 
-    fn query(&self, query: &str, path: &Path, more: &[&str]) -> Result<Vec<Row>> {
+    fn query(&self, query: &str, path: &Path, more: &[&[u8]]) -> Result<Vec<Row>> {
+        const NOT_IN_ENCODING: &str = "22021";
         let idle = self.idle.lock().pop();
         let sql = idle.map_or_else(|| self.connect(), Ok)?;
-        let text = path.to_str().ok_or_else(|| {
-            Error::Failed(format!("the name of {} is not UTF-8", self.locate(path).display()))
-        })?;
-        let rows = sql.query(query, &[&[if text.is_empty() { "." } else { text }], more].concat());
+        let name = if path.as_os_str().is_empty() { b"." } else { path.as_os_str().as_bytes() };
+        let rows = sql.query_bytes(query, &[&[name], more].concat());
         self.idle.lock().push(sql);
-        Ok(rows?)
+        rows.map_err(|error| match error.server_code() {
+            Some(NOT_IN_ENCODING) => Error::refused(
+                format!(
+                    "the server cannot be asked for {}, a name that is not in its database's encoding",
+                    self.locate(path).display()
+                ),
+                "use the source DIRECT or BASE, or leave it out with --exclude",
+            ),
+            _ => error.into(),
+        })
     }
 
     fn connect(&self) -> Result<Sql> {
-        let sql = patient_session(self.connector)?;
+        let sql = session(self.connector)?;
         if start_time(&sql)? == self.started {
             Ok(sql)
         } else {
@@ -108,17 +119,17 @@ impl Files for SqlFiles<'_> {
         );
         let mut listed = Vec::new();
         for row in self.query(&query, directory, &[])? {
-            let name: String = row.get(4)?;
+            let name = row.bytes(4).unwrap_or_default();
             // A name that leads nowhere has vanished, or else is a link, which is then still listed.
             let is_listed = || {
                 self.query(
                     "SELECT name FROM pg_ls_dir($1, true, false) name WHERE name = $2",
                     directory,
-                    &[&name],
+                    &[name],
                 )
             };
             let dangling = Stat {
-                name: name.clone().into(),
+                name: name.to_vec(),
                 kind: Kind::Dangling,
                 len: 0,
                 mode: 0o777,
@@ -127,15 +138,15 @@ impl Files for SqlFiles<'_> {
                 link: Vec::new(),
                 identity: None,
             };
-            let mut stat = match self.describe(name.as_bytes(), &row)? {
+            let mut stat = match self.describe(name, &row)? {
                 Some(stat) => stat,
                 None if is_listed()?.is_empty() => continue,
-                None => self.stat(&directory.join(&name))?.unwrap_or(dangling),
+                None => self.stat(&directory.join(OsStr::from_bytes(name)))?.unwrap_or(dangling),
             };
             if directory == Path::new(paths::TABLESPACES) && paths::parse_oid(&stat.name).is_some() {
                 // It fails for a tablespace that has just been dropped, and is relative for one made in place.
                 let rows =
-                    self.query("SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''", directory, &[&name]);
+                    self.query("SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''", directory, &[name]);
                 let rows =
                     rows.or_else(|error| if is_listed()?.is_empty() { Ok(Vec::new()) } else { Err(error) })?;
                 let location = rows
@@ -170,7 +181,11 @@ impl SourceFile for SqlFile<'_> {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Option<usize>> {
         // The server cannot tell a pipe from an empty file, and would wait for ever to read one.
         let query = "SELECT CASE WHEN size = 0 THEN '' ELSE pg_read_binary_file($1, $2::int8, $3::int8, true) END FROM pg_stat_file($1, true)";
-        let rows = self.0.query(query, &self.1, &[&offset.to_string(), &buffer.len().to_string()])?;
+        let rows = self.0.query(
+            query,
+            &self.1,
+            &[offset.to_string().as_bytes(), buffer.len().to_string().as_bytes()],
+        )?;
         let Some(bytes) = rows.first().and_then(|row| row.bytes(0)) else { return Ok(None) };
         buffer
             .get_mut(..bytes.len())
