@@ -198,6 +198,9 @@ pub struct BackupInfo {
     /// No transaction committed between this moment and `stop_lsn`.
     #[serde(default)]
     pub state_since: Option<Timestamp>,
+    /// Tells this run of the server from any other: it changes with every restart, and every crash.
+    #[serde(default)]
+    pub server_run: Option<String>,
     /// The last transaction to end in the backup's own WAL, without its epoch.
     #[serde(default)]
     pub last_xid: Option<u32>,
@@ -253,6 +256,7 @@ impl BackupInfo {
             end_time: None,
             recovery_time: None,
             state_since: None,
+            server_run: None,
             last_xid: None,
             recovery_xid: 0,
             min_xid: 0,

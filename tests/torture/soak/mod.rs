@@ -158,9 +158,13 @@ impl Soak<'_> {
         let outcome = backup.wait();
         drop(load);
         self.server.wait_until("count(*) = 0 FROM pg_stat_activity WHERE application_name = 'pgbench'");
-        if mode == "PTRACK" && outcome.stderr.contains("was restored or copied after") {
+        if mode == "PTRACK"
+            && ["was restored or copied after", "has not run without a break"]
+                .iter()
+                .any(|why| outcome.stderr.contains(why))
+        {
             self.world.ok(&format!("pgthaw delete -i {id}"));
-            return self.count("PTRACK backups refused after a promotion or restore");
+            return self.count("PTRACK backups refused after a restart");
         }
         outcome.succeeded();
         self.count(&format!("{} backups", self.world.show(&id)["backup-mode"].as_str().unwrap()));

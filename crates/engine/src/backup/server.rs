@@ -178,7 +178,23 @@ impl Server {
     /// no other end in its WAL.
     pub(super) fn record_start(&self, info: &mut BackupInfo) -> Result<()> {
         info.state_since = self.time("clock_timestamp()")?;
+        info.server_run = self.run()?.map(|(name, _)| name);
         self.write_some_wal()
+    }
+
+    /// A name for this run of the server, and when it began. After a crash of one of its processes the server starts
+    /// afresh under the same postmaster, which shows in its statistics being reset.
+    pub(super) fn run(&self) -> Result<Option<(String, Timestamp)>> {
+        let query = "SELECT (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::int8::text,
+                            (extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()) * 1e6)::int8::text";
+        let row = self.query_if_allowed(query, &[])?.unwrap_or_default().pop();
+        let Some((started, reset)) = row.and_then(|row| row.get::<i64>(0).ok().zip(row.get::<i64>(1).ok()))
+        else {
+            return Ok(None);
+        };
+        Ok(Timestamp::from_microsecond(started.max(reset))
+            .ok()
+            .map(|since| (format!("{started} {reset}"), since)))
     }
 
     /// When the last transaction that a standby has replayed ended on its primary.

@@ -15,6 +15,31 @@ const SCHEMA: &str = "
     ORDER BY pronamespace IN (SELECT extnamespace FROM pg_extension WHERE extname = 'ptrack') DESC LIMIT 1";
 
 impl Finder<'_> {
+    /// ptrack saves its map only at checkpoints. After a crash it counts on replay to write every page again, which
+    /// without full-page writes it does not. A run without its library is not noticed at all. Neither shows afterwards,
+    /// so the map is believed only if the server has not stopped since the parent began.
+    fn check_unbroken_run(&self) -> Result<()> {
+        let parent = self.parent;
+        let is_unbroken = match (self.server.run()?, &parent.server_run) {
+            (Some((run, _)), Some(parents)) => run == *parents,
+            (Some((_, since)), None) => {
+                since < parent.start_time && parent.from_standby == self.info.from_standby
+            }
+            (None, _) => false,
+        };
+        if is_unbroken {
+            return Ok(());
+        }
+        Err(unknown(
+            Mode::Ptrack,
+            format!(
+                "the server has not run without a break since backup {}, and ptrack can miss pages after a crash or a \
+                 run without its library",
+                parent.id
+            ),
+        ))
+    }
+
     pub(super) fn by_ptrack(&self) -> Result<Changes> {
         let (parent, sql) = (self.parent, &self.server.sql);
         let schema = sql.query(SCHEMA, &[])?.pop();
@@ -36,6 +61,7 @@ impl Finder<'_> {
             _ => Ok(()),
         };
         check_tracking()?;
+        self.check_unbroken_run()?;
         let mut changes = Changes::default();
         let query = format!("SELECT path::text, pagemap FROM {schema}.ptrack_get_pagemapset($1::pg_lsn)");
         for row in sql.query(&query, &[&parent.start_lsn.to_string()])? {
