@@ -274,7 +274,7 @@ fn replication(input: &[u8], directory: &Path) -> bool {
                 stream.finish().map(drop)
             }
             _ => {
-                let mut stream = server.stream_wal(None, TimelineId::FIRST, Lsn(0))?;
+                let mut stream = server.stream_wal(None, TimelineId::FIRST, Lsn(0), false)?;
                 while !matches!(
                     stream.next(Duration::from_secs(60))?,
                     Some(pgthaw_pgclient::WalMessage::TimelineEnded)

@@ -15,6 +15,7 @@ mod scan;
 mod server;
 mod slot;
 mod source;
+mod spool;
 mod throttle;
 mod wal;
 
@@ -302,6 +303,7 @@ fn take(
         history,
         history_file,
         slot: Default::default(),
+        limits: Default::default(),
     };
     let replication = run.prepare(&reading, &info)?;
     if options.dry_run {

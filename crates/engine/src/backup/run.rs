@@ -1,6 +1,6 @@
 //! One backup from its start to its stop.
 //!
-//! The order matters. A slot holds WAL before the backup starts. Files are listed after its checkpoint.
+//! The order matters. A slot holds WAL from the backup's start. Files are listed after its checkpoint.
 //! `pg_control` is read after every other file and before the stop, since on a standby it marks the end.
 
 use std::collections::HashSet;
@@ -21,8 +21,9 @@ use super::copy::{Advance, Copier};
 use super::outside::Collector;
 use super::scan::Scanner;
 use super::server::Server;
-use super::slot::Held;
+use super::slot::{Held, Limits};
 use super::source::{Files, Reading};
+use super::spool::Spooled;
 use super::throttle::Throttle;
 use super::wal::{self, Phase, Receiver, Signal, WalFacts};
 use super::{Destination, Options, dating};
@@ -55,6 +56,7 @@ pub(super) struct Run<'a> {
     pub(super) history: TimelineHistory,
     pub(super) history_file: Option<Vec<u8>>,
     pub(super) slot: Held,
+    pub(super) limits: Limits,
 }
 
 /// A backup that the server has started.
@@ -94,6 +96,13 @@ impl Run<'_> {
         Ok(Some(replication))
     }
 
+    fn hold_slot(&mut self, replication: Option<&mut Replication>, info: &BackupInfo) -> Result<()> {
+        if let (Some(slot), Some(replication)) = (&self.options.stream, replication) {
+            self.slot = slot.hold(self.connector, replication, info, self.limits)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn take(
         &mut self,
         info: &mut BackupInfo,
@@ -101,8 +110,11 @@ impl Run<'_> {
         reading: Reading<'_>,
         mut replication: Option<Replication>,
     ) -> Result<()> {
-        if let (Some(slot), Some(replication)) = (&self.options.stream, &mut replication) {
-            self.slot = slot.hold(replication, info)?;
+        if let Some(replication) = &mut replication {
+            self.limits = Limits::of(replication, info.cluster.major)?;
+        }
+        if !self.limits.any() {
+            self.hold_slot(replication.as_mut(), info)?;
         }
         if !info.stream {
             // Starting a backup finishes a segment only if something was written since the last one.
@@ -112,6 +124,9 @@ impl Run<'_> {
         let (server, directory_mode, (stop, facts)) = match reading {
             Reading::Files(server, files, _) => {
                 info.start_lsn = server.start(&label, fast)?;
+                if self.limits.any() {
+                    self.hold_slot(replication.as_mut(), info)?;
+                }
                 server.record_start(info)?;
                 let control = server.own_control(files)?;
                 record_control(info, &control)?;
@@ -141,6 +156,9 @@ impl Run<'_> {
                 };
                 let mut stream = connection.base_backup(&options)?;
                 info.start_lsn = stream.start;
+                if self.limits.any() {
+                    self.hold_slot(replication.as_mut(), info)?;
+                }
                 match &server {
                     Some(server) => server.record_start(info)?,
                     None => info.state_since = Some(Timestamp::now()),
@@ -191,20 +209,29 @@ impl Run<'_> {
         let receiver = Receiver::new(started.writer, info, started.directory_mode & 0o640);
         let outcome = match (replication, &self.archive) {
             // A standby also sends WAL that it has not replayed, so its stream begins once the end is known.
-            (Some(replication), _) if info.from_standby => {
+            (Some(replication), _) if info.from_standby && !self.limits.any() => {
                 let stop = copy(info, &advance, &|| ())?;
-                let stream = replication.stream_wal(self.slot.name.as_deref(), info.timeline, first)?;
+                let stream = self.slot.stream(replication, info)?;
                 let signal = Signal::new(&stream);
                 signal.set(Phase::StopAt(stop.lsn));
-                receiver.run(stream, &signal, self.options.wal_timeout).map(|facts| (stop, Some(facts)))
+                receiver
+                    .run(Spooled::direct(stream), &signal, self.options.wal_timeout)
+                    .map(|facts| (stop, Some(facts)))
             }
             (Some(replication), _) => {
-                let stream = replication.stream_wal(self.slot.name.as_deref(), info.timeline, first)?;
+                let stream = self.slot.stream(replication, info)?;
                 let signal = Signal::new(&stream);
                 std::thread::scope(|scope| {
-                    let stream = || {
-                        receiver
-                            .run(stream, &signal, self.options.wal_timeout)
+                    let (is_spooled, signal) = (info.from_standby, &signal);
+                    let stream_failed = &stream_failed;
+                    let stream = move || {
+                        let stream = if is_spooled {
+                            Spooled::fill(stream, first, signal)
+                        } else {
+                            Ok(Spooled::direct(stream))
+                        };
+                        stream
+                            .and_then(|stream| receiver.run(stream, signal, self.options.wal_timeout))
                             .inspect_err(|_| stream_failed.store(true, Ordering::Relaxed))
                     };
                     let streamer = scope.spawn(stream);

@@ -1,11 +1,22 @@
 //! The replication slot that keeps a streamed backup's WAL on the server.
+//!
+//! As a rule the slot is made before the backup starts, and stays where it is. But a server with
+//! `max_slot_wal_keep_size` or `idle_replication_slot_timeout` ends the connection of a slot that lags or is idle.
+//! There the slot is made once the backup has started, is used at once, and is moved on with the stream.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::Duration;
 
 use pgthaw_catalog::BackupInfo;
-use pgthaw_pgclient::{Connector, Replication};
+use pgthaw_pgclient::{Connector, Replication, WalStream};
+use pgthaw_pgformat::Major;
 
 use crate::{Error, Result};
 
 const DEFAULT_NAME: &str = "pg_probackup_slot";
+/// How soon a [`Keeper`] notices that its slot is gone.
+const KEEPER_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Slot {
@@ -19,13 +30,92 @@ pub enum Slot {
 
 #[derive(Default)]
 pub(super) struct Held {
-    pub(super) name: Option<String>,
+    name: Option<String>,
     is_permanent: bool,
     was_created: bool,
+    /// The stream reports what it has received as flushed.
+    is_moved: bool,
+    keeper: Option<Keeper>,
+}
+
+/// What makes a server give up on a slot.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Limits {
+    lag: bool,
+    idleness: bool,
+}
+
+impl Limits {
+    pub(super) fn of(replication: &mut Replication, major: Major) -> Result<Self> {
+        Ok(Self {
+            lag: replication.show("max_slot_wal_keep_size")? != "-1",
+            idleness: major >= Major::V18 && replication.show("idle_replication_slot_timeout")? != "0",
+        })
+    }
+
+    pub(super) fn any(self) -> bool {
+        self.lag || self.idleness
+    }
+}
+
+/// Holds a temporary slot on a connection of its own, for a stream that must not report a flush position and so cannot
+/// move one. When the server gives up on the slot, it ends only this connection, and another slot is made.
+struct Keeper {
+    stop: Option<mpsc::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Keeper {
+    fn start(connector: &Connector, name: String) -> Result<Self> {
+        let connector = connector.for_cleaning_up();
+        let hold = move || {
+            let mut replication = connector.replication()?;
+            match replication.create_slot(&name, true)? {
+                true => Ok(replication),
+                false => Err(Error::Failed(format!("the replication slot {name:?} exists already"))),
+            }
+        };
+        let mut held = Some(hold()?);
+        let (stop, stopped) = mpsc::channel();
+        let thread = std::thread::spawn(move || {
+            while stopped.recv_timeout(KEEPER_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                if held.as_mut().is_none_or(|replication| replication.identify_system().is_err()) {
+                    held = hold().ok();
+                }
+            }
+        });
+        Ok(Self { stop: Some(stop), thread: Some(thread) })
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.stop.take();
+        self.thread.take().map(JoinHandle::join);
+    }
 }
 
 impl Slot {
-    pub(super) fn hold(&self, replication: &mut Replication, info: &BackupInfo) -> Result<Held> {
+    pub(super) fn hold(
+        &self,
+        connector: &Connector,
+        replication: &mut Replication,
+        info: &BackupInfo,
+        limits: Limits,
+    ) -> Result<Held> {
+        let is_moved = limits.lag && !replication.may_be_synchronous()?;
+        if limits.lag && !is_moved && matches!(self, Slot::Temporary(_)) {
+            match Keeper::start(connector, format!("{DEFAULT_NAME}_{}", info.state)) {
+                Ok(keeper) => return Ok(Held { keeper: Some(keeper), ..Held::default() }),
+                // The stream then goes without a slot, which it needs only if it falls behind.
+                Err(error) => tracing::warn!("no slot holds this backup's WAL: {error}"),
+            }
+            return Ok(Held::default());
+        }
+        Ok(Held { is_moved, ..self.make(replication, info, limits)? })
+    }
+
+    fn make(&self, replication: &mut Replication, info: &BackupInfo, limits: Limits) -> Result<Held> {
         let names = match self {
             Slot::None => return Ok(Held::default()),
             Slot::Permanent { name, create } => {
@@ -38,7 +128,9 @@ impl Slot {
                     )
                 })?;
                 // A slot that was never used holds nothing, and a standby's backup may start before the last one ended.
+                // A second one could be neither used nor moved, so a server with limits would give up on it.
                 if (!holds_wal || info.from_standby)
+                    && !limits.any()
                     && let Err(error) =
                         replication.create_slot(&format!("{DEFAULT_NAME}_{}", info.state), true)
                 {
@@ -46,7 +138,12 @@ impl Slot {
                         "the slot {name:?} may not hold this backup's WAL, and no second one can be made: {error}"
                     );
                 }
-                return Ok(Held { name: Some(name.into()), is_permanent: true, was_created });
+                return Ok(Held {
+                    name: Some(name.into()),
+                    is_permanent: true,
+                    was_created,
+                    ..Held::default()
+                });
             }
             Slot::Temporary(Some(name)) => vec![name.clone()],
             // A backup that runs beside this one may have the usual name.
@@ -65,15 +162,28 @@ impl Slot {
 }
 
 impl Held {
+    /// Streams from the beginning of the segment in which the backup starts.
+    pub(super) fn stream(&self, replication: Replication, info: &BackupInfo) -> Result<WalStream> {
+        let from = info.cluster.segment_size.segment_start(info.start_lsn);
+        Ok(replication.stream_wal(self.name.as_deref(), info.timeline, from, self.is_moved)?)
+    }
+
     /// After a backup that is safely stored, lets the server drop the WAL before its end. After one that
     /// failed, removes a slot that was made for it, which would otherwise keep WAL for ever.
-    pub(super) fn release(&self, connector: &Connector, stored: Option<&BackupInfo>) {
+    pub(super) fn release(&mut self, connector: &Connector, stored: Option<&BackupInfo>) {
+        self.keeper.take();
         let Some(name) =
             self.name.as_ref().filter(|_| self.is_permanent && (stored.is_some() || self.was_created))
         else {
             return;
         };
-        let released = connector.for_cleaning_up().replication().and_then(|mut replication| match stored {
+        let connector = connector.for_cleaning_up();
+        let released = connector.replication().and_then(|mut replication| match stored {
+            // Even one report of a flush position could release commits that wait for a real standby.
+            Some(info) if replication.may_be_synchronous()? => {
+                let advance = "SELECT pg_catalog.pg_replication_slot_advance($1::name, $2::pg_lsn)::text";
+                connector.sql()?.query(advance, &[name, &info.stop_lsn.to_string()]).map(drop)
+            }
             Some(info) => replication.advance_slot(name, info.timeline, info.stop_lsn),
             None => replication.drop_slot(name),
         });

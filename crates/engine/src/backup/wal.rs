@@ -15,6 +15,7 @@ use pgthaw_pgclient::{WalMessage, WalStream};
 use pgthaw_pgformat::wal::{Break, Decoder, Event, SegmentSize};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE, paths};
 
+use super::spool::Spooled;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +45,7 @@ impl Signal {
         (self.wake)();
     }
 
-    fn settled(&self) -> Phase {
+    pub(super) fn settled(&self) -> Phase {
         let mut phase = self.phase.lock();
         self.changed.wait_while(&mut phase, |phase| *phase == Phase::Stopping);
         *phase
@@ -218,7 +219,7 @@ impl<'a> Receiver<'a> {
     /// `patience` bounds each silence once the stop position is known.
     pub(super) fn run(
         mut self,
-        mut stream: WalStream,
+        mut stream: Spooled,
         signal: &Signal,
         patience: Duration,
     ) -> Result<WalFacts> {
@@ -231,7 +232,7 @@ impl<'a> Receiver<'a> {
                 Phase::StopAt(stop) => Some(stop),
                 Phase::Copying | Phase::Stopping => None,
             };
-            match message.map_err(|error| Error::Failed(format!("cannot stream WAL: {error}")))? {
+            match message? {
                 Some(WalMessage::Data { start, bytes }) if start == self.received_to() => {
                     let len =
                         stop.map_or(bytes.len(), |stop| (stop.0 - start.0).min(bytes.len() as u64) as usize);

@@ -135,8 +135,23 @@ impl Replication {
         Ok(wire)
     }
 
-    pub fn stream_wal(mut self, slot: Option<&str>, timeline: TimelineId, from: Lsn) -> Result<WalStream> {
-        Ok(WalStream::start(self.driver.clone(), self.start_replication(slot, timeline, from)?))
+    /// With `moves_slot`, the slot lets go of what has been received. Ask [`Replication::may_be_synchronous`] first.
+    pub fn stream_wal(
+        mut self,
+        slot: Option<&str>,
+        timeline: TimelineId,
+        from: Lsn,
+        moves_slot: bool,
+    ) -> Result<WalStream> {
+        let wire = self.start_replication(slot, timeline, from)?;
+        Ok(WalStream::start(self.driver.clone(), wire, moves_slot))
+    }
+
+    /// Whether the server might take this connection for a synchronous standby, if it reported a flush position.
+    pub fn may_be_synchronous(&mut self) -> Result<bool> {
+        let names = self.show("synchronous_standby_names")?.to_lowercase();
+        let is_named = names.contains('*') || names.contains(&self.show("application_name")?.to_lowercase());
+        Ok(is_named && !names.is_empty() && self.show("in_hot_standby")? == "off")
     }
 }
 

@@ -1,8 +1,8 @@
 //! WAL arriving from a server.
 //!
 //! A task of its own talks to the server, so status messages keep flowing however slowly the WAL is
-//! stored. They report no flush position: a client that reports one can be chosen as a synchronous
-//! standby, and production's commits would then wait for the backup.
+//! stored. They report a flush position only if told to. That is what moves a slot on, but a client that reports one
+//! can be chosen as a synchronous standby, and production's commits would then wait for the backup.
 
 use std::time::Duration;
 
@@ -46,13 +46,14 @@ pub(super) async fn send_status(wire: &mut Wire, received: u64, flushed: u64) ->
     wire.send(|out| CopyData::new(&status[..]).map(|message| message.write(out))).await
 }
 
-async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>) -> Result<()> {
+async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>, moves_slot: bool) -> Result<()> {
+    let flushed = |received| if moves_slot { received } else { 0 };
     let mut ticks = tokio::time::interval(STATUS_INTERVAL);
     let (mut received, mut waiting) = (0, None);
     loop {
         tokio::select! {
             () = queue.closed() => return Ok(()),
-            _ = ticks.tick() => send_status(wire, received, 0).await?,
+            _ = ticks.tick() => send_status(wire, received, flushed(received)).await?,
             Ok(room) = queue.reserve(), if waiting.is_some() => waiting.take().map(Ok).map_or((), |message| room.send(message)),
             message = wire.receive_ordinary(), if waiting.is_none() => match message? {
                 Message::CopyData(body) => match body.data() {
@@ -63,7 +64,7 @@ async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>) -> Res
                         received = start.saturating_add(bytes.len() as u64);
                         waiting = Some(WalMessage::Data { start: Lsn(start), bytes });
                     }
-                    [b'k', .., 1] => send_status(wire, received, 0).await?,
+                    [b'k', .., 1] => send_status(wire, received, flushed(received)).await?,
                     [b'k', ..] => {}
                     _ => return Err(unexpected()),
                 },
@@ -76,10 +77,10 @@ async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>) -> Res
 }
 
 impl WalStream {
-    pub(super) fn start(driver: Driver, mut wire: Wire) -> Self {
+    pub(super) fn start(driver: Driver, mut wire: Wire, moves_slot: bool) -> Self {
         let (queue, messages) = mpsc::channel(QUEUE_LEN);
         let task = driver.runtime.spawn(async move {
-            if let Err(error) = relay(&mut wire, &queue).await {
+            if let Err(error) = relay(&mut wire, &queue, moves_slot).await {
                 // No one may be listening any more.
                 let _ = queue.send(Err(error)).await;
             }
