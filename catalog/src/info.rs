@@ -119,6 +119,8 @@ pub struct ConfigFiles {
     pub main: Option<Text>,
     pub hba: Option<Text>,
     pub ident: Option<Text>,
+    #[serde(default)]
+    pub hosts: Option<Text>,
 }
 
 /// A `CREATE TABLESPACE` in WAL that will be replayed, and the patch that keeps it inside the data

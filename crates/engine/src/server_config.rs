@@ -12,7 +12,7 @@ use std::path::Path;
 
 use pgthaw_catalog::{Chain, EntryKind, SAVED_CONFIG_ROOT};
 use pgthaw_pgformat::conf::{Line, setting_line};
-use pgthaw_pgformat::paths;
+use pgthaw_pgformat::{access, paths};
 
 use crate::Result;
 use crate::location::normalise;
@@ -20,6 +20,15 @@ use crate::location::normalise;
 const MAX_FILE_LEN: u64 = 16 << 20;
 /// As deep as the server follows includes.
 const MAX_DEPTH: usize = 10;
+/// The settings that name a certificate or a key.
+pub(crate) const SECRET_FILES: [&str; 6] = [
+    "ssl_cert_file",
+    "ssl_key_file",
+    "ssl_ca_file",
+    "ssl_crl_file",
+    "ssl_dh_params_file",
+    "krb_server_keyfile",
+];
 
 #[derive(Default)]
 struct File {
@@ -52,7 +61,7 @@ pub struct ServerConfig {
 
 /// Where `target` is in the image, when written in a file that lies in `directory` there. What was outside
 /// the data directory is among the saved files, if anywhere.
-fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
+pub(crate) fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
     // Any absolute path will do for a data directory whose own is not known.
     let pgdata =
         Some(chain.info().pgdata.as_path()).filter(|path| path.is_absolute()).unwrap_or(Path::new("/\0"));
@@ -65,6 +74,40 @@ fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
         Ok(inside) => inside.as_os_str().as_bytes().to_vec(),
         Err(_) => [SAVED_CONFIG_ROOT.as_bytes(), path.as_os_str().as_bytes()].concat(),
     }
+}
+
+/// A file of access rules with the contents of those that it refers to put in, so that it means the same wherever it
+/// is placed. A reference to what the backup lacks stays as it is.
+fn flattened_rules(chain: &Chain, path: &[u8], depth: usize) -> Result<Option<Vec<u8>>> {
+    let Some(text) = chain.read_file(path, MAX_FILE_LEN)? else { return Ok(None) };
+    let mut flat = Vec::new();
+    for line in text.split_inclusive(|byte| *byte == b'\n') {
+        let mut copied = 0;
+        for reference in access::references(line) {
+            if depth >= MAX_DEPTH || flat.len() as u64 > MAX_FILE_LEN {
+                break;
+            }
+            let target = locate(chain, paths::split(path).0, &reference.path);
+            let directive = if reference.kind == access::Kind::Directory { "include_dir" } else { "include" };
+            let Some(files) = included_files(chain, directive, &target) else { continue };
+            let mut contents = Vec::new();
+            for file in files {
+                contents.extend(flattened_rules(chain, &file, depth + 1)?.unwrap_or_default());
+                contents.push(b'\n');
+            }
+            if reference.kind == access::Kind::Words {
+                let lines = contents.split(|byte| *byte == b'\n');
+                let words: Vec<&[u8]> =
+                    lines.flat_map(|line| access::words(line).into_iter().map(|span| &line[span])).collect();
+                contents = if words.is_empty() { b"\"\"".to_vec() } else { words.join(&b',') };
+            }
+            flat.extend_from_slice(&line[copied..reference.span.start]);
+            flat.extend(contents);
+            copied = reference.span.end;
+        }
+        flat.extend_from_slice(&line[copied..]);
+    }
+    Ok(Some(flat))
 }
 
 impl ServerConfig {
@@ -99,12 +142,17 @@ impl ServerConfig {
                         .map(|path| path.0)
                         .or(self.get(setting).map(String::into_bytes))
                         .unwrap_or(usual.into());
-                    chain
-                        .read_file(&locate(chain, b"", &path), MAX_FILE_LEN)
+                    flattened_rules(chain, &locate(chain, b"", &path), 0)
                         .map(|file| file.filter(|_| Self::is_in(chain)))
                 },
             );
         Ok([hba?, ident?])
+    }
+
+    /// The contents of a `pg_hosts.conf` that was outside the data directory.
+    pub(crate) fn saved_hosts(chain: &Chain) -> Result<Option<Vec<u8>>> {
+        let saved = chain.info().config_files.hosts.as_ref();
+        saved.map_or(Ok(None), |path| flattened_rules(chain, &locate(chain, b"", &path.0), 0))
     }
 
     fn read(&mut self, chain: &Chain, path: &[u8], depth: usize) -> Result<()> {

@@ -4,6 +4,7 @@
 //! Only little-endian clusters with the default 8 KiB data and WAL pages are understood; others are
 //! refused when `pg_control` is parsed.
 
+pub mod access;
 pub mod conf;
 mod control;
 mod label;

@@ -8,6 +8,8 @@ pub const TABLESPACES: &str = "pg_tblspc";
 pub const WAL_DIRECTORY: &str = "pg_wal";
 pub const PID_FILE: &str = "postmaster.pid";
 pub const MAIN_CONF: &str = "postgresql.conf";
+/// From version 19 on.
+pub const HOSTS_CONF: &str = "pg_hosts.conf";
 pub const AUTO_CONF: &str = "postgresql.auto.conf";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

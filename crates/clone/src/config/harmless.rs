@@ -11,7 +11,10 @@ const NO_REPLICATION: &str = "it must not take part in the source's replication"
 const NO_JOBS: &str = "it must not run the source's jobs";
 
 const UNSET: &[(&str, &[&str])] = &[
-    (OUTSIDE, &["data_directory", "config_file", "hba_file", "ident_file", "external_pid_file"]),
+    (
+        OUTSIDE,
+        &["data_directory", "config_file", "hba_file", "ident_file", "hosts_file", "external_pid_file"],
+    ),
     (NO_ARCHIVING, &["archive_command", "archive_library"]),
     (
         NO_REPLICATION,

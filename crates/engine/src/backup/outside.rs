@@ -10,11 +10,12 @@ use std::path::{Path, PathBuf};
 
 use pgthaw_catalog::{ConfigFiles, Entry, EntryKind, SAVED_CONFIG_ROOT};
 use pgthaw_pgformat::conf::Line;
-use pgthaw_pgformat::paths;
+use pgthaw_pgformat::{access, paths};
 
 use super::source::{Files, Kind};
 use crate::Result;
 use crate::location::normalise;
+use crate::server_config::SECRET_FILES;
 
 /// An entry to store, with its contents if it is a file.
 type Saved = (Entry, Option<Vec<u8>>);
@@ -26,13 +27,21 @@ pub(super) struct Collector<'a> {
     pgdata: PathBuf,
     /// By path in the image; `None` for a directory.
     saved: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
-    /// The last `hba_file` and `ident_file` that the files set.
-    named: [Option<PathBuf>; 2],
+    /// The last `hba_file`, `ident_file` and `hosts_file` that the files set.
+    named: [Option<PathBuf>; 3],
+    /// The certificates and keys that they name.
+    secrets: BTreeMap<String, PathBuf>,
 }
 
 impl<'a> Collector<'a> {
     pub(super) fn new(files: &'a dyn Files) -> Self {
-        Self { files, pgdata: files.locate(Path::new("")), saved: BTreeMap::new(), named: [None, None] }
+        Self {
+            files,
+            pgdata: files.locate(Path::new("")),
+            saved: BTreeMap::new(),
+            named: Default::default(),
+            secrets: BTreeMap::new(),
+        }
     }
 
     fn save(&mut self, path: &Path, contents: Option<Vec<u8>>) {
@@ -70,22 +79,43 @@ impl<'a> Collector<'a> {
             match &*name {
                 "include" | "include_if_exists" => drop(self.follow(&target, depth + 1)),
                 "include_dir" => {
-                    let warn = |error: &crate::Error| {
-                        tracing::warn!("{} is not backed up: {error}", target.display())
-                    };
-                    let Ok(listed) = self.files.list(self.source(&target)).inspect_err(warn) else {
-                        continue;
-                    };
-                    self.save(&target, None);
-                    for stat in
-                        listed.iter().filter(|stat| stat.kind == Kind::File && stat.name.ends_with(b".conf"))
-                    {
-                        self.follow(&target.join(OsStr::from_bytes(&stat.name)), depth + 1);
+                    for file in self.list_included(&target) {
+                        self.follow(&file, depth + 1);
                     }
                 }
                 "hba_file" => self.named[0] = Some(target),
                 "ident_file" => self.named[1] = Some(target),
+                "hosts_file" => self.named[2] = Some(target),
+                _ if SECRET_FILES.contains(&&*name) && value.starts_with(b"/") => {
+                    self.secrets.insert(name, target);
+                }
                 _ => {}
+            }
+        }
+        Some(())
+    }
+
+    /// The files that an `include_dir` reads.
+    fn list_included(&mut self, directory: &Path) -> Vec<PathBuf> {
+        let warn = |error: &crate::Error| tracing::warn!("{} is not backed up: {error}", directory.display());
+        let Ok(listed) = self.files.list(self.source(directory)).inspect_err(warn) else { return Vec::new() };
+        self.save(directory, None);
+        let included = listed.iter().filter(|stat| stat.kind == Kind::File && stat.name.ends_with(b".conf"));
+        included.map(|stat| directory.join(OsStr::from_bytes(&stat.name))).collect()
+    }
+
+    /// Saves a file of access rules, with those that it refers to.
+    fn follow_rules(&mut self, path: &Path, depth: usize) -> Option<()> {
+        let bytes = (depth <= MAX_DEPTH).then(|| self.read(path))??;
+        for reference in bytes.split(|byte| *byte == b'\n').flat_map(access::references) {
+            let target = normalise(&path.parent()?.join(OsStr::from_bytes(&reference.path)));
+            let files = if reference.kind == access::Kind::Directory {
+                self.list_included(&target)
+            } else {
+                vec![target]
+            };
+            for file in files {
+                self.follow_rules(&file, depth + 1);
             }
         }
         Some(())
@@ -103,32 +133,51 @@ impl<'a> Collector<'a> {
         });
         let in_directory =
             || Some(Path::new(words.windows(2).find(|pair| pair[0] == "-D")?[1]).join(paths::MAIN_CONF));
-        named.or_else(in_directory).filter(|path| path.is_absolute())
+        let path = named.or_else(in_directory).filter(|path| path.is_absolute())?;
+        // The data directory may have been named by another path than ours.
+        let is_inside = path.parent().is_some_and(|directory| {
+            matches!(self.files.stat(&directory.join(paths::CONTROL_FILE)), Ok(Some(_)))
+        });
+        (!is_inside || !path.ends_with(paths::MAIN_CONF)).then_some(path)
     }
 
     /// `known` are the main file, the hba file and the ident file, where the server has told them. Returns
     /// where they were, and the entries to store.
     pub(super) fn collect(mut self, known: [Option<PathBuf>; 3]) -> Result<(ConfigFiles, Vec<Saved>)> {
         let [main, hba, ident] = known;
+        // One in the data directory comes last: a restore may have left it there, though the server reads another.
         let inside =
             self.files.stat(Path::new(paths::MAIN_CONF))?.map(|_| self.pgdata.join(paths::MAIN_CONF));
-        let main = main.or(inside).or_else(|| self.main_from_command_line()).map(|path| normalise(&path));
+        let main = main.or_else(|| self.main_from_command_line()).or(inside).map(|path| normalise(&path));
         let Some(main) = main.filter(|main| self.follow(main, 0).is_some()) else {
             tracing::warn!(
                 "the server's configuration files are outside its data directory, and are not backed up"
             );
             return Ok(Default::default());
         };
-        let [named_hba, named_ident] = std::mem::take(&mut self.named);
+        let [named_hba, named_ident, named_hosts] = std::mem::take(&mut self.named);
         let [hba, ident] = [(hba.or(named_hba), "pg_hba.conf"), (ident.or(named_ident), "pg_ident.conf")]
             .map(|(path, name)| {
                 let path = normalise(&path.unwrap_or_else(|| main.with_file_name(name)));
-                self.read(&path).map(|_| path)
+                self.follow_rules(&path, 0).map(|()| path)
             });
+        let hosts = named_hosts.unwrap_or_else(|| main.with_file_name(paths::HOSTS_CONF));
+        let hosts = self.follow_rules(&hosts, 0).map(|()| hosts);
+        // One that lies elsewhere is the machine's, and may be the key of other services too.
+        for secret in std::mem::take(&mut self.secrets).into_values() {
+            if main.parent().is_some_and(|directory| secret.starts_with(directory)) {
+                self.read(&secret);
+            }
+        }
         let outside = |path: Option<PathBuf>| {
             path.filter(|path| !path.starts_with(&self.pgdata)).map(|path| path.as_path().into())
         };
-        let files = ConfigFiles { main: outside(Some(main)), hba: outside(hba), ident: outside(ident) };
+        let files = ConfigFiles {
+            main: outside(Some(main)),
+            hba: outside(hba),
+            ident: outside(ident),
+            hosts: outside(hosts),
+        };
         let entry = |(path, contents): (Vec<u8>, Option<Vec<u8>>)| match contents {
             Some(_) => (Entry::new(path, EntryKind::File, 0o600), contents),
             None => (Entry::new(path, EntryKind::Directory, 0o700), None),

@@ -3,7 +3,6 @@
 //! The order matters. A slot holds WAL from the backup's start. Files are listed after its checkpoint.
 //! `pg_control` is read after every other file and before the stop, since on a standby it marks the end.
 
-use std::collections::HashSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -273,7 +272,9 @@ impl Run<'_> {
         let mut scanner = Scanner::new(files, catalog.map(|root| (root.dev(), root.ino())), options.with_log);
         scanner.cluster(control.major)?;
         info.external_directories.iter().try_for_each(|directory| scanner.external(directory))?;
-        let inventory = scanner.inventory;
+        let mut inventory = scanner.inventory;
+        let (config_files, saved) = Collector::new(files).collect(server.configuration_files()?)?;
+        inventory.make_way_for(saved.iter().map(|(entry, _)| entry), config_files.main.is_some());
         if inventory.unlogged_relations > 0 {
             tracing::info!(
                 "{} unlogged tables and indexes will come back empty",
@@ -307,15 +308,7 @@ impl Run<'_> {
         }
 
         let mut packer = writer.packer();
-        let (config_files, saved) = Collector::new(files).collect(server.configuration_files()?)?;
-        // A cluster that was restored with such files has them already, as ordinary ones.
-        let taken: HashSet<&[u8]> = inventory
-            .others
-            .iter()
-            .chain(inventory.files.iter().map(|(entry, _)| entry))
-            .map(|entry| &entry.path[..])
-            .collect();
-        for (entry, contents) in saved.into_iter().filter(|(entry, _)| !taken.contains(&entry.path[..])) {
+        for (entry, contents) in saved {
             match contents {
                 Some(bytes) => packer.add_file(entry, FileRole::Data, &bytes)?,
                 None => writer.add_entry(entry),
@@ -374,7 +367,11 @@ impl Run<'_> {
         // Without an SQL session, this is all that is known of the server's clock.
         info.recovery_time = Timestamp::from_second(control.checkpoint.time).ok();
         record_control(info, &control)?;
-        if !found.has_configuration {
+        // A restore leaves a postgresql.conf in the data directory, which the server need not be reading.
+        let [main, ..] = started.server.map_or(Ok(Default::default()), Server::configuration_files)?;
+        let directory = started.server.map(Server::data_directory).transpose()?.flatten();
+        let is_elsewhere = main.zip(directory).is_some_and(|(main, directory)| !main.starts_with(directory));
+        if !found.has_configuration || is_elsewhere {
             tracing::warn!(
                 "the server's configuration files are outside its data directory, and the BASE source cannot back them up"
             );

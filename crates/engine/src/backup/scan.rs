@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, Tablespace};
+use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, SAVED_CONFIG_ROOT, Tablespace};
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::paths::{self, Fork};
 
@@ -28,6 +28,20 @@ pub(super) struct Inventory {
     /// Tablespaces whose directory is not there: just dropped, or on a disk that is not mounted.
     pub(super) absent_tablespaces: Vec<Tablespace>,
     pub(super) unlogged_relations: usize,
+}
+
+impl Inventory {
+    /// A cluster that was restored with outside configuration has copies of those files, which the live ones replace.
+    /// If the server's main file is outside again, it reads none of the copies.
+    pub(super) fn make_way_for<'a>(&mut self, live: impl Iterator<Item = &'a Entry>, is_main_outside: bool) {
+        let live: HashSet<&[u8]> = live.map(|entry| &entry.path[..]).collect();
+        let is_stale = |entry: &Entry| {
+            live.contains(&entry.path[..])
+                || is_main_outside && entry.as_path().starts_with(SAVED_CONFIG_ROOT)
+        };
+        self.files.retain(|(entry, _)| !is_stale(entry));
+        self.others.retain(|entry| !is_stale(entry));
+    }
 }
 
 type Identity = Option<(u64, u64)>;

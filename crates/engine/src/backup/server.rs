@@ -262,12 +262,24 @@ impl Server {
         ))
     }
 
-    /// The paths of the main, hba and ident files, for a role that may see them.
+    /// The value of a setting that names a file, for a role that may see it.
+    fn path_setting(&self, name: &str) -> Result<Option<PathBuf>> {
+        let query = "SELECT current_setting($1) WHERE pg_has_role('pg_read_all_settings', 'USAGE')";
+        let row = self.query_if_allowed(query, &[name])?.unwrap_or_default().pop();
+        Ok(row.as_ref().and_then(|row| row.bytes(0)).map(|path| OsStr::from_bytes(path).into()))
+    }
+
+    /// The paths of the main, hba and ident files.
     pub(super) fn configuration_files(&self) -> Result<[Option<PathBuf>; 3]> {
-        let query = "SELECT current_setting('config_file'), current_setting('hba_file'), current_setting('ident_file')
-                     WHERE pg_has_role('pg_read_all_settings', 'USAGE')";
-        let row = self.query_if_allowed(query, &[])?.unwrap_or_default().pop();
-        Ok([0, 1, 2].map(|column| Some(OsStr::from_bytes(row.as_ref()?.bytes(column)?).into())))
+        Ok([
+            self.path_setting("config_file")?,
+            self.path_setting("hba_file")?,
+            self.path_setting("ident_file")?,
+        ])
+    }
+
+    pub(super) fn data_directory(&self) -> Result<Option<PathBuf>> {
+        self.path_setting("data_directory")
     }
 
     pub(super) fn has_tablespace(&self, oid: u32) -> Result<bool> {

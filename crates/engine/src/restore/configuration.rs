@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use pgthaw_catalog::WalFile;
-use pgthaw_pgformat::conf::{Line, setting_line};
+use pgthaw_catalog::{SAVED_CONFIG_ROOT, WalFile};
+use pgthaw_pgformat::conf::{Line, parse_bool, setting_line};
 use pgthaw_pgformat::paths;
 
 use crate::Result;
 use crate::archive::{SegmentEdit, SegmentRange};
 use crate::recovery::{Action, END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE, shell_word};
-use crate::server_config::ServerConfig;
+use crate::server_config::{SECRET_FILES, ServerConfig, locate};
 
 const RECOVERY_CONF: &str = "probackup_recovery.conf";
 /// Exists for as long as the catalog keeps WAL for the restored server.
@@ -158,7 +158,7 @@ impl Configuration<'_> {
         if saved.main.is_some() {
             tracing::info!(
                 "The configuration that was outside the data directory is restored below {}",
-                pgthaw_catalog::SAVED_CONFIG_ROOT
+                SAVED_CONFIG_ROOT
             );
             config.unset("external_pid_file");
         } else if !ServerConfig::is_in(chain) {
@@ -173,6 +173,11 @@ impl Configuration<'_> {
             config.unset(setting);
             files.push((name.into(), bytes.unwrap_or_default()));
         }
+        if let Some(hosts) = ServerConfig::saved_hosts(chain)? {
+            config.unset("hosts_file");
+            files.push((paths::HOSTS_CONF.into(), hosts));
+        }
+        self.point_at_saved_secrets(config);
         for stray in std::mem::take(&mut config.strays) {
             stray.relative.iter().for_each(|line| config.disable(&stray.place, line));
         }
@@ -184,6 +189,22 @@ impl Configuration<'_> {
             }
         }
         Ok(())
+    }
+
+    /// A relative path in these settings starts from the data directory, where the saved copy is.
+    fn point_at_saved_secrets(&self, config: &mut ServerConfig) {
+        let is_ssl_on = config.get("ssl").and_then(|value| parse_bool(&value)) == Some(true);
+        for name in SECRET_FILES {
+            let Some(path) = config.get(name).filter(|path| path.starts_with('/')) else { continue };
+            let saved = locate(&self.plan.chain, b"", path.as_bytes());
+            if saved.starts_with(SAVED_CONFIG_ROOT.as_bytes()) && self.plan.chain.find_file(&saved).is_some()
+            {
+                config.set(name, &String::from_utf8_lossy(&saved));
+            } else if is_ssl_on && self.pgdata.is_some() && matches!(Path::new(&path).try_exists(), Ok(false))
+            {
+                tracing::warn!("the restored configuration's {name} is {path}, which this machine lacks");
+            }
+        }
     }
 
     fn settings(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
