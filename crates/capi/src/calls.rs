@@ -83,6 +83,7 @@ pub(crate) fn backup(
             .parse::<ExternalDirectories>("external_dir_str")?
             .unwrap_or_default()
             .0,
+        exclude: Vec::new(),
         with_log: false,
         compression: Compression::new(codec, level)?,
         threads: backups.threads,

@@ -1,3 +1,4 @@
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
@@ -97,6 +98,9 @@ pub struct Backup {
     /// Also back up these directories, joined by ":"; or "none"
     #[arg(short = 'E', long, value_name = "DIRECTORIES")]
     external_dirs: Option<ExternalDirectories>,
+    /// Leave out a stray file or directory, by its path from the data directory; may be repeated
+    #[arg(long, value_name = "PATH")]
+    exclude: Vec<PathBuf>,
     /// Also back up the data directory's log
     #[arg(long)]
     backup_pg_log: bool,
@@ -207,6 +211,7 @@ impl Backup {
             stream: (self.wal.stream || matches!(destination, Destination::File(_))).then(|| self.wal.slot()),
             smooth_checkpoint: self.wal.smooth_checkpoint,
             external_directories: self.external_dirs.or(config.get("external-dirs")?).unwrap_or_default().0,
+            exclude: self.exclude,
             with_log: self.backup_pg_log,
             compression: self.compression.resolve(&config)?,
             threads: self.backup_threads.unwrap_or(self.work.threads()),

@@ -19,6 +19,7 @@ use pgthaw_pgformat::page::{self, BlockNumber, Fault};
 use pgthaw_pgformat::{ControlFile, Lsn, PAGE_SIZE, paths};
 
 use super::copy::{Advance, SMALL_FILE};
+use super::exclude::Exclusions;
 use super::scan::is_left_empty;
 use crate::{Error, Result};
 
@@ -44,6 +45,7 @@ pub(super) struct Unpacker<'a> {
     stream: &'a mut BaseBackup,
     writer: &'a BackupWriter,
     with_log: bool,
+    exclusions: &'a Exclusions,
     /// Where the archive being read belongs in the image; `None` between archives.
     prefix: Option<Vec<u8>>,
     current: Option<Arriving>,
@@ -125,11 +127,17 @@ fn malformed(error: impl std::fmt::Display) -> Error {
 }
 
 impl<'a> Unpacker<'a> {
-    pub(super) fn new(stream: &'a mut BaseBackup, writer: &'a BackupWriter, with_log: bool) -> Self {
+    pub(super) fn new(
+        stream: &'a mut BaseBackup,
+        writer: &'a BackupWriter,
+        with_log: bool,
+        exclusions: &'a Exclusions,
+    ) -> Self {
         Self {
             stream,
             writer,
             with_log,
+            exclusions,
             prefix: None,
             current: None,
             directories: BTreeMap::new(),
@@ -185,6 +193,7 @@ impl<'a> Unpacker<'a> {
         entry.modified = header.mtime().map_err(malformed)?;
         let top = path.split(|byte| *byte == b'/').next().unwrap_or_default();
         let is_left_out = paths::is_transient(&path)
+            || self.exclusions.covers(&path)
             || top == EXTERNAL_ROOT.as_bytes()
             || top != path && is_left_empty(top, self.with_log);
         self.found.has_configuration |= path == paths::MAIN_CONF.as_bytes();

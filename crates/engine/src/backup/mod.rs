@@ -6,6 +6,7 @@ mod base;
 mod changes;
 mod copy;
 mod dating;
+mod exclude;
 mod external;
 mod outside;
 mod pages;
@@ -33,6 +34,7 @@ use pgthaw_pgformat::{TimelineHistory, paths};
 use pgthaw_storage::{LocalStore, Store, durable};
 
 use self::archived::DIVERGED;
+use self::exclude::Exclusions;
 pub use self::external::ExternalDirectories;
 pub use self::parent::Parent;
 use self::run::Run;
@@ -68,6 +70,8 @@ pub struct Options<'a> {
     pub stream: Option<Slot>,
     pub smooth_checkpoint: bool,
     pub external_directories: Vec<PathBuf>,
+    /// Stray files and directories to leave out.
+    pub exclude: Vec<PathBuf>,
     pub with_log: bool,
     pub compression: Compression,
     pub threads: usize,
@@ -304,6 +308,7 @@ fn take(
         history_file,
         slot: Default::default(),
         limits: Default::default(),
+        exclusions: Exclusions::new(&options.exclude, &info)?,
     };
     let replication = run.prepare(&reading, &info)?;
     if options.dry_run {

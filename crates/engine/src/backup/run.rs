@@ -17,6 +17,8 @@ use super::archived::Waiter;
 use super::base::Unpacker;
 use super::changes::Finder;
 use super::copy::{Advance, Copier};
+use super::exclude::Exclusions;
+use super::external::apart_from_cluster;
 use super::outside::Collector;
 use super::scan::Scanner;
 use super::server::Server;
@@ -56,6 +58,7 @@ pub(super) struct Run<'a> {
     pub(super) history_file: Option<Vec<u8>>,
     pub(super) slot: Held,
     pub(super) limits: Limits,
+    pub(super) exclusions: Exclusions,
 }
 
 /// A backup that the server has started.
@@ -269,8 +272,18 @@ impl Run<'_> {
         let (options, writer) = (self.options, started.writer);
         let catalog =
             self.destination.instance().and_then(|instance| instance.store().local_root()?.metadata().ok());
-        let mut scanner = Scanner::new(files, catalog.map(|root| (root.dev(), root.ino())), options.with_log);
+        let log = info.pgdata.as_path().join("log");
+        let with_log =
+            options.with_log || options.external_directories.iter().any(|named| named.starts_with(&log));
+        let mut scanner =
+            Scanner::new(files, catalog.map(|root| (root.dev(), root.ino())), with_log, &self.exclusions);
         scanner.cluster(control.major)?;
+        let spaces = scanner.inventory.tablespaces.iter();
+        let mut parts: Vec<_> =
+            spaces.map(|space| space.location.as_path().join(control.major.tablespace_directory())).collect();
+        parts.push(info.pgdata.as_path().to_owned());
+        info.external_directories =
+            apart_from_cluster(std::mem::take(&mut info.external_directories), &parts)?;
         info.external_directories.iter().try_for_each(|directory| scanner.external(directory))?;
         let mut inventory = scanner.inventory;
         let (config_files, saved) = Collector::new(files).collect(server.configuration_files()?)?;
@@ -351,7 +364,7 @@ impl Run<'_> {
         }
         let options = self.options;
         let mut found = self.monitor.task("Copying", stream.size, || {
-            Unpacker::new(stream, started.writer, options.with_log).unpack(
+            Unpacker::new(stream, started.writer, options.with_log, &self.exclusions).unpack(
                 options.threads,
                 options.verify_pages,
                 advance,

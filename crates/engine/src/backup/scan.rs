@@ -12,6 +12,7 @@ use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, SAVED_C
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::paths::{self, Fork};
 
+use super::exclude::Exclusions;
 use super::source::{Files, Kind, Stat};
 use crate::{Error, Result};
 
@@ -50,6 +51,7 @@ pub(super) struct Scanner<'a> {
     files: &'a dyn Files,
     catalog: Identity,
     with_log: bool,
+    exclusions: &'a Exclusions,
     tablespace_roots: HashSet<Identity>,
     ancestors: Vec<Identity>,
     pub(super) inventory: Inventory,
@@ -79,11 +81,17 @@ fn entry(path: &[u8], kind: EntryKind, stat: &Stat) -> Entry {
 }
 
 impl<'a> Scanner<'a> {
-    pub(super) fn new(files: &'a dyn Files, catalog: Identity, with_log: bool) -> Self {
+    pub(super) fn new(
+        files: &'a dyn Files,
+        catalog: Identity,
+        with_log: bool,
+        exclusions: &'a Exclusions,
+    ) -> Self {
         Self {
             files,
             catalog,
             with_log,
+            exclusions,
             tablespace_roots: HashSet::new(),
             ancestors: Vec::new(),
             inventory: Inventory::default(),
@@ -188,7 +196,7 @@ impl<'a> Scanner<'a> {
                     || reset_by_recovery
                     || is_not_for_here
                     || paths::is_transient(&path));
-            if !is_left_out && stat.name != b"lost+found" {
+            if !is_left_out && stat.name != b"lost+found" && !self.exclusions.covers(&path) {
                 self.visit(&path, &source.join(as_path(&stat.name)), stat)?;
             }
         }
