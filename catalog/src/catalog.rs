@@ -24,8 +24,8 @@ fn sync(key: &KeyFile) {
 }
 
 impl Catalog {
-    /// With a key, the catalog is an encrypted one.
-    pub fn init(store: Arc<dyn Store>, key: Option<&KeyFile>) -> Result<Self> {
+    /// Fails unless a catalog may be made in this store.
+    pub fn check_room(store: &dyn Store) -> Result<()> {
         let present = optional(store.list(""))?.unwrap_or_default();
         if present.iter().any(|entry| entry.name == MARKER) {
             return Err(Error::CatalogExists(store.describe("")));
@@ -39,6 +39,12 @@ impl Catalog {
                 return Err(Error::NotEmpty(store.describe("")));
             }
         }
+        Ok(())
+    }
+
+    /// With a key, the catalog is an encrypted one.
+    pub fn init(store: Arc<dyn Store>, key: Option<&KeyFile>) -> Result<Self> {
+        Self::check_room(&*store)?;
         store.probe(&format!("{MARKER}.probe{UNFINISHED_SUFFIX}"))?;
         store.make_directory("backups")?;
         store.make_directory("wal")?;
@@ -100,6 +106,14 @@ impl Catalog {
             }
         }
         Ok(instance)
+    }
+
+    /// Fails if there is an instance of this name.
+    pub fn check_unused(&self, name: &InstanceName) -> Result<()> {
+        match self.handle(name.clone()).stored_config()? {
+            Some(_) => Err(Error::InstanceExists(name.clone())),
+            None => Ok(()),
+        }
     }
 
     pub fn add_instance(&self, name: &InstanceName, config: &[u8]) -> Result<Instance> {

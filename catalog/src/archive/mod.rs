@@ -170,6 +170,13 @@ impl Archive {
         }
     }
 
+    /// What [`Archive::put`] would return.
+    pub fn is_new(&self, file: WalFile, path: &Path) -> Result<bool> {
+        self.check_present()?;
+        File::open(path).map_err(local_error(path))?;
+        Ok(!self.has_same(file, path, "", Durability::Unsynced)?)
+    }
+
     /// Whether the archive has the contents of the local file at `path` under this name.
     pub fn has_copy_of(&self, file: WalFile, path: &Path) -> Result<bool> {
         match self.has_same(file, path, "", Durability::Unsynced) {

@@ -6,6 +6,7 @@ mod commands;
 mod config;
 mod detach;
 mod error;
+mod identity;
 mod logging;
 mod output;
 mod progress;
@@ -31,6 +32,11 @@ fn main() -> ExitCode {
     let (cli, matches) =
         match parsed.and_then(|matches| Ok((args::Cli::from_arg_matches(&matches)?, matches))) {
             Ok(parsed) => parsed,
+            Err(error) if error.kind() == clap::error::ErrorKind::DisplayVersion => {
+                let (name, version) = identity::name_and_version();
+                let _ = output::print(&format!("{name} {version}\n"));
+                return ExitCode::SUCCESS;
+            }
             Err(error) => {
                 let _ = error.print();
                 let usage = if is_fetching { commands::GET_FAILED } else { 2 };

@@ -4,6 +4,7 @@ mod catalog;
 mod connection;
 mod copy;
 mod data_directory;
+mod general;
 mod layout;
 mod retention;
 mod s3;
@@ -21,6 +22,7 @@ pub use self::catalog::{CatalogArgs, default_log_directory};
 pub use self::connection::ConnectionArgs;
 pub use self::copy::{ImageArgs, ServerArgs};
 pub use self::data_directory::DataDirectory;
+pub use self::general::{ClusterArgs, UnusedWorkArgs};
 pub use self::layout::{LayoutArgs, RoleArgs};
 pub use self::retention::{PinArgs, PolicyArgs};
 pub use self::select::{InstanceArgs, MountSelectArgs, ReadCacheArgs, SelectArgs};
@@ -36,6 +38,7 @@ use crate::logging::LoggingArgs;
 #[command(
     name = "pgthaw",
     version,
+    propagate_version = true,
     // `-h` is the host.
     disable_help_flag = true,
     disable_version_flag = true,
@@ -50,7 +53,7 @@ pub struct Cli {
     #[arg(long, global = true, action = ArgAction::Help)]
     help: Option<bool>,
     /// Print the version
-    #[arg(short = 'v', short_alias = 'V', long, action = ArgAction::Version)]
+    #[arg(short = 'v', short_alias = 'V', long, global = true, action = ArgAction::Version)]
     version: Option<bool>,
     #[command(flatten)]
     pub logging: LoggingArgs,

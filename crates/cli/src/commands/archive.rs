@@ -15,6 +15,19 @@ use crate::values;
 /// The status with which `archive-get` fails. Above 125, a server stops instead of ending its recovery.
 pub const GET_FAILED: u8 = 200;
 
+/// A server runs its commands in its data directory, and gives them paths from there. Anyone else may name that
+/// directory with `-D`. It never overrides the server's own, since a standby inherits its primary's command.
+fn from_data_directory(path: PathBuf, pgdata: Option<&Path>) -> PathBuf {
+    match pgdata {
+        Some(pgdata)
+            if path.starts_with(paths::WAL_DIRECTORY) && !Path::new(paths::CONTROL_FILE).exists() =>
+        {
+            pgdata.join(path)
+        }
+        _ => path,
+    }
+}
+
 /// Store a WAL file in the archive; for archive_command
 #[derive(Args)]
 #[command(
@@ -29,6 +42,15 @@ pub struct ArchivePush {
     /// The file or its directory: %p [default: the data directory's pg_wal]
     #[arg(long, value_name = "PATH")]
     wal_file_path: Option<PathBuf>,
+    /// The data directory, in whose pg_wal the file is unless --wal-file-path is given
+    #[arg(short = 'D', long, value_name = "DIRECTORY")]
+    pgdata: Option<PathBuf>,
+    /// Make every check, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Does nothing: each file is reported as it is done
+    #[arg(long)]
+    progress: bool,
     /// Push up to this many waiting segments at once
     #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
     batch_size: usize,
@@ -48,7 +70,10 @@ impl ArchivePush {
         let instance = self.instance.open()?;
         let config = Config::of(&instance)?;
         let place = match self.wal_file_path {
-            Some(path) => path,
+            Some(path) => from_data_directory(path, self.pgdata.as_deref()),
+            None if self.pgdata.is_some() => {
+                from_data_directory(paths::WAL_DIRECTORY.into(), self.pgdata.as_deref())
+            }
             // The server runs its command in its data directory, which after a failover is not the saved one.
             None if Path::new(paths::CONTROL_FILE).exists() => paths::WAL_DIRECTORY.into(),
             None => config
@@ -66,6 +91,7 @@ impl ArchivePush {
             durability: self.sync.durability(),
             batch_size: self.batch_size,
             threads: self.threads.count(),
+            dry_run: self.dry_run,
             stale_after: config.archive_timeout(self.archive_timeout)?,
         };
         Ok(archive::push(&instance.archive(), &options)?)
@@ -86,6 +112,15 @@ pub struct ArchiveGet {
     /// Where to put it: %p
     #[arg(long, value_name = "PATH")]
     wal_file_path: PathBuf,
+    /// The data directory, from which a path in pg_wal starts
+    #[arg(short = 'D', long, value_name = "DIRECTORY")]
+    pgdata: Option<PathBuf>,
+    /// Fetch and check the file, and keep nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Does nothing: each file is reported as it is done
+    #[arg(long)]
+    progress: bool,
     /// Fetch this many segments at once, and keep the later ones until they are asked for
     #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
     batch_size: usize,
@@ -114,13 +149,10 @@ pub struct ArchiveGet {
 impl ArchiveGet {
     pub fn run(self) -> Result<()> {
         let (instance, file) = (self.instance.open()?, self.wal_file_name);
+        let place = from_data_directory(self.wal_file_path, self.pgdata.as_deref());
         let options = GetOptions {
             file,
-            destination: if self.wal_file_path.is_dir() {
-                self.wal_file_path.join(file.to_string())
-            } else {
-                self.wal_file_path
-            },
+            destination: if place.is_dir() { place.join(file.to_string()) } else { place },
             system_id: Config::of(&instance)?.require("system-identifier")?,
             verify: !self.no_validate_wal,
             batch_size: self.batch_size,
@@ -140,7 +172,8 @@ impl ArchiveGet {
             // The standby has not come to the end of the archive, which 1 would say.
             return Err(Error::Exit(2));
         }
-        if archive::get(&instance.archive(), &options)? {
+        let fetch = if self.dry_run { archive::look_for } else { archive::get };
+        if fetch(&instance.archive(), &options)? {
             return Ok(());
         }
         tracing::info!("WAL file {file} is not in the archive");

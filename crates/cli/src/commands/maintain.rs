@@ -9,7 +9,10 @@ use pgthaw_engine::maintain::{Chores, Maintenance, MergeOptions, Span};
 use pgthaw_engine::restore::WAL_LEASE_MARKER;
 use pgthaw_engine::{IoContext, Monitor, validate};
 
-use crate::args::{CatalogArgs, InstanceArgs, PinArgs, PolicyArgs, ThreadArgs, WorkArgs, WriterArgs};
+use crate::args::{
+    CatalogArgs, ClusterArgs, InstanceArgs, PinArgs, PolicyArgs, ThreadArgs, UnusedWorkArgs, WorkArgs,
+    WriterArgs,
+};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::progress;
@@ -74,6 +77,8 @@ pub struct Merge {
     #[arg(long)]
     keep_backups: bool,
     #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
     merging: MergingArgs,
 }
 
@@ -92,7 +97,9 @@ impl Merge {
             keep_originals: self.keep_backups,
             ..self.merging.options()
         };
-        self.merging.maintain(&self.instance.open()?, |maintenance| maintenance.merge(&span, &options))
+        let instance = self.instance.open()?;
+        self.cluster.check(&instance)?;
+        self.merging.maintain(&instance, |maintenance| maintenance.merge(&span, &options))
     }
 }
 
@@ -208,12 +215,17 @@ pub struct DelInstance {
     /// Say what would be done, and change nothing
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
+    work: UnusedWorkArgs,
 }
 
 impl DelInstance {
     pub fn run(self) -> Result<()> {
         let instance = Catalog::instance(&self.catalog.open(None)?, Some(&self.instance))
             .inspect(crate::logging::follow)?;
+        self.cluster.check(&instance)?;
         Ok(Maintenance::begin(&instance, self.dry_run, &progress::monitor(false)?)?.delete_instance()?)
     }
 }
@@ -233,6 +245,13 @@ pub struct SetBackup {
     /// A line of text to keep with it; "none" removes the note
     #[arg(long, value_name = "TEXT")]
     note: Option<Note>,
+    /// Make every check, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
+    work: UnusedWorkArgs,
     #[command(flatten)]
     pin: PinArgs,
 }
@@ -240,7 +259,8 @@ pub struct SetBackup {
 impl SetBackup {
     pub fn run(self) -> Result<()> {
         let (instance, monitor) = (self.instance.open()?, Monitor::default());
-        Ok(Maintenance::begin(&instance, false, &monitor)?.mark(
+        self.cluster.check(&instance)?;
+        Ok(Maintenance::begin(&instance, self.dry_run, &monitor)?.mark(
             &self.backup_id,
             self.pin.pin(),
             self.note.map(|note| note.0),

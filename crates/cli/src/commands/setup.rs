@@ -2,10 +2,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 use pgthaw_catalog::{self as catalog, Catalog, InstanceName, KeyFile};
+use pgthaw_engine::location::resolve;
 use pgthaw_engine::{Monitor, backup};
 
 use super::settings::SettingArgs;
-use crate::args::{CatalogArgs, DataDirectory, PgdataArgs};
+use crate::args::{CatalogArgs, DataDirectory, PgdataArgs, UnusedWorkArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging::LoggingArgs;
@@ -22,6 +23,14 @@ pub struct Init {
     /// Encrypt all that it will hold; needs --key-file
     #[arg(long)]
     encrypt: bool,
+    /// A data directory, which the catalog must not lie in
+    #[arg(short = 'D', long, value_name = "DIRECTORY")]
+    pgdata: Option<PathBuf>,
+    /// Make every check, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    work: UnusedWorkArgs,
 }
 
 impl Init {
@@ -34,8 +43,24 @@ impl Init {
             };
             return Err(Error::Usage(format!("--encrypt and --key-file go together\nhint: {hint}")));
         }
-        match Catalog::init(store.clone(), key.as_ref()) {
-            Ok(_) => tracing::info!("Backup catalog {} initialized", store.describe("")),
+        if let Some((root, pgdata)) = store.local_root().zip(self.pgdata.as_deref())
+            && resolve(root)?.starts_with(resolve(pgdata)?)
+        {
+            return Err(Error::Failed(format!(
+                "the catalog would lie inside the data directory {}\nhint: choose a place outside it",
+                pgdata.display()
+            )));
+        }
+        let made = if self.dry_run {
+            Catalog::check_room(&*store)
+        } else {
+            Catalog::init(store.clone(), key.as_ref()).map(drop)
+        };
+        match made {
+            Ok(()) if self.dry_run => {
+                tracing::info!("Dry run: a catalog would be made in {}", store.describe(""))
+            }
+            Ok(()) => tracing::info!("Backup catalog {} initialized", store.describe("")),
             Err(catalog::Error::CatalogExists(name)) if self.skip_if_exists => {
                 key.map(|key| Catalog::open(store, Some(&key))).transpose()?;
                 tracing::info!("Backup catalog {name} exists already")
@@ -89,6 +114,11 @@ pub struct AddInstance {
     /// Succeed if the instance exists already
     #[arg(long)]
     skip_if_exists: bool,
+    /// Make every check, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    work: UnusedWorkArgs,
     #[command(flatten)]
     settings: SettingArgs,
 }
@@ -116,8 +146,13 @@ impl AddInstance {
         };
         config.set("system-identifier", Some(system_id))?;
 
-        match catalog.add_instance(&self.instance, config.render().as_bytes()) {
-            Ok(_) => tracing::info!("Instance {} initialized", self.instance),
+        let added = match self.dry_run {
+            true => catalog.check_unused(&self.instance),
+            false => catalog.add_instance(&self.instance, config.render().as_bytes()).map(drop),
+        };
+        match added {
+            Ok(()) if self.dry_run => tracing::info!("Dry run: instance {} would be added", self.instance),
+            Ok(()) => tracing::info!("Instance {} initialized", self.instance),
             Err(catalog::Error::InstanceExists(name)) if self.skip_if_exists => {
                 tracing::info!("Instance {name} exists already")
             }

@@ -3,6 +3,7 @@ use serde_json::json;
 
 use crate::args::Format;
 use crate::error::Result;
+use crate::identity::{self, COMPRESSIONS, INTERFACE_VERSION};
 use crate::output;
 
 /// Print the version
@@ -17,12 +18,13 @@ pub struct Version {
 impl Version {
     pub fn run(self) -> Result<()> {
         let version = env!("CARGO_PKG_VERSION");
+        let (name, line) = identity::name_and_version();
         match self.format {
-            Format::Plain => output::print(&format!("pgthaw {version}\n")),
+            Format::Plain => output::print(&format!("{name} {line}\n")),
             Format::Json => output::print_json(&json!({
                 "pgthaw": { "version": version },
-                "pg_probackup3": { "version": version },
-                "compressions": ["zlib", "lz4", "zstd"],
+                "pg_probackup3": { "version": if identity::is_pg_probackup3() { INTERFACE_VERSION } else { version } },
+                "compressions": COMPRESSIONS,
             })),
         }
     }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{backups, human_size};
 use crate::error::Result;
+use crate::identity::in_expected_order;
 
 pub struct ArchiveView {
     listing: Listing,
@@ -98,9 +99,9 @@ impl ArchiveView {
                 "closest-backup-id": self.listing.usable().find(is_before_fork).map_or("", |backup| backup.info.id.as_str()),
                 "status": status(summary),
                 "lost-segments": lost.collect::<Value>(),
-                "backups": self.backups_on(summary).map(backups::json).collect::<Value>(),
+                "backups": in_expected_order(self.backups_on(summary).map(backups::json)),
             })
         };
-        self.timelines.iter().map(timeline).collect()
+        in_expected_order(self.timelines.iter().map(timeline)).into()
     }
 }

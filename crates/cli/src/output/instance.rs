@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{backups, local_time, printable};
 use crate::error::Result;
+use crate::identity::in_expected_order;
 
 pub struct InstanceView {
     pub name: String,
@@ -90,6 +91,6 @@ impl InstanceView {
             self.logs.get(id).inspect(|log| fields["log"] = json!(log));
             fields
         };
-        json!({ "instance": self.name, "backups": self.listing.backups().iter().map(backup).collect::<Value>() })
+        json!({ "instance": self.name, "backups": in_expected_order(self.listing.backups().iter().map(backup)) })
     }
 }

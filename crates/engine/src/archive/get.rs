@@ -148,6 +148,28 @@ pub fn get(archive: &Archive, options: &GetOptions) -> Result<bool> {
     Ok(found)
 }
 
+/// Like [`get`], but writes nothing.
+pub fn look_for(archive: &Archive, options: &GetOptions) -> Result<bool> {
+    let reader = match options.file {
+        WalFile::Segment(name) => archive.open_segment(name)?,
+        partial @ WalFile::Partial(_) => archive.open(partial)?,
+        _ => None,
+    };
+    let found = match reader {
+        Some(reader) => {
+            reader.check_cluster(options.system_id)?;
+            reader.copy(options.verify, |_| (), |_| Ok::<_, Error>(()))?;
+            true
+        }
+        None => options.file.segment().is_none() && archive.read_text(options.file)?.is_some(),
+    };
+    archive.check_present()?;
+    if found {
+        tracing::info!("Dry run: WAL file {} would be fetched", options.file);
+    }
+    Ok(found)
+}
+
 fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Result<bool> {
     let prefetcher = Prefetcher::new(archive, options);
     if !prefetcher.take(name) {

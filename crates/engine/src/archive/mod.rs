@@ -5,6 +5,6 @@ mod prefetch;
 mod push;
 mod standby;
 
-pub use get::{GetOptions, SegmentEdit, SegmentRange, get};
+pub use get::{GetOptions, SegmentEdit, SegmentRange, get, look_for};
 pub use push::{PushOptions, push};
 pub use standby::failover_within;

@@ -28,6 +28,8 @@ pub struct PushOptions {
     pub threads: usize,
     /// How old an unfinished file in the archive must be before it is removed.
     pub stale_after: Duration,
+    /// Make every check, and write nothing.
+    pub dry_run: bool,
 }
 
 struct Pusher<'a> {
@@ -39,6 +41,9 @@ struct Pusher<'a> {
 
 pub fn push(archive: &Archive, options: &PushOptions) -> Result<()> {
     let pusher = Pusher { archive, options, directory: durable::parent(&options.path) };
+    if options.dry_run {
+        return pusher.push_one(options.file, &options.path);
+    }
     if pusher.redeem_receipt(options.file, &options.path)? {
         tracing::info!("WAL file {} was pushed with an earlier batch", options.file);
         return Ok(());
@@ -130,7 +135,13 @@ impl Pusher<'_> {
                 ),
             ));
         }
-        match self.archive.put(file, path, self.options.compression, self.options.durability) {
+        let is_new = if self.options.dry_run {
+            self.archive.is_new(file, path)
+        } else {
+            self.archive.put(file, path, self.options.compression, self.options.durability)
+        };
+        match is_new {
+            Ok(true) if self.options.dry_run => tracing::info!("Dry run: WAL file {file} would be pushed"),
             Ok(true) => tracing::info!("WAL file {file} pushed"),
             Ok(false) => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
             // Each server that leaves a timeline within this segment has its own beginning of it.

@@ -116,7 +116,7 @@ impl<'a> Maintenance<'a> {
     pub fn mark(&self, id: &BackupId, pin: Option<Pin>, note: Option<Option<String>>) -> Result<()> {
         // The listing knows a backup whose process has died for a failed one.
         let listed = self.instance.list()?.get(id)?.status;
-        let backup = self.instance.update(id, |backup| {
+        let change = |backup: &mut Control| {
             let status = if listed == Status::Error { listed } else { backup.status };
             if !status.is_committed() && (pin.is_some() || status != Status::Error) {
                 return Err(catalog::Error::Unusable { id: id.clone(), status });
@@ -128,7 +128,13 @@ impl<'a> Maintenance<'a> {
                 backup.note = note;
             }
             Ok(())
-        })?;
+        };
+        if self.dry_run {
+            change(&mut self.instance.control(id)?)?;
+            tracing::info!("Dry run: backup {id} would be changed");
+            return Ok(());
+        }
+        let backup = self.instance.update(id, change)?;
         match backup.expire_time.filter(|_| pin.is_some()) {
             Some(time) if time < Timestamp::now() => {
                 tracing::warn!("the pin of backup {id} has run out already, at {time:.0}")
