@@ -18,7 +18,7 @@ as_root() {
 # Prints the directory of the newest supported PostgreSQL that the distribution has installed.
 system_pg_bin() {
   local major
-  for major in 18 17 16 15; do
+  for major in 19 18 17 16 15; do
     if [ -x "/usr/lib/postgresql/$major/bin/postgres" ]; then
       echo "/usr/lib/postgresql/$major/bin"
       return 0

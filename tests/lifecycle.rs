@@ -26,8 +26,12 @@ fn a_chain_taken_under_load_mounts_and_restores_alike(major: u32) {
     world.assert_same_files("mnt", "restored");
     let (mounted, restored) = (world.start("mnt"), world.start("restored"));
     assert_eq!(mounted.contents(), restored.contents());
-    let dump = world.ok(&format!("pg_dump -p {} -t pgbench_accounts postgres | wc -l", mounted.port));
-    assert!(dump.parse::<u32>().unwrap() > 200_000);
+    let dump = match world.has_client_tools() {
+        true => "pg_dump -t pgbench_accounts",
+        false => "psql -XAt -c 'TABLE pgbench_accounts' -c 'SELECT 1'",
+    };
+    let lines = world.ok(&format!("{dump} -p {} postgres | wc -l", mounted.port));
+    assert!(lines.parse::<u32>().unwrap() > 200_000);
     for server in [mounted, restored] {
         server.assert_balanced();
         server.verify_and_stop();

@@ -9,6 +9,7 @@ macro_rules! on_every_version {
             #[test] fn v16() { super::$scenario(16) }
             #[test] fn v17() { super::$scenario(17) }
             #[test] fn v18() { super::$scenario(18) }
+            #[test] fn v19() { super::$scenario(19) }
         }
     )+};
 }

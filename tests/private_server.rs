@@ -12,20 +12,26 @@ fn a_dropped_table_comes_back_with_one_command(major: u32) {
     source.sql("CREATE DATABASE shop");
     world.ok("pgthaw backup --compress");
     source.sql_in("shop", "CREATE TABLE orders AS SELECT id FROM generate_series(1, 1000) id");
-    let expected =
-        world.ok(&format!("pg_dump -p {} -t orders shop | grep -vE '^.(un)?restrict'", source.port));
+    let (theirs, ours) = match world.has_client_tools() {
+        true => ("pg_dump -t orders", "dump"),
+        false => ("psql -XAtc 'TABLE orders'", "run"),
+    };
+    let expected = world.ok(&format!("{theirs} -p {} shop | grep -vE '^.(un)?restrict'", source.port));
+    let arguments = theirs.trim_start_matches("pg_dump");
     let time = source.now();
     source.sql_in("shop", "DROP TABLE orders");
     source.archive_wal();
     for way in ["", "--no-fuse"] {
         assert_eq!(
             world.ok(&format!(
-                "pgthaw dump --at {time} -d shop {way} -- -t orders | grep -vE '^.(un)?restrict'"
+                "pgthaw {ours} --at {time} -d shop {way} -- {arguments} | grep -vE '^.(un)?restrict'"
             )),
             expected
         );
     }
-    world.fails("pgthaw dump -d shop -- -t orders", "pg_dump: error: no matching tables were found");
+    if world.has_client_tools() {
+        world.fails("pgthaw dump -d shop -- -t orders", "pg_dump: error: no matching tables were found");
+    }
     world.fails(
         "pgthaw dump -d absent",
         "the backup has no database \"absent\"\nhint: it has postgres, shop, template1",

@@ -23,7 +23,14 @@ fn each_kind_of_target_lands_on_exactly_the_expected_rows(major: u32) {
     let before = source.sql("SELECT pg_current_wal_insert_lsn()");
     let xid = insert(&source, 2);
     let time = source.sql(&format!("SELECT quote_literal(pg_xact_commit_timestamp('{xid}'))"));
-    let lsn = world.ok(&format!("{{ pg_waldump -p source/pg_wal -s {before} -x {xid} || true; }} | sed -n 's/.*lsn: \\(.*\\), prev.*COMMIT.*/\\1/p'"));
+    let lsn = if world.has_client_tools() {
+        world.ok(&format!("{{ pg_waldump -p source/pg_wal -s {before} -x {xid} || true; }} | sed -n 's/.*lsn: \\(.*\\), prev.*COMMIT.*/\\1/p'"))
+    } else {
+        source.sql(&format!(
+            "CREATE EXTENSION pg_walinspect;
+             SELECT start_lsn FROM pg_get_wal_records_info('{before}', 'FF/0') WHERE xid = '{xid}' AND record_type = 'COMMIT'"
+        ))
+    };
     let prepared = source.sql("BEGIN; INSERT INTO t VALUES (3) RETURNING pg_current_xact_id(); PREPARE TRANSACTION 'p'; COMMIT PREPARED 'p'");
     world.backup("second", "-b DELTA");
     insert(&source, 4);

@@ -113,6 +113,11 @@ fn every_source_and_mode_on_18() {
 }
 
 #[test]
+fn every_source_and_mode_on_19() {
+    every_source_and_mode(19, false);
+}
+
+#[test]
 fn every_source_and_mode_from_a_standby() {
     every_source_and_mode(17, true);
 }

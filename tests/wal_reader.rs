@@ -1,4 +1,4 @@
-//! Our reading of WAL, against pg_waldump's.
+//! Our reading of WAL, against pg_waldump's, or where there is none against the same code in pg_walinspect.
 
 use std::fmt::Write;
 
@@ -24,6 +24,15 @@ fn ours(record: &Record<'_>) -> String {
         }
         Some(Event::CreateTablespace { oid, location, .. }) => {
             write!(line, " {oid} \"{}\"", location.escape_ascii()).unwrap()
+        }
+        Some(Event::Checkpoint { checkpoint, is_shutdown }) => write!(
+            line,
+            " {is_shutdown} {} 0:{} {}",
+            checkpoint.redo, checkpoint.next_xid, checkpoint.oldest_xid
+        )
+        .unwrap(),
+        Some(Event::RunningTransactions { next_xid, oldest_xid, .. }) => {
+            write!(line, " running {next_xid} {oldest_xid}").unwrap()
         }
         _ => {}
     }
@@ -60,6 +69,20 @@ fn theirs(line: &str) -> String {
             write!(text, " {} {} {day} {time}", ends(word), xid.trim_end_matches(':'))
         }
         ("Transaction", ["PREPARE", _, _, day, time, ..]) => write!(text, " prepare {day} {time}"),
+        ("XLOG", [word @ ("CHECKPOINT_SHUTDOWN" | "CHECKPOINT_ONLINE"), ..]) => {
+            let value = |label: &str| after(label).unwrap().split([';', ' ']).next().unwrap();
+            let redo: Lsn = value(" redo ").parse().unwrap();
+            write!(
+                text,
+                " {} {redo} {} {}",
+                word.ends_with("SHUTDOWN"),
+                value("; xid "),
+                value("oldest xid ")
+            )
+        }
+        ("Standby", ["RUNNING_XACTS", _, next, _, _, _, oldest, ..]) => {
+            write!(text, " running {next} {}", oldest.trim_end_matches(';'))
+        }
         ("XLOG", ["RESTORE_POINT", name]) => write!(text, " point {name}"),
         ("XLOG", ["PARAMETER_CHANGE", setting, ..]) => write!(text, " {setting}"),
         ("Tablespace", ["CREATE", oid, location]) => write!(text, " {oid} {location}"),
@@ -101,6 +124,7 @@ fn every_record_is_read_as_pg_waldump_reads_it(major: u32) {
     ));
     source.stop();
     source.try_start("-c max_connections=123").succeeded();
+    source.sql("CHECKPOINT");
     source.stop();
 
     let files = world.ok("ls source/pg_wal/0*");
@@ -128,7 +152,18 @@ fn every_record_is_read_as_pg_waldump_reads_it(major: u32) {
         }
     };
     let (lines, _) = read(None);
-    let dumped = world.run(&format!("pg_waldump -p source/pg_wal -s {start}")).stdout;
+    let dumped = if world.has_client_tools() {
+        world.run(&format!("pg_waldump -p source/pg_wal -s {start}")).stdout
+    } else {
+        let last = lines.last().unwrap().split(' ').next().unwrap();
+        source.start();
+        source.sql(&format!(
+            "CREATE EXTENSION pg_walinspect;
+             SELECT format('rmgr: %s tx: %s, lsn: %s, desc: %s %s %s', resource_manager, xid, start_lsn, record_type,
+                           description, replace(regexp_replace(block_ref, ' \\((FPW)[^#]*(blkref|$)', ' \\2', 'g'), 'fork main ', ''))
+             FROM pg_get_wal_records_info('{start}', 'FF/0') WHERE start_lsn <= '{last}'"
+        )).replace(" blkref", ", blkref")
+    };
     let expected: Vec<String> = dumped.lines().filter(|line| line.starts_with("rmgr:")).map(theirs).collect();
     assert!(expected.len() > 10_000);
     lines.iter().zip(&expected).for_each(|(ours, theirs)| assert_eq!(ours, theirs));

@@ -85,6 +85,12 @@ impl World {
         }
     }
 
+    /// The package of 19 has no `pg_dump`, `pg_basebackup`, `pg_waldump`, `pg_checksums` or `pg_controldata`, and those
+    /// of 18 refuse it.
+    pub fn has_client_tools(&self) -> bool {
+        self.major < 19
+    }
+
     /// Gives every later command this `NAME=VALUE`.
     pub fn export(&self, variable: &str) {
         self.variables.borrow_mut().push(variable.into());

@@ -140,8 +140,21 @@ impl Server<'_> {
 
     /// Every database's schema and rows, as one digest.
     pub fn contents(&self) -> String {
+        if !self.world.has_client_tools() {
+            return self.contents_by_sql();
+        }
         let dump = format!("pg_dumpall -p {} --no-tablespaces --no-unlogged-table-data", self.port);
         self.world.ok(&format!("{dump} | grep -vE '^.(un)?restrict' | md5sum"))
+    }
+
+    fn contents_by_sql(&self) -> String {
+        let digests = "SELECT format('SELECT %L, count(*), sum(hashtextextended(t::text, 0)) FROM %s t', oid::regclass, oid::regclass)
+                       FROM pg_class WHERE relkind = 'r' AND relpersistence = 'p' AND oid >= 16384 ORDER BY relname \\gexec";
+        let databases = self.sql("SELECT datname FROM pg_database WHERE datallowconn ORDER BY 1");
+        databases
+            .lines()
+            .map(|database| format!("{database}: {}\n", self.sql_in(database, digests)))
+            .collect()
     }
 
     /// Checks heaps, indexes and visibility maps where the build has the extensions, then stops the server
@@ -158,7 +171,7 @@ impl Server<'_> {
         }
         let checksums = self.sql("SHOW data_checksums") == "on";
         self.stop();
-        if checksums {
+        if checksums && self.world.has_client_tools() {
             self.world.ok(&format!("pg_checksums --check -D '{}'", self.directory));
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use pgthaw_pgformat::page::{Page, is_zero};
 use pgthaw_pgformat::wal::{Break, Decoder, Record, SegmentName, WalIdentity, page_timeline};
-use pgthaw_pgformat::{Lsn, PAGE_SIZE};
+use pgthaw_pgformat::{Lsn, Major, PAGE_SIZE};
 use pgthaw_storage::Object;
 
 use super::Archive;
@@ -71,7 +71,11 @@ impl<'a> SegmentReader<'a> {
         let len = fill(&mut source, &mut block, partial, &label)?;
         let what = match WalIdentity::of_segment(&block) {
             None if partial && is_zero(&block) => return Ok(None),
-            None => "it does not begin like a WAL segment of PostgreSQL 15 to 18".into(),
+            None if WalIdentity::is_of_later_version(&block) => {
+                let needs = format!("a PostgreSQL later than {}", Major::NEWEST);
+                return Err(Error::Unsupported { object: label, needs });
+            }
+            None => format!("it does not begin like a WAL segment of PostgreSQL 15 to {}", Major::NEWEST),
             Some((identity, start)) if name.start(identity.segment_size) != Some(start) => {
                 format!("it holds the WAL from {start}, which does not match its name")
             }

@@ -1,7 +1,7 @@
 //! `global/pg_control`: the cluster's identity, build parameters and latest checkpoint.
 //!
-//! The fields that we read have the same offsets in 15 to 18. Version 18 adds one near the end, which
-//! moves the CRC-32C.
+//! The fields that we read have the same offsets in 15 to 18, though 18 adds one near the end, which moves the
+//! CRC-32C. In 19 a checkpoint is eight bytes longer, and two more fields come before the end.
 
 use serde::{Deserialize, Serialize};
 
@@ -77,16 +77,19 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(bytes: &[u8], major: Major) -> Option<Self> {
+        // Version 19 has a flag for logical decoding before the counters, and a multixact offset of 64 bits.
+        let (counters, oldest) = if major >= Major::V19 { (32, 56) } else { (24, 44) };
+        let time = counters + 40;
         Some(Self {
             redo: Lsn(bytes.u64_at(0)?),
             timeline: TimelineId(bytes.u32_at(8)?),
-            next_xid: bytes.u64_at(24)?,
-            next_oid: bytes.u32_at(32)?,
-            next_multixact: bytes.u32_at(36)?,
-            oldest_xid: bytes.u32_at(44)?,
-            oldest_multixact: bytes.u32_at(52)?,
-            time: bytes.u64_at(64)? as i64,
+            next_xid: bytes.u64_at(counters)?,
+            next_oid: bytes.u32_at(counters + 8)?,
+            next_multixact: bytes.u32_at(counters + 12)?,
+            oldest_xid: bytes.u32_at(oldest)?,
+            oldest_multixact: bytes.u32_at(oldest + 8)?,
+            time: bytes.u64_at(time)? as i64,
         })
     }
 }
@@ -111,16 +114,55 @@ const IN_CRASH_RECOVERY: u32 = 4;
 const IN_ARCHIVE_RECOVERY: u32 = 5;
 const IN_PRODUCTION: u32 = 6;
 
-fn crc_offset(major: Major) -> usize {
-    if major >= Major::V18 { 292 } else { 288 }
+/// The offsets of the fields that come after the checkpoint.
+struct Layout {
+    /// Its timeline follows.
+    min_recovery_point: usize,
+    limits: usize,
+    /// The number of pages in a relation's segment follows.
+    block_size: usize,
+    wal_block_size: usize,
+    checksum_version: usize,
+    crc: usize,
+}
+
+impl Layout {
+    fn of(major: Major) -> Self {
+        if major >= Major::V19 {
+            return Self {
+                min_recovery_point: 144,
+                limits: 188,
+                block_size: 224,
+                wal_block_size: 236,
+                checksum_version: 268,
+                crc: 308,
+            };
+        }
+        let crc = if major == Major::V18 { 292 } else { 288 };
+        Self {
+            min_recovery_point: 136,
+            limits: 180,
+            block_size: 216,
+            wal_block_size: 224,
+            checksum_version: 252,
+            crc,
+        }
+    }
+}
+
+/// Whether these two numbers, which every version has at the same place, are those of a version after ours. Both only
+/// ever grow. The first is a hundred times the major version, or a little more, and the second a date.
+fn is_later(control_version: u32, catalog_version: u32) -> bool {
+    (1905..10_000).contains(&control_version)
+        && (Major::NEWEST.catalog_version() + 1..210_000_000).contains(&catalog_version)
 }
 
 impl ControlFile {
     /// Changes the position before which a recovering server counts as inconsistent.
     pub fn set_min_recovery_point(bytes: &mut [u8], lsn: Lsn, timeline: TimelineId) -> Result<(), Error> {
-        let crc_at = crc_offset(Self::parse(bytes)?.major);
-        bytes[136..144].copy_from_slice(&lsn.0.to_le_bytes());
-        bytes[144..148].copy_from_slice(&timeline.0.to_le_bytes());
+        let Layout { min_recovery_point: at, crc: crc_at, .. } = Layout::of(Self::parse(bytes)?.major);
+        bytes[at..at + 8].copy_from_slice(&lsn.0.to_le_bytes());
+        bytes[at + 8..at + 12].copy_from_slice(&timeline.0.to_le_bytes());
         let crc = crc32c::crc32c(&bytes[..crc_at]);
         bytes[crc_at..crc_at + 4].copy_from_slice(&crc.to_le_bytes());
         Ok(())
@@ -131,19 +173,25 @@ impl ControlFile {
         let word = |at| bytes.u32_at(at).ok_or_else(short);
         let long = |at| bytes.u64_at(at).ok_or_else(short);
 
-        let (layout, catalog_version) = (word(8)?, word(12)?);
-        let major =
-            Major::ALL.into_iter().find(|m| m.catalog_version() == catalog_version).ok_or_else(|| {
-                Error::Unsupported(format!(
-                    "pg_control (version {layout}, catalog version {catalog_version}) is not that of stock \
-                 PostgreSQL 15 to 18"
-                ))
-            })?;
-        let crc_at = crc_offset(major);
-        if word(crc_at)? != crc32c::crc32c(&bytes[..crc_at]) {
+        let (control_version, catalog_version) = (word(8)?, word(12)?);
+        let Some(major) = Major::ALL.into_iter().find(|major| major.catalog_version() == catalog_version)
+        else {
+            let which = if is_later(control_version, catalog_version) {
+                format!("is that of a PostgreSQL later than {}, which needs a newer pgthaw", Major::NEWEST)
+            } else {
+                format!("is not that of a stock release of PostgreSQL 15 to {}", Major::NEWEST)
+            };
+            return Err(Error::Unsupported(format!(
+                "pg_control (version {control_version}, catalog version {catalog_version}) {which}"
+            )));
+        };
+        let at = Layout::of(major);
+        if word(at.crc)? != crc32c::crc32c(&bytes[..at.crc]) {
             return Err(Error::ControlChecksum);
         }
-        for (what, size) in [("block_size", word(216)?), ("wal_block_size", word(224)?)] {
+        for (what, size) in
+            [("block_size", word(at.block_size)?), ("wal_block_size", word(at.wal_block_size)?)]
+        {
             if size as usize != PAGE_SIZE {
                 return Err(Error::Unsupported(format!("{what} is {size}; only {PAGE_SIZE} is supported")));
             }
@@ -155,11 +203,11 @@ impl ControlFile {
             running: matches!(state, IN_CRASH_RECOVERY | IN_ARCHIVE_RECOVERY | IN_PRODUCTION),
             in_recovery: state == IN_ARCHIVE_RECOVERY,
             checkpoint_lsn: Lsn(long(32)?),
-            checkpoint: Checkpoint::parse(&bytes[40..]).ok_or_else(short)?,
-            recovery_timeline: TimelineId(word(144)?),
-            limits: RecoveryLimits::parse(&bytes[180..]).ok_or_else(short)?,
-            pages_per_segment: word(220)?,
-            checksum_version: word(252)?,
+            checkpoint: Checkpoint::parse(&bytes[40..], major).ok_or_else(short)?,
+            recovery_timeline: TimelineId(word(at.min_recovery_point + 8)?),
+            limits: RecoveryLimits::parse(&bytes[at.limits..]).ok_or_else(short)?,
+            pages_per_segment: word(at.block_size + 4)?,
+            checksum_version: word(at.checksum_version)?,
         })
     }
 }
@@ -189,5 +237,7 @@ mod tests {
         assert_eq!(ControlFile::parse(&bytes), Err(Error::ControlChecksum));
         bytes[12] ^= 1;
         assert!(matches!(ControlFile::parse(&bytes), Err(Error::Unsupported(_))));
+        bytes[8..16].copy_from_slice(&[2000u32.to_le_bytes(), 202706011u32.to_le_bytes()].concat());
+        assert!(ControlFile::parse(&bytes).unwrap_err().to_string().contains("later than 19"));
     }
 }

@@ -1,4 +1,4 @@
-//! PostgreSQL's own formats, in PostgreSQL's words, for versions 15 to 18. Nothing here does I/O. Only `text`,
+//! PostgreSQL's own formats, in PostgreSQL's words, for versions 15 to 19. Nothing here does I/O. Only `text`,
 //! for the files that people type, is pgthaw's own.
 //!
 //! Only little-endian clusters with the default 8 KiB data and WAL pages are understood; others are

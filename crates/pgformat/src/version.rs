@@ -12,10 +12,12 @@ pub enum Major {
     V16 = 16,
     V17 = 17,
     V18 = 18,
+    V19 = 19,
 }
 
 impl Major {
-    pub const ALL: [Major; 4] = [Major::V15, Major::V16, Major::V17, Major::V18];
+    pub const ALL: [Major; 5] = [Major::V15, Major::V16, Major::V17, Major::V18, Major::V19];
+    pub const NEWEST: Major = Major::V19;
 
     pub(crate) fn catalog_version(self) -> u32 {
         match self {
@@ -23,6 +25,7 @@ impl Major {
             Major::V16 => 202307071,
             Major::V17 => 202406281,
             Major::V18 => 202506291,
+            Major::V19 => 202610061,
         }
     }
 
@@ -32,6 +35,7 @@ impl Major {
             Major::V16 => 0xD113,
             Major::V17 => 0xD116,
             Major::V18 => 0xD118,
+            Major::V19 => 0xD122,
         }
     }
 
@@ -60,6 +64,6 @@ impl TryFrom<u32> for Major {
         Major::ALL
             .into_iter()
             .find(|major| *major as u32 == number)
-            .ok_or_else(|| Error::Unsupported(format!("PostgreSQL {number} is not supported, only 15 to 18")))
+            .ok_or_else(|| Error::Unsupported(format!("PostgreSQL {number} is not supported, only 15 to 19")))
     }
 }

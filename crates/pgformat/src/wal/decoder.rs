@@ -34,6 +34,17 @@ impl WalIdentity {
         is_first.then_some((identity, Lsn(bytes.u64_at(8)?)))
     }
 
+    /// Whether a segment begins as one of a version after ours would. The magic number grows by a few with each
+    /// version. Every page repeats it, which tells that from damage.
+    pub fn is_of_later_version(bytes: &[u8]) -> bool {
+        let is_later =
+            bytes.u16_at(0).is_some_and(|magic| (Major::NEWEST.wal_magic() + 1..0xD200).contains(&magic));
+        let second = bytes.u16_at(PAGE_SIZE);
+        is_later
+            && bytes.u32_at(36) == Some(PAGE_SIZE as u32)
+            && (second == bytes.u16_at(0) || second == Some(0))
+    }
+
     pub(super) fn header_len(&self, page: Lsn) -> usize {
         if self.segment_size.offset(page) == 0 { 40 } else { 24 }
     }

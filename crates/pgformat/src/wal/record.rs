@@ -186,7 +186,7 @@ impl Record<'_> {
             (STORAGE, 0x20) => RelationId::parse(main, 4).map(Event::RelationRewritten),
             (DATABASE, _) => main.u32_at(0).map(Event::DatabaseRewritten),
             (XLOG, 0x00 | 0x10) => Some(Event::Checkpoint {
-                checkpoint: Checkpoint::parse(main)?,
+                checkpoint: Checkpoint::parse(main, self.identity.major)?,
                 is_shutdown: operation == 0x00,
             }),
             (XLOG, 0x90) => Some(Event::Promotion { time: time_at(0)? }),
