@@ -15,7 +15,7 @@ fn every_command_has_help_that_ends_with_an_example() {
     }
     assert_eq!(
         world.ok("ln -s bin/pgthaw pg_probackup3 && ./pg_probackup3 version"),
-        world.ok("pgthaw --version")
+        world.ok("./pg_probackup3 --version")
     );
     assert_eq!(
         world.json("pgthaw version --format=JSON")["pg_probackup3"]["version"],
@@ -49,7 +49,7 @@ fn mistakes_are_named_and_usage_errors_exit_with_two() {
         ("backup --stream -j 9999", "from 1 to 1024"),
         ("restore -T relative=/x", "two absolute paths"),
         ("fuse --mnt-path mnt --cache-size lots", "expected a number"),
-        ("fuse --mnt-path mnt --force", "--unmount"),
+        ("fuse --mnt-path mnt --force --status", "--status"),
         ("add-instance --instance three -D source -d password=x", "a password is never saved"),
     ] {
         world.run(&format!("pgthaw {arguments}")).failed(2, message);

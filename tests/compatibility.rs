@@ -60,3 +60,62 @@ fn every_command_takes_every_option_that_is_documented_for_it() {
     understood("version", &["--format=json"]);
     world.run("pgthaw backup --no-such-option --help").failed(2, "--no-such-option");
 }
+
+#[test]
+fn the_general_options_work_wherever_the_manual_gives_them() {
+    let world = World::new(15);
+    let source = world.source();
+    world.backup("full", "");
+    world.backup("delta", "-b DELTA");
+    let segment = source.sql("CREATE TABLE t (); SELECT pg_walfile_name(pg_switch_wal())");
+    let general = "-D source -j 2 --progress";
+    let commands = [
+        "init -B other".to_owned(),
+        "add-instance --instance second".into(),
+        format!("archive-push --instance main --wal-file-name {segment}"),
+        format!("archive-get --instance main --wal-file-name {segment} --wal-file-path pg_wal/fetched"),
+        "set-backup --instance main -i delta --note changed".into(),
+        "merge --instance main -i delta".into(),
+        "del-instance --instance main".into(),
+    ];
+    world.initdb("stranger", "", "");
+    for command in &commands[4..] {
+        world.fails(&format!("pgthaw {command} -D stranger"), "holds the cluster");
+    }
+    world.fails("pgthaw init -B source/inner -D source", "would lie inside the data directory");
+    let state = || {
+        world.ok(
+            "{ find cat other source/pg_wal/fetched -type f -exec md5sum {} + 2>/dev/null || true; } | sort",
+        )
+    };
+    for command in commands {
+        let before = state();
+        world.ok(&format!("pgthaw {command} {general} --dry-run"));
+        assert_eq!(state(), before, "{command}");
+        world.ok(&format!("pgthaw {command} {general}"));
+        assert_ne!(state(), before, "{command}");
+    }
+}
+
+#[test]
+fn under_its_name_the_version_and_the_order_are_what_pg_probackup3s_client_expects() {
+    let world = World::new(15);
+    world.source();
+    world.backup("older", "");
+    world.backup("newer", "");
+    world.ok("ln -s bin/pgthaw pg_probackup3");
+    let own = env!("CARGO_PKG_VERSION");
+    let theirs = format!("pg_probackup3 3.0.0 (pgthaw {own}) (compressions: zlib, lz4, zstd)");
+    for (program, line, version, first) in
+        [("pgthaw", format!("pgthaw {own}"), own, "older"), ("./pg_probackup3", theirs, "3.0.0", "newer")]
+    {
+        for question in ["--version", "version", "backup --version"] {
+            assert_eq!(world.ok(&format!("{program} {question}")), line);
+        }
+        assert_eq!(
+            world.json(&format!("{program} version --format=json"))["pg_probackup3"]["version"],
+            version
+        );
+        assert_eq!(world.json(&format!("{program} show --format=json"))[0]["backups"][0]["id"], first);
+    }
+}

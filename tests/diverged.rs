@@ -44,7 +44,11 @@ fn an_archive_backup_whose_wal_was_replaced_is_refused_and_found_corrupt() {
     source.start();
     world.ok("pgthaw backup -i second");
     world.fails("pgthaw restore -i first -D refused", "differs from what the archive has");
-    world.unrecoverable("-i first --recovery-target-stop=immediate", "differs from what the archive has");
+    for command in ["fuse --detach --mnt-path refused", "validate"] {
+        let command = format!("pgthaw {command} -i first --recovery-target-stop=immediate");
+        world.fails(&command, "differs from what the archive has");
+    }
+    assert_eq!(world.statuses(), "first:CORRUPT second:OK");
     world.fails("pgthaw validate", "first (CORRUPT)");
 }
 

@@ -172,6 +172,12 @@ fn a_table_or_database_is_readable_just_before_its_drop() {
     mounted.sql("INSERT INTO t VALUES (5); SELECT pg_switch_wal(); CHECKPOINT");
     mounted.stop();
     world.ok("for mount in mnt stops; do pgthaw fuse --unmount --force --mnt-path $mount; done");
+    // The paused restore keeps its WAL with a lease until it opens.
+    let paused = world.server("paused");
+    paused.sql(
+        "ALTER SYSTEM SET archive_command = 'false'; SELECT pg_reload_conf(); SELECT pg_wal_replay_resume()",
+    );
+    paused.wait_until("NOT pg_is_in_recovery()");
     assert_eq!(world.digest("cat"), archived);
 }
 

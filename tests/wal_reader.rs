@@ -61,14 +61,18 @@ fn theirs(line: &str) -> String {
     let mut text = format!("{} tx {}", field("lsn:").parse::<Lsn>().unwrap(), field("tx:"));
     let words: Vec<&str> = after("desc:").unwrap().split(' ').collect();
     let ends = |word: &str| word.starts_with("COMMIT");
+    // pg_walinspect leaves out a time's trailing zeros.
+    let at = |day: &str, time: &str| {
+        format!("{day} {time}").parse::<jiff::civil::DateTime>().unwrap().strftime("%F %T%.6f").to_string()
+    };
     match (after("rmgr:").unwrap().split(' ').next().unwrap(), &words[..]) {
         ("Transaction", [word @ ("COMMIT" | "ABORT"), day, time, ..]) => {
-            write!(text, " {} {} {day} {time}", ends(word), field("tx:"))
+            write!(text, " {} {} {}", ends(word), field("tx:"), at(day, time))
         }
         ("Transaction", [word @ ("COMMIT_PREPARED" | "ABORT_PREPARED"), xid, day, time, ..]) => {
-            write!(text, " {} {} {day} {time}", ends(word), xid.trim_end_matches(':'))
+            write!(text, " {} {} {}", ends(word), xid.trim_end_matches(':'), at(day, time))
         }
-        ("Transaction", ["PREPARE", _, _, day, time, ..]) => write!(text, " prepare {day} {time}"),
+        ("Transaction", ["PREPARE", _, _, day, time, ..]) => write!(text, " prepare {}", at(day, time)),
         ("XLOG", [word @ ("CHECKPOINT_SHUTDOWN" | "CHECKPOINT_ONLINE"), ..]) => {
             let value = |label: &str| after(label).unwrap().split([';', ' ']).next().unwrap();
             let redo: Lsn = value(" redo ").parse().unwrap();
@@ -83,9 +87,9 @@ fn theirs(line: &str) -> String {
         ("Standby", ["RUNNING_XACTS", _, next, _, _, _, oldest, ..]) => {
             write!(text, " running {next} {}", oldest.trim_end_matches(';'))
         }
-        ("XLOG", ["RESTORE_POINT", name]) => write!(text, " point {name}"),
+        ("XLOG", ["RESTORE_POINT", name, ..]) => write!(text, " point {name}"),
         ("XLOG", ["PARAMETER_CHANGE", setting, ..]) => write!(text, " {setting}"),
-        ("Tablespace", ["CREATE", oid, location]) => write!(text, " {oid} {location}"),
+        ("Tablespace", ["CREATE", oid, location, ..]) => write!(text, " {oid} {location}"),
         _ => Ok(()),
     }
     .unwrap();
@@ -162,7 +166,7 @@ fn every_record_is_read_as_pg_waldump_reads_it(major: u32) {
              SELECT format('rmgr: %s tx: %s, lsn: %s, desc: %s %s %s', resource_manager, xid, start_lsn, record_type,
                            description, replace(regexp_replace(block_ref, ' \\((FPW)[^#]*(blkref|$)', ' \\2', 'g'), 'fork main ', ''))
              FROM pg_get_wal_records_info('{start}', 'FF/0') WHERE start_lsn <= '{last}'"
-        )).replace(" blkref", ", blkref")
+        )).replace(" blkref", ", blkref").replace("+00", " UTC")
     };
     let expected: Vec<String> = dumped.lines().filter(|line| line.starts_with("rmgr:")).map(theirs).collect();
     assert!(expected.len() > 10_000);

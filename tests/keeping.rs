@@ -1,0 +1,217 @@
+//! Whatever deletes looks first, and damage costs only what is damaged.
+
+use nix::sys::signal::Signal;
+
+use crate::harness::{World, wait_for};
+use crate::histories::{ROWS, assert_says, backed_up, commit, rows_at};
+
+const RETAIN_ONE: &str = "pgthaw retention --retention-redundancy 1 --delete-expired --delete-wal";
+
+#[test]
+fn retention_and_merge_open_what_they_keep() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    world.ok("pgthaw backup -i no-wal");
+    commit(&source, "later");
+    world.backup("no-file", "");
+    let label = world.ok("grep -l 'pgthaw no-wal' cat/wal/main/*.backup");
+    world.ok(&format!("rm cat/backups/main/no-file.backup {}.zst", label.split('.').next().unwrap()));
+    world.fails("pgthaw check --no-connect", "the file of backup no-file is missing or empty");
+
+    world.ok(&format!("{RETAIN_ONE} --dry-run"));
+    assert_eq!(world.statuses(), "first:OK no-wal:OK no-file:OK");
+    assert_says(&world.run(RETAIN_ONE).succeeded().stderr, "it does not count as a good backup");
+    assert_eq!(world.statuses(), "first:OK no-wal:CORRUPT no-file:CORRUPT");
+
+    world.ok("pgthaw backup -i delta -b DELTA");
+    let label = world.ok("grep -l 'pgthaw delta' cat/wal/main/*.backup");
+    world.ok(&format!("rm {}.zst", label.split('.').next().unwrap()));
+    world.fails("pgthaw merge -i delta", "backup delta has status CORRUPT");
+    assert_eq!(rows_at(&world, "").0, "common");
+
+    world.backup("streamed", "-b DELTA");
+    let said = world.run("pgthaw merge -i streamed -t merged --no-sync").succeeded().stderr;
+    assert_says(&said, "The merged backup is synced in spite of --no-sync");
+}
+
+#[test]
+fn a_slow_validation_loses_no_pin_that_came_meanwhile() {
+    let world = World::new(15);
+    let _source = world.source();
+    world.backup("precious", "");
+    let gate = world.gate("cat/backups/main/precious.backup");
+    let validation = world.spawn("exec pgthaw validate");
+    wait_for("the validation to reach the backup", || gate.is_reached());
+    world.ok("pgthaw set-backup -i precious --ttl 365d --note kept");
+    drop(gate);
+    validation.wait().succeeded();
+    let shown = world.show("precious");
+    assert!(shown["note"] == "kept" && shown["expire-time"].is_string(), "{shown}");
+
+    world.ok("for n in 1 2 3 4 5 6; do pgthaw validate --skip-block-validation & done
+              pgthaw set-backup -i precious --note last; wait");
+    assert_eq!(world.show("precious")["note"], "last");
+    assert_eq!(world.ok("ls cat/backups/main | grep -c '\\.hold' || true"), "0");
+}
+
+#[test]
+fn an_incremental_restore_sets_aside_the_wal_that_the_archive_lacks() {
+    let world = World::new(17);
+    let source = backed_up(&world);
+    commit(&source, "archived");
+    source.archive_wal();
+    source.sql("ALTER SYSTEM SET archive_command = 'false'; SELECT pg_reload_conf()");
+    source.wait_until(
+        "failed_count > 0 FROM pg_stat_archiver, pg_logical_emit_message(false, '', ''), pg_switch_wal()",
+    );
+    commit(&source, "waiting");
+    source.sql("SELECT pg_switch_wal()");
+    commit(&source, "unfinished");
+    source.pg_ctl("-m immediate stop");
+
+    let restore = "pgthaw restore -I CHECKSUM --no-sync --recovery-target-stop=latest";
+    assert_says(&world.run(restore).succeeded().stderr, "source.unarchived-wal/20");
+    // The last segment was not finished, and is archived as a failover would archive it.
+    world.ok("cd source.unarchived-wal/*; last=$(ls | tail -n 1); mv $last $last.partial
+              for file in *; do pgthaw archive-push --wal-file-path=$PWD/$file; done; cd ../..; rm -r source.unarchived-wal");
+    world.ok(&format!("{restore}; test ! -e source.unarchived-wal"));
+    assert_eq!(world.recover("source").sql(ROWS), "common,archived,waiting,unfinished");
+}
+
+#[test]
+fn a_restored_server_keeps_its_wal_from_retention_until_it_has_fetched_it() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    for row in ["one", "two"] {
+        commit(&source, row);
+        source.archive_wal();
+    }
+    world.ok("for name in slow abandoned; do pgthaw restore -D $name --no-sync --archive-mode=off --at latest; done
+              pgthaw restore -D replica --no-sync -R; rm -r abandoned");
+    world.backup("second", "");
+    world.ok(RETAIN_ONE);
+    assert_eq!(world.statuses(), "second:OK");
+    assert_eq!(world.ok("pgthaw show | grep -c 'in use by the recovery in'"), "2");
+    assert_eq!(world.recover("slow").sql(ROWS), "common,one,two");
+    world.start("replica");
+    wait_for("the leases to end", || world.ok("ls cat/backups/main | grep -c '\\.hold' || true") == "0");
+    assert!(!world.run(RETAIN_ONE).succeeded().stderr.contains("info: 0 WAL files removed"));
+}
+
+#[test]
+fn a_persistent_copy_needs_its_lease_unless_the_catalog_is_read_only() {
+    let world = World::new(15);
+    world.source();
+    world.backup("full", "");
+    let mount = "pgthaw fuse --detach --mnt-path mnt --persist --cache-dir overlay";
+    // A file may then be made, but not written to, as on a full disk.
+    world.fails(
+        &format!("trap '' XFSZ; (ulimit -f 0; exec {mount}) 2>&1 | cat >&2"),
+        "cannot write the lease that keeps backup full",
+    );
+    world.ok("chmod -R a-w cat");
+    assert_says(&world.mount("mnt", "--persist --cache-dir overlay"), "the catalog is read-only here");
+    world.unmount("mnt");
+    world.ok("chmod -R u+w cat");
+}
+
+#[test]
+fn an_interrupted_restore_keeps_its_work_and_goes_on() {
+    let world = World::new(15);
+    let source = world.source();
+    source.pgbench("-i -q -s 4");
+    world.backup("full", "");
+    // It stops itself at its first report of progress, so that the signal comes while it has work left.
+    let restore = world.spawn(
+        "pgthaw restore -D new -j 1 --progress --no-sync 2> >(tee log | { grep -m 1 -q 'Restoring 1' && kill -STOP $(cat pid); touch stopped; cat >/dev/null; }) &
+         echo $! > pid; wait $!",
+    );
+    wait_for("the restore to be under way", || world.path("stopped").exists());
+    let pid = nix::unistd::Pid::from_raw(world.ok("cat pid").parse().unwrap());
+    for signal in [Signal::SIGTERM, Signal::SIGCONT] {
+        nix::sys::signal::kill(pid, signal).unwrap();
+    }
+    assert_eq!(restore.wait().code, 1);
+    assert!(world.path("new/base").exists() && !world.path("new/global/pg_control").exists());
+
+    let said = world.run("pgthaw restore -D new").succeeded().stderr;
+    assert_says(&said, "Taking up the interrupted restore");
+    assert_eq!(world.recover("new").contents(), source.contents());
+}
+
+#[test]
+fn a_child_outlives_the_loss_of_its_parents_wal() {
+    let world = World::new(18);
+    let source = world.archiving_source();
+    source.sql("CREATE TABLE t (v text)");
+    world.ok("pgthaw backup -i full");
+    commit(&source, "one");
+    world.backup("child", "-b DELTA");
+    world.backup("grandchild", "-b DELTA");
+    world.ok("rm $(ls cat/wal/main/*.backup | head -n 1 | cut -d. -f1).zst");
+    world.fails("pgthaw validate -i full --recovery-target-stop=immediate", "is missing");
+    assert_eq!(world.statuses(), "full:CORRUPT child:OK grandchild:OK");
+    world.fails("pgthaw validate", "not valid: full (CORRUPT)\n");
+    world.ok(&format!("pgthaw validate -i child; {RETAIN_ONE}"));
+    assert_eq!(world.statuses(), "full:CORRUPT child:OK grandchild:OK");
+    assert_eq!(world.recovered("-i child", ROWS), "one");
+    world.ok("pgthaw merge -i grandchild -t merged");
+    assert_eq!(world.statuses(), "merged:OK");
+}
+
+#[test]
+fn force_gives_all_of_a_damaged_chain_but_its_damaged_pages() {
+    let world = World::new(17);
+    let source = world.source();
+    source.sql("CREATE TABLE t AS SELECT 'sound' v; CREATE TABLE junk AS SELECT 'rots here ' || n FROM generate_series(1, 50000) n");
+    world.ok("pgthaw backup --stream -i full");
+    world.backup("child", "-b DELTA");
+    let file = "cat/backups/main/full.backup";
+    world.flip(
+        file,
+        world.ok(&format!("grep -abo -m 1 'rots here 25000' {file} | cut -d: -f1")).parse().unwrap(),
+    );
+    world.fails("pgthaw validate --start", "full (CORRUPT), child (ORPHAN)");
+
+    world.fails(
+        "pgthaw run -i child -- true",
+        "with --force, `fuse`, `run` and `dump` give what is not damaged",
+    );
+    let (rows, said) = rows_at(&world, "--force");
+    assert_eq!(rows, "sound");
+    assert_says(&said, "warning: the chain of backup child is damaged");
+    world.ok("pgthaw dump --force -i full -d postgres -- -t t | grep -x sound");
+    world.mount("mnt", "--force -i child");
+    world.start("mnt").try_sql("SELECT count(*) FROM junk").failed(3, "Input/output error");
+    assert_eq!(world.statuses(), "full:CORRUPT child:ORPHAN");
+}
+
+#[test]
+fn validate_reads_the_wal_between_backups_and_check_notices_an_empty_segment() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    let mut segments = Vec::new();
+    for id in ["second", "third"] {
+        source.archive_wal();
+        commit(&source, id);
+        segments.push(format!("cat/wal/main/{}.zst", source.archive_wal()));
+        source.archive_wal();
+        world.backup(id, "-b DELTA");
+    }
+    source.archive_wal();
+    world.ok("pgthaw validate --wal; pgthaw check");
+
+    world.flip(&segments[0], 60);
+    world.ok("pgthaw validate; pgthaw check");
+    world.fails("pgthaw validate --wal", "the WAL after backup first along timeline 1 cannot be replayed");
+    world.ok("pgthaw validate --wal -i second; pgthaw set-config --wal-depth 2; pgthaw validate --wal");
+
+    world.ok(&format!("truncate -s 0 {}", segments[1]));
+    world.fails("pgthaw check", "in the archive is empty or cut short");
+    assert_eq!(world.json("pgthaw show --archive --format json")[0]["timelines"][0]["status"], "DEGRADED");
+    world.ok(&format!("rm {}", segments[1]));
+    world.fails(
+        "pgthaw validate --wal",
+        "after backup second along timeline 1 cannot be replayed: WAL segment",
+    );
+}
