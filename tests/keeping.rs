@@ -76,6 +76,14 @@ fn an_incremental_restore_sets_aside_the_wal_that_the_archive_lacks() {
               for file in *; do pgthaw archive-push --wal-file-path=$PWD/$file; done; cd ../..; rm -r source.unarchived-wal");
     world.ok(&format!("{restore}; test ! -e source.unarchived-wal"));
     assert_eq!(world.recover("source").sql(ROWS), "common,archived,waiting,unfinished");
+
+    for night in ["monday", "tuesday", "wednesday"] {
+        world.ok("pgthaw restore -D copy -I CHECKSUM --no-sync --archive-mode=off");
+        let copy = world.recover("copy");
+        commit(&copy, night);
+        copy.stop();
+    }
+    assert_eq!(world.ok("cat copy.unarchived-wal/*/* | grep -aoE '(mon|tues)day' | sort -u"), "tuesday");
 }
 
 #[test]

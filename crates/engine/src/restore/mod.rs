@@ -131,7 +131,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     }
 
     if !unarchived.is_empty() {
-        let place = unarchived::set_aside(&unarchived, &placement.pgdata)?;
+        let place = unarchived::set_aside(&unarchived, plan, &placement.pgdata)?;
         placement.give_to_owner(durable::parent(&place))?;
     }
 

@@ -14,12 +14,14 @@ use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, paths};
 use pgthaw_storage::durable;
 
-use super::existing::contents;
+use super::existing::{contents, remove};
 use crate::recovery::Plan;
 use crate::{IoContext, Result};
 
 /// The directory, in `pg_wal`, where there is no room beside the data directory. No restore removes it.
 pub(super) const INSIDE: &str = "pgthaw_unarchived";
+/// Ends the name of a directory with the WAL of a mere copy.
+const OF_A_COPY: &str = ".of-a-copy";
 const PIECE_LEN: usize = 1 << 20;
 
 /// The cluster and the position that a segment's file says it is of. A recycled one has an older position.
@@ -46,13 +48,8 @@ fn is_in_image(plan: &Plan, name: SegmentName, path: &Path) -> Result<bool> {
 }
 
 /// The segments in a data directory of which there is no other copy.
-///
-/// A timeline that the catalog has never heard of, and that is not waiting to be archived, is a disposable copy's.
-/// Keeping its WAL would fill the disk of whoever refreshes such a copy every night.
 pub(super) fn find(plan: &Plan, pgdata: &Path) -> Result<Vec<PathBuf>> {
     let directory = pgdata.join(paths::WAL_DIRECTORY);
-    let has_status =
-        |name: &str, status: &str| directory.join(format!("archive_status/{name}.{status}")).exists();
     let files = if directory.is_dir() { contents(&directory)? } else { Vec::new() };
     let mut unarchived = Vec::new();
     for path in files {
@@ -60,10 +57,9 @@ pub(super) fn find(plan: &Plan, pgdata: &Path) -> Result<Vec<PathBuf>> {
         let Ok(file) = name.parse::<WalFile>() else { continue };
         let Some((segment, (identity, start))) = file.segment().zip(header(&path)) else { continue };
         let is_written = segment.start(identity.segment_size) == Some(start);
-        let is_wanted = has_status(&name, "ready") || segment.timeline <= plan.newest_timeline;
-        let is_superseded = has_status(&name, "done")
+        let is_superseded = directory.join(format!("archive_status/{name}.done")).exists()
             && start < identity.segment_size.segment_start(plan.chain.info().start_lsn);
-        if !is_written || !is_wanted || is_superseded || is_in_image(plan, segment, &path)? {
+        if !is_written || is_superseded || is_in_image(plan, segment, &path)? {
             continue;
         }
         if !plan.archive.as_ref().map_or(Ok(false), |archive| archive.has_copy_of(file, &path))? {
@@ -73,14 +69,31 @@ pub(super) fn find(plan: &Plan, pgdata: &Path) -> Result<Vec<PathBuf>> {
     Ok(unarchived)
 }
 
+/// Whether these are the segments of a copy that has never archived or been backed up: the catalog has not heard of
+/// its timeline, and nothing waits to be archived.
+fn are_of_a_copy(segments: &[PathBuf], plan: &Plan, wal_directory: &Path) -> Result<bool> {
+    let is_known = |path: &PathBuf| {
+        let name = path.file_name().and_then(|name| name.to_str()?.parse::<WalFile>().ok()?.segment());
+        name.is_none_or(|name| name.timeline <= plan.newest_timeline)
+    };
+    let statuses = wal_directory.join("archive_status");
+    let statuses = if statuses.is_dir() { contents(&statuses)? } else { Vec::new() };
+    let is_waiting = |path: &PathBuf| path.extension().is_some_and(|extension| extension == "ready");
+    Ok(!segments.iter().any(is_known) && !statuses.iter().any(is_waiting))
+}
+
 fn make_private(directory: &Path) -> std::io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(directory)
 }
 
 /// Gives the segments durable second names, or copies, beside the data directory. They stay where they are too, so
 /// the old cluster is whole until the restore changes it. Returns the directory.
-pub(super) fn set_aside(segments: &[PathBuf], pgdata: &Path) -> Result<PathBuf> {
-    let now = BackupId::at(Timestamp::now()).to_string();
+///
+/// Of a mere copy only the latest are kept, or refreshing it every night would fill the disk.
+pub(super) fn set_aside(segments: &[PathBuf], plan: &Plan, pgdata: &Path) -> Result<PathBuf> {
+    let wal_directory = pgdata.join(paths::WAL_DIRECTORY);
+    let is_copy = are_of_a_copy(segments, plan, &wal_directory)?;
+    let now = format!("{}{}", BackupId::at(Timestamp::now()), if is_copy { OF_A_COPY } else { "" });
     let mut beside = pgdata.as_os_str().to_owned();
     beside.push(".unarchived-wal");
     let mut place = Path::new(&beside).join(&now);
@@ -88,7 +101,6 @@ pub(super) fn set_aside(segments: &[PathBuf], pgdata: &Path) -> Result<PathBuf> 
         place = pgdata.join(paths::WAL_DIRECTORY).join(INSIDE).join(&now);
         make_private(&place).doing("create", &place)?;
     }
-    let wal_directory = pgdata.join(paths::WAL_DIRECTORY);
     let mut histories = contents(&wal_directory)?;
     histories.retain(|path| path.extension().is_some_and(|extension| extension == "history"));
     for source in segments.iter().chain(&histories) {
@@ -100,6 +112,11 @@ pub(super) fn set_aside(segments: &[PathBuf], pgdata: &Path) -> Result<PathBuf> 
     }
     for directory in place.ancestors().take(3) {
         durable::sync_directory(directory).doing("sync", directory)?;
+    }
+    if is_copy {
+        let mut earlier = contents(durable::parent(&place))?;
+        earlier.retain(|path| *path != place && path.to_string_lossy().ends_with(OF_A_COPY));
+        earlier.iter().try_for_each(|path| remove(path))?;
     }
     tracing::warn!(
         "{} WAL segments in {} are not in the archive, and this restore does not replay them; they are kept in {}, \
