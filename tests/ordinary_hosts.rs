@@ -1,6 +1,6 @@
 //! Destinations and catalogs as hosts really have them.
 
-use crate::harness::World;
+use crate::harness::{World, wait_for};
 use crate::histories::{ROWS, assert_says, commit};
 
 fn with_backup(major: u32) -> World {
@@ -52,6 +52,16 @@ fn force_restores_over_a_lost_pg_control_but_not_over_anything_else() {
     world.ok("rm other/global/pg_control; mkdir home; touch home/letter");
     world.fails("pgthaw restore -D other -I CHECKSUM --force", "holds the cluster");
     world.fails("pgthaw restore -D home -I CHECKSUM --force", "is not a PostgreSQL data directory");
+}
+
+#[test]
+fn a_postgres_process_outside_any_data_directory_is_in_nobodys_way() {
+    let world = with_backup(15);
+    let restore = "pgthaw restore -D copy -I CHECKSUM --no-sync -T $PWD/space=$PWD/copy-space";
+    world.ok(&format!("{restore}; cp $(command -v sleep) postgres"));
+    let _starting = world.spawn("echo $$ >pid; exec ./postgres 600");
+    wait_for("the process", || world.run("cat /proc/$(cat pid)/comm").stdout == "postgres\n");
+    world.ok(restore);
 }
 
 #[test]

@@ -75,7 +75,10 @@ fn running_servers() -> impl Iterator<Item = PathBuf> {
     let is_server = |process: &PathBuf| {
         fs::read(process.join("comm")).is_ok_and(|name| matches!(&name[..], b"postgres\n" | b"postmaster\n"))
     };
-    processes.filter(is_server).filter_map(|process| fs::read_link(process.join("cwd")).ok())
+    let directories =
+        processes.filter(is_server).filter_map(|process| fs::read_link(process.join("cwd")).ok());
+    // A server that has only just been started still works wherever it was started from, which may be the root.
+    directories.filter(|directory| !matches!(directory.join("PG_VERSION").try_exists(), Ok(false)))
 }
 
 fn has_server(pgdata: &Path) -> bool {
