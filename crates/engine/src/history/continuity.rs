@@ -4,6 +4,7 @@
 //! without a recovery, or the same server rolled back. A STREAM backup has its own records to compare with the
 //! archive's. An ARCHIVE backup has a copy of one record, its checkpoint, and knows where it must end.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -36,9 +37,21 @@ struct Digest {
     end: Option<Lsn>,
 }
 
+/// Why a segment was not read to its end.
+enum Stop {
+    AtLimit,
+    Failed(catalog::Error),
+}
+
+impl From<catalog::Error> for Stop {
+    fn from(error: catalog::Error) -> Self {
+        Stop::Failed(error)
+    }
+}
+
 fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
     let mut hasher = blake3::Hasher::new();
-    let mut end = None;
+    let end = Cell::new(None);
     let see = |record: &Record<'_>| {
         if record.lsn < limit {
             hasher.update(&record.lsn.0.to_le_bytes());
@@ -46,11 +59,15 @@ fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
             if record.event().and_then(creation).is_none() {
                 hasher.update(&record.checksum().to_le_bytes());
             }
-            end = Some(record.end);
+            end.set(Some(record.end));
         }
     };
-    reader.copy(true, see, |_| Ok::<_, catalog::Error>(()))?;
-    Ok(Digest { hash: hasher.finalize(), end })
+    // A mount waits for this, and most of a backup's last segment lies beyond its end.
+    let go_on = |_: &[u8]| if end.get() >= Some(limit) { Err(Stop::AtLimit) } else { Ok(()) };
+    match reader.copy(true, see, go_on) {
+        Ok(()) | Err(Stop::AtLimit) => Ok(Digest { hash: hasher.finalize(), end: end.get() }),
+        Err(Stop::Failed(error)) => Err(error),
+    }
 }
 
 type Opener<'a, 'r> = &'a dyn Fn() -> catalog::Result<Option<SegmentReader<'r>>>;
