@@ -17,7 +17,7 @@ use crate::history::survey::Survey;
 use crate::{IoContext, Monitor, Result};
 
 /// An old primary that archives for longer than this after a promotion is taken to have stayed in use.
-const FENCING: SignedDuration = SignedDuration::from_hours(1);
+const STILL_IN_USE: SignedDuration = SignedDuration::from_hours(1);
 
 /// The newest history that the standby has from its restore or its primary. A stub has no ancestors.
 fn known_history(wal_directory: &Path) -> Result<Option<TimelineHistory>> {
@@ -80,14 +80,16 @@ pub fn failover_within(
         return Ok(None);
     }
 
-    let (listing, index, monitor) = (instance.list()?, archive.index()?, Monitor::default());
+    let listing = instance.list()?;
+    let index = archive.index()?;
+    let monitor = Monitor::default();
     let survey = Survey { archive: &archive, index: &index, size, monitor: &monitor };
     let production = survey.production(&listing, &diverged_backups(instance, &listing, &index, &monitor)?)?;
     for child in later {
         // A timeline that has archived no segment yet may have taken any number of commits.
         let times = index.last_archived_on(name.timeline).zip(index.announced_at(child.timeline));
         let is_too_young = index.segments_of(child.timeline).next().is_none()
-            && times.is_none_or(|(last, promoted)| last.duration_since(promoted) < FENCING);
+            && times.is_none_or(|(last, promoted)| last.duration_since(promoted) < STILL_IN_USE);
         let leads_to_production = production
             .iter()
             .any(|choice| index.history(choice.line.timeline).contains(child.timeline, Lsn(0)));
