@@ -45,8 +45,8 @@ pub struct Attributes {
 pub(crate) struct Directory {
     parent: Ino,
     by_name: HashMap<Arc<[u8]>, u64>,
-    /// Keyed by a number that an entry keeps for life, so that a listing resumes at the right place
-    /// whatever was removed meanwhile.
+    /// Keyed by a number that a name keeps for as long as it exists, so that a listing resumes at the right place
+    /// whatever was removed or replaced meanwhile.
     by_position: BTreeMap<u64, (Arc<[u8]>, Ino)>,
     next_position: u64,
 }
@@ -239,10 +239,20 @@ impl Tree {
     }
 
     fn attach(&mut self, parent: Ino, name: &[u8], ino: Ino, when: SystemTime) -> Result<()> {
+        self.attach_at(self.list_end(parent)?, (parent, name), ino, when)
+    }
+
+    fn attach_at(
+        &mut self,
+        position: u64,
+        (parent, name): (Ino, &[u8]),
+        ino: Ino,
+        when: SystemTime,
+    ) -> Result<()> {
         let (directory, name) = (self.changing_directory(parent, when)?, Arc::<[u8]>::from(name));
-        directory.by_name.insert(name.clone(), directory.next_position);
-        directory.by_position.insert(directory.next_position, (name, ino));
-        directory.next_position += 1;
+        directory.by_name.insert(name.clone(), position);
+        directory.by_position.insert(position, (name, ino));
+        directory.next_position = directory.next_position.max(position + 1);
         let node = self.node_mut(ino)?;
         node.names += 1;
         if let Body::Directory(directory) = &mut node.body {
@@ -288,13 +298,15 @@ impl Tree {
         if is_directory && ancestors.any(|ancestor| ancestor == ino) {
             return Err(Errno::EINVAL);
         }
+        let destination = self.directory(to.0)?;
+        let position = destination.by_name.get(to.1).copied().unwrap_or(destination.next_position);
         let replaced = match self.check_free(to.0, to.1) {
             Err(Errno::EEXIST) if replace && self.find(to.0, to.1)? == ino => return Ok(None),
             Err(Errno::EEXIST) if replace => self.remove(to.0, to.1, is_directory)?,
             other => other.map(|()| None)?,
         };
         self.detach(from.0, from.1)?;
-        self.attach(to.0, to.1, ino, SystemTime::now()).map(|()| replaced)
+        self.attach_at(position, to, ino, SystemTime::now()).map(|()| replaced)
     }
 
     pub(crate) fn list_end(&self, ino: Ino) -> Result<u64> {

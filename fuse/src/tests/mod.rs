@@ -299,6 +299,31 @@ fn a_listing_resumes_correctly_while_its_entries_are_removed() {
 }
 
 #[test]
+fn a_name_that_is_replaced_by_rename_keeps_its_place_in_a_listing() {
+    let fs = &fixture(&[], 1).fs;
+    let directory = fs.make_directories(b"d").unwrap();
+    for name in ["a", "b", "c"] {
+        fs.write_file(format!("d/{name}").as_bytes(), b"old").unwrap();
+    }
+    let positions = || {
+        let mut listed = Vec::new();
+        let take = |position, name: &[u8], _, _| {
+            listed.push((position, name.to_vec()));
+            true
+        };
+        fs.list(directory, 2, take).unwrap();
+        listed
+    };
+    let before = positions();
+    for (parent, path) in [(Ino::ROOT, "new"), (directory, "d/new")] {
+        fs.write_file(path.as_bytes(), path.as_bytes()).unwrap();
+        fs.rename((parent, b"new"), (directory, b"b"), true).unwrap();
+        assert_eq!(positions(), before);
+        assert_eq!(fs.read_file(b"d/b").unwrap(), path.as_bytes());
+    }
+}
+
+#[test]
 fn a_damaged_backup_gives_eio_and_only_reads_touch_it() {
     let Fixture { fs, directory } = &fixture(&[("t", bytes(1, 16 * PAGE_SIZE))], 4);
     let before = fs.status().bytes_read;
