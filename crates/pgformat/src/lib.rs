@@ -7,6 +7,7 @@
 pub mod access;
 pub mod conf;
 mod control;
+pub mod database;
 mod label;
 mod lsn;
 pub mod page;

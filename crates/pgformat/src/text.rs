@@ -20,6 +20,11 @@ pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         .replace('\r', "\n"))
 }
 
+/// A name in an unknown encoding, for people to read: each byte that is not UTF-8 is written as `\xNN`.
+pub fn escaped(bytes: &[u8]) -> String {
+    bytes.utf8_chunks().map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
+}
+
 /// What follows the `=`: bare up to a comment, or in quotes, within which a quote is doubled.
 pub fn parse_value(text: &str) -> Option<String> {
     let text = text.trim();
