@@ -10,9 +10,9 @@ pub enum Error {
     PasswordNeeded,
     #[error("the server asks for GSSAPI or another way to log in that pgthaw does not support")]
     UnsupportedAuthentication,
-    /// `code` is the SQLSTATE.
+    /// `code` is the SQLSTATE, and `raised_in` the name of the server's source file that reports the error.
     #[error("{message}")]
-    Server { code: String, message: String },
+    Server { code: String, message: String, raised_in: String },
     #[error("{0}")]
     Io(#[from] std::io::Error),
     #[error("the connection to the server was lost: {0}")]
@@ -32,7 +32,7 @@ fn connect_hint(cause: &Error) -> &'static str {
         Error::Server { code, .. } if code == "3D000" => {
             "\nhint: -d names a database to connect to; any will do"
         }
-        Error::Server { code, message } if code == "28000" && message.contains("does not exist") => {
+        Error::Server { code, message, .. } if code == "28000" && message.contains("does not exist") => {
             "\nhint: -U names the role to connect as"
         }
         _ => "",
@@ -58,10 +58,20 @@ impl Error {
         }
     }
 
-    pub(crate) fn server(code: &str, message: &str, detail: Option<&str>, hint: Option<&str>) -> Self {
+    pub(crate) fn server(
+        code: &str,
+        message: &str,
+        detail: Option<&str>,
+        hint: Option<&str>,
+        file: Option<&str>,
+    ) -> Self {
         let detail = detail.map(|detail| format!(" ({detail})")).unwrap_or_default();
         let hint = hint.map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
-        Error::Server { code: code.into(), message: format!("{message}{detail}{hint}") }
+        Error::Server {
+            code: code.into(),
+            message: format!("{message}{detail}{hint}"),
+            raised_in: file.unwrap_or_default().into(),
+        }
     }
 }
 
@@ -74,7 +84,13 @@ impl From<openssl::error::ErrorStack> for Error {
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(server) = error.as_db_error() {
-            return Error::server(server.code().code(), server.message(), server.detail(), server.hint());
+            return Error::server(
+                server.code().code(),
+                server.message(),
+                server.detail(),
+                server.hint(),
+                server.file(),
+            );
         }
         let cause = std::error::Error::source(&error).map(ToString::to_string);
         match cause.as_deref() {

@@ -3,15 +3,18 @@
 
 mod connector;
 mod error;
+mod local;
 mod replication;
 mod row;
 mod runtime;
 mod settings;
 mod sql;
 mod transport;
+mod wire;
 
 pub use connector::{Connector, PasswordPrompt};
 pub use error::{Error, Result};
+pub use local::{LocalLogin, LocalSession};
 pub use replication::{BaseBackup, BaseBackupOptions, Replication, WalMessage, WalStream};
 pub use row::Row;
 pub use settings::{Keywords, Settings};

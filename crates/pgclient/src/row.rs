@@ -11,6 +11,11 @@ impl Row {
         self.0.get(column)?.as_deref()
     }
 
+    /// A column's bytes; none if it is NULL.
+    pub fn text(&self, column: usize) -> &[u8] {
+        self.bytes(column).unwrap_or_default()
+    }
+
     pub fn get<T: FromStr>(&self, column: usize) -> Result<T> {
         self.bytes(column).and_then(|bytes| str::from_utf8(bytes).ok()?.parse().ok()).ok_or_else(|| {
             Error::Protocol(format!("the server's answer has an unexpected column {}", column + 1))

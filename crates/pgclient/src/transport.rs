@@ -37,6 +37,10 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
+    pub(crate) async fn local(socket: &str) -> Result<Self> {
+        Ok(Self { socket: Box::new(UnixStream::connect(socket).await?), end_point: None })
+    }
+
     pub(crate) async fn open(settings: &Settings, target: &Target, tls: Tls) -> Result<Self> {
         if let Some(path) = target.socket() {
             return Ok(Self { socket: Box::new(unix_socket(settings, &path).await?), end_point: None });

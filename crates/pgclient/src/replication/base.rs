@@ -8,9 +8,9 @@ use pgthaw_pgformat::{Lsn, TimelineId};
 use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
 
-use super::wire::{Wire, unexpected};
-use super::{Replication, is_ready, rows};
+use super::Replication;
 use crate::runtime::Driver;
+use crate::wire::{Wire, is_ready, unexpected};
 use crate::{Error, Result, Row};
 
 pub struct BaseBackupOptions {
@@ -46,7 +46,7 @@ impl Replication {
         let mut wire = self.wire.take().ok_or_else(unexpected)?;
         let mut rows = self.driver.run(async {
             wire.send(|out| frontend::query(&command, out)).await?;
-            rows(&mut wire, |message| matches!(message, Message::CopyOutResponse(_))).await
+            wire.rows_until(|message| matches!(message, Message::CopyOutResponse(_))).await
         })?;
         let (spaces, position) = (rows.split_off(rows.len().min(1)), Row::only(rows)?);
         let tablespace =
@@ -114,7 +114,7 @@ impl BaseBackup {
 
     /// Returns the stop position and its timeline. Only now does the server say whether it found corrupt pages.
     pub fn finish(&mut self) -> Result<(Lsn, TimelineId)> {
-        let row = Row::only(self.driver.run(rows(&mut self.wire, is_ready))?)?;
+        let row = Row::only(self.driver.run(self.wire.rows_until(is_ready))?)?;
         Ok((row.get(0)?, row.get(1)?))
     }
 }

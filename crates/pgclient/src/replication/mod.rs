@@ -2,22 +2,16 @@
 
 mod base;
 mod stream;
-mod wire;
 
-use fallible_iterator::FallibleIterator;
 use pgthaw_pgformat::{Lsn, TimelineId};
-use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
 
 pub use self::base::{BaseBackup, BaseBackupOptions};
 pub use self::stream::{WalMessage, WalStream};
-use self::wire::{Incoming, Wire, unexpected};
 use crate::connector::Login;
 use crate::runtime::Driver;
-use crate::{Error, Result, Row};
-
-/// No command that we send answers with more.
-const MAX_ROWS: usize = 100_000;
+use crate::wire::{Incoming, Wire, unexpected};
+use crate::{Result, Row};
 
 pub struct Replication {
     driver: Driver,
@@ -27,26 +21,6 @@ pub struct Replication {
 
 fn quoted(identifier: &str) -> String {
     format!("\"{}\"", identifier.replace('"', "\"\""))
-}
-
-/// Collects rows up to the message that `is_last` accepts.
-async fn rows(wire: &mut Wire, is_last: impl Fn(&Message) -> bool) -> Result<Vec<Row>> {
-    let mut rows = Vec::new();
-    loop {
-        match wire.receive_ordinary().await? {
-            message if is_last(&message) => return Ok(rows),
-            Message::DataRow(row) if rows.len() < MAX_ROWS => {
-                let columns = row.ranges().map(|range| Ok(range.map(|range| row.buffer()[range].to_vec())));
-                rows.push(Row(columns.collect()?));
-            }
-            Message::RowDescription(_) | Message::CommandComplete(_) => {}
-            _ => return Err(unexpected()),
-        }
-    }
-}
-
-fn is_ready(message: &Message) -> bool {
-    matches!(message, Message::ReadyForQuery(_))
 }
 
 impl Replication {
@@ -61,15 +35,7 @@ impl Replication {
 
     fn command(&mut self, command: &str) -> Result<Vec<Row>> {
         let wire = self.wire.as_mut().ok_or_else(unexpected)?;
-        self.driver.run(async {
-            wire.send(|out| frontend::query(command, out)).await?;
-            let answer = rows(wire, is_ready).await;
-            if matches!(answer, Err(Error::Server { .. })) {
-                // The connection stays usable, unless the error was fatal.
-                let _ = rows(wire, is_ready).await;
-            }
-            answer
-        })
+        self.driver.run(wire.query(command.as_bytes()))
     }
 
     pub fn show(&mut self, setting: &str) -> Result<String> {

@@ -13,8 +13,8 @@ use postgres_protocol::message::frontend::CopyData;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
-use super::wire::{Wire, unexpected};
 use crate::runtime::Driver;
+use crate::wire::{Wire, unexpected};
 use crate::{Error, Result};
 
 /// Below any `wal_sender_timeout` that works over a real network.

@@ -5,40 +5,56 @@
 
 use bytes::{Buf, BytesMut};
 use fallible_iterator::FallibleIterator;
+use pgthaw_pgformat::text::escaped;
 use postgres_protocol::authentication::{md5_hash, sasl};
 use postgres_protocol::message::backend::{ErrorFields, Message};
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::transport::Transport;
-use crate::{Error, Result, Settings};
+use crate::{Error, Result, Row, Settings};
 
 /// The server sends WAL and files in pieces far smaller than this.
 const MAX_MESSAGE_LEN: usize = 16 << 20;
 const MAX_SKIPPED: usize = 10_000;
+/// No command that we send answers with more.
+const MAX_ROWS: usize = 100_000;
 
-pub(super) enum Incoming {
+/// Whether the server's warnings are the user's concern.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Notices {
+    Shown,
+    Hidden,
+}
+
+pub(crate) enum Incoming {
     CopyBoth,
     Other(Message),
 }
 
-pub(super) struct Wire {
+pub(crate) struct Wire {
     transport: Transport,
     received: BytesMut,
-    pub(super) skipped: Vec<String>,
+    notices: Notices,
+    pub(crate) skipped: Vec<String>,
 }
 
-pub(super) fn unexpected() -> Error {
+pub(crate) fn unexpected() -> Error {
     Error::Protocol("the server sent an unexpected message".into())
 }
 
 fn server_error(mut fields: ErrorFields<'_>) -> Error {
     let mut found = std::collections::HashMap::new();
     while let Ok(Some(field)) = fields.next() {
-        found.insert(field.type_(), String::from_utf8_lossy(field.value_bytes()).into_owned());
+        found.insert(field.type_(), escaped(field.value_bytes()));
     }
     let field = |kind| found.get(&kind).map(String::as_str);
-    Error::server(field(b'C').unwrap_or_default(), field(b'M').unwrap_or_default(), field(b'D'), field(b'H'))
+    let message = field(b'M').unwrap_or_default();
+    Error::server(field(b'C').unwrap_or_default(), message, field(b'D'), field(b'H'), field(b'F'))
+}
+
+pub(crate) fn is_ready(message: &Message) -> bool {
+    matches!(message, Message::ReadyForQuery(_))
 }
 
 /// Takes the next message out of `received`, if all of it is there.
@@ -59,18 +75,54 @@ fn parse(received: &mut BytesMut) -> Result<Option<Incoming>> {
 }
 
 impl Wire {
-    pub(super) async fn send(
+    pub(crate) fn new(transport: Transport, notices: Notices) -> Self {
+        Self { transport, received: BytesMut::new(), notices, skipped: Vec::new() }
+    }
+
+    pub(crate) async fn send(
         &mut self,
         write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
     ) -> Result<()> {
         let mut bytes = BytesMut::new();
         write(&mut bytes)?;
-        self.transport.write_all(&bytes).await.map_err(|error| Error::Lost(error.to_string()))
+        self.send_bytes(&bytes).await
+    }
+
+    pub(crate) async fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        self.transport.write_all(bytes).await.map_err(|error| Error::Lost(error.to_string()))
+    }
+
+    /// Sends a simple query, and returns its rows.
+    pub(crate) async fn query(&mut self, text: &[u8]) -> Result<Vec<Row>> {
+        self.send_bytes(&[b"Q", &(text.len() as u32 + 5).to_be_bytes()[..], text, b"\0"].concat()).await?;
+        let answer = self.rows_until(is_ready).await;
+        if matches!(answer, Err(Error::Server { .. })) {
+            // The connection stays usable, unless the error was fatal.
+            let _ = self.rows_until(is_ready).await;
+        }
+        answer
+    }
+
+    /// Collects rows up to the message that `is_last` accepts.
+    pub(crate) async fn rows_until(&mut self, is_last: impl Fn(&Message) -> bool) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        loop {
+            match self.receive_ordinary().await? {
+                message if is_last(&message) => return Ok(rows),
+                Message::DataRow(row) if rows.len() < MAX_ROWS => {
+                    let columns =
+                        row.ranges().map(|range| Ok(range.map(|range| row.buffer()[range].to_vec())));
+                    rows.push(Row(columns.collect()?));
+                }
+                Message::RowDescription(_) | Message::CommandComplete(_) => {}
+                _ => return Err(unexpected()),
+            }
+        }
     }
 
     /// The next message that matters; an error from the server is returned as one. Loses nothing if
     /// it is cancelled.
-    pub(super) async fn receive(&mut self) -> Result<Incoming> {
+    pub(crate) async fn receive(&mut self) -> Result<Incoming> {
         loop {
             match parse(&mut self.received)? {
                 Some(Incoming::Other(Message::ErrorResponse(body))) => {
@@ -79,7 +131,9 @@ impl Wire {
                 Some(Incoming::Other(Message::NoticeResponse(body))) => {
                     // Class 00 is a mere notice.
                     let notice = server_error(body.fields());
-                    if !notice.has_code("00000") {
+                    if self.notices == Notices::Hidden {
+                        tracing::debug!("the server says: {notice}");
+                    } else if !notice.has_code("00000") {
                         tracing::warn!("the server says: {notice}");
                     }
                     // The text may be translated, but not the name of the function that it comes from.
@@ -109,7 +163,7 @@ impl Wire {
         }
     }
 
-    pub(super) async fn receive_ordinary(&mut self) -> Result<Message> {
+    pub(crate) async fn receive_ordinary(&mut self) -> Result<Message> {
         match self.receive().await? {
             Incoming::Other(message) => Ok(message),
             Incoming::CopyBoth => Err(unexpected()),
@@ -117,7 +171,7 @@ impl Wire {
     }
 
     /// Says goodbye, and waits a while for the server to hang up: by then its temporary slot is gone.
-    pub(super) async fn close(&mut self) {
+    pub(crate) async fn close(&mut self) {
         let goodbye = async {
             self.transport.write_all(b"X\0\0\0\x04").await?;
             tokio::io::copy(&mut self.transport, &mut tokio::io::sink()).await
@@ -125,12 +179,12 @@ impl Wire {
         let _ = tokio::time::timeout(std::time::Duration::from_secs(2), goodbye).await;
     }
 
-    pub(super) async fn log_in(
+    pub(crate) async fn log_in(
         settings: &Settings,
         transport: Transport,
         password: Option<Vec<u8>>,
     ) -> Result<Self> {
-        let mut wire = Self { transport, received: BytesMut::new(), skipped: Vec::new() };
+        let mut wire = Self::new(transport, Notices::Shown);
         let parameters = [
             ("user", settings.user()),
             ("replication", "true"),
