@@ -11,6 +11,7 @@ mod image;
 mod mount;
 mod postmaster;
 mod process;
+mod seal;
 mod server;
 mod wal;
 mod workspace;
@@ -22,6 +23,7 @@ pub use endpoint::{Endpoint, Listen};
 pub use image::{ImageOptions, Origin};
 pub use mount::{Mount, Place, share_one_heap, status, unmount};
 pub use pgthaw_fuse::Owner;
+pub use seal::Isolation;
 pub use server::{PrivateServer, ServerOptions};
 pub use workspace::temporary_directory;
 
