@@ -72,6 +72,20 @@ impl Installation {
         std::env::join_paths(directories).unwrap_or_else(|_| path.clone())
     }
 
+    /// Where it keeps time zones of its own, unless it uses the system's.
+    pub(crate) fn zone_directory(&self) -> Option<PathBuf> {
+        let usual =
+            ["../share/timezone", "../share/postgresql/timezone"].map(|relative| self.bin.join(relative));
+        usual.into_iter().find(|directory| directory.is_dir())
+    }
+
+    /// Whether its server would take a value for a setting. No cluster is involved in the question.
+    pub(crate) fn accepts(&self, name: &str, value: &str) -> bool {
+        let mut command = Command::new(self.program("postgres"));
+        command.args(["-C", name, "-D", "/", "--config_file=/dev/null", &format!("--{name}={value}")]);
+        command.current_dir("/").output().is_ok_and(|output| output.status.success())
+    }
+
     /// The directory that `$libdir` stands for. `pg_config` is often not installed, so it is asked last.
     pub(crate) fn library_directory(&self) -> Option<PathBuf> {
         let usual = ["../lib", "../lib/postgresql", "../lib64/pgsql"].map(|relative| self.bin.join(relative));

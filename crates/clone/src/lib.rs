@@ -4,9 +4,11 @@ mod binaries;
 pub mod clones;
 mod config;
 mod confine;
+mod databases;
 mod drill;
 mod endpoint;
 mod export;
+mod host;
 mod image;
 mod mount;
 mod postmaster;
@@ -45,4 +47,13 @@ pub enum Error {
 
 fn refused(message: impl Into<String>, hint: impl Into<String>) -> Error {
     pgthaw_engine::Error::refused(message, hint).into()
+}
+
+/// Names for a message, of which there may be thousands.
+fn some_of(names: &[String]) -> String {
+    const SHOWN: usize = 20;
+    match names.split_at_checked(SHOWN) {
+        Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
+        _ => names.join(", "),
+    }
 }

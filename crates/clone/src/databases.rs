@@ -1,0 +1,102 @@
+//! What a backup's files tell about its databases, before any server runs on them. Databases that replayed WAL
+//! creates are not seen here.
+
+use std::collections::BTreeSet;
+
+use pgthaw_catalog::Chain;
+use pgthaw_pgformat::database::{self, DatabaseRow};
+use pgthaw_pgformat::paths::{self, Fork};
+use pgthaw_pgformat::text::escaped;
+
+use crate::host::{Lack, locale};
+use crate::{Result, some_of};
+
+/// It is never changed and never opened, so nothing is said about it.
+pub(crate) const PRISTINE_TEMPLATE: &[u8] = b"template0";
+
+pub(crate) struct Stored {
+    rows: Vec<DatabaseRow>,
+    with_unlogged_tables: BTreeSet<u32>,
+}
+
+fn read_rows(chain: &Chain) -> Result<Vec<DatabaseRow>> {
+    const MAX_FILE_LEN: u64 = 16 << 20;
+    let map = chain.read_file(database::SHARED_MAP.as_bytes(), MAX_FILE_LEN)?.unwrap_or_default();
+    let Some(path) = database::file_path(&map) else { return Ok(Vec::new()) };
+    Ok(database::rows(&chain.read_file(path.as_bytes(), MAX_FILE_LEN)?.unwrap_or_default()))
+}
+
+/// What becomes of a database for want of its locale. No other locale will do: its indexes are sorted by that one.
+pub(crate) fn cannot_be_opened(names: &[String]) -> String {
+    let noun = if names.len() == 1 { "database" } else { "the databases" };
+    format!("{noun} {} cannot be opened", some_of(names))
+}
+
+impl Stored {
+    /// This only serves to advise, so what cannot be read is left out.
+    pub(crate) fn in_backup(chain: &Chain) -> Self {
+        let mut rows = read_rows(chain).inspect_err(|error| tracing::debug!("{error}")).unwrap_or_default();
+        let mut present = BTreeSet::new();
+        let mut with_unlogged_tables = BTreeSet::new();
+        for file in chain.entries().iter().filter_map(|entry| paths::relation_file(&entry.path)) {
+            present.insert(file.relation.database);
+            if file.fork == Fork::Init {
+                with_unlogged_tables.insert(file.relation.database);
+            }
+        }
+        rows.retain(|row| row.name != PRISTINE_TEMPLATE && present.remove(&row.oid));
+        Self { rows, with_unlogged_tables }
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.rows.iter().map(|row| &row.name[..])
+    }
+
+    /// Each missing locale, with the databases that need it.
+    fn lacks(&self) -> Vec<(Lack, Vec<String>)> {
+        let mut lacks: Vec<(Lack, Vec<String>)> = Vec::new();
+        for row in &self.rows {
+            let Some(lack) = locale::first_lack(&row.locales) else { continue };
+            match lacks.iter_mut().find(|(known, _)| *known == lack) {
+                Some((_, names)) => names.push(escaped(&row.name)),
+                None => lacks.push((lack, vec![escaped(&row.name)])),
+            }
+        }
+        lacks
+    }
+
+    pub(crate) fn warn_of_missing_locales(&self) {
+        for (lack, names) in self.lacks() {
+            lack.warn(&cannot_be_opened(&names));
+        }
+    }
+
+    /// Fails if the wanted database cannot be opened here, or none can. That spares a long recovery for nothing.
+    pub(crate) fn check_locales(&self, wanted: Option<&[u8]>) -> Result<()> {
+        let lacks = self.lacks();
+        let is_hopeless = lacks.iter().map(|(_, names)| names.len()).sum::<usize>() == self.rows.len();
+        let wanted = wanted.map(escaped);
+        let has_wanted =
+            |(_, names): &&(Lack, Vec<String>)| wanted.as_ref().is_some_and(|name| names.contains(name));
+        match lacks.iter().find(has_wanted) {
+            Some((lack, _)) => Err(lack.error(&cannot_be_opened(wanted.as_slice()), None)),
+            None => match lacks.first() {
+                Some((lack, names)) if is_hopeless => Err(lack.error(&cannot_be_opened(names), None)),
+                _ => Ok(()),
+            },
+        }
+    }
+
+    /// `except` is a database whose tables are told of by name.
+    pub(crate) fn warn_of_unlogged_tables(&self, except: Option<u32>) {
+        let has_some =
+            |row: &&DatabaseRow| self.with_unlogged_tables.contains(&row.oid) && Some(row.oid) != except;
+        let names: Vec<String> = self.rows.iter().filter(has_some).map(|row| escaped(&row.name)).collect();
+        if !names.is_empty() {
+            tracing::warn!(
+                "no backup has the rows of unlogged tables, so those in {} come back empty",
+                some_of(&names)
+            );
+        }
+    }
+}
