@@ -34,7 +34,7 @@ pub(crate) fn confine(fs: &Filesystem, plan: &Plan) -> Result<()> {
         segment.iter().try_for_each(|segment| fs.write(*segment, edit.offset, &[edit.byte]))?;
     }
     for link in chain.entries().iter().filter(|entry| entry.kind == EntryKind::Link && !entry.is_external()) {
-        tracing::warn!("leaving out the link {}", link.path.escape_ascii());
+        tracing::debug!("leaving out the link {}", link.path.escape_ascii());
         fs.remove_file(&link.path)?;
     }
     Ok(())

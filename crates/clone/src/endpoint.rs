@@ -1,15 +1,15 @@
 //! How to reach a private server.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::process::Command;
 use std::str::FromStr;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use pgthaw_pgclient::{Connector, Keywords, Settings, Sql};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use pgthaw_catalog::Text;
 use serde::{Deserialize, Serialize};
 
-/// A TCP address to listen on, written `ADDRESS:PORT`.
+/// A TCP address to listen on, written `ADDRESS:PORT`. Port 0 is any that is free.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listen {
     pub address: String,
@@ -24,12 +24,14 @@ impl FromStr for Listen {
             let address = address.trim_start_matches('[').trim_end_matches(']');
             let is_plain = !address.is_empty()
                 && address.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_*".contains(c));
-            Some(Self {
-                address: address.into(),
-                port: port.parse().ok().filter(|port| is_plain && *port > 0)?,
-            })
+            if !is_plain {
+                return None;
+            }
+            Some(Self { address: address.into(), port: port.parse().ok()? })
         };
-        text.rsplit_once(':').and_then(parse).ok_or("expected ADDRESS:PORT, such as 127.0.0.1:5544")
+        text.rsplit_once(':')
+            .and_then(parse)
+            .ok_or("expected ADDRESS:PORT, such as 127.0.0.1:5544, or 127.0.0.1:0 for a free port")
     }
 }
 
@@ -51,25 +53,36 @@ impl Listen {
 pub struct Endpoint {
     pub socket_directory: String,
     pub port: u16,
-    pub user: String,
-    pub database: String,
+    pub user: Text,
+    pub database: Text,
     /// With the password that was made for it.
     pub tcp: Option<(Listen, String)>,
+    /// The server can open no connection.
+    #[serde(default)]
+    pub is_sealed: bool,
 }
 
 impl Endpoint {
     /// The connection URL: through TCP if the server listens there, and otherwise through its socket.
+    ///
+    /// Only libpq takes a directory for a URL's host, so the socket is in a parameter. The host stays empty, as some
+    /// drivers would prefer `localhost` to that parameter and reach production. Node allows no user before an empty
+    /// host, so that is a parameter too.
     pub fn url(&self, show_password: bool) -> String {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-        let [user, database, directory] = [&self.user, &self.database, &self.socket_directory]
-            .map(|text| utf8_percent_encode(text, RESERVED));
-        match &self.tcp {
-            Some((listen, password)) => {
-                let password = if show_password { password } else { "..." };
-                format!("postgresql://{user}:{password}@{}:{}/{database}", listen.host(), self.port)
-            }
-            None => format!("postgresql://{user}@{directory}:{}/{database}", self.port),
-        }
+        const RESERVED_IN_A_PATH: &AsciiSet = &RESERVED.remove(b'/');
+        let user = percent_encode(&self.user.0, RESERVED);
+        let database = percent_encode(&self.database.0, RESERVED).to_string();
+        // SQLAlchemy decodes escapes in a parameter, but not in the path.
+        let has_escapes = database.contains('%');
+        let port = self.port;
+        let Some((listen, password)) = &self.tcp else {
+            let directory = percent_encode(self.socket_directory.as_bytes(), RESERVED_IN_A_PATH);
+            let start = if has_escapes { format!("?dbname={database}&") } else { format!("{database}?") };
+            return format!("postgresql:///{start}host={directory}&port={port}&user={user}");
+        };
+        let password = if show_password { password } else { "..." };
+        format!("postgresql://{user}:{password}@{}:{port}/{database}", listen.host())
     }
 
     /// Points a program at this server, and takes away each variable that could lead it to another.
@@ -90,29 +103,8 @@ impl Endpoint {
             command.env_remove(name);
         }
         command.env("PGHOST", &self.socket_directory).env("PGPORT", self.port.to_string());
-        command
-            .env("PGUSER", &self.user)
-            .env("PGDATABASE", &self.database)
-            .env("DATABASE_URL", self.url(true));
-    }
-
-    /// A session on which none of the source's defaults for the role or database get in the way.
-    pub(crate) fn connect(
-        &self,
-        database: &str,
-        interrupted: &Arc<AtomicBool>,
-    ) -> pgthaw_pgclient::Result<Sql> {
-        let options = "-c search_path=pg_catalog -c default_transaction_read_only=off -c statement_timeout=0 -c row_security=off";
-        let (mut keywords, port) = (Keywords::default(), self.port.to_string());
-        for (keyword, value) in [
-            ("host", &*self.socket_directory),
-            ("port", &port),
-            ("user", &self.user),
-            ("dbname", database),
-            ("options", options),
-        ] {
-            keywords.set(keyword, value)?;
-        }
-        Connector::new(Settings::exactly(keywords)?, None, interrupted.clone())?.sql()
+        command.env("PGUSER", OsStr::from_bytes(&self.user.0));
+        command.env("PGDATABASE", OsStr::from_bytes(&self.database.0));
+        command.env("DATABASE_URL", self.url(true));
     }
 }

@@ -13,7 +13,8 @@ use pgthaw_fuse::{Filesystem, OverlayHeader, Owner};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::durable;
 
-use crate::config::{self, ConfigMode};
+use crate::config::{self, ConfigMode, Replaced};
+use crate::databases::Stored;
 use crate::{Result, Setting, confine, refused, wal};
 
 #[derive(Clone)]
@@ -67,7 +68,7 @@ impl Origin {
         Ok(Origin::Resumed(Arc::new(selection.open()?), selection.archive()))
     }
 
-    fn chain(&self) -> &Arc<Chain> {
+    pub(crate) fn chain(&self) -> &Arc<Chain> {
         match self {
             Origin::Fresh(plan) => &plan.chain,
             Origin::Resumed(chain, _) => chain,
@@ -78,7 +79,7 @@ impl Origin {
         self.chain().info()
     }
 
-    pub(crate) fn build(&self, options: &ImageOptions) -> Result<Filesystem> {
+    pub(crate) fn build(&self, options: &ImageOptions) -> Result<(Filesystem, Replaced)> {
         let directory = private_directory(&options.cache_directory)?;
         if options.persist {
             self.chain().keep_for_overlay(&directory).map_err(pgthaw_engine::Error::from)?;
@@ -89,6 +90,7 @@ impl Origin {
             spill_directory: directory.clone(),
             redirect_link: Some(confine::redirect_tablespaces(self.info().cluster.major)),
         };
+        let mut replaced = Replaced::default();
         let fs = match self {
             Origin::Fresh(plan) if plan.goal == Goal::Unproven && plan.action == Action::Pause => {
                 return Err(refused(
@@ -104,7 +106,7 @@ impl Origin {
                 )?;
                 wal::supply(&fs, plan, options.config, &directory)?;
                 confine::confine(&fs, plan)?;
-                config::write(&fs, plan, options)?;
+                replaced = config::write(&fs, plan, options)?;
                 fs
             }
             Origin::Resumed(chain, archive) => {
@@ -119,7 +121,17 @@ impl Origin {
                 fs
             }
         };
-        Ok(fs.checkpoint().map(|()| fs)?)
+        fs.checkpoint()?;
+        Ok((fs, replaced))
+    }
+
+    /// Says what someone who starts a server on a mount would otherwise find out too late.
+    pub fn warn_of_surprises(&self) {
+        let stored = Stored::in_backup(self.chain());
+        stored.warn_of_missing_locales();
+        if matches!(self, Origin::Fresh(_)) {
+            stored.warn_of_unlogged_tables(None);
+        }
     }
 }
 

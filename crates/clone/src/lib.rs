@@ -19,8 +19,8 @@ mod wal;
 mod workspace;
 
 pub use binaries::Installation;
-pub use config::{ConfigMode, Setting};
-pub use drill::{Checked, drill};
+pub use config::{ConfigMode, Setting, Task};
+pub use drill::{Checked, Remarks, drill};
 pub use endpoint::{Endpoint, Listen};
 pub use image::{ImageOptions, Origin};
 pub use mount::{Mount, Place, share_one_heap, status, unmount};

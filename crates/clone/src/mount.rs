@@ -9,6 +9,7 @@ use nix::unistd::{Pid, Uid};
 use pgthaw_engine::{IoContext, location};
 use pgthaw_fuse::{Filesystem, MountError, Session, Status, mounts};
 
+use crate::config::Replaced;
 use crate::image::private_directory;
 use crate::{ImageOptions, Origin, Result, process, refused};
 
@@ -16,6 +17,7 @@ pub struct Mount {
     session: Session,
     fs: Arc<Filesystem>,
     place: Place,
+    pub(crate) replaced: Replaced,
 }
 
 /// Where a mount is, for its own process to take it away again.
@@ -90,9 +92,15 @@ impl Mount {
                 "choose another directory",
             ));
         }
-        let fs = Arc::new(origin.build(options)?);
+        let (fs, replaced) = origin.build(options)?;
+        let fs = Arc::new(fs);
         let session = Session::mount(fs.clone(), &mountpoint, options.owner)?;
-        Ok(Self { session, fs, place: Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint } })
+        Ok(Self {
+            session,
+            fs,
+            place: Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint },
+            replaced,
+        })
     }
 
     pub fn filesystem(&self) -> &Arc<Filesystem> {

@@ -1,7 +1,9 @@
 //! A PostgreSQL server as a child process, which cannot outlive this one.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -9,10 +11,11 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, Uid};
+use nix::unistd::Pid;
 use pgthaw_engine::{Error, IoContext};
 use pgthaw_fuse::Owner;
 
+use crate::seal::Seal;
 use crate::{Result, process};
 
 /// How to run the server.
@@ -23,6 +26,7 @@ pub(crate) struct Launch {
     pub(crate) owner: Owner,
     /// These override the configuration files.
     pub(crate) settings: Vec<(&'static str, String)>,
+    pub(crate) seal: Option<Seal>,
 }
 
 pub(crate) struct Postmaster {
@@ -33,43 +37,50 @@ pub(crate) struct Postmaster {
 }
 
 impl Launch {
-    fn spawn(&self, single_user_database: Option<&str>) -> Result<Postmaster> {
-        let log =
-            File::options().append(true).create(true).mode(0o600).open(&self.log).doing("open", &self.log)?;
-        let log_start = log.metadata().doing("read", &self.log)?.len();
+    pub(crate) fn open_log(&self) -> Result<File> {
+        Ok(File::options().append(true).create(true).mode(0o600).open(&self.log).doing("open", &self.log)?)
+    }
+
+    fn command(&self, mode: Option<&str>) -> Result<Command> {
         let mut command = Command::new(&self.program);
-        command.args(single_user_database.map(|_| "--single")).arg("-D").arg(&self.data);
-        command
-            .args(self.settings.iter().map(|(name, value)| format!("--{name}={value}")))
-            .args(single_user_database);
+        command.args(mode).arg("-D").arg(&self.data);
+        command.args(self.settings.iter().map(|(name, value)| format!("--{name}={value}")));
         // Its own process group keeps Ctrl-C from it: that is for this process to handle.
         command.current_dir("/").process_group(0).stdin(Stdio::piped());
-        command.stdout(log.try_clone().doing("open", &self.log)?).stderr(log);
-        if self.owner.uid != Uid::effective() {
-            command.uid(self.owner.uid.as_raw()).gid(self.owner.gid.as_raw());
+        command.stdout(self.open_log()?).stderr(self.open_log()?);
+        process::run_as_child_of_thread(&mut command, self.owner, Signal::SIGQUIT);
+        if let Some(seal) = self.seal.clone() {
+            // SAFETY: applying a seal makes two system calls, and allocates nothing.
+            unsafe { command.pre_exec(move || seal.apply()) };
         }
-        // SAFETY: the closure makes one system call, and touches no memory of the parent's.
-        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGQUIT)?)) };
-        Ok(Postmaster {
-            child: command.spawn().doing("run", &self.program)?,
-            log: self.log.clone(),
-            log_start,
-        })
+        Ok(command)
     }
 
     /// The server is signalled when the calling thread ends, so that thread must outlive it.
     pub(crate) fn start(&self) -> Result<Postmaster> {
-        self.spawn(None)
+        let log_start = self.open_log()?.metadata().doing("read", &self.log)?.len();
+        let child = self.command(None)?.spawn().doing("run", &self.program)?;
+        Ok(Postmaster { child, log: self.log.clone(), log_start })
     }
 
-    /// Runs one line of SQL with no login, in place of the server, and returns what that wrote.
-    pub(crate) fn single_user(&self, database: &str, sql: &str) -> Result<String> {
-        let mut backend = self.spawn(Some(database))?;
-        let written = backend.child.stdin.take().map_or(Ok(()), |mut input| writeln!(input, "{sql}"));
-        match written.and_then(|()| backend.child.wait()) {
-            Ok(status) if status.success() => Ok(backend.log_tail()),
-            _ => Err(backend.failure("cannot be opened in single-user mode")),
+    /// Runs one line of SQL with no login, in place of the server, and returns its results as that mode prints them.
+    /// Errors go to the log.
+    pub(crate) fn single_user(
+        &self,
+        database: &[u8],
+        settings: &[(&str, &str)],
+        sql: &str,
+    ) -> Result<String> {
+        let mut command = self.command(Some("--single"))?;
+        command.args(settings.iter().map(|(name, value)| format!("--{name}={value}")));
+        command.arg("--").arg(OsStr::from_bytes(database)).stdout(Stdio::piped());
+        let mut backend = command.spawn().doing("run", &self.program)?;
+        if let Some(mut input) = backend.stdin.take() {
+            // One that cannot open the database has ended without reading.
+            let _ = writeln!(input, "{sql}");
         }
+        let output = backend.wait_with_output().doing("wait for", &self.program)?;
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 }
 
@@ -84,7 +95,9 @@ impl Postmaster {
             file.seek(SeekFrom::Start(self.log_start.max(file.metadata()?.len().saturating_sub(64 << 10))))?;
             file.read_to_end(&mut tail).map(|_| tail)
         };
-        String::from_utf8_lossy(&read(&self.log).unwrap_or_default()).into_owned()
+        // The user's log may be a terminal or a pipe, which must not be read.
+        let tail = if self.log.is_file() { read(&self.log).unwrap_or_default() } else { Vec::new() };
+        String::from_utf8_lossy(&tail).into_owned()
     }
 
     /// Logs the lines of the server's log that tell why, and returns the error.

@@ -3,11 +3,13 @@
 use std::ffi::CString;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Gid, Pid, User, getgrouplist};
+use nix::unistd::{Gid, Pid, Uid, User, getgrouplist};
 use pgthaw_fuse::Owner;
 
 /// A process's name, state and parent.
@@ -47,6 +49,15 @@ pub(crate) fn wait_until(timeout: Duration, mut condition: impl FnMut() -> bool)
         );
     }
     true
+}
+
+/// Has a command run as `owner`, and get a signal when the thread that spawns it ends, however that happens.
+pub(crate) fn run_as_child_of_thread(command: &mut Command, owner: Owner, signal: Signal) {
+    if owner.uid != Uid::effective() {
+        command.uid(owner.uid.as_raw()).gid(owner.gid.as_raw());
+    }
+    // SAFETY: the closure makes one system call, and touches no memory of the parent's.
+    unsafe { command.pre_exec(move || Ok(nix::sys::prctl::set_pdeathsig(signal)?)) };
 }
 
 pub(crate) fn has_exited(pid: Pid) -> bool {

@@ -1,10 +1,15 @@
 //! The options of the commands that mount a backup, or run a server on one.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use clap::Args;
 use nix::unistd::{Uid, User};
-use pgthaw_clone::{ConfigMode, ImageOptions, Listen, Origin, Owner, PrivateServer, ServerOptions, Setting};
+use pgthaw_catalog::Text;
+use pgthaw_clone::{
+    ConfigMode, ImageOptions, Isolation, Listen, Origin, Owner, PrivateServer, ServerOptions, Setting, Task,
+};
 use pgthaw_engine::recovery::Request;
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
@@ -64,17 +69,72 @@ pub struct ServerArgs {
     /// The directory of PostgreSQL's programs [default: the right version on PATH, or where packages put it]
     #[arg(long, value_name = "DIRECTORY")]
     pg_bin: Option<PathBuf>,
-    /// Also listen on TCP, with a generated password
+    /// Also listen on TCP, with a generated password; port 0 is any free one
     #[arg(long, value_name = "ADDRESS:PORT")]
     listen: Option<Listen>,
     /// Restore into a temporary directory instead of mounting
     #[arg(long)]
     pub no_fuse: bool,
+    /// Add the server's log to this file
+    #[arg(long, value_name = "FILE")]
+    server_log: Option<PathBuf>,
+}
+
+pub const ISOLATE_VARIABLE: &str = "PGTHAW_ISOLATE";
+
+/// An empty variable is as good as none. Any other that is not understood is an error, never a no.
+pub fn switch(text: &str) -> std::result::Result<bool, &'static str> {
+    if text.trim().is_empty() { Ok(false) } else { values::boolean(text.trim()) }
+}
+
+#[derive(Args)]
+pub struct IsolateArgs {
+    /// Keep the server and its children from opening any connection; fail if the kernel cannot
+    #[arg(long, env = ISOLATE_VARIABLE, hide_env_values = true, value_parser = switch, help_heading = "The copy")]
+    pub isolate: bool,
+}
+
+/// For the commands whose server is the user's to use.
+#[derive(Args)]
+pub struct ClientArgs {
+    /// The role that the command, the URL and TCP get [default: the oldest superuser]
+    #[arg(short = 'U', long, alias = "username", value_name = "ROLE", help_heading = "The copy")]
+    pguser: Option<OsString>,
+    /// Roll back the source's prepared transactions, which frees their locks
+    #[arg(long, help_heading = "The copy")]
+    rollback_prepared: bool,
+    #[command(flatten)]
+    isolation: IsolateArgs,
+}
+
+fn name(typed: OsString) -> Text {
+    Text(typed.into_vec())
+}
+
+impl ClientArgs {
+    pub fn options(
+        self,
+        server: &ServerArgs,
+        task: Task,
+        database: Option<OsString>,
+    ) -> Result<ServerOptions> {
+        let mut options = server.options(task)?;
+        options.database = database.map(name);
+        options.role = self.pguser.map(name);
+        options.roll_back_prepared |= self.rollback_prepared;
+        if self.isolation.isolate {
+            options.isolation = Isolation::Required;
+        }
+        Ok(options)
+    }
 }
 
 impl ServerArgs {
-    pub fn options(&self, database: Option<String>) -> Result<ServerOptions> {
-        let mut image = self.image.options(ConfigMode::Private)?;
+    /// A server for our own work is sealed, and no prepared transaction holds it up.
+    pub fn options(&self, task: Task) -> Result<ServerOptions> {
+        let is_own = task != Task::Serve;
+        let absolute = |path: &PathBuf| std::path::absolute(path).doing("resolve", path);
+        let mut image = self.image.options(ConfigMode::Private(task))?;
         if image.owner.uid.is_root() {
             let ordinary = ["postgres", "nobody"]
                 .into_iter()
@@ -89,8 +149,11 @@ impl ServerArgs {
             pg_bin: self.pg_bin.clone(),
             no_fuse: self.no_fuse,
             listen: self.listen.clone(),
-            roll_back_prepared: false,
-            database,
+            isolation: if is_own { Isolation::IfPossible } else { Isolation::Off },
+            roll_back_prepared: is_own,
+            database: None,
+            role: None,
+            log: self.server_log.as_ref().map(absolute).transpose()?,
         })
     }
 

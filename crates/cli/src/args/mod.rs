@@ -20,7 +20,7 @@ use pgthaw_engine::IoContext;
 
 pub use self::catalog::{CatalogArgs, default_log_directory};
 pub use self::connection::ConnectionArgs;
-pub use self::copy::{ImageArgs, ServerArgs};
+pub use self::copy::{ClientArgs, ISOLATE_VARIABLE, ImageArgs, IsolateArgs, ServerArgs, switch};
 pub use self::data_directory::DataDirectory;
 pub use self::general::{ClusterArgs, UnusedWorkArgs};
 pub use self::layout::{LayoutArgs, RoleArgs};

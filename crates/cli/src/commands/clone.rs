@@ -1,14 +1,17 @@
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
-use pgthaw_clone::clones::{self, CloneDir, Running, State};
+use pgthaw_clone::Task;
+use pgthaw_clone::clones::{self, CloneDir, Destination, Running, Spec, State};
 use pgthaw_engine::Monitor;
-use pgthaw_engine::recovery::Purpose;
+use pgthaw_engine::recovery::{Purpose, Request};
 use pgthaw_engine::select::Selection;
 use serde_json::json;
 
-use crate::args::{Format, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
+use crate::args::{ClientArgs, Format, IsolateArgs, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
 use crate::error::{Error, Result};
+use crate::values::BackupName;
 use crate::{detach, output, progress};
 
 /// Keep writable copies of a backup, whose changes survive stops and reboots
@@ -39,12 +42,36 @@ struct Reopened {
 }
 
 impl Reopened {
-    fn selection(&self, source: Vec<String>) -> Result<Selection> {
+    /// The saved options, with those that were typed now.
+    fn select(&self, source: Vec<String>) -> Result<MountSelectArgs> {
         let key = self.key_file.as_deref().map(absolute_word).transpose()?;
         let words: Vec<String> =
             source.into_iter().chain(key.map(|key| format!("--key-file={key}"))).collect();
-        MountSelectArgs::from_words(&words)?.selection()
+        MountSelectArgs::from_words(&words)
     }
+
+    fn selection(&self, source: Vec<String>) -> Result<Selection> {
+        self.select(source)?.selection()
+    }
+}
+
+#[derive(Args)]
+struct Start {
+    #[command(flatten)]
+    reopened: Reopened,
+    #[command(flatten)]
+    isolation: IsolateArgs,
+}
+
+#[derive(Args)]
+struct Reset {
+    #[command(flatten)]
+    start: Start,
+    /// Move it to this backup: an id in its catalog, or the path of a backup file
+    #[arg(short = 'i', long, value_name = "ID")]
+    backup_id: Option<BackupName>,
+    #[command(flatten)]
+    target: TargetArgs,
 }
 
 #[derive(Args)]
@@ -55,9 +82,11 @@ struct Create {
     select: MountSelectArgs,
     /// The database in its URL [default: postgres]
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
-    pgdatabase: Option<String>,
+    pgdatabase: Option<OsString>,
     #[command(flatten)]
     server: ServerArgs,
+    #[command(flatten)]
+    client: ClientArgs,
     #[command(flatten)]
     target: TargetArgs,
 }
@@ -76,13 +105,13 @@ enum Action {
     },
     /// Start a clone, and print its connection URL
     #[command(after_help = "Example:\n  pgthaw clone start staging")]
-    Start(Reopened),
+    Start(Start),
     /// Stop a clone, keeping its changes
     #[command(after_help = "Example:\n  pgthaw clone stop staging")]
     Stop(Named),
-    /// Discard a clone's changes; one that was running is started again
-    #[command(after_help = "Example:\n  pgthaw clone reset staging")]
-    Reset(Reopened),
+    /// Discard a clone's changes, and with -i or a target move it to that state; one that was running is started again
+    #[command(after_help = "Example:\n  pgthaw clone reset staging --at latest")]
+    Reset(Box<Reset>),
     /// Stop a clone and remove it
     #[command(after_help = "Example:\n  pgthaw clone delete staging")]
     Delete(Reopened),
@@ -99,24 +128,79 @@ fn in_background(clone: &CloneDir, start: impl FnOnce(&Monitor) -> Result<Runnin
     Ok(running.supervise(&monitor)?)
 }
 
-fn start(clone: &CloneDir, typed: &Reopened, reset: bool) -> Result<()> {
-    let spec = clone.spec()?;
-    if let (State::Running, Some(endpoint)) = (clone.state(), &spec.endpoint) {
-        return output::print(&format!("{}\n", endpoint.url(true)));
+impl Start {
+    fn run(&self, clone: &CloneDir) -> Result<()> {
+        let spec = clone.spec()?;
+        let isolate = self.isolation.isolate;
+        if let (State::Running, Some(endpoint)) = (clone.state(), &spec.endpoint) {
+            if isolate && !endpoint.is_sealed {
+                return Err(Error::Failed(format!(
+                    "clone {0} is running, and is not isolated\nhint: stop it first with `pgthaw clone stop {0}`",
+                    clone.name
+                )));
+            }
+            return output::print(&format!("{}\n", endpoint.url(true)));
+        }
+        in_background(clone, |monitor| {
+            Ok(clone.start(&self.reopened.selection(spec.source)?, isolate, monitor)?)
+        })
     }
-    in_background(clone, |monitor| Ok(clone.start(&typed.selection(spec.source)?, reset, monitor)?))
+}
+
+impl Reset {
+    fn destination(&self, spec: &Spec, monitor: &Monitor) -> Result<Destination> {
+        let request = self.target.request(Purpose::Mount)?;
+        let mut select = self.start.reopened.select(spec.source.clone())?;
+        if self.backup_id.is_none() && request == (Request { purpose: Purpose::Mount, ..Request::default() })
+        {
+            return Ok(Destination::original(spec, &select.selection()?, monitor)?);
+        }
+        if self.backup_id.is_some() {
+            select.select.backup_id = self.backup_id.clone();
+        }
+        let selection = select.selection()?;
+        Ok(Destination::new(select.words(&selection)?, &selection, &request, monitor)?)
+    }
+
+    /// A backup file has no lease that would take the place of the one in the catalog.
+    fn let_go_of_catalog(&self, clone: &CloneDir, spec: &Spec) -> Result<()> {
+        if matches!(self.backup_id, Some(BackupName::File(_))) {
+            release(&clone.lease_id()?, || self.start.reopened.selection(spec.source.clone()));
+        }
+        Ok(())
+    }
+
+    /// The clone goes on as it is until its new state is known to be within reach.
+    fn run(&self, clone: &CloneDir) -> Result<()> {
+        let spec = clone.spec()?;
+        if clone.state() == State::Stopped {
+            clone.reset(&self.destination(&spec, &progress::monitor(false)?)?)?;
+            return self.let_go_of_catalog(clone, &spec);
+        }
+        let was_sealed = spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
+        let isolate = self.start.isolation.isolate || was_sealed;
+        in_background(clone, |monitor| {
+            let running = clone.reset_and_start(self.destination(&spec, monitor)?, isolate, monitor)?;
+            self.let_go_of_catalog(clone, &spec)?;
+            Ok(running)
+        })
+    }
+}
+
+fn release(lease: &str, selection: impl FnOnce() -> Result<Selection>) {
+    let released = selection().and_then(|selection| match selection {
+        Selection::InCatalog { instance, .. } => Ok(instance.release(lease).map(drop)?),
+        Selection::File(..) => Ok(()),
+    });
+    if let Err(error) = released {
+        tracing::warn!("its backup may still be kept, until `pgthaw release {lease}`: {error}");
+    }
 }
 
 fn delete(clone: &CloneDir, typed: &Reopened) -> Result<()> {
     let (spec, lease) = (clone.spec(), clone.lease_id()?);
     clone.delete()?;
-    let release = || match typed.selection(spec?.source)? {
-        Selection::InCatalog { instance, .. } => Ok(instance.release(&lease).map(drop)?),
-        Selection::File(..) => Ok::<(), Error>(()),
-    };
-    release().unwrap_or_else(|error| {
-        tracing::warn!("its backup may still be kept, until `pgthaw release {lease}`: {error}")
-    });
+    release(&lease, || typed.selection(spec?.source));
     tracing::info!("Clone {} is deleted", clone.name);
     Ok(())
 }
@@ -128,8 +212,8 @@ impl Create {
                 "a clone is always mounted, and keeps its changes under --state-dir".into(),
             ));
         }
-        let (request, options) =
-            (self.target.request(Purpose::Mount)?, self.server.options(self.pgdatabase)?);
+        let request = self.target.request(Purpose::Mount)?;
+        let options = self.client.options(&self.server, Task::Serve, self.pgdatabase)?;
         in_background(clone, |monitor| {
             let selection = self.select.selection()?;
             if let Some(secrets) = self.select.select.instance.catalog.secrets_left_out() {
@@ -148,6 +232,10 @@ fn list(clones: Vec<CloneDir>, format: Format) -> Result<()> {
         .filter_map(|clone| Some((clone, clone.spec().inspect_err(|error| tracing::warn!("{error}")).ok()?)));
     let objects: Vec<_> = described
         .map(|(clone, spec)| {
+            let is_running = clone.state() == State::Running;
+            let is_sealed_now =
+                is_running && spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
+            let is_isolated = spec.is_isolated() || is_sealed_now;
             json!({
                 "name": clone.name,
                 "backup-id": spec.backup_id,
@@ -155,6 +243,7 @@ fn list(clones: Vec<CloneDir>, format: Format) -> Result<()> {
                 "url": spec.endpoint.map(|endpoint| endpoint.url(format == Format::Json)),
                 "disk-bytes": clone.disk_bytes(),
                 "pid": clone.pid(),
+                "isolated": is_isolated,
             })
         })
         .collect();
@@ -180,7 +269,7 @@ impl Clone {
                 named(&create.clone).map_err(Error::from).and_then(|clone| create.run(&clone))
             }
             Action::List { format } => list(CloneDir::all(&directory)?, format),
-            Action::Start(typed) => start(&named(&typed.clone)?, &typed, false),
+            Action::Start(start) => start.run(&named(&start.reopened.clone)?),
             Action::Stop(clone) => {
                 let clone = named(&clone)?;
                 Ok(clone
@@ -188,14 +277,7 @@ impl Clone {
                     .and_then(|_| clone.stop())
                     .map(|_| tracing::info!("Clone {} is stopped", clone.name))?)
             }
-            Action::Reset(typed) => {
-                let clone = named(&typed.clone)?;
-                if clone.spec().and_then(|_| clone.stop())? {
-                    start(&clone, &typed, true)
-                } else {
-                    Ok(clone.reset(&typed.selection(clone.spec()?.source)?, &Monitor::default())?)
-                }
-            }
+            Action::Reset(reset) => reset.run(&named(&reset.start.reopened.clone)?),
             Action::Delete(typed) => delete(&named(&typed.clone)?, &typed),
         }
     }

@@ -8,7 +8,7 @@ use pgthaw_engine::recovery::Purpose;
 use serde_json::{Value, json};
 use signal_hook::iterator::Signals;
 
-use crate::args::{Format, ImageArgs, MountSelectArgs, TargetArgs};
+use crate::args::{Format, ISOLATE_VARIABLE, ImageArgs, MountSelectArgs, TargetArgs, switch};
 use crate::detach;
 use crate::error::Result;
 use crate::output;
@@ -90,9 +90,15 @@ impl Fuse {
             info.cluster.major,
             mount.place().path.display()
         );
+        origin.warn_of_surprises();
+        if std::env::var(ISOLATE_VARIABLE).is_ok_and(|value| switch(&value) != Ok(false)) {
+            tracing::warn!(
+                "{ISOLATE_VARIABLE} cannot seal a server that you start yourself; `run` and `clone` do"
+            );
+        }
         if !options.settings.iter().any(|setting| setting.name == "port") {
             tracing::info!(
-                "Start it on a port of its own, or it takes the source's: pg_ctl -D {} -o '-p 5544' start",
+                "The copy is set to the source's port. Start it on another one: pg_ctl -D {} -o '-p 5544' start",
                 self.mnt_path.display()
             );
         }

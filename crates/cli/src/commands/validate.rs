@@ -2,7 +2,7 @@ use std::time::Instant;
 
 use clap::Args;
 use pgthaw_catalog::{BackupId, Depth};
-use pgthaw_clone::{Checked, Origin, PrivateServer, ServerOptions};
+use pgthaw_clone::{Origin, PrivateServer, Task};
 use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::{self, Purpose, Request};
 use pgthaw_engine::select::Selection;
@@ -15,7 +15,7 @@ use crate::output;
 
 /// Check all backups, or one with its parents, or that a recovery target can be reached
 #[derive(Args)]
-#[command(mut_group("image", |group| group.requires("start")), mut_group("server", |group| group.args(["pg_bin", "listen", "no_fuse"]).requires("start")))]
+#[command(mut_group("image", |group| group.requires("start")), mut_group("server", |group| group.args(["pg_bin", "listen", "no_fuse", "server_log"]).requires("start")))]
 #[command(after_help = "Example:\n  pgthaw validate -B /srv/backups --instance main")]
 pub struct Validate {
     #[command(flatten)]
@@ -37,41 +37,47 @@ pub struct Validate {
 impl Validate {
     fn drill(&self, origin: Origin, monitor: &Monitor) -> Result<()> {
         let (began, id) = (Instant::now(), &origin.info().id);
-        let server = PrivateServer::start(
-            &origin,
-            &ServerOptions { roll_back_prepared: true, ..self.server.options(None)? },
-            monitor,
-        )?;
+        let server = PrivateServer::start(&origin, &self.server.options(Task::Drill)?, monitor)?;
         let mut printed =
             output::print(&format!("backup {id}: started and recovered in {:.1?}\n", began.elapsed()));
         let mut problems = 0;
-        pgthaw_clone::drill(
-            &server,
-            self.work.threads(),
-            monitor,
-            |Checked { database, with_amcheck, tables, indexes, problems: found }| {
-                let how = if with_amcheck {
-                    format!("and {indexes} indexes checked with amcheck")
-                } else {
-                    "read, as amcheck is not installed".into()
-                };
-                let summary = format!(
-                    "database {database}: {}; {tables} tables {how}",
-                    if found.is_empty() { "OK" } else { "FAILED" }
-                );
-                problems += found.len();
-                let lines = [summary].into_iter().chain(found.iter().map(|problem| format!("  {problem}")));
-                printed =
-                    output::print(&lines.map(|line| output::printable(&line) + "\n").collect::<String>());
-            },
-        )?;
-        match server.storage_error() {
-            Some(error) => Err(Error::Failed(error)),
-            None if problems > 0 => {
-                Err(Error::Failed(format!("backup {id} starts, but its databases have {problems} problems")))
+        let mut unchecked_relations = 0;
+        let mut unchecked_databases = Vec::new();
+        pgthaw_clone::drill(&server, self.work.threads(), monitor, |checked| {
+            problems += checked.damage.count;
+            unchecked_relations += checked.unchecked.count;
+            if let Some(obstacle) = &checked.obstacle {
+                unchecked_databases
+                    .push(format!("database {} could not be checked: {obstacle}", checked.database));
             }
-            None => printed.map(|()| tracing::info!("Backup {id} starts, and its databases are sound")),
+            printed = output::print(&output::drill::report(&checked));
+        })?;
+        if let Some(error) = server.storage_error() {
+            return Err(Error::Failed(error));
         }
+        for unchecked in &unchecked_databases {
+            tracing::error!("{unchecked}");
+        }
+        if problems > 0 {
+            return Err(Error::Failed(format!(
+                "backup {id} starts, but its databases have {problems} problems"
+            )));
+        }
+        if !unchecked_databases.is_empty() {
+            return Err(Error::Failed(format!(
+                "backup {id} starts and no damage was found, but not every database was checked"
+            )));
+        }
+        printed?;
+        if unchecked_relations > 0 {
+            tracing::warn!(
+                "backup {id} starts and no damage was found, but {unchecked_relations} of its tables and indexes cannot \
+                 be checked on this machine"
+            );
+        } else {
+            tracing::info!("Backup {id} starts, and its databases are sound");
+        }
+        Ok(())
     }
 
     /// Validates what is selected, or of that only the backup `planned`.

@@ -2,6 +2,7 @@
 
 pub mod archive;
 pub mod backups;
+pub mod drill;
 pub mod health;
 pub mod instance;
 

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Uid};
-use pgthaw_catalog::{InstanceName, LeaseRecord, StateId};
-use pgthaw_engine::recovery::Request;
+use pgthaw_catalog::{InstanceName, LeaseRecord, StateId, Text};
+use pgthaw_engine::recovery::{Plan, Request};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_storage::{Durability, durable};
@@ -23,12 +23,14 @@ use crate::image::private_directory;
 use crate::server::Fixtures;
 use crate::workspace::{self, Workspace};
 use crate::{
-    ConfigMode, Endpoint, ImageOptions, Listen, Origin, Owner, PrivateServer, Result, ServerOptions, Setting,
-    process, refused,
+    ConfigMode, Endpoint, ImageOptions, Isolation, Listen, Origin, Owner, PrivateServer, Result,
+    ServerOptions, Setting, Task, process, refused,
 };
 
 const SPEC_FILE: &str = "clone.json";
 const SPEC_VERSION: u32 = 1;
+/// That of an isolated clone. A pgthaw that could not seal it refuses it for this.
+const ISOLATED_SPEC_VERSION: u32 = 2;
 const OVERLAY: &str = "overlay";
 
 /// All that is needed to start a clone again, or to make it anew.
@@ -46,7 +48,13 @@ pub struct Spec {
     settings: Vec<Setting>,
     pg_bin: Option<PathBuf>,
     listen: Option<Listen>,
-    database: Option<String>,
+    database: Option<Text>,
+    #[serde(default)]
+    role: Option<Text>,
+    #[serde(default)]
+    roll_back_prepared: bool,
+    #[serde(default)]
+    server_log: Option<PathBuf>,
     workspace: PathBuf,
     /// Known once it has started.
     pub endpoint: Option<Endpoint>,
@@ -55,6 +63,37 @@ pub struct Spec {
 impl Spec {
     fn pinned_request(&self) -> Request {
         Request { is_pinned: true, ..self.request.clone() }
+    }
+
+    /// Whether it is sealed at every start.
+    pub fn is_isolated(&self) -> bool {
+        self.version == ISOLATED_SPEC_VERSION
+    }
+}
+
+/// The state that a reset leaves a clone in. It has been found to be within reach, so the changes can go.
+pub struct Destination {
+    /// As in [`Spec`].
+    source: Vec<String>,
+    plan: Plan,
+}
+
+impl Destination {
+    /// The state that the clone began with.
+    pub fn original(spec: &Spec, selection: &Selection, monitor: &Monitor) -> Result<Self> {
+        let selection = selection.with_state(spec.state)?;
+        Self::new(spec.source.clone(), &selection, &spec.pinned_request(), monitor)
+    }
+
+    pub fn new(
+        source: Vec<String>,
+        selection: &Selection,
+        request: &Request,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
+        crate::server::check_promotes(&plan)?;
+        Ok(Self { source, plan })
     }
 }
 
@@ -156,7 +195,8 @@ impl CloneDir {
         let json = json.ok_or_else(|| {
             refused(format!("there is no clone {}", self.name), "`pgthaw clone list` lists the clones")
         })?;
-        let spec = serde_json::from_slice(&json).ok().filter(|spec: &Spec| spec.version == SPEC_VERSION);
+        let is_known = |spec: &Spec| matches!(spec.version, SPEC_VERSION | ISOLATED_SPEC_VERSION);
+        let spec = serde_json::from_slice(&json).ok().filter(is_known);
         spec.ok_or_else(|| {
             refused(
                 format!("{} is damaged, or from a newer pgthaw", path.display()),
@@ -228,9 +268,13 @@ impl CloneDir {
         let lock = Lock::take(&self.path)?.ok_or_else(exists)?;
         let start = || {
             let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
-            let ServerOptions { image, pg_bin, listen, database, .. } = options.clone();
+            let ServerOptions { image, pg_bin, listen, database, role, log, .. } = options.clone();
             let spec = Spec {
-                version: SPEC_VERSION,
+                version: if options.isolation == Isolation::Off {
+                    SPEC_VERSION
+                } else {
+                    ISOLATED_SPEC_VERSION
+                },
                 source,
                 backup_id: plan.chain.info().id.to_string(),
                 state: plan.chain.info().state,
@@ -242,42 +286,39 @@ impl CloneDir {
                 pg_bin: pg_bin.map(|path| path.canonicalize().doing("find", &path)).transpose()?,
                 listen,
                 database,
+                role,
+                roll_back_prepared: options.roll_back_prepared,
+                server_log: log,
                 workspace: Workspace::choose_path(image.owner)?,
                 endpoint: None,
             };
             self.save(&spec)?;
-            self.boot(spec, |_, _| Ok(Origin::Fresh(Box::new(plan))), monitor)
+            self.boot(spec, |_, _| Ok(Origin::Fresh(Box::new(plan))), false, monitor)
         };
         start().map(|server| Running { server, lock }).inspect_err(|_| drop(fs::remove_dir_all(&self.path)))
     }
 
-    /// Starts a clone that is not running. With `reset`, its changes are discarded first.
-    pub fn start(&self, selection: &Selection, reset: bool, monitor: &Monitor) -> Result<Running> {
+    /// Starts a clone that is not running. With `isolate` it is sealed this time, even if it was not made so.
+    pub fn start(&self, selection: &Selection, isolate: bool, monitor: &Monitor) -> Result<Running> {
         let lock = self.lock()?;
         let spec = self.spec()?;
-        // The changes go only once it is known that the backup is still there.
-        let selection = selection.with_state(spec.state)?;
-        let find = |spec: &Spec, image: &ImageOptions| match reset
-            || !self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists()
-        {
-            true => {
-                let plan = pgthaw_engine::recovery::plan(&selection, &spec.pinned_request(), monitor)?;
-                self.discard_changes().map(|()| Origin::Fresh(Box::new(plan)))
+        let find = |spec: &Spec, image: &ImageOptions| {
+            if self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists() {
+                let as_it_is = Request { purpose: spec.request.purpose, ..Request::default() };
+                return Origin::find(&selection.with_state(spec.state)?, &as_it_is, image, monitor);
             }
-            false => Origin::find(
-                &selection,
-                &Request { purpose: spec.request.purpose, ..Request::default() },
-                image,
-                monitor,
-            ),
+            let plan = Destination::original(spec, selection, monitor)?.plan;
+            self.discard_changes()?;
+            Ok(Origin::Fresh(Box::new(plan)))
         };
-        Ok(Running { server: self.boot(spec, find, monitor)?, lock })
+        Ok(Running { server: self.boot(spec, find, isolate, monitor)?, lock })
     }
 
     fn boot(
         &self,
         mut spec: Spec,
         origin: impl FnOnce(&Spec, &ImageOptions) -> Result<Origin>,
+        isolate: bool,
         monitor: &Monitor,
     ) -> Result<PrivateServer> {
         let owner = Owner { uid: Uid::from_raw(spec.owner.0), gid: Gid::from_raw(spec.owner.1) };
@@ -287,7 +328,7 @@ impl CloneDir {
             overlay_bytes: spec.overlay_bytes,
             cache_directory: self.path.join(OVERLAY),
             persist: true,
-            config: ConfigMode::Private,
+            config: ConfigMode::Private(Task::Serve),
             settings: spec.settings.clone(),
             installation: None,
         };
@@ -303,14 +344,17 @@ impl CloneDir {
         }
         let fixtures = Fixtures {
             workspace: Some(spec.workspace.clone()),
-            log: Some(self.path.join("server.log")),
-            password: spec.endpoint.take().and_then(|endpoint| Some(endpoint.tcp?.1)),
+            endpoint: spec.endpoint.take(),
+            restore_command: spec.request.restore_command.clone(),
         };
         let options = ServerOptions {
             image,
             pg_bin: spec.pg_bin.clone(),
             no_fuse: false,
-            roll_back_prepared: false,
+            isolation: if isolate || spec.is_isolated() { Isolation::Required } else { Isolation::Off },
+            roll_back_prepared: spec.roll_back_prepared,
+            role: spec.role.clone(),
+            log: Some(spec.server_log.clone().unwrap_or_else(|| self.path.join("server.log"))),
             listen: spec.listen.clone(),
             database: spec.database.clone(),
         };
@@ -349,11 +393,41 @@ impl CloneDir {
         Ok(rest.try_for_each(|path| fs::remove_file(&path).doing("remove", &path))?)
     }
 
-    /// Returns a stopped clone to its backup.
-    pub fn reset(&self, selection: &Selection, monitor: &Monitor) -> Result<()> {
-        let (_lock, spec) = (self.lock()?, self.spec()?);
-        pgthaw_engine::recovery::plan(&selection.with_state(spec.state)?, &spec.pinned_request(), monitor)?;
-        self.discard_changes()
+    /// Stops it, discards its changes, and has it begin at `destination` from now on.
+    fn move_to(&self, destination: &Destination) -> Result<(Lock, Spec)> {
+        self.stop()?;
+        let lock = self.lock()?;
+        let Destination { source, plan } = destination;
+        let info = plan.chain.info();
+        let spec = Spec {
+            source: source.clone(),
+            backup_id: info.id.to_string(),
+            state: info.state,
+            request: plan.pinned(),
+            ..self.spec()?
+        };
+        // In this order, no crash leaves changes on a backup that is not theirs, or not kept for them.
+        self.discard_changes()?;
+        plan.chain.keep_for_overlay(&private_directory(&self.path.join(OVERLAY))?)?;
+        self.save(&spec)?;
+        Ok((lock, spec))
+    }
+
+    /// Leaves it stopped.
+    pub fn reset(&self, destination: &Destination) -> Result<()> {
+        self.move_to(destination).map(drop)
+    }
+
+    /// `isolate` is as for [`CloneDir::start`].
+    pub fn reset_and_start(
+        &self,
+        destination: Destination,
+        isolate: bool,
+        monitor: &Monitor,
+    ) -> Result<Running> {
+        let (lock, spec) = self.move_to(&destination)?;
+        let origin = Origin::Fresh(Box::new(destination.plan));
+        Ok(Running { server: self.boot(spec, |_, _| Ok(origin), isolate, monitor)?, lock })
     }
 
     pub fn delete(&self) -> Result<()> {

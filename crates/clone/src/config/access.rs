@@ -44,9 +44,10 @@ pub(super) fn write_rules(fs: &Filesystem, chain: &Chain, editor: &mut Editor) -
     let [hba, ident] =
         editor.config.access_files(chain)?.map(|file| file.filter(|rules| stands_alone(rules)));
     if hba.is_none() {
-        tracing::warn!(
-            "the source's {HBA} is not in the backup, or needs more than the backup holds; \
-             the copy trusts its own user on the socket, and asks for passwords on localhost"
+        editor.note(
+            HBA,
+            "replaced by rules that trust the server's own user on the socket, and ask for passwords on localhost,",
+            "the source's is not in the backup, or needs more than the backup holds",
         );
         editor.config.set("unix_socket_permissions", "0700");
         // An abstract socket has no permissions.

@@ -4,6 +4,8 @@ use pgthaw_engine::recovery::RECOVERY_SETTINGS;
 use pgthaw_pgformat::conf::parse_list;
 
 use super::Editor;
+use crate::ImageOptions;
+use crate::host::library;
 
 const OUTSIDE: &str = "it must not use paths outside the mount";
 const NO_ARCHIVING: &str = "it must not write to the source's archive";
@@ -35,12 +37,40 @@ const QUIETENED: &[(&str, &str, &str)] = &[
     ("timescaledb", "timescaledb.max_background_workers", "0"),
     ("citus", "citus.recover_2pc_interval", "-1"),
     ("pg_cron", "cron.launch_active_jobs", "off"),
+    // Versions before 1.6 lack that setting. With this one, they run a job on the copy, and not on the server whose
+    // address the job holds.
+    ("pg_cron", "cron.use_background_workers", "on"),
 ];
 
 /// Keeps the libraries that are, or might come to be, preloaded from acting on their own.
 pub(super) fn quieten(editor: &mut Editor, preloaded: &str) {
     for (_, name, value) in QUIETENED.iter().filter(|(library, ..)| preloaded.contains(library)) {
         editor.set(name, value, NO_JOBS);
+    }
+}
+
+/// A private server is asked instead, once it runs.
+pub(super) fn warn_of_given_schedulers(options: &ImageOptions) {
+    let given = options.settings.iter().rfind(|setting| setting.name == "shared_preload_libraries");
+    let Some(given) = given else { return };
+    for name in parse_list(&given.value) {
+        if library::is_active(&name) && !options.config.is_private() {
+            tracing::warn!("--set preloads {name}, which may run the source's jobs and reach other servers");
+        }
+    }
+}
+
+fn leave_out_active_libraries(editor: &mut Editor) {
+    for setting in library::PRELOAD_SETTINGS {
+        let (active, kept): (Vec<String>, Vec<String>) = parse_list(&editor.get(setting).unwrap_or_default())
+            .into_iter()
+            .partition(|name| library::is_active(name));
+        for name in &active {
+            editor.note(name, &format!("left out of {setting}"), "it would run jobs or reach other servers");
+        }
+        if !active.is_empty() {
+            editor.config.set(setting, &library::list(&kept));
+        }
     }
 }
 
@@ -58,6 +88,7 @@ pub(super) fn apply(editor: &mut Editor) {
     for (why, names) in UNSET {
         names.iter().for_each(|name| editor.unset(name, why));
     }
+    leave_out_active_libraries(editor);
     editor.set("archive_mode", "off", NO_ARCHIVING);
     editor.set("max_logical_replication_workers", "0", "it must not consume the source's subscriptions");
 

@@ -3,6 +3,7 @@
 
 mod access;
 mod harmless;
+mod lacking;
 mod machine;
 
 use std::str::FromStr;
@@ -13,6 +14,7 @@ use pgthaw_fuse::Filesystem;
 use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::paths;
 
+pub(crate) use self::lacking::Replaced;
 use crate::{ImageOptions, Result, confine, wal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,9 +22,24 @@ pub enum ConfigMode {
     /// Made harmless, for a server that the user starts.
     Safe,
     /// The same, for a server that we start: where it listens and who may log in is decided then.
-    Private,
+    Private(Task),
     /// As the source had it, with all that this can do to the source.
     Keep,
+}
+
+impl ConfigMode {
+    pub(crate) fn is_private(self) -> bool {
+        matches!(self, ConfigMode::Private(_))
+    }
+}
+
+/// What a private server is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Task {
+    /// The user's own queries.
+    Serve,
+    Dump,
+    Drill,
 }
 
 /// A server setting that the user asks for, written `NAME=VALUE`.
@@ -52,10 +69,11 @@ impl FromStr for Setting {
     }
 }
 
-/// Changes settings, and warns of each that the source had set otherwise. Old values are not shown, as
-/// commands and connection strings hold secrets.
+/// Changes settings, and notes each that the source had set otherwise. Old values are not shown, as commands and
+/// connection strings hold secrets.
 struct Editor {
     config: ServerConfig,
+    changed: Vec<String>,
 }
 
 impl Editor {
@@ -63,9 +81,15 @@ impl Editor {
         self.config.get(name).filter(|value| !value.is_empty())
     }
 
+    /// For a change that every copy of such a source gets, and that the user need not act on.
+    fn note(&mut self, what: &str, change: &str, why: &str) {
+        tracing::debug!("{what} is {change} on the copy: {why}");
+        self.changed.push(what.into());
+    }
+
     fn unset(&mut self, name: &str, why: &str) {
         if self.get(name).is_some() {
-            tracing::warn!("{name} is unset on the copy: {why}");
+            self.note(name, "unset", why);
             self.config.unset(name);
         }
     }
@@ -73,7 +97,7 @@ impl Editor {
     fn set(&mut self, name: &str, value: &str, why: &str) {
         match self.config.get(name) {
             Some(old) if old == value => return,
-            Some(_) => tracing::warn!("{name} is set to '{value}' on the copy: {why}"),
+            Some(_) => self.note(name, &format!("set to '{value}'"), why),
             None => tracing::debug!("{name} is set to '{value}' on the copy: {why}"),
         }
         self.config.set(name, value);
@@ -81,9 +105,10 @@ impl Editor {
 }
 
 /// Writes the copy's configuration into the overlay.
-pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Result<()> {
+pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Result<Replaced> {
     let chain = &plan.chain;
-    let mut editor = Editor { config: ServerConfig::load(chain)? };
+    let mut editor = Editor { config: ServerConfig::load(chain)?, changed: Vec::new() };
+    let mut replaced = Replaced::default();
     // With the source's configuration kept, its main file may be elsewhere.
     let file = if options.config == ConfigMode::Keep { paths::AUTO_CONF } else { paths::MAIN_CONF };
     if options.config != ConfigMode::Keep {
@@ -96,12 +121,24 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
             tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
         }
         match options.config {
-            ConfigMode::Private => fs.write_file(access::IDENT.as_bytes(), b"")?,
+            ConfigMode::Private(_) => fs.write_file(access::IDENT.as_bytes(), b"")?,
             _ => access::write_rules(fs, chain, &mut editor)?,
         }
         harmless::apply(&mut editor);
         harmless::quieten(&mut editor, &preloaded);
+        harmless::warn_of_given_schedulers(options);
         machine::apply(chain.info(), options, &mut editor);
+        replaced = lacking::apply(chain.info().cluster.major, options, &mut editor)?;
+        if !editor.changed.is_empty() {
+            tracing::info!(
+                "Changed so that the copy is harmless and starts here: {}",
+                editor.changed.join(", ")
+            );
+        }
+        if options.config == ConfigMode::Private(Task::Drill) {
+            // Damage in one database may crash the server, and the others are still to be checked.
+            editor.config.set("restart_after_crash", "on");
+        }
         // The source may have had these from a file or a command line that the backup does not hold.
         for (name, value) in plan.raised_limits(&editor.config) {
             editor.config.set(name, &value);
@@ -128,7 +165,7 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
             editor.config.set_in(paths::AUTO_CONF, name, &value);
         }
         // No standby is made from a server that ends with its command.
-        if options.config != ConfigMode::Private || options.persist {
+        if !options.config.is_private() || options.persist {
             fs.write_file(SCRIPT_FILE.as_bytes(), SCRIPT.as_bytes())?;
             editor.config.set_in(paths::AUTO_CONF, "recovery_end_command", END_COMMAND);
         }
@@ -141,7 +178,10 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
     for setting in &options.settings {
         editor.config.set_in(file, &setting.name, &setting.value);
     }
-    editor.config.changed_files().try_for_each(|(path, bytes)| Ok(fs.write_file(path, &bytes)?))
+    for (path, bytes) in editor.config.changed_files() {
+        fs.write_file(path, &bytes)?;
+    }
+    Ok(replaced)
 }
 
 /// Gives settings to a copy whose configuration was written at an earlier mount.

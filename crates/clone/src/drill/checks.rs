@@ -1,0 +1,221 @@
+//! Checking the tables and indexes of one database.
+
+use pgthaw_pgclient::{Error, LocalSession};
+
+use super::verdict::{Blame, Verdict, blame, is_certain_damage};
+use crate::Result;
+use crate::server::session::{literal, readable};
+
+pub(super) struct Relation {
+    pub(super) oid: u32,
+    /// Qualified and quoted.
+    pub(super) name: Vec<u8>,
+    pub(super) is_index: bool,
+    is_heap: bool,
+    /// An index on an expression or with a predicate, whose check calls the application's functions.
+    has_functions: bool,
+}
+
+enum Amcheck {
+    /// Its functions are in this schema.
+    In(Vec<u8>),
+    Unusable(String),
+}
+
+pub(super) struct Checker {
+    amcheck: Amcheck,
+    /// The source's time zone is missing here.
+    has_other_zone: bool,
+}
+
+/// The settings that the application's sessions had when they filled an index: the server's, the database's and
+/// those of the table's owner, each overriding the one before. Only those that can change a value are taken.
+const SETTINGS_OF_AN_INDEX: &str = "
+    SELECT name, value FROM (
+        SELECT -2, 'search_path', '\"$user\", public'
+        UNION ALL (SELECT -1, 'search_path', setting FROM pg_file_settings WHERE lower(name) = 'search_path' ORDER BY seqno DESC LIMIT 1)
+        UNION ALL SELECT (setrole <> 0)::int * 2 + (setdatabase <> 0)::int, lower(split_part(s, '=', 1)), substr(s, strpos(s, '=') + 1)
+            FROM pg_db_role_setting, unnest(setconfig) s
+            WHERE setrole IN (0, (SELECT relowner FROM pg_class WHERE oid = $INDEX))
+              AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+    ) settings (rank, name, value)
+    WHERE strpos(name, '.') > 0 OR name IN ('search_path', 'timezone', 'datestyle', 'intervalstyle', 'bytea_output',
+        'extra_float_digits', 'default_text_search_config', 'lc_monetary', 'lc_numeric', 'lc_time')
+    ORDER BY rank";
+
+/// The two versions of a collation of an index, if they differ.
+const OTHER_COLLATION_VERSION: &str = "
+    SELECT was, is_now FROM (
+        SELECT collversion, pg_collation_actual_version(oid) FROM pg_collation
+        WHERE oid <> 100 AND oid IN (SELECT unnest(indcollation) FROM pg_index WHERE indexrelid = $INDEX)
+        UNION ALL SELECT datcollversion, pg_database_collation_actual_version(oid) FROM pg_database
+        WHERE datname = current_database() AND 100 IN (SELECT unnest(indcollation) FROM pg_index WHERE indexrelid = $INDEX)
+    ) versions (was, is_now) WHERE was <> is_now";
+
+fn install_amcheck(session: &mut LocalSession) -> pgthaw_pgclient::Result<Amcheck> {
+    if session.query("SELECT FROM pg_available_extensions WHERE name = 'amcheck'")?.is_empty() {
+        return Ok(Amcheck::Unusable("amcheck is not installed".into()));
+    }
+    // Before version 17 no setting keeps every event trigger from firing. The copy is thrown away afterwards.
+    session.query("UPDATE pg_event_trigger SET evtenabled = 'D' WHERE evtenabled <> 'D'")?;
+    session
+        .query("CREATE EXTENSION IF NOT EXISTS amcheck SCHEMA pg_catalog; ALTER EXTENSION amcheck UPDATE")?;
+    let schema =
+        session.query_one("SELECT extnamespace::regnamespace FROM pg_extension WHERE extname = 'amcheck'")?;
+    Ok(Amcheck::In(schema.text(0).to_vec()))
+}
+
+/// Statements that give the rest of their transaction the settings that an index's functions expect. The index's own
+/// schema ends the search path, for an application that sets its path in each session.
+fn expected_settings(session: &mut LocalSession, index: u32) -> pgthaw_pgclient::Result<Vec<u8>> {
+    let schema =
+        session.query_one(format!("SELECT relnamespace::regnamespace FROM pg_class WHERE oid = {index}"))?;
+    let mut statements = Vec::new();
+    for row in session.query(SETTINGS_OF_AN_INDEX.replace("$INDEX", &format!("{index}::oid")))? {
+        let value = match (row.text(0), row.text(1)) {
+            (b"search_path", b"") => schema.text(0).to_vec(),
+            (b"search_path", path) => [path, b", ", schema.text(0)].concat(),
+            (_, value) => value.to_vec(),
+        };
+        let arguments = [literal(row.text(0)), literal(&value)].join(&b',');
+        statements
+            .extend([b"SELECT FROM pg_catalog.set_config(", &arguments[..], b", true) OFFSET 1; "].concat());
+    }
+    Ok(statements)
+}
+
+impl Checker {
+    pub(super) fn prepare(session: &mut LocalSession, has_other_zone: bool) -> Result<Self> {
+        let amcheck = match install_amcheck(session) {
+            Ok(amcheck) => amcheck,
+            Err(error) if is_certain_damage(&error) || blame(&error) == Blame::Server => {
+                return Err(error.into());
+            }
+            Err(error) => {
+                Amcheck::Unusable(format!("amcheck cannot be used: {error}").replace("\nhint: ", "; "))
+            }
+        };
+        Ok(Self { amcheck, has_other_zone })
+    }
+
+    pub(super) fn why_without_amcheck(&self) -> Option<String> {
+        if let Amcheck::Unusable(why) = &self.amcheck { Some(why.clone()) } else { None }
+    }
+
+    /// The next so many relations by OID, with the largest first so that the threads end together.
+    pub(super) fn relations(&self, session: &mut LocalSession, after: u32) -> Result<Vec<Relation>> {
+        let with_indexes = matches!(self.amcheck, Amcheck::In(_));
+        let query = format!(
+            "SELECT oid, oid::regclass, relkind = 'i', amname = 'heap', has_functions FROM (
+                 SELECT c.oid, relkind, relpages, amname, indexprs IS NOT NULL OR indpred IS NOT NULL AS has_functions
+                 FROM pg_class c JOIN pg_am a ON a.oid = relam LEFT JOIN pg_index ON indexrelid = c.oid
+                 WHERE c.oid > {after}::oid AND relpersistence <> 't' AND relispopulated AND (relkind IN ('r', 'm', 't')
+                     OR {with_indexes} AND relkind = 'i' AND amname = 'btree' AND indisvalid AND indisready)
+                 ORDER BY c.oid LIMIT 20000
+             ) batch ORDER BY relpages DESC"
+        );
+        let mut relations = Vec::new();
+        for row in session.query(query)? {
+            relations.push(Relation {
+                oid: row.get(0)?,
+                name: row.text(1).to_vec(),
+                is_index: row.text(2) == b"t",
+                is_heap: row.text(3) == b"t",
+                has_functions: row.text(4) == b"t",
+            });
+        }
+        Ok(relations)
+    }
+
+    /// Fails only if the server cannot go on.
+    pub(super) fn check(
+        &self,
+        session: &mut LocalSession,
+        relation: &Relation,
+    ) -> pgthaw_pgclient::Result<Verdict> {
+        let oid = relation.oid;
+        let query = match &self.amcheck {
+            Amcheck::In(schema) if relation.is_index => return self.check_index(session, schema, relation),
+            Amcheck::In(schema) if relation.is_heap => {
+                let call = format!(".verify_heapam('{oid}'::regclass, check_toast => true) LIMIT 5");
+                [
+                    b"SELECT format('block %s, item %s: %s', blkno, offnum, msg) FROM ",
+                    &schema[..],
+                    call.as_bytes(),
+                ]
+                .concat()
+            }
+            // Turning each row into text fetches its toasted values too.
+            _ => {
+                [b"SELECT FROM ONLY ", &relation.name[..], b" r HAVING sum(octet_length(ROW(r.*)::text)) < 0"]
+                    .concat()
+            }
+        };
+        match session.query(query) {
+            Ok(rows) if rows.is_empty() => Ok(Verdict::Sound),
+            Ok(rows) => Ok(Verdict::Damaged(rows.iter().map(|row| readable(session, row.text(0))).collect())),
+            Err(error) => judge(error),
+        }
+    }
+
+    fn check_index(
+        &self,
+        session: &mut LocalSession,
+        schema: &[u8],
+        index: &Relation,
+    ) -> pgthaw_pgclient::Result<Verdict> {
+        let statement = |against_table: bool| {
+            let call =
+                format!(".bt_index_check('{}'::pg_catalog.regclass, {against_table}) OFFSET 1", index.oid);
+            [b"SELECT FROM ", schema, call.as_bytes()].concat()
+        };
+        let settings = if index.has_functions { expected_settings(session, index.oid)? } else { Vec::new() };
+        let Err(mut error) = session.query([settings, statement(true)].concat()) else {
+            return Ok(Verdict::Sound);
+        };
+        let is_in_doubt = match blame(&error) {
+            Blame::Machine | Blame::Unclear => true,
+            Blame::Data => self.has_other_zone && is_finding_of_amcheck(&error),
+            Blame::Server => false,
+        };
+        if index.has_functions && is_in_doubt {
+            // This lighter check calls none of the functions.
+            let why = match blame(&error) {
+                Blame::Data => {
+                    "its function may depend on the source's time zone, which is missing here".into()
+                }
+                _ => error.to_string(),
+            };
+            match session.query(statement(false)) {
+                Ok(_) => return Ok(Verdict::SoundInItself(why)),
+                Err(lighter) => error = lighter,
+            }
+        }
+        if is_finding_of_amcheck(&error) {
+            let versions =
+                session.query(OTHER_COLLATION_VERSION.replace("$INDEX", &format!("{}::oid", index.oid)))?;
+            if let Some(row) = versions.first() {
+                let [was, is_now] = [0, 1].map(|column| readable(session, row.text(column)));
+                let why = format!(
+                    "it was sorted by version {was} of its collation, and is out of order by this machine's {is_now}"
+                );
+                return Ok(Verdict::Unchecked(why));
+            }
+        }
+        judge(error)
+    }
+}
+
+/// Whether amcheck has read the index and objects to what it holds, as opposed to failing to read it.
+fn is_finding_of_amcheck(error: &Error) -> bool {
+    matches!(error, Error::Server { raised_in, .. } if raised_in == "verify_nbtree.c")
+}
+
+/// For an error in a check that calls none of the application's functions.
+fn judge(error: Error) -> pgthaw_pgclient::Result<Verdict> {
+    match blame(&error) {
+        Blame::Data | Blame::Unclear => Ok(Verdict::Damaged(vec![error.to_string()])),
+        Blame::Machine => Ok(Verdict::Unchecked(error.to_string())),
+        Blame::Server => Err(error),
+    }
+}

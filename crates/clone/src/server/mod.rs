@@ -1,0 +1,334 @@
+//! A private server on a backup: mounted or restored, started, recovered, and gone when it is dropped.
+//!
+//! This process never touches its own mount. If it were killed in the middle of doing so, it would wait
+//! for ever for an answer from itself.
+
+pub(crate) mod cluster;
+mod dump;
+pub(crate) mod login;
+mod needs;
+mod network;
+mod outside;
+mod prepared;
+mod relay;
+pub(crate) mod session;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pgthaw_catalog::Text;
+use pgthaw_engine::recovery::{Action, Goal, Plan};
+use pgthaw_engine::{IoContext, Monitor};
+use pgthaw_fuse::{Filesystem, MountError};
+use pgthaw_pgclient::LocalSession;
+use pgthaw_pgformat::Major;
+
+use self::cluster::{Database, Role};
+use self::login::Login;
+use self::network::Network;
+use self::relay::Relay;
+use self::session::Sessions;
+use crate::binaries::Installation;
+use crate::config::Replaced;
+use crate::databases::Stored;
+use crate::postmaster::{Launch, Postmaster};
+use crate::seal::Seal;
+use crate::workspace::Workspace;
+use crate::{
+    ConfigMode, Endpoint, Error, ImageOptions, Isolation, Listen, Mount, Origin, Result, Setting, Task,
+    export, process, refused,
+};
+
+#[derive(Clone)]
+pub struct ServerOptions {
+    pub image: ImageOptions,
+    pub pg_bin: Option<PathBuf>,
+    /// Restore into a temporary directory, even where mounting is possible.
+    pub no_fuse: bool,
+    pub listen: Option<Listen>,
+    pub isolation: Isolation,
+    pub roll_back_prepared: bool,
+    /// By default `postgres`, or else the first there is.
+    pub database: Option<Text>,
+    /// By default the oldest superuser.
+    pub role: Option<Text>,
+    /// Where the server's log is added to. By default it goes with the server.
+    pub log: Option<PathBuf>,
+}
+
+/// What a clone keeps from one start to the next.
+#[derive(Default)]
+pub(crate) struct Fixtures {
+    pub(crate) workspace: Option<PathBuf>,
+    pub(crate) endpoint: Option<Endpoint>,
+    pub(crate) restore_command: Option<String>,
+}
+
+/// The fields are dropped in this order: the server stops before its mount goes.
+pub struct PrivateServer {
+    postmaster: Postmaster,
+    _workspace: Workspace,
+    fs: Option<Arc<Filesystem>>,
+    installation: Installation,
+    major: Major,
+    task: Task,
+    /// The user's `--set`.
+    given: Vec<Setting>,
+    pub(crate) replaced: Replaced,
+    pub(crate) sessions: Sessions,
+    /// The database in which we could log in first.
+    pub(crate) entrance: Vec<u8>,
+    pub(crate) databases: Vec<Database>,
+    /// These two are the command's.
+    database: Database,
+    role: Role,
+    pub endpoint: Endpoint,
+}
+
+pub(crate) fn check_promotes(plan: &Plan) -> Result<()> {
+    if plan.action == Action::Promote {
+        return Ok(());
+    }
+    Err(refused(
+        "this command needs a server that has ended its recovery",
+        "leave out --recovery-target-action",
+    ))
+}
+
+/// Mounts the image at `data`, or failing that writes it there.
+fn provide(
+    origin: &Origin,
+    image: &ImageOptions,
+    no_fuse: bool,
+    data: &Path,
+    monitor: &Monitor,
+) -> Result<(Option<Arc<Filesystem>>, Replaced)> {
+    match (!no_fuse).then(|| Mount::new(origin, data, image)) {
+        Some(Ok(mount)) => {
+            let provided = (Some(mount.filesystem().clone()), mount.replaced.clone());
+            std::thread::spawn(move || mount.serve().unwrap_or_else(|error| tracing::warn!("{error}")));
+            return Ok(provided);
+        }
+        Some(Err(Error::Mount(MountError::Unavailable { cause, .. }))) if !image.persist => {
+            tracing::warn!(
+                "FUSE is not available ({cause}), so the backup is restored into a temporary directory instead"
+            );
+            std::fs::remove_dir(data).unless_gone("remove", data)?;
+        }
+        Some(Err(error)) => return Err(error),
+        None => tracing::info!("Restoring the backup into a temporary directory, as --no-fuse asks"),
+    }
+    if matches!(origin, Origin::Fresh(plan) if plan.goal == Goal::Unproven) {
+        return Err(refused(
+            "--restore-command needs FUSE: without it, a tablespace that the WAL creates would be the source's own",
+            "recover from the catalog's archive instead",
+        ));
+    }
+    let (fs, replaced) = origin.build(image)?;
+    export::export(&fs, data, image.owner, monitor)?;
+    Ok((None, replaced))
+}
+
+/// The settings that override the configuration files. The user may give none of those that make it private.
+fn fixed_settings(
+    network: &Network,
+    given: &[Setting],
+    is_sealed: bool,
+) -> Result<Vec<(&'static str, String)>> {
+    let mut settings = network.settings();
+    settings.extend([("logging_collector", "off".into()), ("log_destination", "stderr".into())]);
+    let is_given = |name: &str| given.iter().any(|setting| setting.name == name);
+    if let Some((name, _)) = settings.iter().find(|(name, _)| is_given(name)) {
+        return Err(refused(
+            format!("{name} cannot be set on a private server"),
+            "--listen makes it reachable through TCP, and --server-log keeps its log",
+        ));
+    }
+    // This way each of pg_cron's jobs needs a connection, so none runs.
+    const CRON_WITHOUT_CONNECTIONS: &str = "cron.use_background_workers";
+    if is_sealed && !is_given(CRON_WITHOUT_CONNECTIONS) {
+        settings.push((CRON_WITHOUT_CONNECTIONS, "off".into()));
+    }
+    Ok(settings)
+}
+
+/// The command's role, all databases, and the command's among them. A clone must start even after its user has
+/// dropped or renamed the ones that it was made with.
+fn choose(
+    session: &mut LocalSession,
+    superuser: &[u8],
+    options: &ServerOptions,
+    is_fresh: bool,
+) -> Result<(Role, Vec<Database>, Database)> {
+    let wanted = options.role.as_ref().map_or(superuser, |role| &role.0);
+    let role = match cluster::find_role(session, wanted) {
+        Err(_) if !is_fresh && options.role.is_some() => {
+            tracing::warn!("the clone no longer has its role, so its URL has the superuser");
+            cluster::find_role(session, superuser)?
+        }
+        found => found?,
+    };
+    let databases = cluster::databases(session, &role)?;
+    let wanted = options.database.as_ref().map(|database| &database.0[..]);
+    let database = match cluster::find_database(session, &databases, wanted) {
+        Err(_) if !is_fresh && wanted.is_some() => {
+            tracing::warn!("the clone no longer has its database, so its URL has another");
+            cluster::find_database(session, &databases, None)?
+        }
+        found => found?,
+    };
+    Ok((role, databases, database))
+}
+
+impl PrivateServer {
+    /// Returns once recovery has ended. Call from a thread that outlives the server.
+    pub fn start(origin: &Origin, options: &ServerOptions, monitor: &Monitor) -> Result<Self> {
+        let restore_command = match origin {
+            Origin::Fresh(plan) => plan.request.restore_command.clone(),
+            Origin::Resumed(..) => None,
+        };
+        Self::start_with(origin, options, Fixtures { restore_command, ..Fixtures::default() }, monitor)
+    }
+
+    pub(crate) fn start_with(
+        origin: &Origin,
+        options: &ServerOptions,
+        fixtures: Fixtures,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        if let Origin::Fresh(plan) = origin {
+            check_promotes(plan)?;
+        }
+        let is_fresh = matches!(origin, Origin::Fresh(_));
+        let major = origin.info().cluster.major;
+        let owner = options.image.owner;
+        let given = options.image.settings.clone();
+        let installation = Installation::require(major, options.pg_bin.as_deref())?;
+        let seal = Seal::new(options.isolation)?;
+        let stored = Stored::in_backup(origin.chain());
+        if is_fresh {
+            stored.check_locales(options.database.as_ref().map(|name| &name.0[..]))?;
+        }
+
+        let path = fixtures.workspace.map_or_else(|| Workspace::choose_path(owner), Ok)?;
+        let workspace = Workspace::create(&path, owner)?;
+        let network = Network::prepare(&workspace, options.listen.as_ref(), fixtures.endpoint.as_ref())?;
+        let mut launch = Launch {
+            program: installation.program("postgres"),
+            data: workspace.data(),
+            log: options.log.clone().unwrap_or_else(|| workspace.file("server.log")),
+            owner,
+            settings: fixed_settings(&network, &given, seal.is_some())?,
+            seal,
+        };
+        launch.open_log()?;
+        let image = ImageOptions { installation: Some(installation.clone()), ..options.image.clone() };
+        let (fs, replaced) = provide(origin, &image, options.no_fuse, &launch.data, monitor)?;
+        monitor.check()?;
+
+        let mut relay = None;
+        if let (Some(command), Some(_)) = (&fixtures.restore_command, &launch.seal) {
+            relay = Some(Relay::start(command, &workspace, &launch)?);
+            launch.settings.push(("restore_command", relay::RESTORE_COMMAND.into()));
+        }
+        let mut postmaster = launch.start()?;
+        let mut sessions = Sessions::new(network.socket(), major, &given, &monitor.interrupted);
+        let login = Login { launch: &launch, postmaster: &mut postmaster, sessions: &mut sessions, monitor };
+        let mut session = login.run(origin.info(), &stored)?;
+        drop(relay);
+
+        let (role, databases, database) = choose(&mut session, &sessions.superuser, options, is_fresh)?;
+        let server = Self {
+            postmaster,
+            _workspace: workspace,
+            fs,
+            installation,
+            major,
+            task: if let ConfigMode::Private(task) = image.config { task } else { Task::Serve },
+            given,
+            replaced,
+            sessions,
+            entrance: session.query_one("SELECT current_database()")?.text(0).to_vec(),
+            endpoint: network.endpoint(&role.name, &database.name, launch.seal.is_some()),
+            databases,
+            database,
+            role,
+        };
+        if options.roll_back_prepared && is_fresh {
+            server.roll_back_prepared(&mut session)?;
+        }
+        network.admit(&mut session, &server.role)?;
+        // The drill goes through all databases, and says for itself what is wrong with each.
+        if server.task != Task::Drill {
+            server.make_ready(session, &stored, options, is_fresh)?;
+        }
+        Ok(server)
+    }
+
+    /// Opens the chosen database to the chosen role, and tells the user what they must know of it.
+    fn make_ready(
+        &self,
+        mut session: LocalSession,
+        stored: &Stored,
+        options: &ServerOptions,
+        is_fresh: bool,
+    ) -> Result<()> {
+        match cluster::admit(&mut session, &self.role, &self.database) {
+            Err(error) if !is_fresh => {
+                tracing::warn!("{error}");
+                return Ok(());
+            }
+            other => other?,
+        }
+        if self.entrance != self.database.name {
+            session = self.sessions.open(&self.database.name)?;
+        }
+        if is_fresh {
+            self.check_needs(&mut session)?;
+        }
+        // With a damaged backup, what is only looked up for a warning must not keep the rest from being used.
+        let unless_it_fails = |looked: Result<()>| {
+            looked.unwrap_or_else(|error| tracing::warn!("cannot look through the copy's catalogs: {error}"))
+        };
+        if !self.endpoint.is_sealed {
+            unless_it_fails(self.warn_of_ways_out(&mut session));
+        }
+        if is_fresh && self.task == Task::Serve {
+            unless_it_fails(self.warn_of_prepared(&mut session));
+            unless_it_fails(self.warn_of_differences(&mut session));
+            if options.database.is_none() {
+                stored.warn_of_missing_locales();
+                stored.warn_of_unlogged_tables(Some(self.database.oid));
+            }
+        }
+        Ok(())
+    }
+
+    /// A command that is set to use this server, and finds its version's programs on `PATH`.
+    pub fn command(&self, program: &std::ffi::OsStr) -> Command {
+        let mut command = Command::new(program);
+        command.env("PATH", self.installation.search_path());
+        self.endpoint.direct(&mut command);
+        command
+    }
+
+    /// The path of one of PostgreSQL's programs.
+    pub fn program(&self, name: &str) -> PathBuf {
+        self.installation.program(name)
+    }
+
+    /// The last failure of the filesystem under the server, if there has been one.
+    pub fn storage_error(&self) -> Option<String> {
+        self.fs.as_ref()?.status().last_error
+    }
+
+    /// Keeps it running until the server stops by itself or `monitor` says so. Then stops it cleanly, and
+    /// makes a persistent overlay durable.
+    pub(crate) fn supervise(mut self, monitor: &Monitor) -> Result<()> {
+        process::wait_until(Duration::MAX, || monitor.check().is_err() || self.postmaster.has_exited());
+        self.postmaster.stop(true);
+        Ok(self.fs.as_ref().map_or(Ok(()), |fs| fs.flush())?)
+    }
+}

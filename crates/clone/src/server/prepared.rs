@@ -1,0 +1,45 @@
+//! The source's prepared transactions. No one will finish them on a copy, so their locks would stay for ever.
+
+use pgthaw_pgclient::LocalSession;
+use pgthaw_pgformat::text::escaped;
+
+use super::PrivateServer;
+use super::session::literal;
+use crate::{Result, some_of};
+
+const LIST: &str = "SELECT gid, dbid FROM pg_prepared_xact() p ORDER BY dbid, gid";
+
+impl PrivateServer {
+    pub(super) fn warn_of_prepared(&self, session: &mut LocalSession) -> Result<()> {
+        let names: Vec<String> = session.query(LIST)?.iter().map(|row| escaped(row.text(0))).collect();
+        if !names.is_empty() {
+            tracing::warn!(
+                "prepared transactions hold their locks on the copy too: {}; --rollback-prepared frees them",
+                some_of(&names)
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn roll_back_prepared(&self, session: &mut LocalSession) -> Result<()> {
+        let rows = session.query(LIST)?;
+        for in_one_database in rows.chunk_by(|first, second| first.text(1) == second.text(1)) {
+            let oid: u32 = in_one_database[0].get(1)?;
+            let Some(database) = self.databases.iter().find(|database| database.oid == oid) else { continue };
+            // No one can wait for a lock in a database that cannot be opened.
+            if database.missing_locale().is_some() {
+                continue;
+            }
+            database.open(session)?;
+            let mut inside = self.sessions.open(&database.name)?;
+            for row in in_one_database {
+                inside.query([&b"ROLLBACK PREPARED "[..], &literal(row.text(0))].concat())?;
+                tracing::debug!(
+                    "the prepared transaction {} is rolled back on the copy",
+                    escaped(row.text(0))
+                );
+            }
+        }
+        Ok(())
+    }
+}
