@@ -83,7 +83,26 @@ fn an_incremental_restore_sets_aside_the_wal_that_the_archive_lacks() {
         commit(&copy, night);
         copy.stop();
     }
-    assert_eq!(world.ok("cat copy.unarchived-wal/*/* | grep -aoE '(mon|tues)day' | sort -u"), "tuesday");
+    world.ok("pgthaw restore -D copy -I CHECKSUM --no-sync --discard-unarchived-wal");
+    assert_eq!(
+        world.ok(
+            "cat copy.unarchived-wal/*/* | grep -aoE '[a-z]{3,6}day' | grep -oE 'mon|tues|wednes' | sort -u"
+        ),
+        "mon\ntues"
+    );
+}
+
+#[test]
+fn a_wal_volume_that_has_outlived_its_data_directory_keeps_its_commits() {
+    let world = World::new(16);
+    let source = world.source_with(&format!("--waldir {}", world.absolute("volume")), "");
+    source.sql("CREATE TABLE t (v text)");
+    world.backup("full", "");
+    commit(&source, "only in the WAL");
+    source.pg_ctl("-m immediate stop");
+    world.ok("rm -r source; pgthaw restore --no-sync -X $PWD/volume -I CHECKSUM --force");
+    world.ok("grep -rq 'only in the WAL' source.unarchived-wal");
+    assert_eq!(world.recover("source").sql("SELECT count(*) FROM t"), "0");
 }
 
 #[test]

@@ -71,6 +71,9 @@ pub struct Restore {
     /// Overwrite a copy of the cluster, writing only the pages that differ
     #[arg(short = 'I', long, value_enum, ignore_case = true, value_name = "MODE")]
     incremental_mode: Option<IncrementalMode>,
+    /// With -I, do not set aside the WAL that the archive lacks, as when refreshing a test copy
+    #[arg(long, requires = "incremental_mode")]
+    discard_unarchived_wal: bool,
     /// With -I, ignore a postmaster.pid, and also clear tablespaces and external directories that the copy does not own
     #[arg(long, requires = "incremental_mode")]
     force: bool,
@@ -133,6 +136,7 @@ impl Restore {
             layout: Layout { incremental, force: self.force && incremental.is_some(), ..layout },
             role,
             databases: self.partial.databases(),
+            discard_unarchived_wal: self.discard_unarchived_wal,
             destroy_other_databases: self.partial.destroy_all_other_dbs,
             threads: self.work.threads(),
             validate_first: !self.no_validate,

@@ -41,6 +41,8 @@ pub struct Options {
     pub databases: Databases,
     /// Consent to an incremental restore's removing the databases that are not restored.
     pub destroy_other_databases: bool,
+    /// Consent to its removing WAL that the archive lacks.
+    pub discard_unarchived_wal: bool,
     pub threads: usize,
     /// Whether to check the whole backup before an existing directory is changed.
     pub validate_first: bool,
@@ -109,13 +111,11 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     };
     let (generated, needs_wal_lease) = (configuration.files()?, configuration.needs_wal_lease());
     configuration.warn_of_shared_archive()?;
-    let unarchived = if is_over_a_cluster { unarchived::find(plan, &placement.pgdata)? } else { Vec::new() };
+    let unarchived =
+        if options.discard_unarchived_wal { Vec::new() } else { unarchived::find(plan, &placement)? };
     if options.dry_run {
-        if !unarchived.is_empty() {
-            tracing::warn!(
-                "{} WAL segments there are not in the archive, and would be set aside",
-                unarchived.len()
-            );
+        for found in &unarchived {
+            tracing::warn!("{}, and would be set aside", found.describe());
         }
         for reason in &plan.reasons {
             tracing::info!("{reason}");
@@ -130,8 +130,8 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         })?;
     }
 
-    if !unarchived.is_empty() {
-        let place = unarchived::set_aside(&unarchived, plan, &placement.pgdata)?;
+    for found in &unarchived {
+        let place = found.set_aside(&placement.pgdata)?;
         placement.give_to_owner(durable::parent(&place))?;
     }
 

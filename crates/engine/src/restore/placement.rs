@@ -226,6 +226,23 @@ impl Placement {
         Ok(())
     }
 
+    /// The directories that this restore clears of a server's WAL: the old cluster's, and a `--waldir` that has
+    /// outlived its data directory. An interrupted restore has only its own WAL.
+    pub(super) fn directories_with_old_wal(&self) -> Vec<PathBuf> {
+        let own = self.pgdata.join(paths::WAL_DIRECTORY).canonicalize().ok().filter(|own| own.is_dir());
+        let named = self.outlets.iter().find(|outlet| outlet.link == Path::new(paths::WAL_DIRECTORY));
+        let mut directories = Vec::new();
+        if let Some(named) = named
+            && Some(&named.root) != own.as_ref()
+        {
+            directories.push(named.root.clone());
+        }
+        if self.existing.as_ref().is_some_and(Existing::is_cluster) {
+            directories.extend(own);
+        }
+        directories
+    }
+
     /// Makes sure that each filesystem has room for the files that go to it, given their paths in the image.
     pub(crate) fn check_space<'a>(&self, files: impl Iterator<Item = (&'a Path, u64)>) -> Result<()> {
         let mut needed = vec![0; self.outlets.len() + 1];

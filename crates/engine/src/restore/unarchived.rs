@@ -14,14 +14,13 @@ use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, paths};
 use pgthaw_storage::durable;
 
-use super::existing::{contents, remove};
+use super::existing::contents;
+use super::placement::Placement;
 use crate::recovery::Plan;
 use crate::{IoContext, Result};
 
 /// The directory, in `pg_wal`, where there is no room beside the data directory. No restore removes it.
 pub(super) const INSIDE: &str = "pgthaw_unarchived";
-/// Ends the name of a directory with the WAL of a mere copy.
-const OF_A_COPY: &str = ".of-a-copy";
 const PIECE_LEN: usize = 1 << 20;
 
 /// The cluster and the position that a segment's file says it is of. A recycled one has an older position.
@@ -47,10 +46,26 @@ fn is_in_image(plan: &Plan, name: SegmentName, path: &Path) -> Result<bool> {
     Ok(true)
 }
 
-/// The segments in a data directory of which there is no other copy.
-pub(super) fn find(plan: &Plan, pgdata: &Path) -> Result<Vec<PathBuf>> {
-    let directory = pgdata.join(paths::WAL_DIRECTORY);
-    let files = if directory.is_dir() { contents(&directory)? } else { Vec::new() };
+/// The segments in one directory of which there is no other copy.
+pub(super) struct Unarchived {
+    directory: PathBuf,
+    segments: Vec<PathBuf>,
+}
+
+/// Looks wherever the restore will clear WAL away.
+pub(super) fn find(plan: &Plan, placement: &Placement) -> Result<Vec<Unarchived>> {
+    let mut found = Vec::new();
+    for directory in placement.directories_with_old_wal() {
+        let segments = find_in(plan, &directory)?;
+        if !segments.is_empty() {
+            found.push(Unarchived { directory, segments });
+        }
+    }
+    Ok(found)
+}
+
+fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<PathBuf>> {
+    let files = contents(directory)?;
     let mut unarchived = Vec::new();
     for path in files {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
@@ -69,61 +84,49 @@ pub(super) fn find(plan: &Plan, pgdata: &Path) -> Result<Vec<PathBuf>> {
     Ok(unarchived)
 }
 
-/// Whether these are the segments of a copy that has never archived or been backed up: the catalog has not heard of
-/// its timeline, and nothing waits to be archived.
-fn are_of_a_copy(segments: &[PathBuf], plan: &Plan, wal_directory: &Path) -> Result<bool> {
-    let is_known = |path: &PathBuf| {
-        let name = path.file_name().and_then(|name| name.to_str()?.parse::<WalFile>().ok()?.segment());
-        name.is_none_or(|name| name.timeline <= plan.newest_timeline)
-    };
-    let statuses = wal_directory.join("archive_status");
-    let statuses = if statuses.is_dir() { contents(&statuses)? } else { Vec::new() };
-    let is_waiting = |path: &PathBuf| path.extension().is_some_and(|extension| extension == "ready");
-    Ok(!segments.iter().any(is_known) && !statuses.iter().any(is_waiting))
+/// Makes a directory in `parent` that did not exist before, named by the time.
+fn make_place(parent: &Path) -> std::io::Result<PathBuf> {
+    DirBuilder::new().recursive(true).mode(0o700).create(parent)?;
+    loop {
+        let place = parent.join(BackupId::at(Timestamp::now()).as_str());
+        match DirBuilder::new().mode(0o700).create(&place) {
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {}
+            made => return made.map(|()| place),
+        }
+    }
 }
 
-fn make_private(directory: &Path) -> std::io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(directory)
-}
+impl Unarchived {
+    pub(super) fn describe(&self) -> String {
+        format!("{} WAL segments in {} are not in the archive", self.segments.len(), self.directory.display())
+    }
 
-/// Gives the segments durable second names, or copies, beside the data directory. They stay where they are too, so
-/// the old cluster is whole until the restore changes it. Returns the directory.
-///
-/// Of a mere copy only the latest are kept, or refreshing it every night would fill the disk.
-pub(super) fn set_aside(segments: &[PathBuf], plan: &Plan, pgdata: &Path) -> Result<PathBuf> {
-    let wal_directory = pgdata.join(paths::WAL_DIRECTORY);
-    let is_copy = are_of_a_copy(segments, plan, &wal_directory)?;
-    let now = format!("{}{}", BackupId::at(Timestamp::now()), if is_copy { OF_A_COPY } else { "" });
-    let mut beside = pgdata.as_os_str().to_owned();
-    beside.push(".unarchived-wal");
-    let mut place = Path::new(&beside).join(&now);
-    if make_private(&place).is_err() {
-        place = pgdata.join(paths::WAL_DIRECTORY).join(INSIDE).join(&now);
-        make_private(&place).doing("create", &place)?;
+    /// Gives the segments durable second names, or copies, beside the data directory. They stay where they are too, so
+    /// the old cluster is whole until the restore changes it. Returns the directory.
+    pub(super) fn set_aside(&self, pgdata: &Path) -> Result<PathBuf> {
+        let mut beside = pgdata.as_os_str().to_owned();
+        beside.push(".unarchived-wal");
+        let inside = self.directory.join(INSIDE);
+        let place =
+            make_place(Path::new(&beside)).or_else(|_| make_place(&inside)).doing("create", &inside)?;
+        let mut histories = contents(&self.directory)?;
+        histories.retain(|path| path.extension().is_some_and(|extension| extension == "history"));
+        for source in self.segments.iter().chain(&histories) {
+            let target = place.join(source.file_name().unwrap_or_default());
+            fs::hard_link(source, &target)
+                .or_else(|_| fs::copy(source, &target).map(drop))
+                .doing("write", &target)?;
+            File::open(&target).and_then(|file| file.sync_all()).doing("sync", &target)?;
+        }
+        for directory in place.ancestors().take(3) {
+            durable::sync_directory(directory).doing("sync", directory)?;
+        }
+        tracing::warn!(
+            "{}, and this restore does not replay them; they are kept in {}, from where `pgthaw archive-push \
+             --wal-file-path=FILE` can add each; for a mere copy, --discard-unarchived-wal keeps none",
+            self.describe(),
+            place.display()
+        );
+        Ok(place)
     }
-    let mut histories = contents(&wal_directory)?;
-    histories.retain(|path| path.extension().is_some_and(|extension| extension == "history"));
-    for source in segments.iter().chain(&histories) {
-        let target = place.join(source.file_name().unwrap_or_default());
-        fs::hard_link(source, &target)
-            .or_else(|_| fs::copy(source, &target).map(drop))
-            .doing("write", &target)?;
-        File::open(&target).and_then(|file| file.sync_all()).doing("sync", &target)?;
-    }
-    for directory in place.ancestors().take(3) {
-        durable::sync_directory(directory).doing("sync", directory)?;
-    }
-    if is_copy {
-        let mut earlier = contents(durable::parent(&place))?;
-        earlier.retain(|path| *path != place && path.to_string_lossy().ends_with(OF_A_COPY));
-        earlier.iter().try_for_each(|path| remove(path))?;
-    }
-    tracing::warn!(
-        "{} WAL segments in {} are not in the archive, and this restore does not replay them; they are kept in {}, \
-         from where `pgthaw archive-push --wal-file-path=FILE` can add each",
-        segments.len(),
-        wal_directory.display(),
-        place.display()
-    );
-    Ok(place)
 }
