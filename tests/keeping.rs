@@ -167,6 +167,31 @@ fn an_interrupted_restore_keeps_its_work_and_goes_on() {
 }
 
 #[test]
+fn an_interrupted_restore_does_not_go_on_in_a_tablespace_that_another_has_taken_since() {
+    let world = World::new(17);
+    let source = world.source();
+    source.create_tablespace("fast", "disk");
+    source.sql("CREATE TABLE big TABLESPACE fast AS SELECT generate_series(1, 1000000)");
+    world.backup("full", "");
+    let restore = |name: &str| format!("pgthaw restore -D {name} --no-sync -T $PWD/disk=$PWD/other");
+    // The limit on a file's size kills it in the middle of the table.
+    let interrupt = || {
+        world.ok(&format!(
+            "(ulimit -c 0 -f 20000; exec {}) || test -e first/global/pg_control.restoring",
+            restore("first")
+        ))
+    };
+    interrupt();
+    world.ok(&format!("{}; test -z \"$(find other -name 'pgthaw*')\"; rm -r first other", restore("first")));
+
+    interrupt();
+    world.ok(&format!("rm -r other; {}", restore("second")));
+    let before = world.digest("other");
+    world.fails(&restore("first"), "other, which is in use");
+    assert_eq!(world.digest("other"), before);
+}
+
+#[test]
 fn a_child_outlives_the_loss_of_its_parents_wal() {
     let world = World::new(18);
     let source = world.archiving_source();

@@ -247,6 +247,7 @@ pub(super) fn remove_extras(
                 || relative == Path::new(paths::WAL_DIRECTORY);
             match kind {
                 _ if relative == Path::new(UNFINISHED_CONTROL) => {}
+                _ if placement.outlets.iter().any(|outlet| outlet.has_claim_at(&relative)) => {}
                 _ if relative == Path::new(paths::WAL_DIRECTORY).join(unarchived::INSIDE) => {}
                 _ if placement.outlets.iter().any(|outlet| outlet.location == path) => {}
                 Some(EntryKind::Directory) if found.is_dir() => pending.push(relative),

@@ -1,9 +1,10 @@
 //! Where a restore's files go, and whether they may: every destination is checked before any is touched.
 //!
-//! Whatever lies outside the data directory is written through a link in it. Those links also record which
-//! directories an interrupted restore had made its own.
+//! Whatever lies outside the data directory is written through a link in it. Until the restore is complete, each such
+//! directory has a file that points back. An interrupted restore goes on only in those that still do.
 
 use std::fs::{self, DirBuilder, File, Permissions};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
@@ -19,6 +20,9 @@ use crate::{Error, IoContext, Result};
 
 /// `pg_control` has this name until everything else is durable.
 pub(crate) const UNFINISHED_CONTROL: &str = "global/pg_control.restoring";
+
+/// Holds the path of the data directory whose restore is filling the directory that it lies in.
+const CLAIM_FILE: &str = "pgthaw_restoring";
 
 /// What the user has said about places.
 #[derive(Clone, Debug, Default)]
@@ -46,6 +50,32 @@ pub(crate) struct Outlet {
     /// Its name in the location; empty if it is the location.
     pub(crate) inner: String,
     option: &'static str,
+}
+
+impl Outlet {
+    /// Whether this path in the image leads to its claim.
+    pub(super) fn has_claim_at(&self, path: &Path) -> bool {
+        path.ends_with(CLAIM_FILE) && path == self.link.join(&self.inner).join(CLAIM_FILE)
+    }
+
+    fn claim_file(&self) -> PathBuf {
+        self.root.join(CLAIM_FILE)
+    }
+
+    fn mark_for(&self, pgdata: &Path, durability: Durability) -> Result<()> {
+        let path = self.claim_file();
+        durable::write_file(&path, pgdata.as_os_str().as_bytes(), 0o600, durability).doing("write", &path)
+    }
+
+    /// Whether it is as an interrupted restore into `pgdata` has left it. That may have been killed before it wrote
+    /// the claim.
+    fn is_marked_for(&self, pgdata: &Path) -> Result<bool> {
+        let path = self.claim_file();
+        Ok(match fs::read(&path).unless_gone("read", &path)? {
+            Some(claimant) => claimant == pgdata.as_os_str().as_bytes(),
+            None => contents(&self.root)?.iter().all(|path| path.to_string_lossy().contains(CLAIM_FILE)),
+        })
+    }
 }
 
 pub(crate) struct Placement {
@@ -186,8 +216,14 @@ impl Placement {
             let is_occupied =
                 if is_tablespace { root.symlink_metadata().is_ok() } else { !contents(root)?.is_empty() };
             let location = resolve(&outlet.location)?;
-            let may_clear = self.existing.is_some() && ours.contains(&location)
-                || layout.incremental.is_some() && layout.force;
+            let is_ours = match &self.existing {
+                Some(Existing::InterruptedRestore) => {
+                    ours.contains(&location) && outlet.is_marked_for(&self.pgdata)?
+                }
+                Some(_) => ours.contains(&location),
+                None => false,
+            };
+            let may_clear = is_ours || layout.incremental.is_some() && layout.force;
             let is_anothers = others
                 .iter()
                 .any(|used| *used == location || used.starts_with(root) || root.starts_with(used));
@@ -307,6 +343,10 @@ impl Placement {
         }
         self.lock = lock.ok().flatten();
         self.is_claimed = true;
+        // Once pg_control is gone, nothing else would show that the old cluster's directories are ours.
+        for outlet in self.outlets.iter().filter(|outlet| self.existing.is_some() && outlet.root.is_dir()) {
+            outlet.mark_for(&pgdata, durability)?;
+        }
         let (unfinished, finished) = (pgdata.join(UNFINISHED_CONTROL), pgdata.join(paths::CONTROL_FILE));
         existing::make_directory(durable::parent(&unfinished), mode)?;
         durable::write_file(&unfinished, control, mode & 0o640, durability).doing("write", &unfinished)?;
@@ -323,6 +363,7 @@ impl Placement {
             self.make(&location, mode)?;
             self.make(&root, mode)?;
             self.claimed.push(root);
+            self.outlets[index].mark_for(&pgdata, durability)?;
         }
         Ok(())
     }
@@ -361,7 +402,8 @@ impl Placement {
             .chain([&*self.pgdata])
             .try_for_each(sync)?;
         fs::rename(self.pgdata.join(UNFINISHED_CONTROL), &control).doing("write", &control)?;
-        sync(durable::parent(&control))
+        sync(durable::parent(&control))?;
+        self.outlets.iter().try_for_each(|outlet| existing::remove(&outlet.claim_file()))
     }
 
     /// A restore that was interrupted, or has lost its way to the catalog, keeps its work for the next.
