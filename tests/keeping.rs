@@ -211,6 +211,28 @@ fn a_child_outlives_the_loss_of_its_parents_wal() {
     assert_eq!(world.statuses(), "merged:OK");
 }
 
+/// Damages the first frame of the WAL that was streamed into a backup.
+fn damage_streamed_wal(world: &World, id: &str) {
+    let file = format!("cat/backups/main/{id}.backup");
+    let offsets = world.ok(&format!("grep -abo pg_wal/00000001 {file} | cut -d: -f1"));
+    world.flip(&file, offsets.lines().next().unwrap().parse::<u64>().unwrap() + 60);
+}
+
+#[test]
+fn a_child_outlives_damage_to_the_wal_inside_its_parent() {
+    let world = World::new(15);
+    let source = world.source();
+    source.sql("CREATE TABLE t (v text)");
+    world.backup("full", "");
+    commit(&source, "one");
+    world.backup("child", "-b DELTA");
+    damage_streamed_wal(&world, "full");
+    world.fails("pgthaw validate", "not valid: full (CORRUPT)\n");
+    assert_eq!(world.statuses(), "full:CORRUPT child:OK");
+    world.ok("pgthaw restore -D new --no-sync; pgthaw restore -D new --no-sync -I CHECKSUM");
+    assert_eq!(world.recover("new").sql(ROWS), "one");
+}
+
 #[test]
 fn force_gives_all_of_a_damaged_chain_but_its_damaged_pages() {
     let world = World::new(17);

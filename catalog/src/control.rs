@@ -61,7 +61,7 @@ impl Status {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Control {
     pub status: Status,
-    /// It is CORRUPT only because the archive lacks its WAL. Its pages are sound, so its children are too.
+    /// It is CORRUPT only because its own WAL is lost or damaged. Its pages are sound, so its children are too.
     #[serde(default)]
     pub lacks_only_wal: bool,
     pub validated_at: Option<Timestamp>,

@@ -46,5 +46,5 @@ pub use read::chain::{Chain, FileId};
 pub use read::image_check::{ImageCheck, PageHashes};
 pub use read::outline::{Reopen, Replay};
 pub use read::sequential::{Piece, read_sequentially};
-pub use read::verify::{Depth, verify_chain_top};
+pub use read::verify::{Depth, verify_chain_top, verify_chain_top_but_wal};
 pub use write::{BackupWriter, FileRole, FileWriter, Packer, WriterOptions};

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pgthaw_pgformat::PAGE_SIZE;
+use pgthaw_pgformat::{PAGE_SIZE, paths};
 
 use super::backup_file::BackupFile;
 use super::chain::Chain;
@@ -117,10 +117,35 @@ pub fn verify_chain_top(
     threads: usize,
     progress: &(dyn Fn(u64) -> Result<()> + Sync),
 ) -> Result<()> {
+    verify(chain, depth, threads, progress, None)
+}
+
+/// The same for all that a child can build on, which the backup's own WAL is no part of.
+pub fn verify_chain_top_but_wal(
+    chain: &Chain,
+    depth: Depth,
+    threads: usize,
+    progress: &(dyn Fn(u64) -> Result<()> + Sync),
+) -> Result<()> {
+    verify(chain, depth, threads, progress, Some(paths::WAL_DIRECTORY))
+}
+
+fn is_in(directory: Option<&str>, path: &[u8]) -> bool {
+    directory.is_some_and(|directory| paths::split(path).0 == directory.as_bytes())
+}
+
+fn verify(
+    chain: &Chain,
+    depth: Depth,
+    threads: usize,
+    progress: &(dyn Fn(u64) -> Result<()> + Sync),
+    left_out: Option<&str>,
+) -> Result<()> {
     let backup = &*chain.layers[0];
     let verifier = Verifier { backup, depth, accounted: AtomicU64::new(0), progress };
     verifier.account(backup.overhead_bytes())?;
-    let jobs = backup.index.iter().flat_map(|stored| match verifier.load(stored) {
+    let files = backup.index.iter().filter(|stored| !is_in(left_out, &stored.path));
+    let jobs = files.flat_map(|stored| match verifier.load(stored) {
         Ok(file) => (0..file.frames.len())
             .step_by(FRAMES_PER_JOB)
             .map(|first| Ok((file.clone(), first..file.frames.len().min(first + FRAMES_PER_JOB))))
@@ -133,16 +158,35 @@ pub fn verify_chain_top(
             job.and_then(|(file, share)| verifier.check(&file, share, &mut fetched, &mut decoded))
         })
     })?;
-    if verifier.accounted.into_inner() != backup.stored_bytes() {
+    if left_out.is_none() && verifier.accounted.into_inner() != backup.stored_bytes() {
         return Err(backup.damaged("it holds bytes that its maps do not account for".into()));
     }
-    chain.check_hashes(threads, progress)
+    chain.check_hashes_but(left_out, threads, progress)
 }
 
 impl Chain {
     /// Verifies that the page hashes of its backups add up to each file as it was read.
     pub fn check_hashes(&self, threads: usize, progress: &(dyn Fn(u64) -> Result<()> + Sync)) -> Result<()> {
-        parallel::run(threads, self.files(), |mut files| {
+        self.check_hashes_but(None, threads, progress)
+    }
+
+    /// The same, apart from the backup's own WAL.
+    pub fn check_hashes_but_wal(
+        &self,
+        threads: usize,
+        progress: &(dyn Fn(u64) -> Result<()> + Sync),
+    ) -> Result<()> {
+        self.check_hashes_but(Some(paths::WAL_DIRECTORY), threads, progress)
+    }
+
+    fn check_hashes_but(
+        &self,
+        left_out: Option<&str>,
+        threads: usize,
+        progress: &(dyn Fn(u64) -> Result<()> + Sync),
+    ) -> Result<()> {
+        let files = self.files().filter(|(_, entry)| !is_in(left_out, &entry.path));
+        parallel::run(threads, files, |mut files| {
             files.try_for_each(|(file, _)| self.hashes(file).and_then(|_| progress(0)))
         })
     }

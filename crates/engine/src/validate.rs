@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, BackupId, Chain, Control, Depth, Instance, Listing, Status};
-use pgthaw_pgformat::TimelineHistory;
+use pgthaw_catalog::{self as catalog, BackupId, Chain, Control, Depth, Entry, Instance, Listing, Status};
+use pgthaw_pgformat::{TimelineHistory, paths};
 
 use crate::history::continuity::diverged_backups;
 use crate::recovery::walk::{WalPath, control_of};
@@ -25,10 +25,18 @@ pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog:
     })
 }
 
+/// Verifies what a child needs of the newest backup of a chain.
+pub(crate) fn check_as_parent(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
+    let progress = monitor.for_catalog();
+    monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
+        catalog::verify_chain_top_but_wal(chain, options.depth, options.threads, &progress)
+    })
+}
+
 /// What is wrong with a backup.
 pub(crate) struct Damage {
     pub(crate) error: catalog::Error,
-    /// Its own file is sound.
+    /// All that a child needs of it is sound.
     pub(crate) is_only_wal: bool,
 }
 
@@ -82,16 +90,60 @@ pub(crate) fn find_damage(
     options: Options,
     monitor: &Monitor,
 ) -> Result<Option<Damage>> {
-    let info = &lineage[0].info;
-    let checked =
-        instance.open_chain(lineage).and_then(|chain| check_top(&chain, options, monitor).map(|()| chain));
-    let chain = match checked {
+    let chain = match instance.open_chain(lineage) {
         Err(damage @ catalog::Error::Damaged { .. }) => return Ok(Some(Damage::of_file(damage))),
-        Ok(_) if info.stream => return Ok(None),
         other => other?,
     };
+    match check_top(&chain, options, monitor) {
+        Err(error @ catalog::Error::Damaged { .. }) => {
+            // Damage that neither part has alone lies between the records, and is taken to be anywhere.
+            let is_only_wal = chain.info().stream
+                && damage_to_streamed_wal(&chain, monitor)?.is_some()
+                && is_sound(check_as_parent(&chain, options, monitor))?;
+            Ok(Some(Damage { error, is_only_wal }))
+        }
+        Err(error) => Err(error.into()),
+        Ok(()) if chain.info().stream => Ok(None),
+        Ok(()) => damage_to_archived_wal(instance, &chain, monitor),
+    }
+}
+
+fn is_sound(checked: catalog::Result<()>) -> Result<bool> {
+    match checked {
+        Err(catalog::Error::Damaged { .. }) => Ok(false),
+        other => Ok(other.map(|()| true)?),
+    }
+}
+
+/// Reads a STREAM backup's own WAL.
+pub(crate) fn damage_to_streamed_wal(chain: &Chain, monitor: &Monitor) -> Result<Option<Damage>> {
+    let is_wal = |(_, entry): &(_, &Entry)| paths::split(&entry.path).0 == paths::WAL_DIRECTORY.as_bytes();
+    let mut buffer = vec![0; 1 << 20];
+    for (file, entry) in chain.files().filter(is_wal) {
+        let mut read = chain.page_hashes(file).map(drop);
+        for offset in (0..entry.len).step_by(buffer.len()) {
+            monitor.check()?;
+            read = read.and_then(|()| chain.read_at(file, offset, &mut buffer, None).map(drop));
+        }
+        match read {
+            Err(error @ catalog::Error::Damaged { .. }) => {
+                return Ok(Some(Damage { error, is_only_wal: true }));
+            }
+            other => other?,
+        }
+    }
+    Ok(None)
+}
+
+/// Reads an ARCHIVE backup's own WAL.
+pub(crate) fn damage_to_archived_wal(
+    instance: &Instance,
+    chain: &Chain,
+    monitor: &Monitor,
+) -> Result<Option<Damage>> {
+    let info = chain.info();
     let (history, archive) = (TimelineHistory::root(info.timeline), instance.archive());
-    Ok(match backup_wal(&WalPath::archived(info, &history, &archive), &control_of(&chain)?, monitor)? {
+    Ok(match backup_wal(&WalPath::archived(info, &history, &archive), &control_of(chain)?, monitor)? {
         BackupWal::Whole(_) => None,
         BackupWal::Lacking(what) | BackupWal::Foreign(what) => Some(Damage::of_wal(&info.id, what)),
     })

@@ -125,9 +125,10 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
     }
     if options.validate_first && is_over_a_cluster {
         let validation = validate::Options { depth: Depth::Records, threads: options.threads };
-        (0..chain.layers().len()).try_for_each(|depth| {
-            validate::check_top(&Chain::new(chain.layers()[depth..].to_vec())?, validation, monitor)
-        })?;
+        validate::check_top(chain, validation, monitor)?;
+        for depth in 1..chain.layers().len() {
+            validate::check_as_parent(&Chain::new(chain.layers()[depth..].to_vec())?, validation, monitor)?;
+        }
     }
 
     for found in &unarchived {
