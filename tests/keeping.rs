@@ -35,6 +35,32 @@ fn retention_and_merge_open_what_they_keep() {
 }
 
 #[test]
+fn no_good_backup_makes_way_for_one_whose_wal_or_maps_are_damaged() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    let damage_archived_wal = |id: &str| {
+        let label = world.ok(&format!("grep -l 'pgthaw {id}' cat/wal/main/*.backup"));
+        world.flip(&format!("{}.zst", label.split('.').next().unwrap()), 60);
+    };
+    world.ok("pgthaw backup -i delta -b DELTA");
+    damage_archived_wal("delta");
+    world.fails("pgthaw merge -i delta", "backup delta has status CORRUPT");
+
+    commit(&source, "later");
+    world.ok("pgthaw backup -i archived");
+    damage_archived_wal("archived");
+    world.backup("streamed", "");
+    damage_streamed_wal(&world, "streamed");
+    world.backup("mapped", "");
+    // A file's path is in each of its frames, and its map and hashes follow the last.
+    let file = "cat/backups/main/mapped.backup";
+    let places = world.ok(&format!("grep -abo PGTM {file} | cut -d: -f1"));
+    world.flip(file, places.lines().next().unwrap().parse::<u64>().unwrap() + 10);
+    world.ok(RETAIN_ONE);
+    assert_eq!(world.statuses(), "first:OK delta:CORRUPT archived:CORRUPT streamed:CORRUPT mapped:CORRUPT");
+}
+
+#[test]
 fn a_slow_validation_loses_no_pin_that_came_meanwhile() {
     let world = World::new(15);
     let _source = world.source();

@@ -2,13 +2,18 @@
 //!
 //! A control record says what was true at the last validation. Since then a lifecycle rule, or a copy of the catalog
 //! that was cut short, may have taken the files. Opening a backup reads its index, and costs little beside its size.
+//! The one backup on which everything then rests gets a closer look: all but its pages is read.
 
-use pgthaw_catalog::{self as catalog, ArchiveIndex, BackupInfo, Control, Instance, Listing, parallel};
+use std::sync::Arc;
+
+use pgthaw_catalog::{
+    self as catalog, ArchiveIndex, BackupInfo, Chain, Control, Instance, Listing, parallel,
+};
 use pgthaw_pgformat::Lsn;
 
 use super::Maintenance;
-use crate::Result;
 use crate::validate::{self, Damage};
+use crate::{Error, Result};
 
 /// Opening a backup waits on the store, not on the processor.
 const THREADS: usize = 8;
@@ -37,20 +42,57 @@ impl Maintenance<'_> {
     pub(super) fn look_at(&self, listing: &Listing, backups: &[&Control]) -> Result<Option<Listing>> {
         let (instance, index) = (self.instance, self.instance.archive().index()?);
         let found = parallel::map(THREADS, backups, |backup| look_at(instance, backup, &index))?;
-        if found.iter().all(Option::is_none) {
-            return Ok(None);
+        let damaged = backups.iter().zip(found).filter_map(|(backup, damage)| Some((*backup, damage?)));
+        Ok(self.mark_damaged(listing, damaged.collect()))
+    }
+
+    /// The same for one backup whose chain has been opened: reads the chain's maps and hashes, and the backup's WAL.
+    pub(super) fn look_closely_at(&self, listing: &Listing, backup: &Control) -> Result<Option<Listing>> {
+        let lineage = listing.usable_lineage(backup)?;
+        let layers =
+            parallel::map(THREADS, &lineage, |member| self.instance.open_backup(member).map(Arc::new))?;
+        let damage_to_maps = |depth: usize| -> Result<Option<Damage>> {
+            let chain = Chain::new(layers[depth..].to_vec())?;
+            match chain.check_hashes_but_wal(THREADS, &self.monitor.for_catalog()) {
+                Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(Damage::of_file(damage))),
+                other => Ok(other.map(|()| None)?),
+            }
+        };
+        if damage_to_maps(0)?.is_some() {
+            // The oldest that fails is to blame.
+            for (depth, member) in lineage.iter().enumerate().rev() {
+                if let Some(damage) = damage_to_maps(depth)? {
+                    return Ok(self.mark_damaged(listing, vec![(member, damage)]));
+                }
+            }
+        }
+        let chain = Chain::new(layers)?;
+        let damage = match backup.info.stream {
+            true => validate::damage_to_streamed_wal(&chain, self.monitor),
+            false => validate::damage_to_archived_wal(self.instance, &chain, self.monitor),
+        };
+        let damage = match damage {
+            // Its pg_control is needed to read the WAL.
+            Err(Error::Catalog(damage @ catalog::Error::Damaged { .. })) => Some(Damage::of_file(damage)),
+            other => other?,
+        };
+        Ok(damage.and_then(|damage| self.mark_damaged(listing, vec![(backup, damage)])))
+    }
+
+    fn mark_damaged(&self, listing: &Listing, damaged: Vec<(&Control, Damage)>) -> Option<Listing> {
+        if damaged.is_empty() {
+            return None;
         }
         let mut controls = listing.backups().to_vec();
-        for (backup, damage) in backups.iter().zip(found) {
-            let Some(damage) = damage else { continue };
+        for (backup, damage) in damaged {
             tracing::warn!("{}; it does not count as a good backup", damage.error);
             if !self.dry_run {
-                validate::record(instance, backup, damage.verdict());
+                validate::record(self.instance, backup, damage.verdict());
             }
             for control in controls.iter_mut().filter(|control| control.info.id == backup.info.id) {
                 damage.verdict().apply(control);
             }
         }
-        Ok(Some(Listing::new(controls, Vec::new())))
+        Some(Listing::new(controls, Vec::new()))
     }
 }

@@ -138,10 +138,15 @@ impl Maintenance<'_> {
         self.retire_originals(&id)
     }
 
-    /// Refuses unless a backup, which others are to make way for, can be restored as far as opening it shows.
+    /// Refuses unless a backup, which others are to make way for, can be restored as far as all but its pages show.
     fn check_whole(&self, listing: &Listing, backup: &Control) -> Result<()> {
-        if let Some(corrected) = self.look_at(listing, &listing.usable_lineage(backup)?)? {
-            corrected.usable_lineage(corrected.get(&backup.info.id)?)?;
+        let corrected = match self.look_at(listing, &listing.usable_lineage(backup)?)? {
+            Some(corrected) => corrected,
+            None => Listing::new(listing.backups().to_vec(), Vec::new()),
+        };
+        let id = &backup.info.id;
+        if let Some(corrected) = self.look_closely_at(&corrected, corrected.get(id)?)? {
+            corrected.usable_lineage(corrected.get(id)?)?;
         }
         Ok(())
     }

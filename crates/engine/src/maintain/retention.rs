@@ -65,7 +65,15 @@ impl Maintenance<'_> {
             };
             let mut staying: Vec<&Control> = listing.backups().iter().filter(stays).collect();
             staying.retain(|backup| is_anything_removed && opened.insert(backup.info.id.clone()));
-            match self.look_at(&listing, &staying)? {
+            let mut corrected = self.look_at(&listing, &staying)?;
+            let is_good_one_removed = listing.usable().any(|backup| !stays(&backup));
+            if let Some(newest) = listing.usable().find(stays)
+                && corrected.is_none()
+                && is_good_one_removed
+            {
+                corrected = self.look_closely_at(&listing, newest)?;
+            }
+            match corrected {
                 Some(corrected) => listing = corrected,
                 None => break,
             }
