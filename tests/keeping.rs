@@ -230,7 +230,7 @@ fn a_child_outlives_the_loss_of_its_parents_wal() {
     world.fails("pgthaw validate -i full --recovery-target-stop=immediate", "is missing");
     assert_eq!(world.statuses(), "full:CORRUPT child:OK grandchild:OK");
     world.fails("pgthaw validate", "not valid: full (CORRUPT)\n");
-    world.ok(&format!("pgthaw validate -i child; {RETAIN_ONE}"));
+    world.ok(&format!("pgthaw validate -i child; {RETAIN_ONE}; pgthaw delete --status CORRUPT"));
     assert_eq!(world.statuses(), "full:CORRUPT child:OK grandchild:OK");
     assert_eq!(world.recovered("-i child", ROWS), "one");
     world.ok("pgthaw merge -i grandchild -t merged");

@@ -187,8 +187,22 @@ impl Maintenance<'_> {
         Ok(())
     }
 
+    /// A CORRUPT backup that has lost only its WAL stays, if a good one builds on it.
     pub fn delete_with_status(&self, status: Status) -> Result<()> {
-        self.delete_where(&self.listing()?, |backup| backup.status == status)
+        let listing = self.listing()?;
+        let mut needed = HashSet::new();
+        for good in listing.usable() {
+            for ancestor in listing.ancestry(good).filter(|ancestor| !ancestor.status.is_usable()) {
+                if ancestor.status == status && needed.insert(&ancestor.info.id) {
+                    tracing::warn!(
+                        "backup {} stays: the good backup {} needs its pages",
+                        ancestor.info.id,
+                        good.info.id
+                    );
+                }
+            }
+        }
+        self.delete_where(&listing, |backup| backup.status == status && !needed.contains(&backup.info.id))
     }
 
     /// Deletes every backup, pinned or not, the WAL and the settings.
