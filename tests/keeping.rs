@@ -315,3 +315,18 @@ fn validate_reads_the_wal_between_backups_and_check_notices_an_empty_segment() {
         "after backup second along timeline 1 cannot be replayed: WAL segment",
     );
 }
+
+#[test]
+fn a_damaged_control_record_is_rebuilt_from_the_backups_file() {
+    let world = World::new(15);
+    let source = world.source();
+    source.sql("CREATE TABLE t (v text)");
+    world.backup("full", "");
+    commit(&source, "one");
+    world.backup("child", "-b DELTA");
+    world.flip("cat/backups/main/full.control", 100);
+    world.fails("pgthaw restore -i child -D new", "`pgthaw file-map -i full` rebuilds it");
+    world.ok("pgthaw file-map -i child");
+    assert_eq!(world.statuses(), "full:OK child:OK");
+    assert_eq!(rows_at(&world, "").0, "one");
+}

@@ -45,10 +45,21 @@ impl Listing {
         &self.unreadable
     }
 
+    fn check_readable(&self, id: &BackupId) -> Result<()> {
+        let Some((_, error)) = self.unreadable.iter().find(|(unreadable, _)| unreadable == id) else {
+            return Ok(());
+        };
+        let hint = match error {
+            Error::Damaged { .. } => {
+                format!("\nhint: `pgthaw file-map -i {id}` rebuilds it from the backup's file")
+            }
+            _ => String::new(),
+        };
+        Err(Error::Invalid(format!("cannot read the control record of backup {id}: {error}{hint}")))
+    }
+
     pub fn get(&self, id: &BackupId) -> Result<&Control> {
-        if let Some((_, error)) = self.unreadable.iter().find(|(unreadable, _)| unreadable == id) {
-            return Err(Error::Invalid(format!("cannot read the control record of backup {id}: {error}")));
-        }
+        self.check_readable(id)?;
         self.backups
             .iter()
             .find(|backup| backup.info.id == *id)
@@ -79,10 +90,13 @@ impl Listing {
     pub fn lineage<'a>(&'a self, backup: &'a Control) -> Result<Vec<&'a Control>> {
         let lineage: Vec<&Control> = self.ancestry(backup).collect();
         let oldest = &lineage.last().unwrap_or(&backup).info;
-        match oldest.parent_state {
-            Some(_) => Err(Error::missing_parent(oldest)),
-            None => Ok(lineage),
+        if oldest.parent_state.is_none() {
+            return Ok(lineage);
         }
+        if let Some(parent) = &oldest.parent_id {
+            self.check_readable(parent)?;
+        }
+        Err(Error::missing_parent(oldest))
     }
 
     /// The same, provided that the backup may be restored. That needs none of its ancestors' WAL.

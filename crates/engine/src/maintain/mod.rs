@@ -11,13 +11,14 @@ mod tests;
 mod wal;
 
 use std::cell::OnceCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    self as catalog, BackupId, BackupInfo, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
+    self as catalog, BackupFile, BackupId, BackupInfo, Claim, Control, Instance, Lease, LeaseRecord, Listing,
+    Status,
 };
 
 pub use self::merge::{MergeOptions, Span};
@@ -106,7 +107,9 @@ impl<'a> Maintenance<'a> {
         match listing.unreadable().first() {
             Some((id, error)) => Err(Error::refused(
                 format!("nothing is removed while backup {id} cannot be read: {error}"),
-                format!("put its control record back, or run `pgthaw delete -i {id}`"),
+                format!(
+                    "`pgthaw file-map -i {id}` mends a damaged control record; `pgthaw delete -i {id}` deletes the backup and its children"
+                ),
             )),
             None => Ok(listing),
         }
@@ -146,9 +149,40 @@ impl<'a> Maintenance<'a> {
         Ok(())
     }
 
+    /// Writes a backup's control record anew from its file, if the record is damaged. Nothing vouches for the backup
+    /// until it has been validated.
+    fn mend_record(&self, id: &BackupId) -> Result<()> {
+        let Err(damage @ catalog::Error::Damaged { .. }) = self.instance.control(id) else { return Ok(()) };
+        tracing::warn!("{damage}");
+        let file = BackupFile::open(
+            &**self.instance.store(),
+            &self.instance.backup_key(id),
+            format!("backup {id}"),
+        )?;
+        self.instance
+            .save(&Control::new(Status::Corrupt, BackupInfo { id: id.clone(), ..file.info().clone() }))?;
+        tracing::warn!("the control record of backup {id} is rebuilt; if it was pinned, pin it again");
+        Ok(())
+    }
+
+    /// Mends the damaged records of a backup and its ancestors.
+    fn mend_records(&self, id: &BackupId) -> Result<()> {
+        let mut seen = HashSet::new();
+        let mut next = Some(id.clone());
+        while let Some(id) = next.filter(|id| seen.insert(id.clone())) {
+            self.mend_record(&id)?;
+            let listing = self.instance.list()?;
+            let oldest = listing.get(&id).ok().and_then(|backup| listing.ancestry(backup).last());
+            next = oldest.and_then(|oldest| oldest.info.parent_id.clone());
+        }
+        Ok(())
+    }
+
     /// Rebuilds from its frames each backup of a chain whose maps are damaged, and validates what depends on it.
     pub fn rebuild_maps(&self, id: &BackupId, options: validate::Options) -> Result<()> {
-        let (instance, monitor, listing) = (self.instance, self.monitor, self.instance.list()?);
+        self.mend_records(id)?;
+        let (instance, monitor) = (self.instance, self.monitor);
+        let listing = instance.list()?;
         let lineage = listing.lineage(listing.get(id)?)?;
         for (depth, backup) in lineage.iter().copied().enumerate().rev() {
             let (id, ancestors) = (&backup.info.id, &lineage[depth + 1..]);
