@@ -140,12 +140,12 @@ fn a_restored_server_keeps_its_wal_from_retention_until_it_has_fetched_it() {
         source.archive_wal();
     }
     world.ok("for name in slow abandoned; do pgthaw restore -D $name --no-sync --archive-mode=off --at latest; done
-              pgthaw restore -D replica --no-sync -R; rm -r abandoned");
+              pgthaw restore -D replica --no-sync -R; rm -r abandoned; mv slow renamed");
     world.backup("second", "");
     world.ok(RETAIN_ONE);
     assert_eq!(world.statuses(), "second:OK");
     assert_eq!(world.ok("pgthaw show | grep -c 'in use by the recovery in'"), "2");
-    assert_eq!(world.recover("slow").sql(ROWS), "common,one,two");
+    assert_eq!(world.recover("renamed").sql(ROWS), "common,one,two");
     world.start("replica");
     wait_for("the leases to end", || world.ok("ls cat/backups/main | grep -c '\\.hold' || true") == "0");
     assert!(!world.run(RETAIN_ONE).succeeded().stderr.contains("info: 0 WAL files removed"));

@@ -105,6 +105,15 @@ fn is_removed(directory: &Path, inodes: &[(u64, u64)]) -> bool {
     nearest.is_some_and(|(depth, (found, recorded))| depth > 0 && found.ok() == Some(*recorded))
 }
 
+/// Whether a restored directory has been given another name in the same place. Its marker, two levels down, holds the
+/// id of its lease.
+fn is_renamed(marker: &Path, id: &str) -> bool {
+    let Some(pgdata) = marker.ancestors().nth(2) else { return false };
+    let (Some(place), Ok(inside)) = (pgdata.parent(), marker.strip_prefix(pgdata)) else { return false };
+    let mut neighbours = std::fs::read_dir(place).into_iter().flatten().flatten();
+    neighbours.any(|entry| std::fs::read(entry.path().join(inside)).is_ok_and(|held| held == id.as_bytes()))
+}
+
 impl LeaseRecord {
     fn new(id: String, claim: Claim) -> Self {
         let (pid, expires) = (std::process::id(), None);
@@ -131,7 +140,10 @@ impl LeaseRecord {
         match (&self.claim, process_facts(self.pid)) {
             _ if !is_here => is_unexpired,
             (Claim::Overlay { directory, inodes, .. }, _) => !is_removed(directory.as_path(), inodes),
-            (Claim::Wal { marker, .. }, _) => marker.as_path().try_exists().unwrap_or(is_unexpired),
+            (Claim::Wal { marker, .. }, _) => {
+                marker.as_path().try_exists().unwrap_or(is_unexpired)
+                    || is_renamed(marker.as_path(), &self.id)
+            }
             (_, Some((start, is_zombie))) => Some(start) == self.process_start && !is_zombie,
             (_, None) => is_unexpired && !has_ended(),
         }

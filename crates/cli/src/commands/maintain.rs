@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args};
-use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, LeaseRecord, Status};
+use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, Status};
 use pgthaw_engine::maintain::{Chores, Maintenance, MergeOptions, Span};
 use pgthaw_engine::restore::WAL_LEASE_MARKER;
 use pgthaw_engine::{IoContext, Monitor, validate};
@@ -310,8 +310,8 @@ impl Release {
     pub fn run(self) -> Result<()> {
         let instance = self.instance.open()?;
         let Some(lease) = self.lease else {
-            let here = std::env::current_dir().doing("resolve", Path::new("."))?;
-            instance.release(&LeaseRecord::lasting_id(&here.join(WAL_LEASE_MARKER)))?;
+            let marker = Path::new(WAL_LEASE_MARKER);
+            instance.release(&std::fs::read_to_string(marker).doing("read", marker)?)?;
             return Ok(());
         };
         if !instance.release(&lease)? {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pgthaw_catalog::{SAVED_CONFIG_ROOT, WalFile};
+use pgthaw_catalog::{LeaseRecord, SAVED_CONFIG_ROOT, WalFile};
 use pgthaw_pgformat::conf::{Line, parse_bool, setting_line};
 use pgthaw_pgformat::paths;
 
@@ -12,7 +12,7 @@ use crate::recovery::{Action, END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT
 use crate::server_config::{SECRET_FILES, ServerConfig, locate};
 
 const RECOVERY_CONF: &str = "probackup_recovery.conf";
-/// Exists for as long as the catalog keeps WAL for the restored server.
+/// Exists for as long as the catalog keeps WAL for the restored server, and holds the id of that lease.
 pub const WAL_LEASE_MARKER: &str = "pg_wal/pgthaw_recovery.lease";
 const REPLICA_SETTINGS: [&str; 3] = ["primary_conninfo", "primary_slot_name", "promote_trigger_file"];
 
@@ -239,7 +239,8 @@ impl Configuration<'_> {
         files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
         files.push((SCRIPT_FILE.into(), SCRIPT.into()));
         if self.needs_wal_lease() {
-            files.push((WAL_LEASE_MARKER.into(), Vec::new()));
+            let id = self.pgdata.map(|pgdata| LeaseRecord::lasting_id(&pgdata.join(WAL_LEASE_MARKER)));
+            files.push((WAL_LEASE_MARKER.into(), id.unwrap_or_default().into()));
         }
 
         // The user's own command does not go through the script, which answers for the other timelines.
