@@ -225,11 +225,11 @@ fn each_once(mut listed: Vec<Listed>) -> Vec<Listed> {
     listed
 }
 
-/// The mode for a new directory: private, or as open to the group as the store's root is. A root that is open to all
-/// says nothing about its group, unless it hands that group down.
+/// The mode for a new directory: private, or as open to the group as the store's root is. A root that lets everybody
+/// do as much as its group says nothing about that group, unless it hands the group down.
 fn directory_mode(root_mode: Option<u32>) -> u32 {
     match root_mode.unwrap_or_default() {
-        mode if mode & 0o077 == 0o070 || mode & 0o2070 == 0o2070 => 0o770,
+        mode if mode & 0o072 == 0o070 || mode & 0o2070 == 0o2070 => 0o770,
         mode if mode & 0o057 == 0o050 => 0o750,
         _ => 0o700,
     }
