@@ -126,6 +126,7 @@ fn outside_configuration_is_the_live_one_with_all_that_it_refers_to() {
     world.ok("mkdir -p etc/more; mv source/{postgresql,pg_hba,pg_ident,pg_hosts}.conf etc
               echo 'include_dir more' >> etc/pg_hba.conf; echo 'local all @../operators reject' > etc/more/a.conf
               echo 'alice, \"b ob\" # two' > etc/operators; echo '# the live one' >> etc/pg_hosts.conf; echo secret > etc/key
+              echo named > etc/host.crt; echo \"* $PWD/etc/host.crt $PWD/etc/key\" >> etc/pg_hosts.conf
               echo \"ssl_key_file = '$PWD/etc/key'\" >> etc/postgresql.conf
               pgthaw init; pgthaw add-instance --instance main -D source");
     let source = world.server("source");
@@ -138,6 +139,11 @@ fn outside_configuration_is_the_live_one_with_all_that_it_refers_to() {
     world.ok("echo 'work_mem = 77MB' >> etc/postgresql.conf; echo carol >> etc/operators");
     world.backup("superuser", "");
     world.backup("keeper", "-U keeper -s direct");
+    world.backup("stale", "-s base");
+    assert_says(
+        &world.run("pgthaw restore -i stale -D stale --dry-run").succeeded().stderr,
+        "is not the one that the source was running with",
+    );
     source.stop();
     world.ok("rm -r etc");
 
@@ -145,6 +151,10 @@ fn outside_configuration_is_the_live_one_with_all_that_it_refers_to() {
         world.ok(&format!(
             "pgthaw restore -i {id} -D {id} --no-sync; grep -q 'the live one' {id}/pg_hosts.conf"
         ));
+        assert_eq!(
+            world.ok(&format!("cd {id}; tail -n 1 pg_hosts.conf | cut -d' ' -f2- | xargs cat")),
+            "named\nsecret"
+        );
         let asked = "SHOW work_mem; SELECT user_name FROM pg_hba_file_rules WHERE auth_method = 'reject';
                      SELECT pg_read_file(current_setting('ssl_key_file'))";
         assert_eq!(world.recover(id).sql(asked), "77MB\n{alice,\"b ob\",carol}\nsecret");
@@ -183,7 +193,14 @@ fn stray_files_can_be_excluded_and_what_is_accepted_can_be_placed() {
             "cannot be excluded: the server needs it",
         );
     }
-    world.fails("pgthaw backup --stream --exclude ../cat", "it is not in what is backed up");
+    world.fails("pgthaw backup --stream --exclude ../cat", "it is outside the data directory");
+    world.ok("mkdir source/conf.d; echo 'work_mem = 9MB' > source/conf.d/a.conf; echo \"include_dir 'conf.d'\" >> source/postgresql.conf; chmod 600 source/base/5/core.1");
+    for name in SOURCES {
+        world.fails(
+            &format!("pgthaw backup --stream -s {name} --exclude conf.d"),
+            "conf.d cannot be excluded: the server needs it",
+        );
+    }
 
     source.create_tablespace("fast", "disk");
     let said =

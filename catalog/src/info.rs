@@ -121,6 +121,9 @@ pub struct ConfigFiles {
     pub ident: Option<Text>,
     #[serde(default)]
     pub hosts: Option<Text>,
+    /// They could not be saved, so any in the data directory are not those that the server was running with.
+    #[serde(default)]
+    pub are_left_out: bool,
 }
 
 /// A `CREATE TABLESPACE` in WAL that will be replayed, and the patch that keeps it inside the data

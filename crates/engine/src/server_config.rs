@@ -149,10 +149,24 @@ impl ServerConfig {
         Ok([hba?, ident?])
     }
 
-    /// The contents of a `pg_hosts.conf` that was outside the data directory.
+    /// The contents of a `pg_hosts.conf` that was outside the data directory. It is made to name the saved copies of
+    /// its certificates and keys, by paths from the data directory.
     pub(crate) fn saved_hosts(chain: &Chain) -> Result<Option<Vec<u8>>> {
-        let saved = chain.info().config_files.hosts.as_ref();
-        saved.map_or(Ok(None), |path| flattened_rules(chain, &locate(chain, b"", &path.0), 0))
+        let Some(saved) = &chain.info().config_files.hosts else { return Ok(None) };
+        let Some(text) = flattened_rules(chain, &locate(chain, b"", &saved.0), 0)? else { return Ok(None) };
+        let mut hosts = Vec::new();
+        for line in text.split_inclusive(|byte| *byte == b'\n') {
+            let mut copied = 0;
+            for (span, path) in access::absolute_paths(line) {
+                let stored = locate(chain, b"", &path);
+                if chain.find_file(&stored).is_some() {
+                    hosts.extend([&line[copied..span.start], b"\"", &stored, b"\""].concat());
+                    copied = span.end;
+                }
+            }
+            hosts.extend_from_slice(&line[copied..]);
+        }
+        Ok(Some(hosts))
     }
 
     fn read(&mut self, chain: &Chain, path: &[u8], depth: usize) -> Result<()> {

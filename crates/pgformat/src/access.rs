@@ -43,6 +43,15 @@ pub fn words(line: &[u8]) -> Vec<Range<usize>> {
     words
 }
 
+/// The words of a line that are absolute paths, as those of certificates are in `pg_hosts.conf`, without their quotes.
+pub fn absolute_paths(line: &[u8]) -> Vec<(Range<usize>, Vec<u8>)> {
+    let unquoted = |span: Range<usize>| {
+        let word: Vec<u8> = line[span.clone()].iter().copied().filter(|byte| *byte != b'"').collect();
+        word.starts_with(b"/").then_some((span, word))
+    };
+    words(line).into_iter().filter_map(unquoted).collect()
+}
+
 pub fn references(line: &[u8]) -> Vec<Reference> {
     let words = words(line);
     let unquoted = |span: Range<usize>| line[span].iter().copied().filter(|byte| *byte != b'"').collect();

@@ -119,6 +119,10 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
         }
         if !ServerConfig::is_in(chain) {
             tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
+        } else if chain.info().config_files.are_left_out {
+            tracing::warn!(
+                "the copy's postgresql.conf is not the one that the source was running with, which the backup lacks"
+            );
         }
         match options.config {
             ConfigMode::Private(_) => fs.write_file(access::IDENT.as_bytes(), b"")?,

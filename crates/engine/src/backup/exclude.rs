@@ -73,7 +73,7 @@ impl Exclusions {
                 normalise(&Path::new("/data").join(path)).strip_prefix("/data").ok().map(Path::to_owned)
             };
             let inside: PathBuf =
-                inside.ok_or_else(|| refuse("it is not in what is backed up"))?.components().collect();
+                inside.ok_or_else(|| refuse("it is outside the data directory and the external ones; a path in a tablespace begins with pg_tblspc/"))?.components().collect();
             let is_external_root = roots.iter().any(|(_, stored)| inside == Path::new(stored));
             if is_needed(inside.as_os_str().as_bytes()) {
                 return Err(refuse("the server needs it"));
@@ -83,6 +83,17 @@ impl Exclusions {
             excluded.push(inside);
         }
         Ok(Self(excluded))
+    }
+
+    /// `path` is that of a file or directory, from the data directory, without which the configuration does not load.
+    pub(super) fn check_keeps_configuration(&self, path: &Path) -> Result<()> {
+        match self.0.iter().find(|excluded| path.starts_with(excluded)) {
+            Some(excluded) => Err(Error::refused(
+                format!("{} cannot be excluded: the server needs it", excluded.display()),
+                format!("its configuration refers to {}", path.display()),
+            )),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn covers(&self, path: &[u8]) -> bool {

@@ -12,6 +12,7 @@ use pgthaw_catalog::{ConfigFiles, Entry, EntryKind, SAVED_CONFIG_ROOT};
 use pgthaw_pgformat::conf::Line;
 use pgthaw_pgformat::{access, paths};
 
+use super::exclude::Exclusions;
 use super::source::{Files, Kind};
 use crate::Result;
 use crate::location::normalise;
@@ -31,6 +32,8 @@ pub(super) struct Collector<'a> {
     named: [Option<PathBuf>; 3],
     /// The certificates and keys that they name.
     secrets: BTreeMap<String, PathBuf>,
+    /// The files and directories in the data directory that the server reads its configuration from.
+    needed_inside: Vec<PathBuf>,
 }
 
 impl<'a> Collector<'a> {
@@ -41,11 +44,14 @@ impl<'a> Collector<'a> {
             saved: BTreeMap::new(),
             named: Default::default(),
             secrets: BTreeMap::new(),
+            needed_inside: Vec::new(),
         }
     }
 
     fn save(&mut self, path: &Path, contents: Option<Vec<u8>>) {
-        if !path.starts_with(&self.pgdata) {
+        if let Ok(inside) = path.strip_prefix(&self.pgdata) {
+            self.needed_inside.push(inside.to_owned());
+        } else {
             let stored = |path: &Path| {
                 [
                     SAVED_CONFIG_ROOT.as_bytes(),
@@ -121,6 +127,13 @@ impl<'a> Collector<'a> {
         Some(())
     }
 
+    /// The certificates and keys that a `pg_hosts.conf` names by their absolute paths.
+    fn secrets_of_hosts(&self, hosts: &Path) -> Vec<PathBuf> {
+        let text = self.files.read_small(self.source(hosts)).ok().flatten().unwrap_or_default();
+        let named = text.split(|byte| *byte == b'\n').flat_map(access::absolute_paths);
+        named.map(|(_, path)| normalise(Path::new(OsStr::from_bytes(&path)))).collect()
+    }
+
     /// Where the server was told its configuration is, for a role that may not ask it.
     fn main_from_command_line(&self) -> Option<PathBuf> {
         let options = String::from_utf8(self.files.read_small(Path::new("postmaster.opts")).ok()??).ok()?;
@@ -143,7 +156,11 @@ impl<'a> Collector<'a> {
 
     /// `known` are the main file, the hba file and the ident file, where the server has told them. Returns
     /// where they were, and the entries to store.
-    pub(super) fn collect(mut self, known: [Option<PathBuf>; 3]) -> Result<(ConfigFiles, Vec<Saved>)> {
+    pub(super) fn collect(
+        mut self,
+        known: [Option<PathBuf>; 3],
+        exclusions: &Exclusions,
+    ) -> Result<(ConfigFiles, Vec<Saved>)> {
         let [main, hba, ident] = known;
         // One in the data directory comes last: a restore may have left it there, though the server reads another.
         let inside =
@@ -153,7 +170,7 @@ impl<'a> Collector<'a> {
             tracing::warn!(
                 "the server's configuration files are outside its data directory, and are not backed up"
             );
-            return Ok(Default::default());
+            return Ok((ConfigFiles { are_left_out: true, ..ConfigFiles::default() }, Vec::new()));
         };
         let [named_hba, named_ident, named_hosts] = std::mem::take(&mut self.named);
         let [hba, ident] = [(hba.or(named_hba), "pg_hba.conf"), (ident.or(named_ident), "pg_ident.conf")]
@@ -163,8 +180,13 @@ impl<'a> Collector<'a> {
             });
         let hosts = named_hosts.unwrap_or_else(|| main.with_file_name(paths::HOSTS_CONF));
         let hosts = self.follow_rules(&hosts, 0).map(|()| hosts);
+        self.needed_inside.iter().try_for_each(|path| exclusions.check_keeps_configuration(path))?;
+        let mut secrets: Vec<PathBuf> = std::mem::take(&mut self.secrets).into_values().collect();
+        if let Some(hosts) = &hosts {
+            secrets.extend(self.secrets_of_hosts(hosts));
+        }
         // One that lies elsewhere is the machine's, and may be the key of other services too.
-        for secret in std::mem::take(&mut self.secrets).into_values() {
+        for secret in secrets {
             if main.parent().is_some_and(|directory| secret.starts_with(directory)) {
                 self.read(&secret);
             }
@@ -177,6 +199,7 @@ impl<'a> Collector<'a> {
             hba: outside(hba),
             ident: outside(ident),
             hosts: outside(hosts),
+            are_left_out: false,
         };
         let entry = |(path, contents): (Vec<u8>, Option<Vec<u8>>)| match contents {
             Some(_) => (Entry::new(path, EntryKind::File, 0o600), contents),

@@ -286,7 +286,8 @@ impl Run<'_> {
             apart_from_cluster(std::mem::take(&mut info.external_directories), &parts)?;
         info.external_directories.iter().try_for_each(|directory| scanner.external(directory))?;
         let mut inventory = scanner.inventory;
-        let (config_files, saved) = Collector::new(files).collect(server.configuration_files()?)?;
+        let (config_files, saved) =
+            Collector::new(files).collect(server.configuration_files()?, &self.exclusions)?;
         inventory.make_way_for(saved.iter().map(|(entry, _)| entry), config_files.main.is_some());
         if inventory.unlogged_relations > 0 {
             tracing::info!(
@@ -363,6 +364,14 @@ impl Run<'_> {
             return Err(timeline_changed(info));
         }
         let options = self.options;
+        if let Some(server) = started.server
+            && !options.exclude.is_empty()
+        {
+            server
+                .included_files()?
+                .iter()
+                .try_for_each(|path| self.exclusions.check_keeps_configuration(path))?;
+        }
         let mut found = self.monitor.task("Copying", stream.size, || {
             Unpacker::new(stream, started.writer, options.with_log, &self.exclusions).unpack(
                 options.threads,
@@ -384,7 +393,8 @@ impl Run<'_> {
         let [main, ..] = started.server.map_or(Ok(Default::default()), Server::configuration_files)?;
         let directory = started.server.map(Server::data_directory).transpose()?.flatten();
         let is_elsewhere = main.zip(directory).is_some_and(|(main, directory)| !main.starts_with(directory));
-        if !found.has_configuration || is_elsewhere {
+        info.config_files.are_left_out = !found.has_configuration || is_elsewhere;
+        if info.config_files.are_left_out {
             tracing::warn!(
                 "the server's configuration files are outside its data directory, and the BASE source cannot back them up"
             );

@@ -282,6 +282,18 @@ impl Server {
         self.path_setting("data_directory")
     }
 
+    /// The files in the data directory that give the server a setting, for a role that may see them.
+    pub(super) fn included_files(&self) -> Result<Vec<PathBuf>> {
+        let Some(directory) = self.data_directory()? else { return Ok(Vec::new()) };
+        let rows = self
+            .query_if_allowed("SELECT DISTINCT sourcefile FROM pg_file_settings", &[])?
+            .unwrap_or_default();
+        let inside = |row: &Row| {
+            Some(Path::new(OsStr::from_bytes(row.text(0))).strip_prefix(&directory).ok()?.to_owned())
+        };
+        Ok(rows.iter().filter_map(inside).collect())
+    }
+
     pub(super) fn has_tablespace(&self, oid: u32) -> Result<bool> {
         self.may_have_row("SELECT ''::text FROM pg_tablespace WHERE oid = $1::oid", &[&oid.to_string()])
     }

@@ -165,6 +165,10 @@ impl Configuration<'_> {
             tracing::warn!(
                 "the backup has no postgresql.conf: the source kept its configuration outside the data directory"
             );
+        } else if saved.are_left_out {
+            tracing::warn!(
+                "the restored postgresql.conf is not the one that the source was running with, which the backup lacks"
+            );
         }
         let access = [("hba_file", "pg_hba.conf", &saved.hba), ("ident_file", "pg_ident.conf", &saved.ident)]
             .into_iter()
