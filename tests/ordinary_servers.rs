@@ -85,6 +85,12 @@ fn names_are_bytes_in_any_encoding() {
             ));
             assert_eq!(restored, "latin\nunicode");
         }
+        for typed in [r"$'caf\xe9'", "café"] {
+            let said = world.run(&format!(
+                "pgthaw restore -D partial --no-sync --db-exclude-name {typed}; rm -r partial"
+            ));
+            assert_says(&said.succeeded().stderr, "1 databases were left out");
+        }
         assert_eq!(
             world.recover("pro").sql(
                 "SELECT count(*) FROM pg_database WHERE textsend(datname::text) > 'caf' AND oid > 16000"

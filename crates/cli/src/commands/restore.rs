@@ -1,3 +1,6 @@
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
 use clap::{Args, ValueEnum};
 use pgthaw_engine::recovery::{self, Purpose};
 use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental, Layout};
@@ -22,13 +25,13 @@ const INCLUDES: [&str; 2] = ["db_include_oid", "db_include_name"];
 struct PartialArgs {
     /// Restore only this database, the templates and postgres; may be repeated
     #[arg(long, alias = "db-include", value_name = "NAME")]
-    db_include_name: Vec<String>,
+    db_include_name: Vec<OsString>,
     /// The same by OID
     #[arg(long, value_name = "OID")]
     db_include_oid: Vec<u32>,
     /// Restore all but this database; may be repeated
     #[arg(long, alias = "db-exclude", value_name = "NAME", conflicts_with_all = INCLUDES)]
-    db_exclude_name: Vec<String>,
+    db_exclude_name: Vec<OsString>,
     /// The same by OID
     #[arg(long, value_name = "OID", conflicts_with_all = INCLUDES)]
     db_exclude_oid: Vec<u32>,
@@ -39,11 +42,10 @@ struct PartialArgs {
 
 impl PartialArgs {
     fn databases(&self) -> Databases {
-        let list = |names: &[String], oids: &[u32]| -> Vec<_> {
+        let list = |names: &[OsString], oids: &[u32]| -> Vec<_> {
             names
                 .iter()
-                .cloned()
-                .map(DatabaseName::Name)
+                .map(|name| DatabaseName::Name(name.as_bytes().to_vec()))
                 .chain(oids.iter().copied().map(DatabaseName::Oid))
                 .collect()
         };

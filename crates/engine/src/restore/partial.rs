@@ -7,6 +7,7 @@ use std::collections::HashSet;
 
 use pgthaw_catalog::{Chain, EntryKind};
 use pgthaw_pgformat::paths;
+use pgthaw_pgformat::text::escaped;
 
 use crate::{Error, Result};
 
@@ -16,7 +17,7 @@ const BUILT_IN: [(u32, &str); 3] = [(1, "template1"), (4, "template0"), (5, "pos
 #[derive(Clone, Debug)]
 pub enum DatabaseName {
     Oid(u32),
-    Name(String),
+    Name(Vec<u8>),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -28,6 +29,10 @@ pub enum Databases {
     Except(Vec<DatabaseName>),
 }
 
+fn in_latin_1(name: &[u8]) -> Option<Vec<u8>> {
+    str::from_utf8(name).ok()?.chars().map(|c| u8::try_from(c).ok()).collect()
+}
+
 /// The OIDs of the databases to leave out.
 pub(super) fn excluded(chain: &Chain, databases: &Databases) -> Result<HashSet<u32>> {
     let info = chain.info();
@@ -36,19 +41,19 @@ pub(super) fn excluded(chain: &Chain, databases: &Databases) -> Result<HashSet<u
         .filter_map(|entry| Some(paths::relation_directory(&entry.path)?.1))
         .filter(|oid| *oid != 0)
         .collect();
-    let by_name = |name: &str| {
-        info.databases.iter().find(|database| database.name.0 == name.as_bytes()).map(|database| database.oid)
-    };
+    let stored_as = |name: &[u8]| Some(info.databases.iter().find(|database| database.name.0 == name)?.oid);
+    // The backup does not record a name's encoding. Of the others, Latin-1 is the usual one, and needs no table.
+    let by_name = |name: &[u8]| stored_as(name).or_else(|| stored_as(&in_latin_1(name)?));
     let find = |wanted: &DatabaseName| {
         let (oid, shown) = match wanted {
             DatabaseName::Oid(oid) => (Some(*oid), format!("with the OID {oid}")),
-            DatabaseName::Name(name) => (by_name(name), format!("{name:?}")),
+            DatabaseName::Name(name) => (by_name(name), format!("\"{}\"", escaped(name))),
         };
         oid.filter(|oid| present.contains(oid)).ok_or_else(|| {
             let known: Vec<String> = info
                 .databases
                 .iter()
-                .map(|database| format!("{} ({})", database.name, database.oid))
+                .map(|database| format!("{} ({})", escaped(&database.name.0), database.oid))
                 .collect();
             let hint = if known.is_empty() {
                 "it has no record of their names, so give an OID".into()
@@ -58,7 +63,7 @@ pub(super) fn excluded(chain: &Chain, databases: &Databases) -> Result<HashSet<u
             Error::refused(format!("backup {} has no database {shown}", info.id), hint)
         })
     };
-    let built_in = BUILT_IN.map(|(oid, name)| by_name(name).unwrap_or(oid));
+    let built_in = BUILT_IN.map(|(oid, name)| by_name(name.as_bytes()).unwrap_or(oid));
     match databases {
         Databases::All => Ok(HashSet::new()),
         Databases::Only(names) => {
