@@ -52,10 +52,10 @@ fn no_good_backup_makes_way_for_one_whose_wal_or_maps_are_damaged() {
     world.backup("streamed", "");
     damage_streamed_wal(&world, "streamed");
     world.backup("mapped", "");
-    // A file's path is in each of its frames, and its map and hashes follow the last.
+    const MAP_RECORD: &[u8] = b"\xF7T\x03\x01";
     let file = "cat/backups/main/mapped.backup";
-    let places = world.ok(&format!("grep -abo PGTM {file} | cut -d: -f1"));
-    world.flip(file, places.lines().next().unwrap().parse::<u64>().unwrap() + 10);
+    let bytes = std::fs::read(world.path(file)).unwrap();
+    world.flip(file, bytes.windows(4).position(|bytes| bytes == MAP_RECORD).unwrap() as u64 + 10);
     world.ok(RETAIN_ONE);
     assert_eq!(world.statuses(), "first:OK delta:CORRUPT archived:CORRUPT streamed:CORRUPT mapped:CORRUPT");
 }

@@ -43,6 +43,17 @@ fn a_stream_outlasts_the_limits_on_slots_without_becoming_a_synchronous_standby(
     source.sql("ALTER SYSTEM RESET wal_keep_size; ALTER SYSTEM SET synchronous_standby_names = '*'; SELECT pg_reload_conf()");
     source.wait_until("current_setting('synchronous_standby_names') = '*'");
     back_up_through_checkpoints(&world, &source, &source, "kept");
+
+    let (backup, gate) = world.paused_backup("source", "--stream --create-slot -S lasting");
+    source.wait_until("bool_and(active) FROM pg_replication_slots WHERE slot_name = 'lasting'");
+    wait_for("the server to give up on the slot", || {
+        let is_lost =
+            "SET synchronous_commit = local; INSERT INTO t VALUES ('x'); SELECT pg_switch_wal() \\gset
+                       CHECKPOINT; SELECT count(*) FROM pg_replication_slots WHERE active";
+        source.sql(is_lost) == "0"
+    });
+    drop(gate);
+    backup.wait().failed(1, "has exceeded max_slot_wal_keep_size");
 }
 
 #[test]

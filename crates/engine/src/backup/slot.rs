@@ -35,6 +35,8 @@ pub(super) struct Held {
     was_created: bool,
     /// The stream reports what it has received as flushed.
     is_moved: bool,
+    /// The server limits how far it may lag, and it cannot be moved.
+    may_be_lost: bool,
     keeper: Option<Keeper>,
 }
 
@@ -112,7 +114,7 @@ impl Slot {
             }
             return Ok(Held::default());
         }
-        Ok(Held { is_moved, ..self.make(replication, info, limits)? })
+        Ok(Held { is_moved, may_be_lost: limits.lag && !is_moved, ..self.make(replication, info, limits)? })
     }
 
     fn make(&self, replication: &mut Replication, info: &BackupInfo, limits: Limits) -> Result<Held> {
@@ -172,6 +174,12 @@ impl Held {
     /// failed, removes a slot that was made for it, which would otherwise keep WAL for ever.
     pub(super) fn release(&mut self, connector: &Connector, stored: Option<&BackupInfo>) {
         self.keeper.take();
+        if let (Some(name), true, None) = (&self.name, self.may_be_lost, stored) {
+            tracing::warn!(
+                "if the server has ended the connection, the slot {name:?} has exceeded max_slot_wal_keep_size: to move \
+                 it on would have made the backup a synchronous standby; --temp-slot has no such limit"
+            );
+        }
         let Some(name) =
             self.name.as_ref().filter(|_| self.is_permanent && (stored.is_some() || self.was_created))
         else {
