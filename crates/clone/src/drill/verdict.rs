@@ -36,8 +36,8 @@ pub(super) fn blame(error: &Error) -> Blame {
         "58" => Blame::Data,
         // An unsupported feature, or a file such as a dictionary that the installation lacks.
         "0A" | "F0" => Blame::Machine,
-        // A lost connection, insufficient resources, or an intervention.
-        "08" | "53" | "57" => Blame::Server,
+        // Insufficient resources, or an intervention.
+        "53" | "57" => Blame::Server,
         _ => Blame::Unclear,
     }
 }
