@@ -76,12 +76,8 @@ fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
         None => Vec::new(),
     };
     if !directories.iter().all(is_usable) {
-        // The user needs to know where to connect.
-        editor.note(
-            &format!("{NAME} (now /tmp)"),
-            "changed",
-            "it cannot use the source's directory for sockets",
-        );
+        // The user needs to know where to connect, even if the source had no setting.
+        editor.note(&format!("{NAME} = /tmp"), "set", "it cannot use the source's directory for sockets");
         editor.config.set(NAME, "/tmp");
     }
 }

@@ -97,9 +97,10 @@ impl Editor {
     fn set(&mut self, name: &str, value: &str, why: &str) {
         match self.config.get(name) {
             Some(old) if old == value => return,
-            Some(_) => self.note(name, &format!("set to '{value}'"), why),
-            None => tracing::debug!("{name} is set to '{value}' on the copy: {why}"),
+            Some(_) => self.changed.push(format!("{name} = {value}")),
+            None => {}
         }
+        tracing::debug!("{name} is set to '{value}' on the copy: {why}");
         self.config.set(name, value);
     }
 }
