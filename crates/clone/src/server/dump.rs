@@ -4,23 +4,45 @@ use std::ffi::OsString;
 use std::process::Command;
 use std::time::Duration;
 
+use pgthaw_pgclient::LocalSession;
+
 use super::PrivateServer;
 use crate::{Result, process};
 
 impl PrivateServer {
+    /// pg_dump looks for `-t orders` along the search path. Where the role has one of its own, which may be empty,
+    /// this adds the one that other roles have in the database.
+    fn wider_search_path(&self, session: &mut LocalSession) -> Result<Option<String>> {
+        let query = format!(
+            "SELECT setrole, substr(s, strpos(s, '=') + 1) FROM pg_db_role_setting, unnest(setconfig) s
+             WHERE setrole IN (0, {}::oid) AND setdatabase IN (0, {}::oid) AND starts_with(s, 'search_path=')
+             ORDER BY setrole DESC, setdatabase DESC",
+            self.role.oid, self.database.oid
+        );
+        let rows = session.query(query)?;
+        let (of_all, of_role): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row.text(0) == b"0");
+        let Some(own) = of_role.first() else { return Ok(None) };
+        let usual = of_all.first().map_or(&b"\"$user\", public"[..], |row| row.text(1));
+        let paths: Vec<&[u8]> = [own.text(1), usual].into_iter().filter(|path| !path.is_empty()).collect();
+        Ok(String::from_utf8(paths.join(&b',')).ok())
+    }
+
     /// The command, to which the user's arguments can be added. The user's own `PGOPTIONS` override ours.
     pub fn dump_command(&self) -> Result<Command> {
+        let mut session = self.sessions.open(&self.database.name)?;
+        let search_path = self.wider_search_path(&mut session)?;
+        let mut settings = self.sessions.unhindered.clone();
         // The counts show afterwards which tables it has read.
-        let own = [("client_encoding", &*self.database.encoding), ("track_counts", "on")];
-        let settings = [&self.sessions.unhindered[..], &own].concat();
+        settings.extend([("client_encoding", &*self.database.encoding), ("track_counts", "on")]);
+        settings.extend(search_path.as_deref().map(|path| ("search_path", path)));
         // pg_dump may be told to log in as a role that could not set them otherwise. This grant is in no dump.
         let names: Vec<String> = settings.iter().map(|(name, _)| format!("\"{name}\"")).collect();
         let grant = format!("GRANT SET ON PARAMETER {} TO PUBLIC", names.join(", "));
-        self.sessions.open(&self.database.name)?.query(grant)?;
+        session.query(grant)?;
 
         let mut options = OsString::new();
         for (name, value) in settings {
-            options.push(format!("-c {name}={} ", value.replace(' ', "\\ ")));
+            options.push(format!("-c {name}={} ", value.replace('\\', "\\\\").replace(' ', "\\ ")));
         }
         options.extend(std::env::var_os("PGOPTIONS"));
         let mut command = self.command(self.program("pg_dump").as_os_str());
