@@ -14,6 +14,7 @@ macro_rules! on_every_version {
     )+};
 }
 
+mod applications;
 mod archive;
 mod backup;
 mod backup_options;
@@ -38,6 +39,8 @@ mod monitoring;
 mod mount;
 mod ordinary_hosts;
 mod ordinary_servers;
+mod other_machine;
+mod own_sessions;
 mod printed_targets;
 mod private_server;
 mod recovery;
@@ -48,6 +51,7 @@ mod restore_modes;
 mod restored_server;
 mod s3;
 mod safe_copy;
+mod sealed;
 mod sftp;
 mod sources;
 mod stores;

@@ -34,6 +34,26 @@ impl Outcome {
         self
     }
 
+    /// The lines of its log that are warnings.
+    pub fn warnings(&self) -> Vec<&str> {
+        self.stderr.lines().filter(|line| line.starts_with("warning:")).collect()
+    }
+
+    /// Fails unless it has succeeded with a warning that says all of these. Returns that.
+    #[track_caller]
+    pub fn warned(&self, parts: &[&str]) -> &str {
+        let found = self.warnings().into_iter().find(|line| parts.iter().all(|part| line.contains(part)));
+        assert!(self.code == 0 && found.is_some(), "expected a warning with {parts:?}: {self:#?}");
+        found.unwrap()
+    }
+
+    /// Fails unless it has succeeded without a warning.
+    #[track_caller]
+    pub fn quietly(self) -> Self {
+        assert!(self.warnings().is_empty(), "{self:#?}");
+        self.succeeded()
+    }
+
     #[track_caller]
     pub fn failed(self, code: i32, message: &str) -> Self {
         assert!(
