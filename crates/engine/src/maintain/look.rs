@@ -53,7 +53,9 @@ impl Maintenance<'_> {
             parallel::map(THREADS, &lineage, |member| self.instance.open_backup(member).map(Arc::new))?;
         let damage_to_maps = |depth: usize| -> Result<Option<Damage>> {
             let chain = Chain::new(layers[depth..].to_vec())?;
-            match chain.check_hashes_but_wal(THREADS, &self.monitor.for_catalog()) {
+            match chain.check_hashes_but_wal(THREADS, &|_| {
+                self.monitor.check().map_err(|_| catalog::Error::Interrupted)
+            }) {
                 Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(Damage::of_file(damage))),
                 other => Ok(other.map(|()| None)?),
             }
