@@ -153,3 +153,38 @@ fn a_server_that_goes_down_in_one_database_is_no_verdict_on_it_or_the_others() {
     assert_says(&outcome.stdout, "database template1: OK");
     assert!(!outcome.stdout.contains("FAILED"), "{outcome:#?}");
 }
+
+#[test]
+fn no_setting_hides_damage_and_damaged_catalogs_are_damage() {
+    let world = World::new(18);
+    let source = world.source_with("--no-data-checksums", "zero_damaged_pages = on");
+    let databases = ["page", "sequence", "index", "catalog", "directory"];
+    for database in databases {
+        source.sql(&format!("CREATE DATABASE {database}_lost"));
+    }
+    let file_of = |database: &str, relation: &str| {
+        let database = format!("{database}_lost");
+        source.sql_in(&database, "CREATE TABLE t AS SELECT generate_series(1, 2000) id; CREATE INDEX i ON t USING hash (id); CREATE SEQUENCE s");
+        format!("source/{}", source.sql_in(&database, &format!("SELECT pg_relation_filepath('{relation}')")))
+    };
+    let damage = [
+        format!("yes | head -c 8192 | dd of={} conv=notrunc status=none || true", file_of("page", "t")),
+        format!("truncate -s 0 {}", file_of("sequence", "s")),
+        format!("truncate -s 0 {}", file_of("index", "i")),
+        format!(
+            "dd if=/dev/zero of={} bs=8192 count=1 conv=notrunc status=none",
+            file_of("catalog", "pg_class")
+        ),
+        format!("rm -r $(dirname {})", file_of("directory", "t")),
+    ];
+    source.stop();
+    world.ok(&damage.join("\n"));
+    source.start();
+    world.backup("full", "--skip-block-validation");
+    let report = world.run("pgthaw validate --start").failed(1, "its databases have").stdout;
+    for database in databases {
+        assert_says(&report, &format!("database {database}_lost: FAILED"));
+    }
+    world.fails("pgthaw dump -d page_lost", "invalid page in block 0");
+    assert_says(&world.ok("pgthaw dump -d page_lost --set zero_damaged_pages=on"), "\n2000\n");
+}

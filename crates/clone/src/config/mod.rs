@@ -140,6 +140,10 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
                 editor.changed.join(", ")
             );
         }
+        if options.config.is_private() {
+            // With this, a role's name would be taken for another.
+            editor.config.unset("db_user_namespace");
+        }
         if options.config == ConfigMode::Private(Task::Drill) {
             // Damage in one database may crash the server, and the others are still to be checked.
             editor.config.set("restart_after_crash", "on");

@@ -6,12 +6,21 @@ use super::verdict::{Blame, Verdict, blame, is_certain_damage};
 use crate::Result;
 use crate::server::session::{literal, readable};
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Heap,
+    /// A table of another access method.
+    OtherTable,
+    BTree,
+    OtherIndex,
+    Sequence,
+}
+
 pub(super) struct Relation {
     pub(super) oid: u32,
     /// Qualified and quoted.
     pub(super) name: Vec<u8>,
-    pub(super) is_index: bool,
-    is_heap: bool,
+    pub(super) kind: Kind,
     /// An index on an expression or with a predicate, whose check calls the application's functions.
     has_functions: bool,
 }
@@ -104,13 +113,13 @@ impl Checker {
 
     /// The next so many relations by OID, with the largest first so that the threads end together.
     pub(super) fn relations(&self, session: &mut LocalSession, after: u32) -> Result<Vec<Relation>> {
-        let with_indexes = matches!(self.amcheck, Amcheck::In(_));
         let query = format!(
-            "SELECT oid, oid::regclass, relkind = 'i', amname = 'heap', has_functions FROM (
+            "SELECT oid, oid::regclass, relkind, amname, has_functions FROM (
                  SELECT c.oid, relkind, relpages, amname, indexprs IS NOT NULL OR indpred IS NOT NULL AS has_functions
-                 FROM pg_class c JOIN pg_am a ON a.oid = relam LEFT JOIN pg_index ON indexrelid = c.oid
-                 WHERE c.oid > {after}::oid AND relpersistence <> 't' AND relispopulated AND (relkind IN ('r', 'm', 't')
-                     OR {with_indexes} AND relkind = 'i' AND amname = 'btree' AND indisvalid AND indisready)
+                 FROM pg_class c LEFT JOIN pg_am a ON a.oid = relam LEFT JOIN pg_index ON indexrelid = c.oid
+                 WHERE c.oid > {after}::oid AND relpersistence <> 't' AND relispopulated
+                   AND (relkind IN ('r', 'm', 't', 'S') OR relkind = 'i' AND indisvalid AND indisready
+                        AND amname IN ('btree', 'hash', 'gist', 'spgist', 'gin', 'brin'))
                  ORDER BY c.oid LIMIT 20000
              ) batch ORDER BY relpages DESC"
         );
@@ -119,8 +128,13 @@ impl Checker {
             relations.push(Relation {
                 oid: row.get(0)?,
                 name: row.text(1).to_vec(),
-                is_index: row.text(2) == b"t",
-                is_heap: row.text(3) == b"t",
+                kind: match (row.text(2), row.text(3)) {
+                    (b"S", _) => Kind::Sequence,
+                    (b"i", b"btree") if matches!(self.amcheck, Amcheck::In(_)) => Kind::BTree,
+                    (b"i", _) => Kind::OtherIndex,
+                    (_, b"heap") => Kind::Heap,
+                    _ => Kind::OtherTable,
+                },
                 has_functions: row.text(4) == b"t",
             });
         }
@@ -134,9 +148,18 @@ impl Checker {
         relation: &Relation,
     ) -> pgthaw_pgclient::Result<Verdict> {
         let oid = relation.oid;
-        let query = match &self.amcheck {
-            Amcheck::In(schema) if relation.is_index => return self.check_index(session, schema, relation),
-            Amcheck::In(schema) if relation.is_heap => {
+        let query = match (&self.amcheck, relation.kind) {
+            (Amcheck::In(schema), Kind::BTree) => return self.check_index(session, schema, relation),
+            // Each of these kinds has a first page from the moment that it is made.
+            (_, Kind::OtherIndex) => {
+                format!("SELECT 'its file is empty' WHERE pg_relation_size('{oid}'::regclass) = 0")
+                    .into_bytes()
+            }
+            (_, Kind::Sequence) => {
+                [b"SELECT 'it has lost its value' FROM ", &relation.name[..], b" HAVING count(*) <> 1"]
+                    .concat()
+            }
+            (Amcheck::In(schema), Kind::Heap) => {
                 let call = format!(".verify_heapam('{oid}'::regclass, check_toast => true) LIMIT 5");
                 [
                     b"SELECT format('block %s, item %s: %s', blkno, offnum, msg) FROM ",

@@ -12,7 +12,7 @@ use pgthaw_catalog::parallel;
 use pgthaw_engine::Monitor;
 use pgthaw_pgclient::LocalSession;
 
-use self::checks::{Checker, Relation};
+use self::checks::{Checker, Kind, Relation};
 use self::verdict::Verdict;
 use crate::server::cluster::Database;
 use crate::server::login::is_not_ready;
@@ -55,9 +55,11 @@ pub struct Checked {
 
 impl Checked {
     fn record(&mut self, relation: &Relation, verdict: Verdict, session: &mut LocalSession) {
-        let counter = if relation.is_index { &mut self.indexes } else { &mut self.tables };
-        if !matches!(verdict, Verdict::Unchecked(_)) {
-            *counter += 1;
+        match relation.kind {
+            _ if matches!(verdict, Verdict::Unchecked(_)) => {}
+            Kind::Heap | Kind::OtherTable => self.tables += 1,
+            Kind::BTree => self.indexes += 1,
+            Kind::OtherIndex | Kind::Sequence => {}
         }
         let (remarks, found) = match verdict {
             Verdict::Sound => return,

@@ -38,16 +38,18 @@ pub(super) fn blame(error: &Error) -> Blame {
         "0A" | "F0" => Blame::Machine,
         // Insufficient resources, or an intervention.
         "53" | "57" => Blame::Server,
+        // A transaction's timeout.
+        _ if code == "25P04" => Blame::Server,
         _ => Blame::Unclear,
     }
 }
 
-/// For an error outside any one check, where only the server's own catalogs are read. An internal error there means
-/// that they contradict each other.
+/// For an error outside any one check, where only the server's own catalogs are read. An internal error there, or
+/// something that they name and that is not found, means that they are damaged.
 pub(super) fn is_certain_damage(error: &Error) -> bool {
     match blame(error) {
         Blame::Data => true,
-        Blame::Unclear => error.server_code() == Some("XX000"),
+        Blame::Unclear => matches!(error.server_code(), Some("XX000" | "42704" | "3D000")),
         Blame::Machine | Blame::Server => false,
     }
 }

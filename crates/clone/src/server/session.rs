@@ -23,8 +23,16 @@ const UNHINDERED: &[(&str, &str)] = &[
     ("exit_on_error", "off"),
     ("temp_file_limit", "-1"),
     ("post_auth_delay", "0"),
+    ("client_min_messages", "notice"),
+    // A parallel worker begins with the settings of the role and the database.
+    ("max_parallel_workers_per_gather", "0"),
+];
+/// The same, and what would hide damage. The user may want these otherwise, to get at what is left.
+const UNLESS_GIVEN: &[(&str, &str)] = &[
     ("session_preload_libraries", ""),
     ("local_preload_libraries", ""),
+    ("zero_damaged_pages", "off"),
+    ("ignore_checksum_failure", "off"),
 ];
 /// These came with version 17, as did login triggers.
 const UNHINDERED_FROM_17: &[(&str, &str)] = &[("transaction_timeout", "0"), ("event_triggers", "off")];
@@ -42,7 +50,7 @@ pub(crate) struct Sessions {
 }
 
 impl Sessions {
-    /// A library that the user has asked for among `given` is loaded here too.
+    /// `given` is the user's `--set`.
     pub(super) fn new(
         socket: String,
         major: Major,
@@ -54,7 +62,7 @@ impl Sessions {
             unhindered.extend(UNHINDERED_FROM_17);
         }
         let is_given = |name: &str| given.iter().any(|setting| setting.name == name);
-        unhindered.retain(|(name, _)| !(name.ends_with("_preload_libraries") && is_given(name)));
+        unhindered.extend(UNLESS_GIVEN.iter().filter(|(name, _)| !is_given(name)));
         Self { socket, superuser: Vec::new(), unhindered, interrupted: interrupted.clone() }
     }
 
