@@ -102,7 +102,13 @@ fn names_in_any_encoding_work() {
 
 #[test]
 fn an_index_is_checked_with_the_settings_that_its_function_expects() {
-    let world = World::new(15);
+    for major in [15, 18] {
+        check_indexes_on_functions(major);
+    }
+}
+
+fn check_indexes_on_functions(major: u32) {
+    let world = World::new(major);
     let source = world.source();
     source.sql(
         "CREATE ROLE app LOGIN SUPERUSER; ALTER ROLE app SET search_path = lib, data; ALTER ROLE app SET app.salt = 'x';
@@ -112,8 +118,13 @@ fn an_index_is_checked_with_the_settings_that_its_function_expects() {
          CREATE FUNCTION lib.key(text) RETURNS text IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN salted($1); END';
          CREATE FUNCTION elsewhere.hidden(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT $1';
          CREATE FUNCTION lib.other_key(text) RETURNS text IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN hidden($1); END';
-         CREATE TABLE data.people AS SELECT 'Ann' AS name;
-         CREATE INDEX by_key ON data.people (key(name)); CREATE INDEX by_other_key ON data.people (other_key(name))",
+         CREATE TABLE data.people (name text);
+         CREATE INDEX by_key ON data.people (key(name)); CREATE INDEX by_other_key ON data.people (other_key(name));
+         INSERT INTO data.people VALUES ('Ann');
+         CREATE FUNCTION lib.day(timestamptz) RETURNS date IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1::date; END';
+         CREATE TABLE data.visits (at timestamptz); CREATE INDEX by_day ON data.visits (day(at));
+         CREATE ROLE writer; ALTER ROLE writer SET timezone = 'Asia/Tokyo'; GRANT INSERT ON data.visits TO writer;
+         SET timezone = 'Asia/Tokyo'; INSERT INTO data.visits VALUES ('2026-03-02 01:00')",
     );
     world.backup("sound", "");
     let report = world.run("pgthaw validate --start").quietly().stdout;
@@ -122,7 +133,7 @@ fn an_index_is_checked_with_the_settings_that_its_function_expects() {
         &report,
         "note: data.by_other_key: not compared with its table: function hidden(text) does not exist",
     );
-    assert!(!report.contains("by_key"), "{report}");
+    assert!(!report.contains("by_key") && !report.contains("by_day"), "{report}");
 
     source.sql("ALTER ROLE app SET app.salt = 'y'");
     world.backup("inconsistent", "");

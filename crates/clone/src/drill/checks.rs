@@ -1,10 +1,13 @@
 //! Checking the tables and indexes of one database.
 
+use std::sync::{Mutex, PoisonError};
+
 use pgthaw_pgclient::{Error, LocalSession};
 
+use super::index_settings::{Expected, writers};
 use super::verdict::{Blame, Verdict, blame, is_certain_damage};
 use crate::Result;
-use crate::server::session::{literal, readable};
+use crate::server::session::readable;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -35,22 +38,9 @@ pub(super) struct Checker {
     amcheck: Amcheck,
     /// The source's time zone is missing here.
     has_other_zone: bool,
+    /// Held by the session that has changed functions for a while.
+    changing_functions: Mutex<()>,
 }
-
-/// The settings that the application's sessions had when they filled an index: the server's, the database's and
-/// those of the table's owner, each overriding the one before. Only those that can change a value are taken.
-const SETTINGS_OF_AN_INDEX: &str = "
-    SELECT name, value FROM (
-        SELECT -2, 'search_path', '\"$user\", public'
-        UNION ALL (SELECT -1, 'search_path', setting FROM pg_file_settings WHERE lower(name) = 'search_path' ORDER BY seqno DESC LIMIT 1)
-        UNION ALL SELECT (setrole <> 0)::int * 2 + (setdatabase <> 0)::int, lower(split_part(s, '=', 1)), substr(s, strpos(s, '=') + 1)
-            FROM pg_db_role_setting, unnest(setconfig) s
-            WHERE setrole IN (0, (SELECT relowner FROM pg_class WHERE oid = $INDEX))
-              AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
-    ) settings (rank, name, value)
-    WHERE strpos(name, '.') > 0 OR name IN ('search_path', 'timezone', 'datestyle', 'intervalstyle', 'bytea_output',
-        'extra_float_digits', 'default_text_search_config', 'lc_monetary', 'lc_numeric', 'lc_time')
-    ORDER BY rank";
 
 /// The two versions of a collation of an index, if they differ.
 const OTHER_COLLATION_VERSION: &str = "
@@ -74,25 +64,6 @@ fn install_amcheck(session: &mut LocalSession) -> pgthaw_pgclient::Result<Amchec
     Ok(Amcheck::In(schema.text(0).to_vec()))
 }
 
-/// Statements that give the rest of their transaction the settings that an index's functions expect. The index's own
-/// schema ends the search path, for an application that sets its path in each session.
-fn expected_settings(session: &mut LocalSession, index: u32) -> pgthaw_pgclient::Result<Vec<u8>> {
-    let schema =
-        session.query_one(format!("SELECT relnamespace::regnamespace FROM pg_class WHERE oid = {index}"))?;
-    let mut statements = Vec::new();
-    for row in session.query(SETTINGS_OF_AN_INDEX.replace("$INDEX", &format!("{index}::oid")))? {
-        let value = match (row.text(0), row.text(1)) {
-            (b"search_path", b"") => schema.text(0).to_vec(),
-            (b"search_path", path) => [path, b", ", schema.text(0)].concat(),
-            (_, value) => value.to_vec(),
-        };
-        let arguments = [literal(row.text(0)), literal(&value)].join(&b',');
-        statements
-            .extend([b"SELECT FROM pg_catalog.set_config(", &arguments[..], b", true) OFFSET 1; "].concat());
-    }
-    Ok(statements)
-}
-
 impl Checker {
     pub(super) fn prepare(session: &mut LocalSession, has_other_zone: bool) -> Result<Self> {
         let amcheck = match install_amcheck(session) {
@@ -104,7 +75,7 @@ impl Checker {
                 Amcheck::Unusable(format!("amcheck cannot be used: {error}").replace("\nhint: ", "; "))
             }
         };
-        Ok(Self { amcheck, has_other_zone })
+        Ok(Self { amcheck, has_other_zone, changing_functions: Mutex::default() })
     }
 
     pub(super) fn why_without_amcheck(&self) -> Option<String> {
@@ -181,6 +152,35 @@ impl Checker {
         }
     }
 
+    /// Runs the check of an index with the settings of each role that may have filled it, until it passes. If it never
+    /// does, the failure is that with the owner's.
+    fn with_expected_settings(
+        &self,
+        session: &mut LocalSession,
+        index: u32,
+        check: &[u8],
+    ) -> pgthaw_pgclient::Result<()> {
+        let mut failure = None;
+        for role in writers(session, index)? {
+            let expected = Expected::of(session, index, role)?;
+            let mut checked = session.query([&expected.statements, check].concat());
+            if checked.as_ref().is_err_and(may_be_for_settings) {
+                // From version 17 on, amcheck empties the search path, so the functions must bring their own.
+                let _alone = self.changing_functions.lock().unwrap_or_else(PoisonError::into_inner);
+                checked = session.query(
+                    [b"BEGIN; ", &expected.fixing_search_path[..], &expected.statements, check].concat(),
+                );
+                session.query("ROLLBACK")?;
+            }
+            match checked {
+                Err(error) if may_be_for_settings(&error) => failure.get_or_insert(error),
+                Err(error) => return Err(failure.unwrap_or(error)),
+                Ok(_) => return Ok(()),
+            };
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
     fn check_index(
         &self,
         session: &mut LocalSession,
@@ -192,10 +192,11 @@ impl Checker {
                 format!(".bt_index_check('{}'::pg_catalog.regclass, {against_table}) OFFSET 1", index.oid);
             [b"SELECT FROM ", schema, call.as_bytes()].concat()
         };
-        let settings = if index.has_functions { expected_settings(session, index.oid)? } else { Vec::new() };
-        let Err(mut error) = session.query([settings, statement(true)].concat()) else {
-            return Ok(Verdict::Sound);
+        let checked = match index.has_functions {
+            true => self.with_expected_settings(session, index.oid, &statement(true)),
+            false => session.query(statement(true)).map(drop),
         };
+        let Err(mut error) = checked else { return Ok(Verdict::Sound) };
         let is_in_doubt = match blame(&error) {
             Blame::Machine | Blame::Unclear => true,
             Blame::Data => self.has_other_zone && is_finding_of_amcheck(&error),
@@ -210,6 +211,7 @@ impl Checker {
                 _ => error.to_string(),
             };
             match session.query(statement(false)) {
+                Ok(_) if blame(&error) == Blame::Machine => return Ok(Verdict::Unchecked(why)),
                 Ok(_) => return Ok(Verdict::SoundInItself(why)),
                 Err(lighter) => error = lighter,
             }
@@ -232,6 +234,11 @@ impl Checker {
 /// Whether amcheck has read the index and objects to what it holds, as opposed to failing to read it.
 fn is_finding_of_amcheck(error: &Error) -> bool {
     matches!(error, Error::Server { raised_in, .. } if raised_in == "verify_nbtree.c")
+}
+
+/// Whether a function has failed, or has given other values than those in the index.
+fn may_be_for_settings(error: &Error) -> bool {
+    blame(error) == Blame::Unclear || is_finding_of_amcheck(error)
 }
 
 /// For an error in a check that calls none of the application's functions.

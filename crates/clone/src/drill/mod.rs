@@ -3,6 +3,7 @@
 //! Damage is kept apart from what merely cannot be checked on this machine.
 
 mod checks;
+mod index_settings;
 mod verdict;
 
 use std::sync::{Mutex, PoisonError};
