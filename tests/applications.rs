@@ -3,7 +3,7 @@
 use crate::harness::{ARCHIVING, World};
 use crate::histories::{ROWS, assert_says, backed_up, commit};
 
-const SQLALCHEMY: &str = r#"/usr/bin/python3 -c 'import os, sqlalchemy
+const SQLALCHEMY: &str = r#"/usr/bin/python3 -X utf8 -c 'import os, sqlalchemy
 url = os.environ["DATABASE_URL"]
 for name in [name for name in os.environ if name.startswith("PG")]: del os.environ[name]
 print(sqlalchemy.create_engine(url).connect().execute(sqlalchemy.text("SELECT session_user || chr(32) || current_database()")).scalar())'"#;
@@ -13,13 +13,17 @@ fn the_url_works_in_sqlalchemy_with_the_role_that_was_asked_for() {
     let world = World::new(17);
     let source = world.source();
     source.sql(
-        r#"CREATE ROLE "app & co" NOLOGIN CONNECTION LIMIT 0 VALID UNTIL '2001-01-01'; CREATE DATABASE "my/shop?" CONNECTION LIMIT 0;
-           CREATE DATABASE private; REVOKE CONNECT ON DATABASE private, postgres FROM PUBLIC; CREATE DATABASE app"#,
+        r#"CREATE ROLE "app & co" NOLOGIN CONNECTION LIMIT 0 VALID UNTIL '2001-01-01'; CREATE DATABASE "café$1" CONNECTION LIMIT 0;
+           CREATE DATABASE private; REVOKE CONNECT ON DATABASE private, postgres FROM PUBLIC; CREATE DATABASE app; CREATE DATABASE "my shop/?""#,
     );
     world.backup("full", "");
     let asked = |options: &str| world.ok(&format!("pgthaw run {options} -- {SQLALCHEMY}"));
     assert_eq!(asked(""), "postgres postgres");
-    assert_eq!(asked("-U 'app & co' -d 'my/shop?'"), "app & co my/shop?");
+    for way in ["", "--listen 127.0.0.1:0"] {
+        assert_eq!(asked(&format!("-U 'app & co' -d 'café$1' {way}")), "app & co café$1");
+        let by_url = r#"sh -c 'psql -XAtc "SELECT current_database()" "$DATABASE_URL"'"#;
+        assert_eq!(world.ok(&format!("pgthaw run -d 'my shop/?' {way} -- {by_url}")), "my shop/?");
+    }
     assert_eq!(asked("-U 'app & co' --listen 127.0.0.1:0"), "app & co app");
     // Go's and Node's parsers take neither a directory for a host, nor a user without one.
     let url = world.ok("pgthaw run -d app -- printenv DATABASE_URL");

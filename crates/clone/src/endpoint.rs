@@ -48,6 +48,22 @@ impl Listen {
     }
 }
 
+/// A database's name with no more escapes than a URL's path must have, as not every driver decodes them.
+fn in_a_path(name: &[u8]) -> String {
+    let mut path = String::new();
+    for chunk in name.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if c.is_alphanumeric() || "-_.~$+,=!*()".contains(c) {
+                path.push(c);
+            } else {
+                path.extend(percent_encode(c.encode_utf8(&mut [0; 4]).as_bytes(), NON_ALPHANUMERIC));
+            }
+        }
+        path.extend(percent_encode(chunk.invalid(), NON_ALPHANUMERIC));
+    }
+    path
+}
+
 /// Has no `Debug`, as it may hold a password.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Endpoint {
@@ -72,17 +88,19 @@ impl Endpoint {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
         const RESERVED_IN_A_PATH: &AsciiSet = &RESERVED.remove(b'/');
         let user = percent_encode(&self.user.0, RESERVED);
-        let database = percent_encode(&self.database.0, RESERVED).to_string();
+        let path = in_a_path(&self.database.0);
         // SQLAlchemy decodes escapes in a parameter, but not in the path.
-        let has_escapes = database.contains('%');
+        let again =
+            path.contains('%').then(|| format!("dbname={}", percent_encode(&self.database.0, RESERVED)));
         let port = self.port;
         let Some((listen, password)) = &self.tcp else {
             let directory = percent_encode(self.socket_directory.as_bytes(), RESERVED_IN_A_PATH);
-            let start = if has_escapes { format!("?dbname={database}&") } else { format!("{database}?") };
-            return format!("postgresql:///{start}host={directory}&port={port}&user={user}");
+            let again = again.map(|parameter| format!("&{parameter}")).unwrap_or_default();
+            return format!("postgresql:///{path}?host={directory}&port={port}&user={user}{again}");
         };
         let password = if show_password { password } else { "..." };
-        format!("postgresql://{user}:{password}@{}:{port}/{database}", listen.host())
+        let again = again.map(|parameter| format!("?{parameter}")).unwrap_or_default();
+        format!("postgresql://{user}:{password}@{}:{port}/{path}{again}", listen.host())
     }
 
     /// Points a program at this server, and takes away each variable that could lead it to another.
