@@ -88,6 +88,11 @@ fn the_servers_log_can_be_kept_and_prepared_transactions_rolled_back() {
     world.fails("pgthaw run --server-log absent/log -- true", "cannot open");
     world.ok("pgthaw validate --start --server-log drill.log; test -s drill.log");
 
+    source.sql("CREATE ROLE app; BEGIN; ALTER ROLE app PASSWORD 'next'; PREPARE TRANSACTION 'role'");
+    world.backup("locked", "");
+    world
+        .fails("pgthaw run -U app --listen 127.0.0.1:0 -- true", "hint: --rollback-prepared frees its locks");
+
     // A clone's own prepared transactions are its user's.
     let url = world.ok("pgthaw clone create c --rollback-prepared --server-log clone.log");
     world.ok(&format!("psql '{url}' -c \"BEGIN; PREPARE TRANSACTION 'mine'\"; pgthaw clone stop c; cd /; pgthaw clone start c"));

@@ -240,7 +240,7 @@ impl PrivateServer {
         drop(relay);
 
         let (role, databases, database) = choose(&mut session, &sessions.superuser, options, is_fresh)?;
-        let server = Self {
+        let mut server = Self {
             postmaster,
             _workspace: workspace,
             fs,
@@ -258,12 +258,15 @@ impl PrivateServer {
         };
         if options.roll_back_prepared && is_fresh {
             server.roll_back_prepared(&mut session)?;
+        } else {
+            server.mind_prepared(&mut session, is_fresh)?;
         }
-        network.admit(&mut session, &server.role)?;
+        let mut made_ready = network.admit(&mut session, &server.role, is_fresh);
         // The drill goes through all databases, and says for itself what is wrong with each.
         if server.task != Task::Drill {
-            server.make_ready(session, &stored, options, is_fresh)?;
+            made_ready = made_ready.and_then(|()| server.make_ready(session, &stored, options, is_fresh));
         }
+        made_ready.map_err(prepared::explain_lock)?;
         Ok(server)
     }
 
@@ -296,7 +299,6 @@ impl PrivateServer {
             unless_it_fails(self.warn_of_ways_out(&mut session));
         }
         if is_fresh && self.task == Task::Serve {
-            unless_it_fails(self.warn_of_prepared(&mut session));
             unless_it_fails(self.warn_of_differences(&mut session));
             if options.database.is_none() {
                 stored.warn_of_missing_locales();

@@ -147,9 +147,13 @@ impl Network {
     }
 
     /// Lets a role in through TCP, if the server listens there.
-    pub(super) fn admit(&self, session: &mut LocalSession, role: &Role) -> Result<()> {
+    pub(super) fn admit(&self, session: &mut LocalSession, role: &Role, is_fresh: bool) -> Result<()> {
         let Some(tcp) = &self.tcp else { return Ok(()) };
-        cluster::set_password(session, role, &tcp.password)?;
+        match cluster::set_password(session, role, &tcp.password) {
+            // A clone must start whatever its user has locked, and has had the password since it was made.
+            Err(error) if !is_fresh => tracing::warn!("cannot set the clone's password again: {error}"),
+            other => other?,
+        }
         let quoted = role.name.split(|byte| *byte == b'"').collect::<Vec<_>>().join(&b"\"\""[..]);
         self.write_rules(&[b"host all \"", &quoted[..], b"\" all scram-sha-256\n"].concat())?;
         // The postmaster signals this session once it has read the rules itself.

@@ -5,14 +5,33 @@ use pgthaw_pgformat::text::escaped;
 
 use super::PrivateServer;
 use super::session::literal;
-use crate::{Result, some_of};
+use crate::{Error, Result, refused, some_of};
 
 const LIST: &str = "SELECT gid, dbid FROM pg_prepared_xact() p ORDER BY dbid, gid";
 
+pub(super) fn explain_lock(error: Error) -> Error {
+    const LOCK_NOT_AVAILABLE: &str = "55P03";
+    match error {
+        Error::Server(cause) if cause.server_code() == Some(LOCK_NOT_AVAILABLE) => refused(
+            "a prepared transaction has locked a role, a database or a catalog that the copy needs",
+            "--rollback-prepared frees its locks",
+        ),
+        other => other,
+    }
+}
+
 impl PrivateServer {
-    pub(super) fn warn_of_prepared(&self, session: &mut LocalSession) -> Result<()> {
+    /// Where they are left as they are, our own sessions must not wait for them. Those of a clone that has run before
+    /// may be its user's own.
+    pub(super) fn mind_prepared(&mut self, session: &mut LocalSession, is_fresh: bool) -> Result<()> {
+        const LOCK_TIMEOUT: &str = "1s";
         let names: Vec<String> = session.query(LIST)?.iter().map(|row| escaped(row.text(0))).collect();
-        if !names.is_empty() {
+        if names.is_empty() {
+            return Ok(());
+        }
+        session.query(format!("SET lock_timeout = '{LOCK_TIMEOUT}'"))?;
+        self.sessions.unhindered.push(("lock_timeout", LOCK_TIMEOUT));
+        if is_fresh {
             tracing::warn!(
                 "prepared transactions hold their locks on the copy too: {}; --rollback-prepared frees them",
                 some_of(&names)
