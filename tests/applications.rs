@@ -85,6 +85,10 @@ fn the_servers_log_can_be_kept_and_prepared_transactions_rolled_back() {
         ),
         "2\n1\n600"
     );
+    let mixed =
+        world.run("pgthaw run --rollback-prepared --server-log /dev/stderr -- sh -c 'echo own >&2'").stderr;
+    assert!(mixed.contains("starting PostgreSQL") && mixed.contains("\nown\n"), "{mixed}");
+    world.run("pgthaw clone create c --server-log /dev/stderr").failed(2, "must be an ordinary file");
     world.fails("pgthaw run --server-log absent/log -- true", "cannot open");
     world.ok("pgthaw validate --start --server-log drill.log; test -s drill.log");
 

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
@@ -38,7 +39,13 @@ pub(crate) struct Postmaster {
 
 impl Launch {
     pub(crate) fn open_log(&self) -> Result<File> {
-        Ok(File::options().append(true).create(true).mode(0o600).open(&self.log).doing("open", &self.log)?)
+        // Opened anew, these would need a permission that we may lack, and would not share their position with us.
+        let opened = match self.log.to_str() {
+            Some("/dev/stdout") => std::io::stdout().as_fd().try_clone_to_owned().map(File::from),
+            Some("/dev/stderr") => std::io::stderr().as_fd().try_clone_to_owned().map(File::from),
+            _ => File::options().append(true).create(true).mode(0o600).open(&self.log),
+        };
+        Ok(opened.doing("open", &self.log)?)
     }
 
     fn command(&self, mode: Option<&str>) -> Result<Command> {

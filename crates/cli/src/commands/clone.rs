@@ -214,6 +214,14 @@ impl Create {
         }
         let request = self.target.request(Purpose::Mount)?;
         let options = self.client.options(&self.server, Task::Serve, self.pgdatabase)?;
+        let is_no_file = |log: &PathBuf| {
+            log.starts_with("/dev") && !log.starts_with("/dev/shm") || log.exists() && !log.is_file()
+        };
+        if options.log.as_ref().is_some_and(is_no_file) {
+            return Err(Error::Usage(
+                "a clone outlives this command, so its --server-log must be an ordinary file".into(),
+            ));
+        }
         in_background(clone, |monitor| {
             let selection = self.select.selection()?;
             if let Some(secrets) = self.select.select.instance.catalog.secrets_left_out() {
