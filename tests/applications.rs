@@ -148,11 +148,17 @@ fn a_reset_moves_a_clone_to_another_state_under_the_same_url() {
 }
 
 #[test]
-fn a_clone_starts_after_its_user_has_dropped_its_database_and_role() {
+fn a_clone_is_not_moved_to_a_state_without_its_role_but_starts_after_its_user_has_dropped_that() {
     let world = World::new(16);
-    world.source().sql("CREATE ROLE app LOGIN; CREATE DATABASE shop");
+    let source = world.source();
+    world.backup("early", "");
+    source.sql("CREATE ROLE app LOGIN; CREATE DATABASE shop");
     world.backup("full", "");
     let url = world.ok("pgthaw clone create c -d shop -U app");
+    world.ok(&format!("psql '{url}' -c 'SELECT lo_create(4711)'"));
+    world.fails("pgthaw clone reset c -i early", "the backup has no role");
+    assert_eq!(world.ok(&format!("psql -XAt '{url}' -c 'SELECT oid FROM pg_largeobject_metadata'")), "4711");
+
     world.ok(&format!("psql '{url}&user=postgres&dbname=postgres' -c 'DROP DATABASE shop' -c 'DROP ROLE app'; pgthaw clone stop c"));
     let started = world.run("pgthaw clone start c");
     started.warned(&["no longer has its database"]);

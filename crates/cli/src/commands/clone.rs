@@ -12,7 +12,7 @@ use serde_json::json;
 use crate::args::{ClientArgs, Format, IsolateArgs, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
 use crate::error::{Error, Result};
 use crate::values::BackupName;
-use crate::{detach, output, progress};
+use crate::{detach, logging, output, progress};
 
 /// Keep writable copies of a backup, whose changes survive stops and reboots
 #[derive(Args)]
@@ -148,7 +148,7 @@ impl Start {
 }
 
 impl Reset {
-    fn destination(&self, spec: &Spec, monitor: &Monitor) -> Result<Destination> {
+    fn destination(&self, clone: &CloneDir, spec: &Spec, monitor: &Monitor) -> Result<Destination> {
         let request = self.target.request(Purpose::Mount)?;
         let mut select = self.start.reopened.select(spec.source.clone())?;
         if self.backup_id.is_none() && request == (Request { purpose: Purpose::Mount, ..Request::default() })
@@ -159,7 +159,10 @@ impl Reset {
             select.select.backup_id = self.backup_id.clone();
         }
         let selection = select.selection()?;
-        Ok(Destination::new(select.words(&selection)?, &selection, &request, monitor)?)
+        let destination = Destination::new(select.words(&selection)?, &selection, &request, monitor)?;
+        // The real start says all that again.
+        logging::only_errors_during(|| clone.try_out(&destination, monitor))?;
+        Ok(destination)
     }
 
     /// A backup file has no lease that would take the place of the one in the catalog.
@@ -174,13 +177,14 @@ impl Reset {
     fn run(&self, clone: &CloneDir) -> Result<()> {
         let spec = clone.spec()?;
         if clone.state() == State::Stopped {
-            clone.reset(&self.destination(&spec, &progress::monitor(false)?)?)?;
+            clone.reset(&self.destination(clone, &spec, &progress::monitor(false)?)?)?;
             return self.let_go_of_catalog(clone, &spec);
         }
         let was_sealed = spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
         let isolate = self.start.isolation.isolate || was_sealed;
         in_background(clone, |monitor| {
-            let running = clone.reset_and_start(self.destination(&spec, monitor)?, isolate, monitor)?;
+            let running =
+                clone.reset_and_start(self.destination(clone, &spec, monitor)?, isolate, monitor)?;
             self.let_go_of_catalog(clone, &spec)?;
             Ok(running)
         })

@@ -7,6 +7,7 @@ use std::fmt::Write as _;
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use jiff::Zoned;
 use parking_lot::{Mutex, RwLock};
@@ -26,6 +27,7 @@ use crate::output::printable;
 const MAX_RECORDING_LEN: usize = 256 << 10;
 
 static RECORDING: Mutex<Option<String>> = Mutex::new(None);
+static ONLY_ERRORS: AtomicBool = AtomicBool::new(false);
 static LOGGER: RwLock<Option<Arc<Logger>>> = RwLock::new(None);
 /// What the logger was made from, until an instance's settings have been added.
 static TYPED: Mutex<Option<(LoggingArgs, DefaultDirectory)>> = Mutex::new(None);
@@ -167,8 +169,17 @@ impl<S: Subscriber> Layer<S> for Current {
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        logger().inspect(|logger| logger.log(event));
+        if *event.metadata().level() == tracing::Level::ERROR || !ONLY_ERRORS.load(Ordering::Relaxed) {
+            logger().inspect(|logger| logger.log(event));
+        }
     }
+}
+
+pub fn only_errors_during<T>(work: impl FnOnce() -> T) -> T {
+    ONLY_ERRORS.store(true, Ordering::Relaxed);
+    let outcome = work();
+    ONLY_ERRORS.store(false, Ordering::Relaxed);
+    outcome
 }
 
 /// Runs `work`, and returns what it logged, with its failure if it failed.

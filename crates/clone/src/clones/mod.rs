@@ -2,6 +2,7 @@
 //! while it runs, one process that serves its mount and is its server's parent.
 
 mod lock;
+mod reset;
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
@@ -12,13 +13,14 @@ use std::time::Duration;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Uid};
 use pgthaw_catalog::{InstanceName, LeaseRecord, StateId, Text};
-use pgthaw_engine::recovery::{Plan, Request};
+use pgthaw_engine::recovery::Request;
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_storage::{Durability, durable};
 use serde::{Deserialize, Serialize};
 
 use self::lock::Lock;
+pub use self::reset::Destination;
 use crate::image::private_directory;
 use crate::server::Fixtures;
 use crate::workspace::{self, Workspace};
@@ -68,32 +70,6 @@ impl Spec {
     /// Whether it is sealed at every start.
     pub fn is_isolated(&self) -> bool {
         self.version == ISOLATED_SPEC_VERSION
-    }
-}
-
-/// The state that a reset leaves a clone in. It has been found to be within reach, so the changes can go.
-pub struct Destination {
-    /// As in [`Spec`].
-    source: Vec<String>,
-    plan: Plan,
-}
-
-impl Destination {
-    /// The state that the clone began with.
-    pub fn original(spec: &Spec, selection: &Selection, monitor: &Monitor) -> Result<Self> {
-        let selection = selection.with_state(spec.state)?;
-        Self::new(spec.source.clone(), &selection, &spec.pinned_request(), monitor)
-    }
-
-    pub fn new(
-        source: Vec<String>,
-        selection: &Selection,
-        request: &Request,
-        monitor: &Monitor,
-    ) -> Result<Self> {
-        let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
-        crate::server::check_promotes(&plan)?;
-        Ok(Self { source, plan })
     }
 }
 
@@ -314,16 +290,9 @@ impl CloneDir {
         Ok(Running { server: self.boot(spec, find, isolate, monitor)?, lock })
     }
 
-    fn boot(
-        &self,
-        mut spec: Spec,
-        origin: impl FnOnce(&Spec, &ImageOptions) -> Result<Origin>,
-        isolate: bool,
-        monitor: &Monitor,
-    ) -> Result<PrivateServer> {
-        let owner = Owner { uid: Uid::from_raw(spec.owner.0), gid: Gid::from_raw(spec.owner.1) };
-        let mut image = ImageOptions {
-            owner,
+    fn image_options(&self, spec: &Spec) -> ImageOptions {
+        ImageOptions {
+            owner: Owner { uid: Uid::from_raw(spec.owner.0), gid: Gid::from_raw(spec.owner.1) },
             cache_bytes: spec.cache_bytes,
             overlay_bytes: spec.overlay_bytes,
             cache_directory: self.path.join(OVERLAY),
@@ -331,7 +300,31 @@ impl CloneDir {
             config: ConfigMode::Private(Task::Serve),
             settings: spec.settings.clone(),
             installation: None,
-        };
+        }
+    }
+
+    fn server_options(&self, spec: &Spec, image: ImageOptions) -> ServerOptions {
+        ServerOptions {
+            image,
+            pg_bin: spec.pg_bin.clone(),
+            no_fuse: false,
+            isolation: if spec.is_isolated() { Isolation::Required } else { Isolation::Off },
+            roll_back_prepared: spec.roll_back_prepared,
+            role: spec.role.clone(),
+            log: Some(spec.server_log.clone().unwrap_or_else(|| self.path.join("server.log"))),
+            listen: spec.listen.clone(),
+            database: spec.database.clone(),
+        }
+    }
+
+    fn boot(
+        &self,
+        mut spec: Spec,
+        origin: impl FnOnce(&Spec, &ImageOptions) -> Result<Origin>,
+        isolate: bool,
+        monitor: &Monitor,
+    ) -> Result<PrivateServer> {
+        let mut image = self.image_options(&spec);
         let origin = origin(&spec, &image)?;
         if matches!(origin, Origin::Resumed(..)) {
             // They are in its configuration already, where ALTER SYSTEM may have changed them since.
@@ -340,24 +333,17 @@ impl CloneDir {
         workspace::sweep(durable::parent(&spec.workspace));
         if spec.workspace.symlink_metadata().is_ok() || !durable::parent(&spec.workspace).exists() {
             // Another user has taken the name since the last reboot.
-            spec.workspace = Workspace::choose_path(owner)?;
+            spec.workspace = Workspace::choose_path(image.owner)?;
         }
         let fixtures = Fixtures {
             workspace: Some(spec.workspace.clone()),
             endpoint: spec.endpoint.take(),
             restore_command: spec.request.restore_command.clone(),
         };
-        let options = ServerOptions {
-            image,
-            pg_bin: spec.pg_bin.clone(),
-            no_fuse: false,
-            isolation: if isolate || spec.is_isolated() { Isolation::Required } else { Isolation::Off },
-            roll_back_prepared: spec.roll_back_prepared,
-            role: spec.role.clone(),
-            log: Some(spec.server_log.clone().unwrap_or_else(|| self.path.join("server.log"))),
-            listen: spec.listen.clone(),
-            database: spec.database.clone(),
-        };
+        let mut options = self.server_options(&spec, image);
+        if isolate {
+            options.isolation = Isolation::Required;
+        }
         let server = PrivateServer::start_with(&origin, &options, fixtures, monitor)?;
         spec.endpoint = Some(server.endpoint.clone());
         self.save(&spec).map(|()| server)
@@ -391,43 +377,6 @@ impl CloneDir {
         // The directory stays, and with it the lease on the backup.
         let mut rest = fs::read_dir(&overlay).into_iter().flatten().flatten().map(|entry| entry.path());
         Ok(rest.try_for_each(|path| fs::remove_file(&path).doing("remove", &path))?)
-    }
-
-    /// Stops it, discards its changes, and has it begin at `destination` from now on.
-    fn move_to(&self, destination: &Destination) -> Result<(Lock, Spec)> {
-        self.stop()?;
-        let lock = self.lock()?;
-        let Destination { source, plan } = destination;
-        let info = plan.chain.info();
-        let spec = Spec {
-            source: source.clone(),
-            backup_id: info.id.to_string(),
-            state: info.state,
-            request: plan.pinned(),
-            ..self.spec()?
-        };
-        // In this order, no crash leaves changes on a backup that is not theirs, or not kept for them.
-        self.discard_changes()?;
-        plan.chain.keep_for_overlay(&private_directory(&self.path.join(OVERLAY))?)?;
-        self.save(&spec)?;
-        Ok((lock, spec))
-    }
-
-    /// Leaves it stopped.
-    pub fn reset(&self, destination: &Destination) -> Result<()> {
-        self.move_to(destination).map(drop)
-    }
-
-    /// `isolate` is as for [`CloneDir::start`].
-    pub fn reset_and_start(
-        &self,
-        destination: Destination,
-        isolate: bool,
-        monitor: &Monitor,
-    ) -> Result<Running> {
-        let (lock, spec) = self.move_to(&destination)?;
-        let origin = Origin::Fresh(Box::new(destination.plan));
-        Ok(Running { server: self.boot(spec, |_, _| Ok(origin), isolate, monitor)?, lock })
     }
 
     pub fn delete(&self) -> Result<()> {

@@ -50,6 +50,7 @@ pub enum Goal {
     Unproven,
 }
 
+#[derive(Clone)]
 pub struct Plan {
     pub chain: Arc<Chain>,
     pub request: Request,

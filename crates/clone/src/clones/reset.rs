@@ -1,0 +1,91 @@
+//! Discarding a clone's changes, and moving it to another state.
+
+use pgthaw_engine::Monitor;
+use pgthaw_engine::recovery::{Plan, Request};
+use pgthaw_engine::select::Selection;
+
+use super::lock::Lock;
+use super::{CloneDir, OVERLAY, Running, Spec};
+use crate::image::private_directory;
+use crate::{ImageOptions, Isolation, Origin, PrivateServer, Result, ServerOptions};
+
+/// The state that a reset leaves a clone in. It has been found to be within reach, so the changes can go.
+pub struct Destination {
+    /// As in [`Spec`].
+    source: Vec<String>,
+    pub(super) plan: Plan,
+}
+
+impl Destination {
+    /// The state that the clone began with.
+    pub fn original(spec: &Spec, selection: &Selection, monitor: &Monitor) -> Result<Self> {
+        let selection = selection.with_state(spec.state)?;
+        Self::new(spec.source.clone(), &selection, &spec.pinned_request(), monitor)
+    }
+
+    pub fn new(
+        source: Vec<String>,
+        selection: &Selection,
+        request: &Request,
+        monitor: &Monitor,
+    ) -> Result<Self> {
+        let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
+        crate::server::check_promotes(&plan)?;
+        Ok(Self { source, plan })
+    }
+}
+
+impl CloneDir {
+    /// Starts a throwaway server at `destination`, as the clone would be started there. Only that shows for certain
+    /// that the state has the clone's database and role, and can be run on this machine.
+    pub fn try_out(&self, destination: &Destination, monitor: &Monitor) -> Result<()> {
+        let spec = self.spec()?;
+        let image =
+            ImageOptions { cache_directory: self.path.clone(), persist: false, ..self.image_options(&spec) };
+        let options = ServerOptions {
+            listen: None,
+            log: None,
+            isolation: Isolation::IfPossible,
+            ..self.server_options(&spec, image)
+        };
+        let origin = Origin::Fresh(Box::new(destination.plan.clone()));
+        PrivateServer::start(&origin, &options, monitor).map(drop)
+    }
+
+    /// Stops it, discards its changes, and has it begin at `destination` from now on.
+    fn move_to(&self, destination: &Destination) -> Result<(Lock, Spec)> {
+        self.stop()?;
+        let lock = self.lock()?;
+        let Destination { source, plan } = destination;
+        let info = plan.chain.info();
+        let spec = Spec {
+            source: source.clone(),
+            backup_id: info.id.to_string(),
+            state: info.state,
+            request: plan.pinned(),
+            ..self.spec()?
+        };
+        // In this order, no crash leaves changes on a backup that is not theirs, or not kept for them.
+        self.discard_changes()?;
+        plan.chain.keep_for_overlay(&private_directory(&self.path.join(OVERLAY))?)?;
+        self.save(&spec)?;
+        Ok((lock, spec))
+    }
+
+    /// Leaves it stopped.
+    pub fn reset(&self, destination: &Destination) -> Result<()> {
+        self.move_to(destination).map(drop)
+    }
+
+    /// `isolate` is as for [`CloneDir::start`].
+    pub fn reset_and_start(
+        &self,
+        destination: Destination,
+        isolate: bool,
+        monitor: &Monitor,
+    ) -> Result<Running> {
+        let (lock, spec) = self.move_to(&destination)?;
+        let origin = Origin::Fresh(Box::new(destination.plan));
+        Ok(Running { server: self.boot(spec, |_, _| Ok(origin), isolate, monitor)?, lock })
+    }
+}
