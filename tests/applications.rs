@@ -227,9 +227,9 @@ fn an_unlogged_table_is_named_where_its_emptiness_matters() {
         world.run(&format!("pgthaw {command}")).warned(&["unlogged", "public.cache, public.staging"]);
     }
     world.run("pgthaw clone stop c; pgthaw clone start c").quietly();
-    for command in ["run -- true", "fuse --detach --mnt-path mnt"] {
-        world
-            .run(&format!("pgthaw {command}"))
-            .warned(&["unlogged tables, so those in shop come back empty"]);
-    }
+    world.run("pgthaw run -- true").warned(&["unlogged", "public.staging in database shop"]);
+    assert_says(
+        &world.mount("mnt", ""),
+        "warning: no backup has the rows of unlogged tables, so those in shop",
+    );
 }

@@ -114,6 +114,8 @@ fn a_missing_time_zone_is_replaced_only_where_that_changes_no_result() {
     let outcome = world.run("pgthaw run -- psql -XAtc 'TABLE t'");
     outcome.warned(&["the time zone Mars/Olympus is not installed here, so the copy's log is in UTC"]);
     assert_eq!(outcome.stdout, "2026-03-02 16:05:00+03\n");
+    outcome.warned(&["Mars/Tharsis", "a role or database that has it as timezone"]);
+    assert_says(&world.mount("first", ""), "warning: the time zone Mars/Tharsis is not installed here");
     world.fails(
         "pgthaw run -d far -- true",
         "the time zone Mars/Tharsis is not installed here, so database far",
@@ -154,6 +156,10 @@ fn a_missing_library_is_left_out_unless_a_database_would_then_give_other_rows() 
     outcome.warned(&["the library timescaledb", "left out of shared_preload_libraries", "timescaledb"]);
     outcome.warned(&["the library site_audit", "left out of session_preload_libraries"]);
     assert_eq!(outcome.stdout, "\"auto_explain\"\n");
+    assert_says(
+        &world.mount("mnt", ""),
+        "the library site_audit is not installed here, so the sessions of a role or database",
+    );
     for command in ["run -d metrics -- true", "dump -d metrics"] {
         let said = world.fails(&format!("pgthaw {command}"), "so database metrics would give other rows");
         assert_says(
@@ -167,4 +173,17 @@ fn a_missing_library_is_left_out_unless_a_database_would_then_give_other_rows() 
     let drill = world.run("pgthaw validate --start").succeeded().stdout;
     assert_says(&drill, "database postgres: INCOMPLETE");
     assert_says(&drill, "note: the library $libdir/vector is not installed here");
+}
+
+#[test]
+fn a_missing_file_of_abbreviations_stops_neither_the_drill_nor_a_dump() {
+    let world = World::new(17);
+    world.source();
+    world.append("source/postgresql.conf", "timezone_abbreviations = 'Site'");
+    world.backup("full", "");
+    world
+        .fails("pgthaw run -- true", "error: the file of time zone abbreviations Site is not installed here");
+    for command in ["validate --start", "dump -d postgres", "fuse --detach --mnt-path mnt"] {
+        world.run(&format!("pgthaw {command}")).warned(&["abbreviations Site", "copy it from"]);
+    }
 }

@@ -80,13 +80,8 @@ fn a_copy_that_is_not_isolated_names_what_leads_outside() {
     ] {
         let outcome = world.run(command);
         // On a busy machine there may be no time to look into a database other than the chosen one.
-        let warning = outcome.warned(&[
-            "subscription feed",
-            " in database postgres",
-            " in database other",
-            "--isolate",
-        ]);
-        assert!(!warning.contains("files") && !warning.contains("database shop"), "{warning}");
+        let warning = outcome.warned(&["subscription feed", " postgres", " other", "--isolate"]);
+        assert!(!warning.contains("files") && !warning.contains("shop"), "{warning}");
     }
     world.run("pgthaw run -d other -- true").warned(&["foreign server far in database other"]);
     assert_eq!(world.ok(&format!("pgthaw run -- psql -XAtc '{LIVE_ROWS}'")), "100");

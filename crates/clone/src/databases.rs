@@ -4,12 +4,13 @@
 use std::collections::BTreeSet;
 
 use pgthaw_catalog::Chain;
-use pgthaw_pgformat::database::{self, DatabaseRow};
+use pgthaw_pgformat::database::{self, Catalog, DatabaseRow};
 use pgthaw_pgformat::paths::{self, Fork};
 use pgthaw_pgformat::text::escaped;
 
-use crate::host::{Lack, locale};
-use crate::{Result, some_of};
+use crate::host::library::Libraries;
+use crate::host::{Lack, locale, stored};
+use crate::{Installation, Result, some_of};
 
 /// It is never changed and never opened, so nothing is said about it.
 pub(crate) const PRISTINE_TEMPLATE: &[u8] = b"template0";
@@ -19,11 +20,33 @@ pub(crate) struct Stored {
     with_unlogged_tables: BTreeSet<u32>,
 }
 
-fn read_rows(chain: &Chain) -> Result<Vec<DatabaseRow>> {
+/// This only serves to advise, so a file that cannot be read counts as empty.
+fn read(chain: &Chain, catalog: Catalog) -> Vec<u8> {
     const MAX_FILE_LEN: u64 = 16 << 20;
-    let map = chain.read_file(database::SHARED_MAP.as_bytes(), MAX_FILE_LEN)?.unwrap_or_default();
-    let Some(path) = database::file_path(&map) else { return Ok(Vec::new()) };
-    Ok(database::rows(&chain.read_file(path.as_bytes(), MAX_FILE_LEN)?.unwrap_or_default()))
+    let read = |path: &str| {
+        chain.read_file(path.as_bytes(), MAX_FILE_LEN).inspect_err(|error| tracing::debug!("{error}")).ok()?
+    };
+    let path = read(database::SHARED_MAP).and_then(|map| database::file_path(&map, catalog));
+    path.and_then(|path| read(&path)).unwrap_or_default()
+}
+
+/// For a mount, where no session can mend them.
+pub(crate) fn warn_of_stored_settings(chain: &Chain) {
+    let settings = database::settings(&read(chain, Catalog::Settings));
+    let needy: Vec<(String, String)> =
+        settings.iter().filter_map(|setting| stored::split(&escaped(setting))).collect();
+    if needy.is_empty() {
+        return;
+    }
+    let major = chain.info().cluster.major;
+    if let Some(installation) = Installation::find(major) {
+        let libraries = Libraries::new(major, Some(&installation), None);
+        stored::warn_of_lacks(
+            needy.iter().map(|(name, value)| (&**name, &**value)),
+            &installation,
+            &libraries,
+        );
+    }
 }
 
 /// What becomes of a database for want of its locale. No other locale will do: its indexes are sorted by that one.
@@ -33,9 +56,8 @@ pub(crate) fn cannot_be_opened(names: &[String]) -> String {
 }
 
 impl Stored {
-    /// This only serves to advise, so what cannot be read is left out.
     pub(crate) fn in_backup(chain: &Chain) -> Self {
-        let mut rows = read_rows(chain).inspect_err(|error| tracing::debug!("{error}")).unwrap_or_default();
+        let mut rows = database::rows(&read(chain, Catalog::Databases));
         let mut present = BTreeSet::new();
         let mut with_unlogged_tables = BTreeSet::new();
         for file in chain.entries().iter().filter_map(|entry| paths::relation_file(&entry.path)) {
@@ -87,10 +109,10 @@ impl Stored {
         }
     }
 
-    /// `except` is a database whose tables are told of by name.
-    pub(crate) fn warn_of_unlogged_tables(&self, except: Option<u32>) {
+    /// `except` are the databases whose tables are told of by name.
+    pub(crate) fn warn_of_unlogged_tables(&self, except: &[u32]) {
         let has_some =
-            |row: &&DatabaseRow| self.with_unlogged_tables.contains(&row.oid) && Some(row.oid) != except;
+            |row: &&DatabaseRow| self.with_unlogged_tables.contains(&row.oid) && !except.contains(&row.oid);
         let names: Vec<String> = self.rows.iter().filter(has_some).map(|row| escaped(&row.name)).collect();
         if !names.is_empty() {
             tracing::warn!(

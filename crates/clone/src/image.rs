@@ -14,7 +14,7 @@ use pgthaw_pgformat::paths;
 use pgthaw_storage::durable;
 
 use crate::config::{self, ConfigMode, Replaced};
-use crate::databases::Stored;
+use crate::databases::{self, Stored};
 use crate::{Result, Setting, confine, refused, wal};
 
 #[derive(Clone)]
@@ -130,7 +130,8 @@ impl Origin {
         let stored = Stored::in_backup(self.chain());
         stored.warn_of_missing_locales();
         if matches!(self, Origin::Fresh(_)) {
-            stored.warn_of_unlogged_tables(None);
+            databases::warn_of_stored_settings(self.chain());
+            stored.warn_of_unlogged_tables(&[]);
         }
     }
 }

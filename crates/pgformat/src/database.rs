@@ -1,4 +1,5 @@
-//! The cluster's list of databases, read from the files of `pg_database` without a server.
+//! The cluster's databases, and the settings of `ALTER DATABASE` and `ALTER ROLE`, read from the catalogs' files
+//! without a server.
 //!
 //! Whether a row's transaction committed is judged by its header alone, so the list can be wrong about a database
 //! that was being created, changed or dropped. It is good for advice, and for nothing that must be exact.
@@ -16,22 +17,50 @@ pub struct DatabaseRow {
     pub locales: [String; 2],
 }
 
-/// The path of the file of `pg_database`, given the contents of [`SHARED_MAP`].
-pub fn file_path(map: &[u8]) -> Option<String> {
+/// A shared catalog, by its OID.
+#[derive(Clone, Copy)]
+pub enum Catalog {
+    Databases = 1262,
+    Settings = 2964,
+}
+
+/// The path of a catalog's file, given the contents of [`SHARED_MAP`].
+pub fn file_path(map: &[u8], catalog: Catalog) -> Option<String> {
     const MAGIC: u32 = 0x59_2717;
-    const PG_DATABASE: u32 = 1262;
     if map.u32_at(0)? != MAGIC {
         return None;
     }
     let count = map.u32_at(4)? as usize;
     let mut pairs = map.get(8..)?.chunks_exact(8).take(count);
-    let pair = pairs.find(|pair| pair.u32_at(0) == Some(PG_DATABASE))?;
+    let pair = pairs.find(|pair| pair.u32_at(0) == Some(catalog as u32))?;
     Some(format!("global/{}", pair.u32_at(4)?))
 }
 
-/// The current rows in that file. Whatever is not understood is passed over.
+/// The current rows in the file of `pg_database`. Whatever is not understood is passed over.
 pub fn rows(file: &[u8]) -> Vec<DatabaseRow> {
     file.chunks_exact(PAGE_SIZE).flat_map(tuples).filter_map(parse_row).collect()
+}
+
+/// Each `name=value` in the file of `pg_db_role_setting`. A list so long that it is compressed is passed over.
+pub fn settings(file: &[u8]) -> Vec<Vec<u8>> {
+    file.chunks_exact(PAGE_SIZE).flat_map(tuples).filter_map(parse_settings).flatten().collect()
+}
+
+fn parse_settings(tuple: &[u8]) -> Option<Vec<Vec<u8>>> {
+    // The array follows two OIDs. It begins with its dimensions, an offset, its type, its length and its lower bound.
+    const ARRAY: usize = 8;
+    const ARRAY_HEADER_LEN: usize = 20;
+    if !is_current(tuple)? {
+        return None;
+    }
+    let (array, _) = variable(tuple.get(usize::from(*tuple.get(22)?) + ARRAY..)?)?;
+    let mut rest = array.get(ARRAY_HEADER_LEN..)?;
+    let mut settings = Vec::new();
+    while let Some((setting, after)) = variable(rest) {
+        settings.push(setting.to_vec());
+        rest = after.get(setting.len().next_multiple_of(4) - setting.len()..).unwrap_or_default();
+    }
+    Some(settings)
 }
 
 fn tuples(page: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -73,11 +102,20 @@ fn parse_row(tuple: &[u8]) -> Option<DatabaseRow> {
     Some(DatabaseRow { oid: columns.u32_at(0)?, name: name.to_vec(), locales: [collate, ctype] })
 }
 
-/// A text with a header of one byte, as any of up to 126 bytes has, and what follows it.
+/// A value of variable length that is stored as it is, and what follows it. Its header has one byte or four.
+fn variable(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (header_len, len) = match *bytes.first()? {
+        short if short & 1 == 1 => (1, usize::from(short >> 1)),
+        long if long & 3 == 0 => (4, (bytes.u32_at(0)? >> 2) as usize),
+        _ => return None,
+    };
+    let (whole, rest) = bytes.split_at_checked(len)?;
+    Some((whole.get(header_len..)?, rest))
+}
+
 fn short_text(bytes: &[u8]) -> Option<(String, &[u8])> {
-    let header = bytes.first().filter(|header| *header & 1 == 1)?;
-    let (whole, rest) = bytes.split_at_checked(usize::from(header >> 1))?;
-    Some((str::from_utf8(whole.get(1..)?).ok()?.to_owned(), rest))
+    let (text, rest) = variable(bytes)?;
+    Some((str::from_utf8(text).ok()?.to_owned(), rest))
 }
 
 #[cfg(test)]
@@ -118,7 +156,8 @@ mod tests {
                 page[at] = byte;
             }
             prop_assert!(rows(&page).iter().all(|row| row.name.len() <= 64));
-            prop_assert_eq!(file_path(&page), None);
+            prop_assert_eq!(file_path(&page, Catalog::Databases), None);
+            prop_assert!(settings(&page).iter().all(|setting| setting.len() < PAGE_SIZE));
         }
     }
 }

@@ -24,7 +24,10 @@ pub(crate) struct Replaced {
 pub(super) fn apply(major: Major, options: &ImageOptions, editor: &mut Editor) -> Result<Replaced> {
     let installation = options.installation.clone().or_else(|| Installation::find(major));
     let has_other_zone = match &installation {
-        Some(installation) => replace_zones(installation, options.config, editor)?,
+        Some(installation) => {
+            replace_abbreviations(installation, options.config, editor)?;
+            replace_zones(installation, options.config, editor)?
+        }
         None => false,
     };
     let installed = Libraries::new(major, installation.as_ref(), editor.get("dynamic_library_path"));
@@ -33,6 +36,29 @@ pub(super) fn apply(major: Major, options: &ImageOptions, editor: &mut Editor) -
         money_locale: replace_locales(editor),
         has_other_zone,
     })
+}
+
+/// They count only in times that a query gives as text.
+fn replace_abbreviations(installation: &Installation, mode: ConfigMode, editor: &mut Editor) -> Result<()> {
+    const SETTING: &str = "timezone_abbreviations";
+    let Some(lack) = editor.get(SETTING).and_then(|name| zone::lack_of_abbreviations(&name, installation))
+    else {
+        return Ok(());
+    };
+    let way_round = format!("--set {SETTING}=Default");
+    match mode {
+        ConfigMode::Private(Task::Serve) => {
+            return Err(lack.error("queries could mean other times", Some(&way_round)));
+        }
+        ConfigMode::Private(Task::Dump | Task::Drill) => {
+            lack.warn("the copy has the usual ones");
+            editor.config.unset(SETTING);
+        }
+        ConfigMode::Safe | ConfigMode::Keep => {
+            lack.warn(&format!("no server starts on this mount without {way_round}"))
+        }
+    }
+    Ok(())
 }
 
 /// Returns whether sessions get another zone than the source's.

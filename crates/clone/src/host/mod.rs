@@ -2,6 +2,7 @@
 
 pub(crate) mod library;
 pub(crate) mod locale;
+pub(crate) mod stored;
 pub(crate) mod zone;
 
 use std::path::Path;

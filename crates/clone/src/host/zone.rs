@@ -40,11 +40,25 @@ pub(crate) fn find(name: &str, installation: &Installation) -> Zone {
     if let Some(other) = other_names(&source, name).into_iter().find(|other| is_known(other)) {
         return Zone::KnownAs(other);
     }
-    let remedy = match own {
+    Zone::Missing(lack(name, installation))
+}
+
+pub(super) fn lack(name: &str, installation: &Installation) -> Lack {
+    let remedy = match installation.zone_directory() {
         Some(_) => "install a newer minor version of PostgreSQL, since this one brings its own zones".into(),
         None => format!("install it with `{}`", install("tzdata")),
     };
-    Zone::Missing(Lack { thing: format!("the time zone {name}"), remedy })
+    Lack { thing: format!("the time zone {name}"), remedy }
+}
+
+/// `None` if the server has this file of abbreviations, such as IST, and what they stand for.
+pub(crate) fn lack_of_abbreviations(name: &str, installation: &Installation) -> Option<Lack> {
+    let accepts = |name| installation.accepts("timezone_abbreviations", name);
+    if name == "Default" || accepts(name) || !accepts("Default") {
+        return None;
+    }
+    let remedy = "copy it from the directory share/timezonesets of the source's PostgreSQL".into();
+    Some(Lack { thing: format!("the file of time zone abbreviations {name}"), remedy })
 }
 
 pub(crate) fn warn_of_other_name(name: &str, other: &str) {

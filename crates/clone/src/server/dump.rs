@@ -7,6 +7,7 @@ use std::time::Duration;
 use pgthaw_pgclient::LocalSession;
 
 use super::PrivateServer;
+use super::survey::{unlogged_tables, warn_of_unlogged};
 use crate::{Result, process};
 
 impl PrivateServer {
@@ -66,6 +67,7 @@ impl PrivateServer {
         process::wait_until(Duration::from_secs(5), || {
             session.query(others).ok().is_none_or(|rows| rows.is_empty())
         });
-        self.warn_of_unlogged_tables(&mut session, "pg_stat_get_numscans(oid) > 0")
+        warn_of_unlogged(&unlogged_tables(&mut session, "pg_stat_get_numscans(oid) > 0")?);
+        Ok(())
     }
 }

@@ -8,10 +8,10 @@ mod dump;
 pub(crate) mod login;
 mod needs;
 mod network;
-mod outside;
 mod prepared;
 mod relay;
 pub(crate) mod session;
+mod survey;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -30,6 +30,7 @@ use self::login::Login;
 use self::network::Network;
 use self::relay::Relay;
 use self::session::Sessions;
+use self::survey::Survey;
 use crate::binaries::Installation;
 use crate::config::Replaced;
 use crate::databases::Stored;
@@ -295,14 +296,15 @@ impl PrivateServer {
         let unless_it_fails = |looked: Result<()>| {
             looked.unwrap_or_else(|error| tracing::warn!("cannot look through the copy's catalogs: {error}"))
         };
-        if !self.endpoint.is_sealed {
-            unless_it_fails(self.warn_of_ways_out(&mut session));
-        }
-        if is_fresh && self.task == Task::Serve {
+        let is_new_to_the_user = is_fresh && self.task == Task::Serve;
+        let is_for_any_database = options.database.is_none();
+        let survey = Survey::new(!self.endpoint.is_sealed, is_new_to_the_user, is_for_any_database);
+        unless_it_fails(survey.run(self, &mut session, stored));
+        if is_new_to_the_user {
             unless_it_fails(self.warn_of_differences(&mut session));
-            if options.database.is_none() {
+            unless_it_fails(self.warn_of_stored_settings(&mut session, !is_for_any_database));
+            if is_for_any_database {
                 stored.warn_of_missing_locales();
-                stored.warn_of_unlogged_tables(Some(self.database.oid));
             }
         }
         Ok(())

@@ -8,8 +8,8 @@ use super::PrivateServer;
 use super::session::{literal, names};
 use crate::host::library::{self, Libraries};
 use crate::host::zone::{self, Zone};
-use crate::host::{Lack, locale};
-use crate::{Result, Task, some_of};
+use crate::host::{Lack, locale, stored};
+use crate::{Result, Task};
 
 /// One setting of `ALTER ROLE` or `ALTER DATABASE`.
 struct StoredSetting {
@@ -25,21 +25,19 @@ struct StoredSetting {
 impl StoredSetting {
     /// Those that can name something of the machine. Of two with one name, the later overrides the earlier.
     fn all(session: &mut LocalSession) -> Result<Vec<Self>> {
-        let query = "SELECT setdatabase, setrole, n, lower(split_part(s, '=', 1)) AS name, s
-                     FROM pg_db_role_setting, unnest(setconfig) WITH ORDINALITY u (s, n)
-                     WHERE lower(split_part(s, '=', 1))
-                         IN ('timezone', 'lc_monetary', 'session_preload_libraries', 'local_preload_libraries')
-                     ORDER BY setrole, setdatabase";
+        let query = "SELECT setdatabase, setrole, n, s FROM pg_db_role_setting, unnest(setconfig) WITH ORDINALITY u (s, n)
+                     WHERE lower(split_part(s, '=', 1)) ~ '^(timezone$|lc_)|_preload_libraries$' ORDER BY setrole, setdatabase";
         let mut settings = Vec::new();
         for row in session.query(query)? {
-            let value = escaped(row.text(4)).split_once('=').map(|(_, value)| value.to_owned());
-            settings.push(Self {
-                database: row.get(0)?,
-                role: row.get(1)?,
-                position: row.get(2)?,
-                name: row.get(3)?,
-                value: value.unwrap_or_default(),
-            });
+            if let Some((name, value)) = stored::split(&escaped(row.text(3))) {
+                settings.push(Self {
+                    database: row.get(0)?,
+                    role: row.get(1)?,
+                    position: row.get(2)?,
+                    name,
+                    value,
+                });
+            }
         }
         Ok(settings)
     }
@@ -79,6 +77,19 @@ impl PrivateServer {
             self.settle_time_zone(session, &settings)?;
             self.leave_out_libraries(session, &settings)?;
         }
+        Ok(())
+    }
+
+    /// For the locales and zones that are still named. With `only_chosen`, other databases are left out.
+    pub(super) fn warn_of_stored_settings(
+        &self,
+        session: &mut LocalSession,
+        only_chosen: bool,
+    ) -> Result<()> {
+        let mut settings = StoredSetting::all(session)?;
+        settings.retain(|setting| !only_chosen || [0, self.database.oid].contains(&setting.database));
+        let pairs = settings.iter().map(|setting| (&*setting.name, &*setting.value));
+        stored::warn_of_lacks(pairs, &self.installation, &self.libraries(session)?);
         Ok(())
     }
 
@@ -127,8 +138,11 @@ impl PrivateServer {
             Zone::Missing(lack) => match self.given.iter().rfind(|setting| setting.name == "timezone") {
                 Some(given) => stored.change(session, &given.value),
                 None => {
-                    let consequence =
-                        format!("database {} would give other times and dates", self.database.shown());
+                    let whose = match stored.role {
+                        0 => format!("database {}", self.database.shown()),
+                        _ => format!("role {}", escaped(&self.role.name)),
+                    };
+                    let consequence = format!("{whose} would get other times and dates");
                     Err(lack.error(&consequence, Some("--set timezone=UTC")))
                 }
             },
@@ -138,7 +152,7 @@ impl PrivateServer {
     /// No session could begin that is set to load a missing library.
     fn leave_out_libraries(&self, session: &mut LocalSession, settings: &[StoredSetting]) -> Result<()> {
         let installed = self.libraries(session)?;
-        let mut told = Vec::new();
+        let mut told: Vec<Lack> = self.replaced.libraries.iter().map(|(_, lack)| lack.clone()).collect();
         for stored in settings.iter().filter(|stored| stored.name.ends_with("_preload_libraries")) {
             let listed = parse_list(&stored.value);
             let mut kept = Vec::new();
@@ -200,22 +214,6 @@ impl PrivateServer {
                 self.database.shown(),
                 escaped(row.text(0)),
                 escaped(row.text(1))
-            );
-        }
-        self.warn_of_unlogged_tables(session, "true")
-    }
-
-    /// Of those for which an SQL condition holds.
-    pub(super) fn warn_of_unlogged_tables(&self, session: &mut LocalSession, condition: &str) -> Result<()> {
-        let query = format!(
-            "SELECT oid::regclass::text FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r' AND {condition}
-             ORDER BY 1 LIMIT 10000"
-        );
-        let tables = names(session, &query)?;
-        if !tables.is_empty() {
-            tracing::warn!(
-                "no backup has the rows of unlogged tables, so these come back empty: {}",
-                some_of(&tables)
             );
         }
         Ok(())
