@@ -41,6 +41,7 @@ mod ordinary_hosts;
 mod ordinary_servers;
 mod other_machine;
 mod own_sessions;
+mod patience;
 mod printed_targets;
 mod private_server;
 mod recovery;

@@ -47,7 +47,7 @@ fn a_stuck_read_stalls_no_other_and_the_mount_outlives_an_outage() {
     let world = World::new(15);
     let server = world.on_s3();
     with_large_files(&world);
-    world.mount("mnt", "--read-cache-size 0");
+    world.mount("mnt", "--read-cache-size 0 --retry-for 1");
     let read = |file: &str, megabyte: u32| format!("cmp -i {megabyte}M -n 8K mnt/{file} source/{file}");
     world.ok(&[read("a", 0), read("b", 0)].join(";"));
 
@@ -81,7 +81,7 @@ fn an_encrypted_clone_over_sftp_reconnects_and_starts_again_from_its_saved_optio
     world.ok(&format!("pgthaw init {}; pgthaw add-instance --instance main -D source", world.encrypt()));
     world.start("source").pgbench("-i -q");
     world.ok("pgthaw backup --stream --no-validate");
-    let url = world.ok("pgthaw clone create copy --read-cache-size 0");
+    let url = world.ok("pgthaw clone create copy --read-cache-size 0 --retry-for 1");
     let count = format!("psql '{url}' -Atc 'SELECT count(filler) FROM pgbench_accounts'");
     world.ok(&format!("psql '{url}' -c 'SELECT * FROM pgbench_accounts WHERE aid = 1'"));
     sshd.cut_connections_after(0);

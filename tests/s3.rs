@@ -92,6 +92,8 @@ fn certificates_are_checked_both_ways() {
     };
     let identity = "CLIENT_CERT=client.crt CLIENT_KEY=client.key";
     world.fails(&with(identity), "certificate verify failed");
+    // That will not pass, so it is not waited out.
+    world.fails("PG_PROBACKUP_S3_HTTPS=ON pgthaw show", "attempt 3: ");
     world.fails(&with("CA_CERTIFICATE=server.crt"), "cannot list s3://bucket/cat");
     world.fails(&with("CA_CERTIFICATE=server.key"), "no certificate");
     assert_eq!(server.traffic().0, 0);
@@ -106,6 +108,7 @@ fn faults_that_pass_are_ridden_out_and_lasting_ones_leave_no_upload_behind() {
     let server = world.on_s3();
     world.export("PG_PROBACKUP_S3_BUFFER_SIZE=5");
     world.export("PG_PROBACKUP_S3_MAX_PARTS=3");
+    world.export("PG_PROBACKUP_S3_RETRIES=3");
     let source = world.source_with("--wal-segsize=1", "");
     source.pgbench("-i -q");
     // No request fails twice, so three attempts are enough. Every write loses its first answer.

@@ -43,7 +43,7 @@ fn work_goes_on_across_cut_connections_and_a_lacking_server_is_named() {
     assert_eq!(world.recover("restored").contents(), source.contents());
     sshd.cut_connections_after(0);
     world
-        .run("pgthaw archive-get --wal-file-name=00000002.history --wal-file-path=got")
+        .run("pgthaw archive-get --wal-file-name=00000002.history --wal-file-path=got --retry-for=1")
         .failed(200, "cannot open sftp://");
     sshd.cut_connections_after(u64::MAX);
 

@@ -30,8 +30,9 @@ const RENEWAL: Duration = Duration::from_secs(60);
 const TERM: Duration = Duration::from_secs(600);
 /// For hosts that cannot see whether a restored server is still there.
 const RECOVERY_TERM: Duration = Duration::from_secs(7 * 86_400);
-/// A lock on the records lasts for a few writes, so one that is held for this long is held by a process in trouble.
-const LOCK_PATIENCE: Duration = Duration::from_secs(120);
+/// A lock on the records lasts for a few writes, which may have to wait out an outage of the store. One that is held
+/// for this long is held by a process in trouble.
+const LOCK_PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -4,11 +4,14 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, RwLock};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, RwLock};
+use std::time::{Duration, Instant};
 
-use hyper::body::Incoming;
-use hyper::{Method, Request, Response};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper::{HeaderMap, Method, Request, Response};
 use hyper_util::rt::TokioIo;
 use openssl::ssl::{Ssl, SslAcceptor};
 use s3s::Body;
@@ -29,6 +32,10 @@ pub enum Fault {
     Hold(watch::Receiver<bool>),
     /// This status and body, in place of the work.
     Answer(u16, String),
+    /// 503 SlowDown, with these seconds in Retry-After.
+    SlowDown(u64),
+    /// The request's body and the answer's each take about this long, and never pause for long.
+    SlowLink(Duration),
     /// The connection is closed before the work, after it, or halfway through the answer.
     Cut,
     LoseAnswer,
@@ -45,11 +52,26 @@ impl Fault {
 
 type Policy = Box<dyn Fn(&Request<Incoming>) -> Fault + Send + Sync>;
 
+/// A request that has come.
+#[derive(Debug)]
+pub struct Seen {
+    pub at: Instant,
+    pub method: Method,
+    pub uri: String,
+    pub headers: HeaderMap,
+}
+
+impl Seen {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(|value| value.to_str().unwrap())
+    }
+}
+
 struct Shared {
     root: PathBuf,
     service: S3Service,
     policy: RwLock<Policy>,
-    requests: AtomicU64,
+    requests: Mutex<Vec<Seen>>,
     bytes_served: AtomicU64,
 }
 
@@ -65,19 +87,56 @@ pub fn range_start(request: &Request<Incoming>) -> Option<u64> {
     request.headers().get("range")?.to_str().ok()?.strip_prefix("bytes=")?.split('-').next()?.parse().ok()
 }
 
+const SLOW_STEP: Duration = Duration::from_millis(50);
+
+async fn receive_slowly(request: Request<Incoming>, time: Duration) -> io::Result<Request<Body>> {
+    let len = hyper::body::Body::size_hint(request.body()).lower();
+    let (parts, mut body) = request.into_parts();
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let piece = frame.map_err(io::Error::other)?.into_data().unwrap_or_default();
+        tokio::time::sleep(time.mul_f64(piece.len() as f64 / len as f64)).await;
+        bytes.extend_from_slice(&piece);
+    }
+    Ok(Request::from_parts(parts, bytes.into()))
+}
+
+fn send_slowly(bytes: Vec<u8>, time: Duration) -> Body {
+    let piece_len = bytes.len().div_ceil(time.div_duration_f64(SLOW_STEP) as usize);
+    let pieces: Vec<Bytes> = bytes.chunks(piece_len).map(Bytes::copy_from_slice).collect();
+    Body::http_body(StreamBody::new(futures_util::stream::iter(pieces).then(|piece| async {
+        tokio::time::sleep(SLOW_STEP).await;
+        Ok::<_, io::Error>(Frame::data(piece))
+    })))
+}
+
 impl Shared {
     async fn answer(&self, request: Request<Incoming>) -> io::Result<Response<Body>> {
-        self.requests.fetch_add(1, Ordering::Relaxed);
+        self.requests.lock().unwrap().push(Seen {
+            at: Instant::now(),
+            method: request.method().clone(),
+            uri: request.uri().to_string(),
+            headers: request.headers().clone(),
+        });
         let fault = self.policy.read().unwrap()(&request);
         match &fault {
             Fault::Delay(delay) => tokio::time::sleep(*delay).await,
             Fault::Hold(released) => drop(released.clone().wait_for(|released| *released).await),
             Fault::Answer(status, body) => {
-                let _ = http_body_util::BodyExt::collect(request.into_body()).await;
+                let _ = request.into_body().collect().await;
                 return Ok(Response::builder()
                     .status(*status)
                     .header("etag", "\"0\"")
                     .body(body.clone().into())
+                    .unwrap());
+            }
+            Fault::SlowDown(seconds) => {
+                let _ = request.into_body().collect().await;
+                let body = "<Error><Code>SlowDown</Code></Error>".to_owned().into();
+                return Ok(Response::builder()
+                    .status(503)
+                    .header("retry-after", *seconds)
+                    .body(body)
                     .unwrap());
             }
             Fault::Cut => return Err(io::ErrorKind::ConnectionReset.into()),
@@ -85,11 +144,12 @@ impl Shared {
         }
         let (path, start) = (self.root.join(&request.uri().path()[1..]), range_start(&request));
         let is_large_read = request.method() == Method::GET && start.is_some_and(|start| start > 0);
-        let mut response = self
-            .service
-            .call(request.map(Body::from))
-            .await
-            .map_err(|error| io::Error::other(format!("{error:?}")))?;
+        let request = match fault {
+            Fault::SlowLink(time) => receive_slowly(request, time).await?,
+            _ => request.map(Body::from),
+        };
+        let mut response =
+            self.service.call(request).await.map_err(|error| io::Error::other(format!("{error:?}")))?;
         let len =
             response.headers().get("content-length").map_or(0, |len| len.to_str().unwrap().parse().unwrap());
         self.bytes_served.fetch_add(len, Ordering::Relaxed);
@@ -104,14 +164,14 @@ impl Shared {
                 .for_each(|byte| *byte ^= 1);
             *response.body_mut() = match fault {
                 Fault::CutAnswer => {
-                    let half =
-                        Ok(hyper::body::Frame::data(bytes::Bytes::from(bytes).slice(..len as usize / 2)));
+                    let half = Ok(Frame::data(Bytes::from(bytes).slice(..len as usize / 2)));
                     let frames = futures_util::stream::iter([
                         half,
                         Err(io::Error::from(io::ErrorKind::ConnectionReset)),
                     ]);
-                    Body::http_body(http_body_util::StreamBody::new(frames))
+                    Body::http_body(StreamBody::new(frames))
                 }
+                Fault::SlowLink(time) => send_slowly(bytes, time),
                 _ => bytes.into(),
             };
         }
@@ -159,9 +219,14 @@ impl S3Server {
         self.misbehave(|_| Fault::None);
     }
 
+    /// Those since the last call of this or of [`Self::traffic`].
+    pub fn requests(&self) -> Vec<Seen> {
+        std::mem::take(&mut self.shared.requests.lock().unwrap())
+    }
+
     /// The requests and the bytes of answers since the last call.
     pub fn traffic(&self) -> (u64, u64) {
-        (self.shared.requests.swap(0, Ordering::Relaxed), self.shared.bytes_served.swap(0, Ordering::Relaxed))
+        (self.requests().len() as u64, self.shared.bytes_served.swap(0, Ordering::Relaxed))
     }
 
     /// The lines of an S3 configuration file for this server.

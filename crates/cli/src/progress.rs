@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use pgthaw_engine::{Monitor, Progress, ProgressLines};
 
 use crate::error::Result;
-use crate::signals::{signal_error, stop_signals};
+use crate::signals::{STOP_WAITING, set_on_stop};
 
 /// The bar on the terminal, which log messages must step around.
 static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
@@ -47,8 +47,7 @@ pub fn monitor(lines: bool) -> Result<Monitor> {
         false => None,
     };
     let monitor = Monitor { progress, ..Monitor::default() };
-    for signal in stop_signals() {
-        signal_hook::flag::register(signal, monitor.interrupted.clone()).map_err(signal_error)?;
-    }
+    set_on_stop(&monitor.interrupted)?;
+    set_on_stop(&STOP_WAITING)?;
     Ok(monitor)
 }

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
 
@@ -17,10 +16,4 @@ pub(crate) fn runtime() -> Result<&'static Runtime> {
         })
         .as_ref()
         .map_err(|error| Error::failed("start", "the network's threads", error))
-}
-
-/// How long to wait after this many failures in a row. It varies, so that those who failed together come back apart.
-pub(crate) fn backoff(failures: u32) -> Duration {
-    let millis = [100, 2000, 6000, 12_000][failures.clamp(1, 4) as usize - 1];
-    Duration::from_millis(millis * 3 / 4 + getrandom::u64().unwrap_or_default() % (millis / 2))
 }

@@ -3,11 +3,12 @@
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::{ArgMatches, Args};
 use pgthaw_catalog::{Catalog, KeyFile, MARKER};
 use pgthaw_storage::{
-    Buffered, DiskCache, LocalStore, ReadOptions, S3Store, SftpHost, SftpStore, SshTarget, Store,
+    Buffered, LocalStore, Patience, ReadOptions, S3Store, SftpHost, SftpStore, SshTarget, Store,
 };
 
 use super::s3::{S3Args, S3Settings};
@@ -15,6 +16,7 @@ use super::ssh::{self, SshArgs};
 use super::{ReadCacheArgs, absolute_word};
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::signals::STOP_WAITING;
 use crate::values;
 
 #[derive(Args)]
@@ -40,6 +42,9 @@ pub struct CatalogArgs {
     /// The same for writes alone
     #[arg(long, value_name = "BYTES", value_parser = values::buffer_size, help_heading = "Storage")]
     buffer_write_size: Option<usize>,
+    /// How long throttling or an outage of S3 or SFTP is waited out [default: 2min]
+    #[arg(long, env = "PGTHAW_RETRY_FOR", hide_env_values = true, value_name = "DURATION", value_parser = values::seconds, help_heading = "Storage")]
+    retry_for: Option<Duration>,
     #[command(flatten)]
     s3: S3Args,
     #[command(flatten)]
@@ -53,6 +58,16 @@ enum Place {
     S3(S3Settings),
     /// With whether `--remote-host` has named the host.
     Sftp(SshTarget, PathBuf, bool),
+}
+
+/// What a store is opened for.
+#[derive(Clone, Copy)]
+pub enum Use<'a> {
+    /// Making a catalog, where a host that does not answer is most likely misnamed.
+    Init,
+    Work,
+    /// Only a remote store uses the cache.
+    Mount(&'a ReadCacheArgs),
 }
 
 fn as_url(path: &Path) -> Option<(String, &str)> {
@@ -135,29 +150,48 @@ impl CatalogArgs {
         Ok(self.key_path().map(|path| KeyFile::read(path, KeyFile::MIN_LEN)).transpose()?)
     }
 
-    /// The catalog's bytes as they are stored. Only a remote store uses the cache.
-    pub fn store(&self, cache: Option<&ReadCacheArgs>) -> Result<Arc<dyn Store>> {
+    pub fn patience(&self) -> Patience {
+        let usual = Patience::default();
+        Patience {
+            retry_for: self.retry_for.unwrap_or(usual.retry_for),
+            interrupted: STOP_WAITING.clone(),
+            ..usual
+        }
+    }
+
+    /// The catalog's bytes as they are stored.
+    pub fn store(&self, usage: Use<'_>) -> Result<Arc<dyn Store>> {
         let [read_len, write_len] =
             [self.buffer_read_size, self.buffer_write_size].map(|len| len.or(self.buffer_size).unwrap_or(0));
         let reading = || {
-            let cache: Option<DiskCache> = cache.map(ReadCacheArgs::open).transpose()?.flatten();
+            let cache = if let Use::Mount(cache) = usage { cache.open()? } else { None };
             Ok::<_, Error>(ReadOptions { request_len: read_len, cache })
+        };
+        let patience = Patience {
+            bounds_reads: matches!(usage, Use::Mount(_)),
+            doubts_address: matches!(usage, Use::Init),
+            ..self.patience()
         };
         Ok(match self.place()? {
             Place::Local(path) if read_len + write_len == 0 => Arc::new(LocalStore::new(path)?),
             Place::Local(path) => {
                 Arc::new(Buffered { inner: Arc::new(LocalStore::new(path)?), read_len, write_len })
             }
-            Place::S3(settings) => Arc::new(S3Store::new(settings.options(write_len)?, reading()?)?),
-            Place::Sftp(target, root, _) => {
-                Arc::new(SftpStore::new(SftpHost::new(target.clone())?, root, reading()?, write_len))
+            Place::S3(settings) => {
+                Arc::new(S3Store::new(settings.options(write_len, patience)?, reading()?)?)
             }
+            Place::Sftp(target, root, _) => Arc::new(SftpStore::new(
+                SftpHost::new(target.clone(), patience)?,
+                root,
+                reading()?,
+                write_len,
+            )),
         })
     }
 
-    pub fn open(&self, cache: Option<&ReadCacheArgs>) -> Result<Catalog> {
+    pub fn open(&self, usage: Use<'_>) -> Result<Catalog> {
         let key = self.key()?;
-        Ok(Catalog::open(self.store(cache)?, key.as_ref())?)
+        Ok(Catalog::open(self.store(usage)?, key.as_ref())?)
     }
 
     /// Where the data directory is, unless it is on this machine.
@@ -178,6 +212,10 @@ impl CatalogArgs {
         self.key_path().iter().map(|path| Ok(format!("--key-file={}", absolute_word(path)?))).collect()
     }
 
+    fn patience_words(&self) -> Vec<String> {
+        self.retry_for.iter().map(|time| format!("--retry-for={}ms", time.as_millis())).collect()
+    }
+
     /// Options that open this catalog from any directory. They hold no secret.
     pub fn words(&self) -> Result<Vec<String>> {
         let place = match self.place()? {
@@ -185,7 +223,7 @@ impl CatalogArgs {
             Place::S3(settings) => settings.words()?,
             Place::Sftp(target, root, _) => ssh::words(target, root),
         };
-        Ok([place, self.key_words()?].concat())
+        Ok([place, self.key_words()?, self.patience_words()].concat())
     }
 
     /// The same for a restored server, which may be on another host.
@@ -202,7 +240,7 @@ impl CatalogArgs {
         };
         target.map_or_else(
             || self.words(),
-            |target| Ok([ssh::words(&target, &root), self.key_words()?].concat()),
+            |target| Ok([ssh::words(&target, &root), self.key_words()?, self.patience_words()].concat()),
         )
     }
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use pgthaw_engine::backup::{Files, LocalFiles, SftpFiles};
-use pgthaw_storage::{SftpHost, SshTarget};
+use pgthaw_storage::{Patience, SftpHost, SshTarget};
 
 use super::CatalogArgs;
 use crate::config::Config;
@@ -12,18 +12,26 @@ use crate::error::Result;
 pub struct DataDirectory {
     pub path: Option<PathBuf>,
     pub host: Option<SshTarget>,
+    patience: Patience,
 }
 
 impl DataDirectory {
     pub fn resolve(typed: Option<PathBuf>, catalog: &CatalogArgs, config: &Config) -> Result<Self> {
-        Ok(Self { path: typed.or(config.get("pgdata")?), host: catalog.database_host(config)? })
+        Ok(Self {
+            path: typed.or(config.get("pgdata")?),
+            host: catalog.database_host(config)?,
+            // If that host cannot be reached to begin with, another source may serve.
+            patience: Patience { doubts_address: true, ..catalog.patience() },
+        })
     }
 
     pub fn files(&self) -> Result<Option<Box<dyn Files>>> {
         Ok(match (&self.path, &self.host) {
             (None, _) => None,
             (Some(path), None) => Some(Box::new(LocalFiles::new(path))),
-            (Some(path), Some(host)) => Some(Box::new(SftpFiles::new(SftpHost::new(host.clone())?, path)?)),
+            (Some(path), Some(host)) => {
+                Some(Box::new(SftpFiles::new(SftpHost::new(host.clone(), self.patience.clone())?, path)?))
+            }
         })
     }
 }

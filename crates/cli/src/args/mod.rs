@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 use clap::{ArgAction, Args, Parser, ValueEnum};
 use pgthaw_engine::IoContext;
 
-pub use self::catalog::{CatalogArgs, default_log_directory};
+pub use self::catalog::{CatalogArgs, Use, default_log_directory};
 pub use self::connection::ConnectionArgs;
 pub use self::copy::{ClientArgs, ISOLATE_VARIABLE, ImageArgs, IsolateArgs, ServerArgs, switch};
 pub use self::data_directory::DataDirectory;

@@ -4,11 +4,10 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use pgthaw_engine::IoContext;
-use pgthaw_storage::{Credentials, S3Options, Tls};
+use pgthaw_storage::{Credentials, Patience, S3Options, Tls};
 
 use super::absolute_word;
 use crate::config::parse_lines;
@@ -227,7 +226,7 @@ impl S3Settings {
     }
 
     /// `write_len` takes the place of the buffer's size, unless it is 0.
-    pub fn options(&self, write_len: usize) -> Result<S3Options> {
+    pub fn options(&self, write_len: usize, patience: Patience) -> Result<S3Options> {
         let is_name = |text: &str| text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
         let region =
             self.get("s3-region", |text| is_name(text).then(|| text.to_owned()).ok_or("expected a name"))?;
@@ -279,8 +278,9 @@ impl S3Settings {
             },
             part_len: part_len.clamp(MIN_PART_LEN, MAX_PART_LEN) as usize,
             max_parts: self.get("s3-max-parts", str::parse::<usize>)?.unwrap_or(usize::MAX).clamp(1, 10_000),
-            attempts: self.get("s3-retries", str::parse)?.unwrap_or(3),
-            timeout: timeout.unwrap_or(Duration::from_secs(300)),
+            patience,
+            attempts: self.get("s3-retries", str::parse)?,
+            timeout,
         })
     }
 
@@ -320,7 +320,7 @@ fn each_provider_has_its_own_address_and_only_minio_takes_the_users() {
         let values = [("access-key", "a"), ("secret-key", "b"), ("s3-host", host), ("s3-port", "80")];
         let values = values.into_iter().map(|(name, value)| (name, (value.into(), true))).collect();
         let options = S3Settings { provider, file: None, values, bucket: bucket.into(), prefix: "".into() }
-            .options(0)
+            .options(0, Patience::default())
             .unwrap();
         format!("{} {}", options.endpoints.join(" "), options.region)
     };

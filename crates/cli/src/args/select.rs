@@ -7,7 +7,7 @@ use pgthaw_catalog::{Instance, InstanceName};
 use pgthaw_engine::select::Selection;
 use pgthaw_storage::DiskCache;
 
-use super::{CatalogArgs, absolute_word};
+use super::{CatalogArgs, Use, absolute_word};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging;
@@ -28,11 +28,11 @@ fn name_word(instance: &Instance) -> Vec<String> {
 
 impl InstanceArgs {
     pub fn open(&self) -> Result<Instance> {
-        self.open_with(None)
+        self.open_with(Use::Work)
     }
 
-    fn open_with(&self, cache: Option<&ReadCacheArgs>) -> Result<Instance> {
-        Ok(self.catalog.open(cache)?.instance(self.instance.as_ref()).inspect(logging::follow)?)
+    fn open_with(&self, usage: Use<'_>) -> Result<Instance> {
+        Ok(self.catalog.open(usage)?.instance(self.instance.as_ref()).inspect(logging::follow)?)
     }
 
     /// The named instance, or else all of them.
@@ -40,7 +40,7 @@ impl InstanceArgs {
         let all = if self.instance.is_some() {
             vec![self.open()?]
         } else {
-            self.catalog.open(None)?.instances()?
+            self.catalog.open(Use::Work)?.instances()?
         };
         all.iter().filter(|_| all.len() == 1).for_each(logging::follow);
         Ok(all)
@@ -66,14 +66,14 @@ pub struct SelectArgs {
 
 impl SelectArgs {
     pub fn selection(&self) -> Result<Selection> {
-        self.selection_with(None)
+        self.selection_with(Use::Work)
     }
 
-    fn selection_with(&self, cache: Option<&ReadCacheArgs>) -> Result<Selection> {
+    fn selection_with(&self, usage: Use<'_>) -> Result<Selection> {
         Ok(match self.backup_id.clone() {
             Some(BackupName::File(path)) => Selection::File(path, self.instance.catalog.key()?),
             name => {
-                Selection::in_catalog(self.instance.open_with(cache)?, name.and_then(BackupName::into_id))
+                Selection::in_catalog(self.instance.open_with(usage)?, name.and_then(BackupName::into_id))
             }
         })
     }
@@ -129,7 +129,7 @@ pub struct MountSelectArgs {
 
 impl MountSelectArgs {
     pub fn selection(&self) -> Result<Selection> {
-        self.select.selection_with(Some(&self.cache))
+        self.select.selection_with(Use::Mount(&self.cache))
     }
 
     /// Options that name the selection's instance, or its file, from any directory.

@@ -12,6 +12,7 @@ use crate::args::{Format, ISOLATE_VARIABLE, ImageArgs, MountSelectArgs, TargetAr
 use crate::detach;
 use crate::error::Result;
 use crate::output;
+use crate::signals::{STOP_WAITING, set_on_stop, signal_error, stop_signals};
 
 const MOUNTING: [&str; 6] = ["backup_id", "image", "recovery", "detach", "persist", "keep_config"];
 
@@ -82,7 +83,8 @@ impl Fuse {
             &options,
             &Monitor::default(),
         )?;
-        let signals = Signals::new(crate::signals::stop_signals()).map_err(crate::signals::signal_error)?;
+        let signals = Signals::new(stop_signals()).map_err(signal_error)?;
+        set_on_stop(&STOP_WAITING)?;
         let (mount, info) = (Mount::new(&origin, &self.mnt_path, &options)?, origin.info());
         tracing::info!(
             "Backup {} (PostgreSQL {}) is mounted at {}",

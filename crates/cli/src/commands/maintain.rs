@@ -10,7 +10,7 @@ use pgthaw_engine::restore::WAL_LEASE_MARKER;
 use pgthaw_engine::{IoContext, Monitor, validate};
 
 use crate::args::{
-    CatalogArgs, ClusterArgs, InstanceArgs, PinArgs, PolicyArgs, ThreadArgs, UnusedWorkArgs, WorkArgs,
+    CatalogArgs, ClusterArgs, InstanceArgs, PinArgs, PolicyArgs, ThreadArgs, UnusedWorkArgs, Use, WorkArgs,
     WriterArgs,
 };
 use crate::config::Config;
@@ -223,7 +223,7 @@ pub struct DelInstance {
 
 impl DelInstance {
     pub fn run(self) -> Result<()> {
-        let instance = Catalog::instance(&self.catalog.open(None)?, Some(&self.instance))
+        let instance = Catalog::instance(&self.catalog.open(Use::Work)?, Some(&self.instance))
             .inspect(crate::logging::follow)?;
         self.cluster.check(&instance)?;
         Ok(Maintenance::begin(&instance, self.dry_run, &progress::monitor(false)?)?.delete_instance()?)

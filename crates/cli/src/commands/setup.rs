@@ -6,7 +6,7 @@ use pgthaw_engine::location::resolve;
 use pgthaw_engine::{Monitor, backup};
 
 use super::settings::SettingArgs;
-use crate::args::{CatalogArgs, DataDirectory, PgdataArgs, UnusedWorkArgs};
+use crate::args::{CatalogArgs, DataDirectory, PgdataArgs, UnusedWorkArgs, Use};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging::LoggingArgs;
@@ -35,7 +35,7 @@ pub struct Init {
 
 impl Init {
     pub fn run(self) -> Result<()> {
-        let (key, store) = (self.catalog.key()?, self.catalog.store(None)?);
+        let (key, store) = (self.catalog.key()?, self.catalog.store(Use::Init)?);
         if self.encrypt != key.is_some() {
             let hint = match self.encrypt {
                 true => "make a secret with `openssl rand -hex 32`, and keep a copy elsewhere",
@@ -91,7 +91,8 @@ impl Rekey {
     pub fn run(self) -> Result<()> {
         let old =
             self.catalog.key()?.ok_or(Error::Usage("--key-file must name the present key file".into()))?;
-        let (new, store) = (KeyFile::read(&self.new_key_file, KeyFile::MIN_LEN)?, self.catalog.store(None)?);
+        let (new, store) =
+            (KeyFile::read(&self.new_key_file, KeyFile::MIN_LEN)?, self.catalog.store(Use::Work)?);
         let when = if Catalog::rekey(&*store, &old, &new)? { "now" } else { "already" };
         tracing::info!("The key file of {} is {when} {}", store.describe(""), self.new_key_file.display());
         Ok(())
@@ -125,7 +126,7 @@ pub struct AddInstance {
 
 impl AddInstance {
     pub fn run(self, logging: &LoggingArgs) -> Result<()> {
-        let (catalog, mut config) = (self.catalog.open(None)?, Config::default());
+        let (catalog, mut config) = (self.catalog.open(Use::Work)?, Config::default());
         self.settings.save(logging, &self.catalog, &mut config)?;
         config.set_pgdata(self.pgdata.pgdata.as_deref())?;
         let pgdata = DataDirectory::resolve(None, &self.catalog, &config)?;

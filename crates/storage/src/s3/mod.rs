@@ -1,41 +1,33 @@
 //! A store in an S3 bucket.
 
 mod client;
+mod failure;
+mod hosts;
 mod http;
+mod keys;
+mod listing;
+mod silence;
 mod upload;
 
-use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use ::http::{HeaderMap, StatusCode};
+use ::http::StatusCode;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::ObjectStoreExt;
-use object_store::aws::AmazonS3;
-use object_store::list::{PaginatedListOptions, PaginatedListStore};
-use object_store::path::Path;
 use tokio::sync::Semaphore;
 
 use self::client::Client;
 pub use self::http::Tls;
+pub use self::keys::Credentials;
+use self::silence::Kind;
 use self::upload::S3Upload;
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
-use crate::{Durability, Error, Listed, Object, RACING, ReadOptions, Result, Store, Upload};
+use crate::{Durability, Error, Listed, Object, Patience, RACING, ReadOptions, Result, Store, Upload};
 
 const PARTS_IN_FLIGHT: usize = 4;
 const DELETES_IN_FLIGHT: usize = 16;
 const MAX_OBJECT_LEN: u64 = 5 << 40;
-
-#[derive(Clone)]
-pub enum Credentials {
-    Static {
-        key_id: String,
-        secret_key: String,
-        token: Option<String>,
-    },
-    /// Those that the cloud gives this machine, container or pod.
-    Instance,
-}
 
 pub struct S3Options {
     /// Servers of the same data, each as `https://host:port`.
@@ -49,9 +41,11 @@ pub struct S3Options {
     pub tls: Tls,
     pub part_len: usize,
     pub max_parts: usize,
-    pub attempts: u32,
-    /// For one attempt at one request.
-    pub timeout: Duration,
+    pub patience: Patience,
+    /// How often a request is made, in place of the patience's time.
+    pub attempts: Option<u32>,
+    /// How long an attempt may be silent.
+    pub timeout: Option<Duration>,
 }
 
 pub struct S3Store {
@@ -70,8 +64,10 @@ impl S3Store {
 
     async fn delete_one(&self, key: &str) -> Result<()> {
         let path = &self.client.path(key)?;
-        let delete = |bucket: AmazonS3| async move { Ok(bucket.delete(path).await?) };
-        match self.client.request(&HeaderMap::new(), delete).await {
+        let delete = self
+            .client
+            .request(Kind::Other, |attempt| async move { Ok(attempt.bucket()?.delete(path).await?) });
+        match delete.await {
             Err(failure) if failure.code == "NoSuchKey" => Ok(()),
             other => other.map_err(|failure| self.client.error("delete", key, failure)),
         }
@@ -105,39 +101,7 @@ impl Store for S3Store {
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
-        let prefix = format!("{}/", self.client.full_key(directory));
-        let (prefix, mut listed, mut tokens) = (prefix.trim_start_matches('/'), Vec::new(), HashSet::new());
-        let mut options = PaginatedListOptions { delimiter: Some("/".into()), ..Default::default() };
-        loop {
-            let asked = &options;
-            let list = |bucket: AmazonS3| async move {
-                Ok(bucket.list_paginated(Some(prefix), asked.clone()).await?)
-            };
-            let page = self.client.runtime.block_on(self.client.request(&HeaderMap::new(), list));
-            let page = page.map_err(|failure| self.client.error("list", directory, failure))?;
-            let mut add = |path: &Path, len, modified| {
-                listed.extend(path.as_ref().strip_prefix(prefix).map(|name| Listed {
-                    name: name.into(),
-                    len,
-                    modified,
-                }))
-            };
-            page.result.common_prefixes.iter().for_each(|path| add(path, None, SystemTime::UNIX_EPOCH));
-            for object in &page.result.objects {
-                add(&object.location, Some(object.size), object.last_modified.into());
-            }
-            match page.page_token.filter(|token| !token.is_empty()) {
-                Some(token) if tokens.insert(token.clone()) => options.page_token = Some(token),
-                Some(_) => {
-                    return Err(Error::failed(
-                        "list",
-                        self.describe(directory),
-                        "the listing goes in a circle",
-                    ));
-                }
-                None => return Ok(crate::each_once(listed)),
-            }
-        }
+        listing::list(&self.client, directory, "")
     }
 
     fn stat(&self, key: &str) -> Result<Listed> {

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::IF_NONE_MATCH;
 use http::{HeaderMap, HeaderValue, StatusCode};
-use object_store::aws::AmazonS3;
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
 use object_store::{Attribute, Attributes, MultipartId, ObjectStore};
@@ -17,8 +16,9 @@ use openssl::hash::{MessageDigest, hash};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
-use super::client::{Answer, Client};
-use super::http::Failure;
+use super::client::Client;
+use super::failure::{Answer, Failure};
+use super::silence::Kind;
 use crate::{Error, IfExists, Result, Upload, optional};
 
 const TOKEN: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("pgthaw-upload"));
@@ -68,12 +68,14 @@ impl S3Upload {
 
     async fn send_part(&mut self) -> Answer<()> {
         let (client, path, attributes) = (self.client.clone(), &self.path, &self.attributes);
-        let create = |bucket: AmazonS3| async move {
-            Ok(bucket.create_multipart_opts(path, attributes.clone().into()).await?)
-        };
         let id = match &self.multipart {
             Some(id) => id.clone(),
-            None => client.request(&HeaderMap::new(), create).await?,
+            None => {
+                let create = client.request(Kind::Other, |attempt| async move {
+                    Ok(attempt.bucket()?.create_multipart_opts(path, attributes.clone().into()).await?)
+                });
+                create.await?
+            }
         };
         self.multipart = Some(id.clone());
         let turn = self.turns.clone().acquire_owned().await;
@@ -86,12 +88,28 @@ impl S3Upload {
         // Hashing a part takes long enough to hold up other requests.
         self.running.push_back(tokio::task::spawn_blocking(move || {
             let (_turn, path, id, bytes) = (turn, &path, &id, &bytes);
-            let put = |bucket: AmazonS3| async move {
-                Ok(bucket.put_part(path, id, index, bytes.clone().into()).await?)
-            };
-            client.runtime.block_on(client.request(&with_digest(bytes), put))
+            let headers = &with_digest(bytes);
+            client.runtime.block_on(client.request(Kind::Other, |attempt| async move {
+                Ok(attempt.bucket_with(headers)?.put_part(path, id, index, bytes.clone().into()).await?)
+            }))
         }));
         Ok(())
+    }
+
+    /// The request that makes the object appear: it joins the parts, or else has all of the `bytes`.
+    async fn send_last(&self, bytes: &Bytes, headers: &HeaderMap) -> Answer<()> {
+        let kind = if self.multipart.is_some() { Kind::Completion } else { Kind::Other };
+        let request = self.client.request(kind, |attempt| async move {
+            let bucket = attempt.bucket_with(headers)?;
+            match &self.multipart {
+                Some(id) => bucket.complete_multipart(&self.path, id, self.done.clone()).await?,
+                None => {
+                    bucket.put_opts(&self.path, bytes.clone().into(), self.attributes.clone().into()).await?
+                }
+            };
+            Ok(())
+        });
+        request.await
     }
 
     /// Makes the object appear, and with `conditional` asks the server to refuse if its name is taken.
@@ -103,21 +121,12 @@ impl S3Upload {
         let bytes = Bytes::from(std::mem::take(&mut self.waiting));
         let mut headers = if self.multipart.is_some() { HeaderMap::new() } else { with_digest(&bytes) };
         headers.extend(conditional.then_some((IF_NONE_MATCH, HeaderValue::from_static("*"))));
-        let (this, bytes) = (&*self, &bytes);
-        let commit = |bucket: AmazonS3| async move {
-            Ok(match &this.multipart {
-                Some(id) => bucket.complete_multipart(&this.path, id, this.done.clone()).await,
-                None => {
-                    bucket.put_opts(&this.path, bytes.clone().into(), this.attributes.clone().into()).await
-                }
-            }?)
-        };
-        match self.client.request(&headers, commit).await {
+        match self.send_last(&bytes, &headers).await {
             Err(failure)
                 if (failure.is(StatusCode::NOT_IMPLEMENTED) || failure.code == "NotImplemented")
                     && headers.remove(IF_NONE_MATCH).is_some() =>
             {
-                self.client.request(&headers, commit).await
+                self.send_last(&bytes, &headers).await
             }
             other => other,
         }?;
@@ -170,10 +179,12 @@ impl Drop for S3Upload {
     fn drop(&mut self) {
         let Some(id) = &self.multipart else { return };
         let path = &self.path;
-        let abort = |bucket: AmazonS3| async move { Ok(bucket.abort_multipart(path, id).await?) };
+        let abort = self.client.request(Kind::Other, |attempt| async move {
+            Ok(attempt.bucket()?.abort_multipart(path, id).await?)
+        });
         let aborted = self.client.runtime.block_on(async {
             futures_util::future::join_all(self.running.drain(..)).await;
-            self.client.request(&HeaderMap::new(), abort).await
+            abort.await
         });
         if let Some(failure) = aborted.err().filter(|failure| failure.code != "NoSuchUpload") {
             tracing::warn!("{}", self.client.error("abort the upload of", &self.key, failure));

@@ -4,8 +4,7 @@ use std::io::{self, SeekFrom};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::{StreamExt, TryStreamExt};
 use openssh_sftp_client::Error as SftpError;
@@ -16,11 +15,11 @@ use parking_lot::Mutex;
 use tokio::io::AsyncSeekExt;
 use tokio::runtime::Runtime;
 
-use super::session::{Reply, Session, SshTarget};
-use crate::runtime::{backoff, runtime};
-use crate::{Error, Result};
+use super::session::{Reply, SILENCE, Session, SshTarget, Trouble};
+use crate::patience::{Attempts, Outlook, Retrier};
+use crate::runtime::runtime;
+use crate::{Error, Patience, Result};
 
-const ATTEMPTS: u32 = 4;
 const MAX_SESSIONS: usize = 4;
 /// A large read or write goes out as requests of this size, this many at once.
 pub(super) const PIECE_LEN: usize = 128 << 10;
@@ -58,19 +57,19 @@ pub struct SftpHost {
     pub(super) runtime: &'static Runtime,
     sessions: Mutex<Vec<Arc<Session>>>,
     /// Held while connecting. Whoever has waited for an attempt that failed shares its outcome.
-    last_failure: Mutex<Option<(Instant, String)>>,
-    has_connected: AtomicBool,
+    last_failure: tokio::sync::Mutex<Option<(Instant, Trouble)>>,
+    retrier: Retrier,
 }
 
 impl SftpHost {
     /// Does not connect yet.
-    pub fn new(target: SshTarget) -> Result<Arc<Self>> {
+    pub fn new(target: SshTarget, patience: Patience) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             target,
             runtime: runtime()?,
             sessions: Mutex::default(),
-            last_failure: Mutex::default(),
-            has_connected: false.into(),
+            last_failure: Default::default(),
+            retrier: Retrier::new(patience, None, 1),
         }))
     }
 
@@ -84,22 +83,75 @@ impl SftpHost {
         sessions.iter().find(|session| !session.is_stalled()).or(sessions.get(MAX_SESSIONS - 1)).cloned()
     }
 
-    fn session(&self) -> std::result::Result<Arc<Session>, String> {
+    async fn session(&self) -> std::result::Result<Arc<Session>, Trouble> {
         if let Some(session) = self.usable_session() {
             return Ok(session);
         }
-        let (asked, mut last_failure) = (Instant::now(), self.last_failure.lock());
-        let connected = match (self.usable_session(), &*last_failure) {
-            (Some(session), _) => return Ok(session),
-            (_, Some((at, why))) if *at > asked => Err(why.clone()),
-            _ => (self.runtime.block_on(Session::connect(&self.target)).map(Arc::new))
-                .inspect_err(|why| *last_failure = Some((Instant::now(), why.clone()))),
+        let asked = Instant::now();
+        let mut last_failure = self.last_failure.lock().await;
+        if let Some(session) = self.usable_session() {
+            return Ok(session);
+        }
+        let trouble = match &*last_failure {
+            Some((at, trouble)) if *at > asked => trouble.clone(),
+            _ => match Session::connect(&self.target).await.map(Arc::new) {
+                Ok(session) => {
+                    self.sessions.lock().push(session.clone());
+                    return Ok(session);
+                }
+                Err(trouble) => last_failure.insert((Instant::now(), trouble)).1.clone(),
+            },
         };
-        self.has_connected.fetch_or(connected.is_ok(), Ordering::Relaxed);
-        let mut sessions = self.sessions.lock();
-        connected
-            .inspect(|session| sessions.push(session.clone()))
-            .or_else(|why| sessions.first().cloned().ok_or(why))
+        // A stalled session is better than none.
+        self.sessions.lock().first().cloned().ok_or(trouble)
+    }
+
+    /// Returns the server's answer, which may be a refusal.
+    async fn attempt<T>(
+        &self,
+        preferred: Option<&Arc<Session>>,
+        attempts: &Attempts<'_>,
+        call: &mut impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
+    ) -> std::result::Result<Reply<T>, Trouble> {
+        // Sessions have their own limits on silence.
+        let no_limit = || Duration::MAX;
+        let began = Instant::now();
+        let session = match preferred.filter(|session| session.is_open()) {
+            Some(session) => session.clone(),
+            None => tokio::select! {
+                biased;
+                session = self.session() => session?,
+                why = attempts.overdue(|| began.elapsed(), no_limit) => return Err(Trouble::passing(why)),
+            },
+        };
+        let trouble = tokio::select! {
+            biased;
+            reply = call(&session) => match reply {
+                Ok(_) | Err(SftpError::SftpError(..)) => return Ok(reply),
+                Err(error @ SftpError::InvalidResponse(_)) => Trouble { why: error.to_string(), outlook: Outlook::Doubtful },
+                Err(error) => Trouble::passing(format!("the connection is lost: {error}")),
+            },
+            why = attempts.overdue(|| session.silence(), no_limit) => Trouble::passing(why),
+        };
+        session.close();
+        Err(trouble)
+    }
+
+    fn refusal(&self, action: &'static str, path: &Path, error: SftpError) -> Error {
+        let object = self.describe(path);
+        match error {
+            _ if is_absent(&error) && matches!(action, "open" | "list") => Error::NotFound(object),
+            SftpError::SftpError(SftpErrorKind::Failure, _) => Error::failed(
+                action,
+                object,
+                "the server reports a failure and no cause; its disk may be full",
+            ),
+            SftpError::SftpError(SftpErrorKind::PermDenied, message) => {
+                Error::denied(action, object, message.get().0)
+            }
+            SftpError::SftpError(_, message) => Error::failed(action, object, message.get().0),
+            other => Error::failed(action, object, other),
+        }
     }
 
     /// Runs `call`, and again in a new session if its session dies. What it has done by then may have taken effect.
@@ -120,48 +172,22 @@ impl SftpHost {
         path: &Path,
         mut call: impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
     ) -> Result<T> {
-        let (mut failures, failed) = (0, |why: String| Error::failed(action, self.describe(path), why));
-        loop {
-            let session =
-                preferred.clone().filter(|session| session.is_open()).map_or_else(|| self.session(), Ok);
-            let why = match session.map(|session| (self.runtime.block_on(call(&session)), session)) {
-                Ok((Ok(value), _)) => return Ok(value),
-                Ok((Err(error), _)) if is_absent(&error) && matches!(action, "open" | "list") => {
-                    return Err(Error::NotFound(self.describe(path)));
+        let mut attempts = self.retrier.begin(action == "open", SILENCE);
+        self.runtime.block_on(async {
+            loop {
+                let trouble = match self.attempt(preferred.as_ref(), &attempts, &mut call).await {
+                    Ok(reply) => {
+                        self.retrier.note_answer();
+                        return reply.map_err(|error| self.refusal(action, path, error));
+                    }
+                    Err(trouble) => trouble,
+                };
+                let error = Error::failed(action, self.describe(path), trouble.why);
+                if !attempts.wait_after(&error, trouble.outlook, Duration::ZERO).await {
+                    return Err(error);
                 }
-                Ok((Err(SftpError::SftpError(SftpErrorKind::Failure, _)), _)) => {
-                    return Err(failed(
-                        "the server reports a failure and no cause; its disk may be full".into(),
-                    ));
-                }
-                Ok((Err(SftpError::SftpError(SftpErrorKind::PermDenied, message)), _)) => {
-                    return Err(Error::denied(action, self.describe(path), message.get().0));
-                }
-                Ok((Err(SftpError::SftpError(_, message)), _)) => return Err(failed(message.get().0.into())),
-                Ok((Err(error), session)) => {
-                    session.close();
-                    format!("the connection is lost: {error}")
-                }
-                Err(why) if why.contains("Host key verification failed") => {
-                    return Err(failed(format!(
-                        "{why}\nhint: connect once with ssh, as this user, and check the host's key"
-                    )));
-                }
-                Err(why) if why.contains("Permission denied") => {
-                    return Err(failed(format!(
-                        "{why}\nhint: set up a key that needs no passphrase, or give --ssh-password"
-                    )));
-                }
-                Err(why) => why,
-            };
-            failures += 1;
-            // A host that has never answered is more likely misnamed than restarting.
-            if failures >= if self.has_connected.load(Ordering::Relaxed) { ATTEMPTS } else { 2 } {
-                return Err(failed(why));
             }
-            tracing::debug!("connecting to {} again: {why}", self.target.host);
-            std::thread::sleep(backoff(failures));
-        }
+        })
     }
 
     /// Follows links.

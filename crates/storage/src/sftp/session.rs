@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 
+use crate::patience::Outlook;
+
 /// When this is set, the program has been started by `ssh` to supply the password that it holds.
 pub const ASKPASS_VARIABLE: &str = "PGTHAW_ASKPASS_ANSWER";
 
@@ -28,12 +30,60 @@ const DEFAULTS: [&str; 9] = [
     "RequestTTY=no",
 ];
 /// A session that owes an answer and gives none for this long is dead. A sync may take much longer.
-const SILENCE: Duration = Duration::from_secs(30);
+pub(super) const SILENCE: Duration = Duration::from_secs(30);
 const SYNC_SILENCE: Duration = Duration::from_secs(900);
 /// After this long, new requests go to another session.
 const STALL: Duration = Duration::from_secs(1);
 
 pub(super) type Reply<T> = Result<T, SftpError>;
+
+/// What `ssh` says when trying again would not help, and our hint. Repeated logins can also get a client banned.
+const LASTING: [(&str, &str); 7] = [
+    ("Host key verification failed", "connect once with ssh, as this user, and check the host's key"),
+    ("Permission denied", "set up a key that needs no passphrase, or give --ssh-password"),
+    ("Too many authentication failures", "name the key with --ssh-options='-i KEY -o IdentitiesOnly=yes'"),
+    ("subsystem request failed", "turn on the SFTP subsystem in that host's sshd_config"),
+    ("Unable to negotiate", "allow one of the host's methods with --ssh-options"),
+    ("onfiguration option", "check --ssh-options and ssh's configuration"),
+    ("Bad owner or permissions", "check who may write ssh's configuration"),
+];
+/// What it says when the host or the network is away.
+const PASSING: [&str; 9] = [
+    "Connection refused",
+    "Connection reset",
+    "Connection closed",
+    "closed by remote host",
+    "timed out",
+    "Broken pipe",
+    "No route to host",
+    "is unreachable",
+    "Could not resolve",
+];
+
+/// Why there is no session to work in.
+#[derive(Clone)]
+pub(super) struct Trouble {
+    pub(super) why: String,
+    pub(super) outlook: Outlook,
+}
+
+impl Trouble {
+    pub(super) fn passing(why: String) -> Self {
+        Self { why, outlook: Outlook::Passing }
+    }
+
+    /// `ssh` exits with one status for every failure, so only its words tell them apart.
+    fn said_by_ssh(said: &str) -> Option<Self> {
+        let lines: Vec<&str> =
+            said.lines().map(|line| line.trim_matches(['@', ' '])).filter(|line| !line.is_empty()).collect();
+        let why = lines[lines.len().checked_sub(1)?.saturating_sub(2)..].join(" ");
+        Some(match LASTING.iter().find(|(words, _)| why.contains(words)) {
+            Some((_, hint)) => Self { why: format!("{why}\nhint: {hint}"), outlook: Outlook::Lasting },
+            None if PASSING.iter().any(|words| why.contains(words)) => Self::passing(why),
+            None => Self { why, outlook: Outlook::Doubtful },
+        })
+    }
+}
 
 #[derive(Clone, Default)]
 pub struct SshTarget {
@@ -96,14 +146,17 @@ impl Drop for Owed<'_> {
 
 impl Session {
     /// Fails with what `ssh` has said.
-    pub(super) async fn connect(target: &SshTarget) -> Result<Self, String> {
-        let mut ssh = target.command().spawn().map_err(|error| {
-            format!("cannot run ssh: {error}\nhint: install OpenSSH's client, the package openssh-client")
+    pub(super) async fn connect(target: &SshTarget) -> Result<Self, Trouble> {
+        let mut ssh = target.command().spawn().map_err(|error| Trouble {
+            why: format!(
+                "cannot run ssh: {error}\nhint: install OpenSSH's client, the package openssh-client"
+            ),
+            outlook: Outlook::Lasting,
         })?;
         let (Some(input), Some(output), Some(mut messages)) =
             (ssh.stdin.take(), ssh.stdout.take(), ssh.stderr.take())
         else {
-            return Err("ssh has no pipes".into());
+            return Err(Trouble { why: "ssh has no pipes".into(), outlook: Outlook::Lasting });
         };
         let said = Arc::new(Mutex::new(Vec::new()));
         let (heard, mut piece) = (said.clone(), [0; 1024]);
@@ -128,9 +181,7 @@ impl Session {
         };
         let _ = tokio::time::timeout(STALL, listener).await;
         let said = String::from_utf8_lossy(&said.lock()).into_owned();
-        let lines: Vec<&str> =
-            said.lines().map(|line| line.trim_matches(['@', ' '])).filter(|line| !line.is_empty()).collect();
-        Err(if lines.is_empty() { why } else { lines[lines.len().saturating_sub(3)..].join(" ") })
+        Err(Trouble::said_by_ssh(&said).unwrap_or(Trouble::passing(why)))
     }
 
     pub(super) fn close(&self) {
@@ -143,7 +194,7 @@ impl Session {
         !self.is_closed.load(Ordering::Relaxed)
     }
 
-    fn silence(&self) -> Duration {
+    pub(super) fn silence(&self) -> Duration {
         let (count, since) = *self.owed.lock();
         if count == 0 { Duration::ZERO } else { since.elapsed() }
     }
