@@ -56,6 +56,7 @@ mod sealed;
 mod sftp;
 mod sources;
 mod stores;
+mod stray_names;
 mod timelines;
 mod torture;
 mod transfer;

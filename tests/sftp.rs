@@ -71,7 +71,7 @@ fn a_local_catalog_backs_up_a_data_directory_over_sftp_and_serves_its_wal_the_sa
     let source = world.start("source");
     source.create_tablespace("space", "space");
     source.sql("CREATE TABLE t TABLESPACE space AS SELECT generate_series(1, 100000) n");
-    world.ok("mv source/pg_ident.conf .; ln -s ../pg_ident.conf source; ln -s nowhere source/dangling; mkfifo source/pipe");
+    world.ok("mv source/pg_ident.conf .; ln -s ../pg_ident.conf source; ln -s nowhere source/dangling; ln -s loop source/loop; mkfifo source/pipe");
     sshd.connections();
     let backup = |id: &str, options: &str| world.backup(id, &format!("-p {} {options}", source.port));
     backup("full", "");
@@ -82,9 +82,10 @@ fn a_local_catalog_backs_up_a_data_directory_over_sftp_and_serves_its_wal_the_sa
     source.sql("UPDATE t SET n = -n WHERE n < 100");
     world.ok("mkdir source/closed; touch source/closed/file; chmod 400 source/closed");
     world.fails(&format!("pgthaw backup --stream -p {}", source.port), "Permission denied");
-    world.ok("chmod 700 source/closed");
+    world.ok(r"chmod 700 source/closed; touch source/$'caf\xe9'");
+    world.fails(&format!("pgthaw backup --stream -p {}", source.port), "its name is not UTF-8");
     sshd.cut_connections_after(12 << 20);
-    backup("delta", "-b DELTA -s DIRECT");
+    backup("delta", r"-b DELTA -s DIRECT --exclude $'caf\xe9'");
     assert!(sshd.connections() > 1);
     source.sql("DELETE FROM t WHERE n > 1000");
     source.archive_wal();
@@ -99,4 +100,27 @@ fn a_local_catalog_backs_up_a_data_directory_over_sftp_and_serves_its_wal_the_sa
     assert!(sshd.connections() > 1);
     assert_eq!(restored.contents(), source.contents());
     restored.verify_and_stop();
+}
+
+#[test]
+fn a_chain_may_have_more_files_than_the_server_has_handles() {
+    let world = World::new(15);
+    world.on_sftp();
+    let limit_handles = |options: &str| {
+        world.ok(&format!(
+            "echo 'ulimit -n 24; exec /usr/lib/openssh/sftp-server {options}' > ssh/server
+             sed -i \"s|^Subsystem.*|Subsystem sftp /bin/sh $PWD/ssh/server|\" ssh/sshd_config"
+        ))
+    };
+    limit_handles("");
+    let source = world.source_with("--wal-segsize=1", "");
+    world.backup("full", "--num-segments 40 --buffer-write-size 16kB --no-sync");
+    source.sql("CREATE TABLE t AS SELECT generate_series(1, 10000) n");
+    world.backup("delta", "-b DELTA --num-segments 40 --no-sync");
+    assert_eq!(world.ok("pgthaw run --read-cache-size 0 -- psql -Atc 'SELECT count(*) FROM t'"), "10000");
+
+    // This one does not say what its limit is.
+    limit_handles("-P limits");
+    world.ok("pgthaw restore -D restored --no-sync -j 8");
+    assert_eq!(world.recover("restored").contents(), source.contents());
 }

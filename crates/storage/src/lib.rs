@@ -69,6 +69,14 @@ impl Error {
         matches!(self, Error::Failed { source, .. } if matches!(source.kind(), PermissionDenied | ReadOnlyFilesystem))
     }
 
+    /// Whether following a link has failed because of where it leads, though not to nothing.
+    pub fn is_dead_end(&self) -> bool {
+        use io::ErrorKind::{InvalidFilename, NotADirectory, PermissionDenied};
+        let Error::Failed { source, .. } = self else { return false };
+        matches!(source.kind(), InvalidFilename | NotADirectory | PermissionDenied)
+            || source.raw_os_error() == Some(nix::libc::ELOOP)
+    }
+
     fn replaced(object: impl ToString) -> Self {
         Error::failed("read", object, "it has been replaced since it was opened")
     }
@@ -116,7 +124,8 @@ pub trait Store: Send + Sync {
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>>;
 
-    /// What lies directly under `directory`, sorted, each name once.
+    /// What lies directly under `directory`, sorted, each name once. Nothing that lies there fails the listing: a link
+    /// that cannot be followed is listed as an object, which then cannot be opened.
     fn list(&self, directory: &str) -> Result<Vec<Listed>>;
 
     fn stat(&self, key: &str) -> Result<Listed>;

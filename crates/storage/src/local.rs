@@ -24,11 +24,10 @@ fn error(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
     }
 }
 
-fn stat(path: &Path) -> Result<Listed> {
-    let (metadata, name) =
-        (fs::metadata(path).map_err(error("open", path))?, path.file_name().unwrap_or_default());
+fn listed(path: &Path, metadata: io::Result<fs::Metadata>) -> Result<Listed> {
+    let metadata = metadata.map_err(error("open", path))?;
     Ok(Listed {
-        name: name.to_string_lossy().into_owned(),
+        name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
         len: (!metadata.is_dir()).then_some(metadata.len()),
         modified: metadata.modified().map_err(error("read", path))?,
     })
@@ -84,16 +83,21 @@ impl Store for LocalStore {
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
         let path = self.path(directory);
-        let mut listed = Vec::new();
+        let mut all = Vec::new();
         for entry in fs::read_dir(&path).map_err(error("list", &path))? {
-            let entry = entry.map_err(error("read", &path))?;
-            listed.extend(crate::optional(stat(&entry.path()))?);
+            let path = entry.map_err(error("read", &path))?.path();
+            let found = match listed(&path, fs::metadata(&path)) {
+                Err(error) if error.is_dead_end() => listed(&path, fs::symlink_metadata(&path)),
+                other => other,
+            };
+            all.extend(crate::optional(found)?);
         }
-        Ok(crate::each_once(listed))
+        Ok(crate::each_once(all))
     }
 
     fn stat(&self, key: &str) -> Result<Listed> {
-        stat(&self.path(key))
+        let path = self.path(key);
+        listed(&path, fs::metadata(&path))
     }
 
     fn sync(&self, key: &str) -> Result<()> {

@@ -1,29 +1,27 @@
 //! Another host's files, through sessions that are opened when they are needed and replaced when they die.
 
-use std::io::{self, SeekFrom};
-use std::ops::Range;
+use std::ffi::OsString;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::TryStreamExt;
 use openssh_sftp_client::Error as SftpError;
 use openssh_sftp_client::error::SftpErrorKind;
-use openssh_sftp_client::file::File;
 use openssh_sftp_client::metadata::MetaData;
 use parking_lot::Mutex;
-use tokio::io::AsyncSeekExt;
 use tokio::runtime::Runtime;
 
+use super::absence::true_cause;
+use super::file::RemoteFile;
+use super::replies::undisguised;
 use super::session::{Reply, SILENCE, Session, SshTarget, Trouble};
 use crate::patience::{Attempts, Outlook, Retrier};
 use crate::runtime::runtime;
 use crate::{Error, Patience, Result};
 
 const MAX_SESSIONS: usize = 4;
-/// A large read or write goes out as requests of this size, this many at once.
-pub(super) const PIECE_LEN: usize = 128 << 10;
-pub(super) const PIECES_IN_FLIGHT: usize = 32;
 
 /// What a name is on the other host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +38,7 @@ impl RemoteStat {
     }
 }
 
-fn describe(found: MetaData) -> Reply<RemoteStat> {
+pub(super) fn describe(found: MetaData) -> Reply<RemoteStat> {
     let stat = || {
         let mode = found.file_type()?.as_raw() as u32 | found.permissions()?.as_raw().bits();
         Some(RemoteStat { mode, len: found.len()?, modified: found.modified()?.as_system_time() })
@@ -129,7 +127,7 @@ impl SftpHost {
             reply = call(&session) => match reply {
                 Ok(_) | Err(SftpError::SftpError(..)) => return Ok(reply),
                 Err(error @ SftpError::InvalidResponse(_)) => Trouble { why: error.to_string(), outlook: Outlook::Doubtful },
-                Err(error) => Trouble::passing(format!("the connection is lost: {error}")),
+                Err(error) => session.observed.trouble(format!("the connection is lost: {error}")),
             },
             why = attempts.overdue(|| session.silence(), no_limit) => Trouble::passing(why),
         };
@@ -140,7 +138,6 @@ impl SftpHost {
     fn refusal(&self, action: &'static str, path: &Path, error: SftpError) -> Error {
         let object = self.describe(path);
         match error {
-            _ if is_absent(&error) && matches!(action, "open" | "list") => Error::NotFound(object),
             SftpError::SftpError(SftpErrorKind::Failure, _) => Error::failed(
                 action,
                 object,
@@ -172,13 +169,29 @@ impl SftpHost {
         path: &Path,
         mut call: impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
     ) -> Result<T> {
+        if path.to_str().is_none() {
+            let why = "its name is not UTF-8, which pgthaw needs over SFTP\nhint: rename it; `backup` can also leave \
+                it out with --exclude, or read it with the source BASE";
+            let source = io::Error::new(io::ErrorKind::InvalidFilename, why);
+            return Err(Error::Failed { action, object: self.describe(path), source });
+        }
+        let mut call = async |session: &Arc<Session>| match call(session).await {
+            Err(error) if is_absent(&error) && matches!(action, "open" | "list") => {
+                let object = self.describe(path);
+                Ok(Err(match true_cause(session, path, action == "list").await? {
+                    Some(errno) => Error::Failed { action, object, source: errno.into() },
+                    None => Error::NotFound(object),
+                }))
+            }
+            other => other.map(Ok),
+        };
         let mut attempts = self.retrier.begin(action == "open", SILENCE);
         self.runtime.block_on(async {
             loop {
                 let trouble = match self.attempt(preferred.as_ref(), &attempts, &mut call).await {
                     Ok(reply) => {
                         self.retrier.note_answer();
-                        return reply.map_err(|error| self.refusal(action, path, error));
+                        return reply.map_err(|error| self.refusal(action, path, error))?;
                     }
                     Err(trouble) => trouble,
                 };
@@ -203,25 +216,33 @@ impl SftpHost {
     }
 
     pub fn read_link(&self, path: &Path) -> Result<PathBuf> {
-        self.run("open", path, async |session| session.ask(session.sftp.fs().read_link(path)).await)
+        let target =
+            self.run("open", path, async |session| session.ask(session.sftp.fs().read_link(path)).await)?;
+        Ok(undisguised(&target).into())
     }
 
     pub fn canonicalize(&self, path: &Path) -> Result<PathBuf> {
-        self.run("open", path, async |session| session.ask(session.sftp.fs().canonicalize(path)).await)
+        let real =
+            self.run("open", path, async |session| session.ask(session.sftp.fs().canonicalize(path)).await)?;
+        Ok(undisguised(&real).into())
     }
 
     /// Links are not followed.
-    pub fn list(&self, directory: &Path) -> Result<Vec<(String, RemoteStat)>> {
+    pub fn list(&self, directory: &Path) -> Result<Vec<(OsString, RemoteStat)>> {
         self.run("list", directory, async |session| {
-            let opened = session.ask(session.sftp.fs().open_dir(directory)).await?;
-            let (mut entries, mut listed) = (std::pin::pin!(opened.read_dir()), Vec::new());
+            let opened = session
+                .handles
+                .open(async || session.ask(session.sftp.fs().open_dir(directory)).await)
+                .await?;
+            let mut entries = std::pin::pin!(opened.handle.read_dir());
+            let mut listed = Vec::new();
             while let Some(entry) = session.ask(entries.try_next()).await? {
-                match &*entry.filename().to_string_lossy() {
-                    "." | ".." => {}
-                    name if name.is_empty() || name.contains('/') => {
-                        return Err(SftpError::InvalidResponse(&"a directory lists a name that is not one"));
-                    }
-                    name => listed.push((name.to_owned(), describe(entry.metadata())?)),
+                let name = undisguised(entry.filename());
+                if name.is_empty() || name.as_encoded_bytes().contains(&b'/') {
+                    return Err(SftpError::InvalidResponse(&"a directory lists a name that is not one"));
+                }
+                if name != "." && name != ".." {
+                    listed.push((name, describe(entry.metadata())?));
                 }
             }
             // OpenSSH leaves out, without a word, the names that it may not look at.
@@ -234,67 +255,6 @@ impl SftpHost {
 
     /// Nothing is asked of the host until the file is used. Unless it `may_change`, it leaves a stalled session.
     pub fn file(self: &Arc<Self>, path: &Path, may_change: bool) -> RemoteFile {
-        RemoteFile { host: self.clone(), path: path.into(), may_change, handle: Mutex::default() }
-    }
-}
-
-/// A file that is read through one handle for as long as its session lasts, and then opened again by name.
-pub struct RemoteFile {
-    host: Arc<SftpHost>,
-    path: PathBuf,
-    may_change: bool,
-    handle: Mutex<Option<(Arc<Session>, File, RemoteStat)>>,
-}
-
-async fn read_piece(session: &Session, mut file: File, range: Range<u64>) -> Reply<Vec<u8>> {
-    let (mut bytes, len) = (Vec::new(), (range.end - range.start) as usize);
-    while bytes.len() < len {
-        // The library moves on by what was asked for, and not by what came.
-        file.seek(SeekFrom::Start(range.start + bytes.len() as u64)).await?;
-        match session.ask(file.read((len - bytes.len()) as u32, Default::default())).await? {
-            Some(piece) if piece.is_empty() || piece.len() > len - bytes.len() => {
-                return Err(io::Error::other("the answer has another length than was asked for").into());
-            }
-            Some(piece) => bytes.extend_from_slice(&piece),
-            None => break,
-        }
-    }
-    Ok(bytes)
-}
-
-/// Shorter than the range only at the file's end.
-pub(super) async fn read_range(session: &Session, file: &File, range: Range<u64>) -> Reply<Vec<u8>> {
-    let piece =
-        |start: u64| read_piece(session, file.clone(), start..range.end.min(start + PIECE_LEN as u64));
-    let mut pieces =
-        futures_util::stream::iter(range.clone().step_by(PIECE_LEN)).map(piece).buffered(PIECES_IN_FLIGHT);
-    let (mut bytes, mut has_ended) = (Vec::new(), false);
-    while let Some(piece) = pieces.try_next().await? {
-        if !has_ended {
-            bytes.extend_from_slice(&piece);
-        }
-        has_ended |= piece.len() < PIECE_LEN;
-    }
-    Ok(bytes)
-}
-
-impl RemoteFile {
-    /// As much of the range as the file has, and what the file was when its handle was opened.
-    pub fn read(&self, range: Range<u64>) -> Result<(Vec<u8>, RemoteStat)> {
-        let own = self.handle.lock().as_ref().filter(|_| self.may_change).map(|(own, ..)| own.clone());
-        self.host.run_in(own, "open", &self.path, async |session| {
-            let kept = self.handle.lock().clone().filter(|(own, ..)| Arc::ptr_eq(own, session));
-            if let Some((_, file, stat)) = kept {
-                return Ok((read_range(session, &file, range.clone()).await?, stat));
-            }
-            let mut file = session.ask(session.sftp.open(&self.path)).await?;
-            let reader = file.clone();
-            let (bytes, found) =
-                tokio::try_join!(read_range(session, &reader, range.clone()), session.ask(file.metadata()))?;
-            let stat = describe(found)?;
-            drop(reader);
-            *self.handle.lock() = Some((session.clone(), file, stat));
-            Ok((bytes, stat))
-        })
+        RemoteFile::new(self, path, may_change)
     }
 }

@@ -1,7 +1,11 @@
 //! A store in a directory of another host, reached with the system's `ssh`. It holds the same files as a local
 //! one, so that host can use the catalog directly.
 
+mod absence;
+mod file;
+mod handles;
 mod host;
+mod replies;
 mod session;
 mod upload;
 
@@ -12,8 +16,9 @@ use nix::libc::{S_IFDIR, S_IFLNK};
 use openssh_sftp_client::Error as SftpError;
 use openssh_sftp_client::metadata::Permissions;
 
+pub use self::file::RemoteFile;
 use self::host::is_absent;
-pub use self::host::{RemoteFile, RemoteStat, SftpHost};
+pub use self::host::{RemoteStat, SftpHost};
 pub use self::session::{ASKPASS_VARIABLE, SshTarget};
 use self::upload::{NO_REPLACING, SftpUpload};
 use crate::durable::UNFINISHED_SUFFIX;
@@ -40,7 +45,9 @@ fn permissions(mode: u32) -> Permissions {
 /// SFTP cannot sync a directory. On ext4, XFS and Btrfs, syncing a file also makes its new name durable.
 fn sync_file(host: &SftpHost, path: &Path) -> Result<()> {
     host.run("sync", path, async |session| {
-        session.sync(&session.ask(session.sftp.options().write(true).open(path)).await?).await
+        let open = async || session.ask(session.sftp.options().write(true).open(path)).await;
+        let file = session.handles.open(open).await?;
+        session.sync(&file.handle).await
     })
 }
 
@@ -114,12 +121,12 @@ impl Store for SftpStore {
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
         let (path, mut all) = (self.path(directory), Vec::new());
         for (name, stat) in self.host.list(&path)? {
-            let followed = if stat.kind() == S_IFLNK {
-                optional(self.host.stat(&path.join(&name)))?
-            } else {
-                Some(stat)
+            let followed = match (stat.kind() == S_IFLNK).then(|| self.host.stat(&path.join(&name))) {
+                Some(Err(error)) if error.is_dead_end() => Some(stat),
+                Some(followed) => optional(followed)?,
+                None => Some(stat),
             };
-            all.extend(followed.map(|stat| listed(name, stat)));
+            all.extend(followed.map(|stat| listed(name.to_string_lossy().into_owned(), stat)));
         }
         Ok(crate::each_once(all))
     }

@@ -12,6 +12,8 @@ use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 
+use super::handles::Handles;
+use super::replies::{self, Observed};
 use crate::patience::Outlook;
 
 /// When this is set, the program has been started by `ssh` to supply the password that it holds.
@@ -85,6 +87,21 @@ impl Trouble {
     }
 }
 
+impl Observed {
+    /// Why a session has ended, where the library says `why`.
+    pub(super) fn trouble(&self, why: String) -> Trouble {
+        match self.malformed.get() {
+            Some(()) => Trouble {
+                why:
+                    "it does not answer as an SFTP server\nhint: check that its shell prints nothing at login"
+                        .into(),
+                outlook: Outlook::Doubtful,
+            },
+            None => Trouble::passing(why),
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct SshTarget {
     pub host: String,
@@ -126,6 +143,8 @@ impl SshTarget {
 
 pub(super) struct Session {
     pub(super) sftp: Sftp,
+    pub(super) handles: Handles,
+    pub(super) observed: Arc<Observed>,
     ssh: Mutex<Child>,
     /// How many answers are owed, and since when none has come.
     owed: Mutex<(usize, Instant)>,
@@ -168,20 +187,28 @@ impl Session {
                 heard.extend(&piece[..len]);
             }
         });
+        let observed = Arc::new(Observed::default());
+        let output = replies::checked(output, observed.clone());
         let options = SftpOptions::new().flush_interval(Duration::ZERO);
-        let why = match tokio::time::timeout(2 * SILENCE, tokio::spawn(Sftp::new(input, output, options)))
-            .await
-        {
-            Ok(Ok(Ok(sftp))) => {
-                let (owed, syncing, is_closed) = (Mutex::new((0, Instant::now())), 0.into(), false.into());
-                return Ok(Self { sftp, ssh: Mutex::new(ssh), owed, syncing, is_closed });
-            }
-            Ok(Ok(Err(error))) => error.to_string(),
-            _ => "it does not answer as an SFTP server".into(),
-        };
+        let why =
+            match tokio::time::timeout(2 * SILENCE, tokio::spawn(Sftp::new(input, output, options))).await {
+                Ok(Ok(Ok(sftp))) => {
+                    return Ok(Self {
+                        sftp,
+                        handles: Handles::new(observed.handle_limit.get().copied()),
+                        observed,
+                        ssh: Mutex::new(ssh),
+                        owed: Mutex::new((0, Instant::now())),
+                        syncing: 0.into(),
+                        is_closed: false.into(),
+                    });
+                }
+                Ok(Ok(Err(error))) => error.to_string(),
+                _ => "it does not answer as an SFTP server".into(),
+            };
         let _ = tokio::time::timeout(STALL, listener).await;
         let said = String::from_utf8_lossy(&said.lock()).into_owned();
-        Err(Trouble::said_by_ssh(&said).unwrap_or(Trouble::passing(why)))
+        Err(Trouble::said_by_ssh(&said).unwrap_or_else(|| observed.trouble(why)))
     }
 
     pub(super) fn close(&self) {

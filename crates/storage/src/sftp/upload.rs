@@ -12,9 +12,12 @@ use openssh_sftp_client::Error as SftpError;
 use openssh_sftp_client::file::File;
 use parking_lot::Mutex;
 use tokio::io::AsyncSeekExt;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 
-use super::host::{PIECE_LEN, PIECES_IN_FLIGHT, SftpHost, is_absent, read_range};
+use super::file::{PIECE_LEN, PIECES_IN_FLIGHT, read_range};
+use super::handles::Open;
+use super::host::{SftpHost, is_absent};
 use super::session::{Reply, Session};
 use super::{permissions, sync_file};
 use crate::durable::UNFINISHED_SUFFIX;
@@ -29,7 +32,10 @@ struct Unfinished {
     host: Arc<SftpHost>,
     path: PathBuf,
     mode: u32,
-    handle: Option<(Arc<Session>, File)>,
+    /// The one through which all that is written has been written or checked.
+    session: Option<Arc<Session>>,
+    /// Its handle in that session, if there is room to keep that between writes.
+    kept: Option<(Open<File>, OwnedSemaphorePermit)>,
     len: u64,
     /// Where the bytes begin that have not been synced, and their checksum.
     unsynced: (u64, crc32fast::Hasher),
@@ -39,37 +45,46 @@ struct Unfinished {
 
 impl Unfinished {
     /// `None` if the file no longer holds what was written.
-    async fn file(&mut self, session: &Arc<Session>) -> Reply<Option<File>> {
-        if let Some((_, file)) = self.handle.as_ref().filter(|(own, _)| Arc::ptr_eq(own, session)) {
-            return Ok(Some(file.clone()));
+    async fn file(&mut self, session: &Arc<Session>) -> Reply<Option<Open<File>>> {
+        let is_same_session = self.session.as_ref().is_some_and(|own| Arc::ptr_eq(own, session));
+        if let Some((file, _)) = self.kept.take()
+            && is_same_session
+        {
+            return Ok(Some(file));
         }
         self.may_exist = true;
-        let mut file = session
-            .ask(session.sftp.options().read(true).write(true).create(self.len == 0).open(&self.path))
-            .await?;
-        session.ask(file.set_permissions(permissions(self.mode))).await?;
+        let open = async || {
+            session
+                .ask(session.sftp.options().read(true).write(true).create(self.len == 0).open(&self.path))
+                .await
+        };
+        let mut file = session.handles.open(open).await?;
+        if is_same_session {
+            return Ok(Some(file));
+        }
+        session.ask(file.handle.set_permissions(permissions(self.mode))).await?;
         let (mut found, step) = (crc32fast::Hasher::new(), PIECE_LEN * PIECES_IN_FLIGHT);
         for start in (self.unsynced.0..self.len).step_by(step) {
-            found.update(&read_range(session, &file, start..self.len.min(start + step as u64)).await?);
+            found.update(&read_range(session, &file.handle, start..self.len.min(start + step as u64)).await?);
         }
         let is_intact = found.finalize() == self.unsynced.1.clone().finalize();
         if is_intact && self.len > self.unsynced.0 && session.sftp.support_fsync() {
             // Or a connection that is cut again and again would be spent on the same bytes.
-            session.sync(&file).await?;
+            session.sync(&file.handle).await?;
             self.unsynced = (self.len, crc32fast::Hasher::new());
         }
-        Ok(is_intact.then(|| self.handle.insert((session.clone(), file)).1.clone()))
+        self.session = is_intact.then(|| session.clone());
+        Ok(is_intact.then_some(file))
     }
 
     /// With `last`, also closes the file, and says whether to sync it first.
     fn append(&mut self, bytes: &[u8], last: Option<Durability>) -> Result<()> {
         let (host, path, start) = (self.host.clone(), self.path.clone(), self.len);
         let is_due = start - self.unsynced.0 >= SYNC_STEP;
-        let own = self.handle.as_ref().map(|(own, _)| own.clone());
-        let synced = host.run_in(own, "write", &path, async |session| {
+        let synced = host.run_in(self.session.clone(), "write", &path, async |session| {
             let Some(file) = self.file(session).await? else { return Ok(None) };
             let write = |(offset, piece)| {
-                let mut file = file.clone();
+                let mut file = file.handle.clone();
                 async move {
                     file.seek(SeekFrom::Start(offset)).await?;
                     session.ask(file.write_all(piece)).await
@@ -79,11 +94,11 @@ impl Unfinished {
                 futures_util::stream::iter((start..).step_by(PIECE_LEN).zip(bytes.chunks(PIECE_LEN)));
             pieces.map(write).buffered(PIECES_IN_FLIGHT).try_collect::<()>().await?;
             if is_due || last == Some(Durability::Synced) {
-                session.sync(&file).await?;
+                session.sync(&file.handle).await?;
             }
-            if last.is_some() {
-                self.handle = None;
-                session.ask(file.close()).await?;
+            match session.handles.admit_writer() {
+                Some(admission) if last.is_none() => self.kept = Some((file, admission)),
+                _ => session.ask(file.handle.close()).await?,
             }
             Ok(Some(is_due && session.sftp.support_fsync()))
         })?;
@@ -134,7 +149,8 @@ impl SftpUpload {
             host: host.clone(),
             path,
             mode,
-            handle: None,
+            session: None,
+            kept: None,
             len: 0,
             unsynced: Default::default(),
             whole: Default::default(),

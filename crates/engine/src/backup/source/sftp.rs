@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use nix::libc::{S_IFDIR, S_IFLNK, S_IFREG};
+use nix::libc::{ELOOP, S_IFDIR, S_IFLNK, S_IFREG};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{RemoteFile, RemoteStat, SftpHost, optional};
 
@@ -27,7 +27,11 @@ impl SftpFiles {
         if found.kind() == S_IFLNK {
             let Some(target) = optional(self.host.read_link(path))? else { return Ok(None) };
             link = target.into_os_string().into_vec();
-            found = optional(self.host.stat(path))?.unwrap_or(found);
+            match self.host.stat(path) {
+                Err(pgthaw_storage::Error::Failed { source, .. }) if source.raw_os_error() == Some(ELOOP) => {
+                }
+                followed => found = optional(followed)?.unwrap_or(found),
+            }
         }
         Ok(Some(Stat {
             name: path.file_name().unwrap_or_default().as_bytes().to_vec(),

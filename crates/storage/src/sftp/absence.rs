@@ -1,0 +1,61 @@
+//! Whether "no such file" means that. OpenSSH gives the same answer for a loop of links, and for a path that leads
+//! through a file. A recovery would take either for the end of the archive.
+
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use openssh_sftp_client::Error as SftpError;
+use openssh_sftp_client::metadata::{FileType, MetaData};
+
+use super::replies::undisguised;
+use super::session::{Reply, Session};
+
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+
+/// A server that refuses to say more is taken at its first word.
+fn unless_refused<T>(reply: Reply<T>) -> Reply<Option<T>> {
+    match reply {
+        Err(SftpError::SftpError(..)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn kind(reply: Reply<MetaData>) -> Reply<Option<FileType>> {
+    Ok(unless_refused(reply)?.and_then(|found| found.file_type()))
+}
+
+/// What the server has really met at `path`, unless it was that nothing is there.
+pub(super) async fn true_cause(session: &Session, path: &Path, is_listed: bool) -> Reply<Option<Errno>> {
+    let mut path = PathBuf::from(path);
+    let mut must_be_directory = is_listed;
+    let mut links = 0;
+    while let Some(parent) = path.parent().filter(|_| path.to_str().is_some()) {
+        let directory = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
+        let (name, directory) =
+            tokio::join!(async { session.ask(session.sftp.fs().symlink_metadata(&path)).await }, async {
+                session.ask(session.sftp.fs().metadata(directory)).await
+            });
+        match (kind(name)?, kind(directory)?) {
+            (Some(name), _) if name.is_symlink() => {
+                links += 1;
+                if links > MAX_LINKS {
+                    return Ok(Some(Errno::ELOOP));
+                }
+                let Some(target) = unless_refused(session.ask(session.sftp.fs().read_link(&path)).await)?
+                else {
+                    return Ok(None);
+                };
+                path = parent.join(undisguised(&target));
+            }
+            // If it is what was wanted, it has appeared since.
+            (Some(name), _) => return Ok((must_be_directory && !name.is_dir()).then_some(Errno::ENOTDIR)),
+            (None, Some(directory)) => return Ok((!directory.is_dir()).then_some(Errno::ENOTDIR)),
+            (None, None) => {
+                path = parent.into();
+                must_be_directory = true;
+            }
+        }
+    }
+    Ok(None)
+}
