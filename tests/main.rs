@@ -51,6 +51,7 @@ mod restore;
 mod restore_modes;
 mod restored_server;
 mod s3;
+mod s3_archive;
 mod safe_copy;
 mod sealed;
 mod sftp;

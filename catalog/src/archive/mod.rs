@@ -55,7 +55,11 @@ impl Archive {
 
     /// Each copy of a file. There is more than one only if it was stored in several ways at once.
     fn copies(&self, file: WalFile) -> impl Iterator<Item = Result<Opened>> {
-        file.stored_names().into_iter().filter_map(|(codec, name)| {
+        self.open_each(file.stored_names())
+    }
+
+    fn open_each(&self, names: Vec<(Codec, String)>) -> impl Iterator<Item = Result<Opened>> {
+        names.into_iter().filter_map(|(codec, name)| {
             let key = self.key(&name);
             let open = |object: Box<dyn Object>| {
                 let object: Arc<dyn Object> = object.into();
@@ -155,7 +159,7 @@ impl Archive {
         File::open(path)
             .and_then(|mut source| stream::compress(&mut source, &mut *upload, compression))
             .map_err(|error| stream::unwrap_error(error, local_error(path)))?;
-        match upload.publish(IfExists::Fail) {
+        match upload.publish(IfExists::FailIfRaced) {
             Err(storage::Error::AlreadyExists(_)) if self.has_same(file, path, "", durability)? => {
                 return Ok(false);
             }
@@ -185,14 +189,20 @@ impl Archive {
         }
     }
 
+    /// The names under which a file is stored, but for the key `except`. A bucket tells them in one request.
+    fn existing_names(&self, file: WalFile, except: &str) -> Result<Vec<(Codec, String)>> {
+        let mut possible = file.stored_names();
+        possible.retain(|(_, name)| self.key(name) != except);
+        let names: Vec<&str> = possible.iter().map(|(_, name)| &**name).collect();
+        let existing = self.store.existing(&self.directory, &names)?;
+        Ok(possible.iter().filter(|(_, name)| existing.contains(&&**name)).cloned().collect())
+    }
+
     /// Whether a copy other than `except` exists. Each must equal the file at `path`, and is made durable.
     fn has_same(&self, file: WalFile, path: &Path, except: &str, durability: Durability) -> Result<bool> {
         let mut found = false;
-        for copy in self.copies(file) {
+        for copy in self.open_each(self.existing_names(file, except)?) {
             let (mut stored, key, _) = copy?;
-            if key == except {
-                continue;
-            }
             let mut local = File::open(path).map_err(local_error(path))?;
             let (mut ours, mut theirs) = (vec![0], Vec::new());
             while !ours.is_empty() {
@@ -229,8 +239,11 @@ impl Archive {
 
     /// Removes what pushes that died have left, if it is older than `age`. Finding all of it means listing
     /// the archive, so that is done for one segment in 256. Otherwise only `<name>.part` is looked for, as
-    /// other tools leave it.
+    /// other tools leave it. In a bucket, an object has no name until it is whole.
     pub fn remove_unfinished(&self, file: WalFile, age: Duration) -> Result<()> {
+        if !self.store.has_directories() {
+            return Ok(());
+        }
         let candidates: Vec<Listed> = match file {
             WalFile::Segment(name) if name.to_string().ends_with("00") => self.store.list(&self.directory)?,
             _ => optional(self.store.stat(&self.key(&(file.stored_name(Codec::None) + UNFINISHED_SUFFIX))))?

@@ -115,7 +115,7 @@ impl NewFile {
         // A network filesystem may report a failed write only now.
         nix::unistd::close(file)?;
         match if_exists {
-            IfExists::Fail => name.persist_noclobber(&self.path),
+            IfExists::Fail | IfExists::FailIfRaced => name.persist_noclobber(&self.path),
             IfExists::Replace => name.persist(&self.path),
         }?;
         if synced { sync_directory(parent(&self.path)) } else { Ok(()) }

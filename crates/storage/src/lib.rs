@@ -8,6 +8,7 @@ pub mod durable;
 mod encrypted;
 mod local;
 mod lock;
+mod notes;
 mod patience;
 mod pipe;
 mod remote;
@@ -24,6 +25,7 @@ pub use buffered::Buffered;
 pub use encrypted::{ENCRYPTED_MAGIC, Encrypted, MasterKey};
 pub use local::LocalStore;
 pub use lock::FileLock;
+pub use notes::Notes;
 pub use patience::Patience;
 pub use pipe::Pipe;
 pub use remote::{DiskCache, ReadOptions};
@@ -97,6 +99,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IfExists {
     Fail,
+    /// The same for a key that the caller has just found to be free, so the store need not look first.
+    FailIfRaced,
     Replace,
 }
 
@@ -129,6 +133,18 @@ pub trait Store: Send + Sync {
     fn list(&self, directory: &str) -> Result<Vec<Listed>>;
 
     fn stat(&self, key: &str) -> Result<Listed>;
+
+    /// Those of these names that exist in `directory`, in their order. The more of a beginning they share, the less a
+    /// bucket has to list.
+    fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
+        let mut found = Vec::new();
+        for name in names {
+            if optional(self.stat(&format!("{directory}/{name}")))?.is_some() {
+                found.push(*name);
+            }
+        }
+        Ok(found)
+    }
 
     /// Whether a directory is a thing of its own, and not only the beginning of some keys.
     fn has_directories(&self) -> bool {

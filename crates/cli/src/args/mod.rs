@@ -75,6 +75,18 @@ fn split_port(text: &str) -> (&str, Option<&str>) {
     }
 }
 
+/// Where this user's processes keep what can be fetched or learnt again.
+fn cache_directory() -> Option<PathBuf> {
+    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let in_home = || Some(std::env::home_dir().filter(|home| home.is_dir())?.join(".cache"));
+    Some(named.or_else(in_home)?.join("pgthaw"))
+}
+
+/// The same for a user without a home to write to.
+fn spare_cache_directory() -> PathBuf {
+    pgthaw_clone::temporary_directory().join(format!("pgthaw-cache-{}", nix::unistd::geteuid()))
+}
+
 pub fn absolute_word(path: &Path) -> Result<String> {
     let absolute = std::path::absolute(path).doing("resolve", path)?;
     absolute

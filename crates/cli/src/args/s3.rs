@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use pgthaw_engine::IoContext;
-use pgthaw_storage::{Credentials, Patience, S3Options, Tls};
+use pgthaw_storage::{Credentials, Notes, Patience, S3Options, Tls};
 
-use super::absolute_word;
+use super::{absolute_word, cache_directory, spare_cache_directory};
 use crate::config::parse_lines;
 use crate::error::{Error, Result};
 use crate::values;
@@ -278,6 +278,9 @@ impl S3Settings {
             },
             part_len: part_len.clamp(MIN_PART_LEN, MAX_PART_LEN) as usize,
             max_parts: self.get("s3-max-parts", str::parse::<usize>)?.unwrap_or(usize::MAX).clamp(1, 10_000),
+            notes: Notes {
+                directories: cache_directory().into_iter().chain([spare_cache_directory()]).collect(),
+            },
             patience,
             attempts: self.get("s3-retries", str::parse)?,
             timeout,

@@ -7,7 +7,7 @@ use pgthaw_catalog::{Instance, InstanceName};
 use pgthaw_engine::select::Selection;
 use pgthaw_storage::DiskCache;
 
-use super::{CatalogArgs, Use, absolute_word};
+use super::{CatalogArgs, Use, absolute_word, cache_directory, spare_cache_directory};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging;
@@ -107,13 +107,11 @@ impl ReadCacheArgs {
                 .map(|named| DiskCache::open(named, size))
                 .transpose()?);
         }
-        let usual = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-        let usual = usual.or_else(|| Some(std::env::home_dir().filter(|home| home.is_dir())?.join(".cache")));
-        let temporary =
-            pgthaw_clone::temporary_directory().join(format!("pgthaw-cache-{}", nix::unistd::geteuid()));
-        let opened = usual.and_then(|usual| DiskCache::open(&usual.join("pgthaw"), size).ok());
+        let opened = cache_directory().and_then(|usual| DiskCache::open(&usual, size).ok());
         Ok(opened.or_else(|| {
-            DiskCache::open(&temporary, size).inspect_err(|error| tracing::warn!("{error}")).ok()
+            DiskCache::open(&spare_cache_directory(), size)
+                .inspect_err(|error| tracing::warn!("{error}"))
+                .ok()
         }))
     }
 }

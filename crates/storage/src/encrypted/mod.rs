@@ -81,6 +81,10 @@ impl Store for Encrypted {
         self.inner.stat(key)
     }
 
+    fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
+        self.inner.existing(directory, names)
+    }
+
     fn has_directories(&self) -> bool {
         self.inner.has_directories()
     }

@@ -16,8 +16,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::runtime::Runtime;
 
 use super::S3Options;
+use super::conditions::Conditions;
 use super::failure::{Answer, Failure};
-use super::hosts::Hosts;
+use super::hosts::{COSTLY_SILENCE, Hosts};
 use super::http::Http;
 use super::keys::Keyring;
 use super::silence::{Kind, Watch};
@@ -31,6 +32,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 pub(super) struct Client {
     pub(super) options: S3Options,
     pub(super) runtime: &'static Runtime,
+    pub(super) conditions: Conditions,
     http: Http,
     keyring: Keyring,
     hosts: Hosts,
@@ -125,9 +127,10 @@ impl Client {
         }
         Ok(Self {
             runtime: runtime()?,
+            conditions: Conditions::new(&options),
             http: Http::new(&options.tls, !is_loopback)?,
             keyring: Keyring::new(&options)?,
-            hosts: Hosts::new(&options.endpoints),
+            hosts: Hosts::new(&options.endpoints, &options.notes),
             retrier: Retrier::new(options.patience.clone(), options.attempts, options.endpoints.len()),
             options,
         })
@@ -197,7 +200,7 @@ impl Client {
                     return answer;
                 }
             };
-            self.hosts.note_failure(host);
+            self.hosts.note_failure(host, watch.silent_for() >= silence.min(COSTLY_SILENCE));
             let failure = failure.at_attempt(&host.endpoint, attempts.failures() + 1);
             if !attempts.wait_after(&failure, failure.outlook, failure.retry_after).await {
                 return Err(failure);

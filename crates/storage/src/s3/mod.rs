@@ -1,6 +1,7 @@
 //! A store in an S3 bucket.
 
 mod client;
+mod conditions;
 mod failure;
 mod hosts;
 mod http;
@@ -23,7 +24,7 @@ pub use self::keys::Credentials;
 use self::silence::Kind;
 use self::upload::S3Upload;
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
-use crate::{Durability, Error, Listed, Object, Patience, RACING, ReadOptions, Result, Store, Upload};
+use crate::{Durability, Error, Listed, Notes, Object, Patience, RACING, ReadOptions, Result, Store, Upload};
 
 const PARTS_IN_FLIGHT: usize = 4;
 const DELETES_IN_FLIGHT: usize = 16;
@@ -41,6 +42,7 @@ pub struct S3Options {
     pub tls: Tls,
     pub part_len: usize,
     pub max_parts: usize,
+    pub notes: Notes,
     pub patience: Patience,
     /// How often a request is made, in place of the patience's time.
     pub attempts: Option<u32>,
@@ -110,6 +112,16 @@ impl Store for S3Store {
         Ok(Listed { name, len: Some(meta.size), modified: meta.last_modified.into() })
     }
 
+    fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
+        let mut shared = names.first().copied().unwrap_or_default();
+        while !names.iter().all(|name| name.starts_with(shared)) {
+            shared = &shared[..shared.floor_char_boundary(shared.len() - 1)];
+        }
+        let listed = listing::list(&self.client, directory, shared)?;
+        let is_listed = |name: &&str| listed.iter().any(|entry| entry.name == *name && entry.len.is_some());
+        Ok(names.iter().copied().filter(is_listed).collect())
+    }
+
     fn delete(&self, key: &str) -> Result<()> {
         self.client.runtime.block_on(self.delete_one(key))
     }
@@ -141,7 +153,8 @@ impl Store for S3Store {
             }
         };
         if create().and_then(|_| create())? {
-            tracing::warn!("this server ignores conditional writes, so {RACING}");
+            let does = if self.client.conditions.are_refused() { "refuses" } else { "ignores" };
+            tracing::warn!("this server {does} conditional writes, so {RACING}");
         }
         self.delete(key)
     }

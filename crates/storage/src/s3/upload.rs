@@ -23,6 +23,11 @@ use crate::{Error, IfExists, Result, Upload, optional};
 
 const TOKEN: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("pgthaw-upload"));
 
+/// An object may be this much longer than a part and still go in one request, as an encrypted WAL segment is.
+const LEEWAY: usize = 1 << 20;
+/// Leases, control records and settings are shorter than this.
+const RECORD_LEN: usize = 128 << 10;
+
 /// Object Lock demands this header. An OpenSSL without MD5 goes without it.
 fn with_digest(bytes: &[u8]) -> HeaderMap {
     let digest = hash(MessageDigest::md5(), bytes).ok().map(|digest| openssl::base64::encode_block(&digest));
@@ -84,7 +89,8 @@ impl S3Upload {
         if index >= client.options.max_parts {
             return Err(Failure::unanswered(format!("it would have more than {index} parts")));
         }
-        let bytes = Bytes::from(std::mem::take(&mut self.waiting));
+        let rest = self.waiting.split_off(self.waiting.len().min(client.options.part_len));
+        let bytes = Bytes::from(std::mem::replace(&mut self.waiting, rest));
         // Hashing a part takes long enough to hold up other requests.
         self.running.push_back(tokio::task::spawn_blocking(move || {
             let (_turn, path, id, bytes) = (turn, &path, &id, &bytes);
@@ -121,15 +127,18 @@ impl S3Upload {
         let bytes = Bytes::from(std::mem::take(&mut self.waiting));
         let mut headers = if self.multipart.is_some() { HeaderMap::new() } else { with_digest(&bytes) };
         headers.extend(conditional.then_some((IF_NONE_MATCH, HeaderValue::from_static("*"))));
-        match self.send_last(&bytes, &headers).await {
-            Err(failure)
-                if (failure.is(StatusCode::NOT_IMPLEMENTED) || failure.code == "NotImplemented")
-                    && headers.remove(IF_NONE_MATCH).is_some() =>
-            {
-                self.send_last(&bytes, &headers).await
-            }
-            other => other,
-        }?;
+        let mut sent = self.send_last(&bytes, &headers).await;
+        let is_refused = sent.as_ref().is_err_and(|failure| {
+            failure.is(StatusCode::NOT_IMPLEMENTED) || failure.code == "NotImplemented"
+        });
+        if conditional && is_refused {
+            headers.remove(IF_NONE_MATCH);
+            sent = self.send_last(&bytes, &headers).await;
+        }
+        sent?;
+        if conditional {
+            self.client.conditions.note(is_refused);
+        }
         self.multipart = None;
         Ok(())
     }
@@ -143,15 +152,16 @@ impl S3Upload {
 
 impl Upload for S3Upload {
     fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
-        let (runtime, part_len) = (self.client.runtime, self.client.options.part_len);
+        let part_len = self.client.options.part_len;
         while !bytes.is_empty() {
-            if self.waiting.len() == part_len {
-                runtime
-                    .block_on(self.send_part())
-                    .map_err(|failure| self.client.error("write", &self.key, failure))?;
-                self.waiting.reserve_exact(part_len);
+            let capacity = if self.multipart.is_some() { part_len } else { part_len + LEEWAY };
+            if self.waiting.len() == capacity {
+                let sent = self.client.runtime.block_on(self.send_part());
+                sent.map_err(|failure| self.client.error("write", &self.key, failure))?;
+                self.waiting.reserve_exact(part_len - self.waiting.len());
+                continue;
             }
-            let (piece, rest) = bytes.split_at(bytes.len().min(part_len - self.waiting.len()));
+            let (piece, rest) = bytes.split_at(bytes.len().min(capacity - self.waiting.len()));
             self.waiting.extend_from_slice(piece);
             bytes = rest;
         }
@@ -159,15 +169,23 @@ impl Upload for S3Upload {
     }
 
     fn publish(mut self: Box<Self>, if_exists: IfExists) -> Result<()> {
-        let (client, conditional) = (self.client.clone(), if_exists == IfExists::Fail);
+        let client = self.client.clone();
         // Some servers accept the condition and ignore it.
-        if conditional && self.is_ours()?.is_some() {
+        if if_exists == IfExists::Fail && self.is_ours()?.is_some() {
             return Err(Error::AlreadyExists(client.describe(&self.key)));
         }
+        let conditional = match if_exists {
+            // A record is small enough to find out with whether the server still refuses conditions.
+            IfExists::Fail if self.multipart.is_none() && self.waiting.len() < RECORD_LEN => true,
+            IfExists::Fail | IfExists::FailIfRaced => !client.conditions.are_refused(),
+            IfExists::Replace => false,
+        };
         let Err(failure) = client.runtime.block_on(self.commit(conditional)) else { return Ok(()) };
         match self.is_ours() {
             Ok(Some(true)) => self.multipart = None,
-            Ok(Some(false)) if conditional => return Err(Error::AlreadyExists(client.describe(&self.key))),
+            Ok(Some(false)) if if_exists != IfExists::Replace => {
+                return Err(Error::AlreadyExists(client.describe(&self.key)));
+            }
             _ => return Err(client.error("write", &self.key, failure)),
         }
         Ok(())

@@ -182,13 +182,13 @@ impl SftpUpload {
         if is_repeat && !exists(&file.path).await? && exists(&self.target).await? {
             return Ok(false);
         }
-        if if_exists == IfExists::Fail && sftp.support_hardlink() {
+        if if_exists != IfExists::Replace && sftp.support_hardlink() {
             match session.ask(fs.hard_link(&file.path, &self.target)).await {
                 Err(SftpError::SftpError(..)) => {}
                 other => return other.map(|()| true),
             }
         }
-        if (if_exists == IfExists::Fail || !sftp.support_posix_rename()) && exists(&self.target).await? {
+        if (if_exists != IfExists::Replace || !sftp.support_posix_rename()) && exists(&self.target).await? {
             return Ok(false);
         }
         session.ask(fs.rename(&file.path, &self.target)).await?;
@@ -238,7 +238,7 @@ impl Upload for SftpUpload {
         match if_exists {
             _ if is_named => {}
             _ if attempts > 1 && self.is_ours(&file)? => {}
-            IfExists::Fail => return Err(Error::AlreadyExists(name)),
+            IfExists::Fail | IfExists::FailIfRaced => return Err(Error::AlreadyExists(name)),
             IfExists::Replace if attempts > 1 => {
                 return Err(Error::failed("replace", name, "the connection was lost"));
             }
