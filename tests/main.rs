@@ -16,6 +16,7 @@ macro_rules! on_every_version {
 
 mod applications;
 mod archive;
+mod aws_conventions;
 mod backup;
 mod backup_options;
 mod clones;

@@ -15,8 +15,11 @@ use hyper::{HeaderMap, Method, Request, Response};
 use hyper_util::rt::TokioIo;
 use openssl::ssl::{Ssl, SslAcceptor};
 use s3s::Body;
+use s3s::auth::{S3Auth, SecretKey};
+use s3s::host::SingleDomain;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
 
@@ -67,7 +70,19 @@ impl Seen {
     }
 }
 
+/// The one access key that is valid. Its secret is always the same.
+struct ValidKey(Arc<Mutex<String>>);
+
+#[async_trait::async_trait]
+impl S3Auth for ValidKey {
+    async fn get_secret_key(&self, access_key: &str) -> s3s::S3Result<SecretKey> {
+        let is_valid = *self.0.lock().unwrap() == access_key;
+        if is_valid { Ok(SECRET_KEY.into()) } else { Err(s3s::s3_error!(InvalidAccessKeyId)) }
+    }
+}
+
 struct Shared {
+    valid_key: Arc<Mutex<String>>,
     root: PathBuf,
     service: S3Service,
     policy: RwLock<Policy>,
@@ -142,7 +157,9 @@ impl Shared {
             Fault::Cut => return Err(io::ErrorKind::ConnectionReset.into()),
             _ => {}
         }
-        let (path, start) = (self.root.join(&request.uri().path()[1..]), range_start(&request));
+        let is_virtual = request.headers()["host"].as_bytes().starts_with(b"bucket.");
+        let path = self.root.join(if is_virtual { "bucket" } else { "" }).join(&request.uri().path()[1..]);
+        let start = range_start(&request);
         let is_large_read = request.method() == Method::GET && start.is_some_and(|start| start > 0);
         let request = match fault {
             Fault::SlowLink(time) => receive_slowly(request, time).await?,
@@ -192,7 +209,10 @@ impl Shared {
 impl S3Server {
     /// Opens another port on the same bucket.
     pub fn listen(&self, tls: Option<SslAcceptor>) -> u16 {
-        let listener = self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        self.accept(self.runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap(), tls)
+    }
+
+    fn accept(&self, listener: TcpListener, tls: Option<SslAcceptor>) -> u16 {
         let (port, shared) = (listener.local_addr().unwrap().port(), self.shared.clone());
         self.runtime.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
@@ -213,6 +233,11 @@ impl S3Server {
 
     pub fn misbehave(&self, policy: impl Fn(&Request<Incoming>) -> Fault + Send + Sync + 'static) {
         *self.shared.policy.write().unwrap() = Box::new(policy);
+    }
+
+    /// From now on this is the only valid access key.
+    pub fn rotate_key(&self, access_key: &str) {
+        *self.shared.valid_key.lock().unwrap() = access_key.into();
     }
 
     pub fn behave(&self) {
@@ -243,18 +268,25 @@ impl World {
         self.s3.get_or_init(|| {
             std::fs::create_dir_all(self.path("s3/bucket")).unwrap();
             let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(self.path("s3")).unwrap());
-            builder.set_auth(s3s::auth::SimpleAuth::from_single(ACCESS_KEY, SECRET_KEY));
+            let runtime = Runtime::new().unwrap();
+            let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+            let port = listener.local_addr().unwrap().port();
+            let valid_key = Arc::new(Mutex::new(ACCESS_KEY.to_owned()));
+            builder.set_auth(ValidKey(valid_key.clone()));
+            builder.set_host(SingleDomain::new(&format!("s3.localhost:{port}")).unwrap());
             let (requests, bytes_served) = Default::default();
             let policy = RwLock::new(Box::new(|_: &Request<Incoming>| Fault::None) as Policy);
             let shared = Arc::new(Shared {
+                valid_key,
                 root: self.path("s3"),
                 service: builder.build(),
                 policy,
                 requests,
                 bytes_served,
             });
-            let server = S3Server { port: 0, shared, runtime: Runtime::new().unwrap() };
-            S3Server { port: server.listen(None), ..server }
+            let server = S3Server { port, shared, runtime };
+            server.accept(listener, None);
+            server
         })
     }
 

@@ -63,6 +63,12 @@ pub fn boolean(text: &str) -> Result<bool, &'static str> {
     pgthaw_pgformat::conf::parse_bool(text).ok_or("expected true or false")
 }
 
+/// A name that may stand in a host's name or a header as it is.
+pub fn plain_name(text: &str) -> Result<String, &'static str> {
+    let is_plain = !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    if is_plain { Ok(text.into()) } else { Err("expected a name") }
+}
+
 pub fn count(text: &str) -> Result<usize, String> {
     text.trim()
         .parse()

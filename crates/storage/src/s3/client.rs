@@ -113,6 +113,7 @@ impl Attempt<'_> {
 impl Client {
     pub(super) fn new(options: S3Options) -> Result<Self> {
         let mut is_loopback = true;
+        let mut local_names = Vec::new();
         for endpoint in &options.endpoints {
             let url =
                 reqwest::Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -123,12 +124,17 @@ impl Client {
                     "it is not a server's URL, such as https://host:port",
                 ));
             };
-            is_loopback &= matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
+            let host = url.host_str().unwrap_or_default();
+            if host.ends_with(".localhost") {
+                local_names.push(host.to_owned());
+            } else {
+                is_loopback &= matches!(host, "localhost" | "127.0.0.1" | "[::1]");
+            }
         }
         Ok(Self {
             runtime: runtime()?,
             conditions: Conditions::new(&options),
-            http: Http::new(&options.tls, !is_loopback)?,
+            http: Http::new(&options.tls, !is_loopback, &local_names)?,
             keyring: Keyring::new(&options)?,
             hosts: Hosts::new(&options.endpoints, &options.notes),
             retrier: Retrier::new(options.patience.clone(), options.attempts, options.endpoints.len()),
@@ -167,8 +173,10 @@ impl Client {
         watch: &Arc<Watch>,
         call: &impl Fn(Attempt<'a>) -> F,
     ) -> Answer<T> {
-        let keys = self.keyring.current().await?;
-        call(Attempt { options: &self.options, endpoint, http: self.http.watched_by(watch), keys }).await
+        let options = &self.options;
+        self.keyring
+            .signed(|keys| call(Attempt { options, endpoint, http: self.http.watched_by(watch), keys }))
+            .await
     }
 
     /// `call` must be safe to repeat.

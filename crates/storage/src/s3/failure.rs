@@ -22,6 +22,15 @@ const PASSING_CODES: [&str; 6] = [
 ];
 /// The request may have been spoilt or delayed on its way.
 const DOUBTFUL_CODES: [&str; 3] = ["BadDigest", "IncompleteBody", "RequestTimeTooSkewed"];
+const BAD_KEYS_CODES: [&str; 7] = [
+    "ExpiredToken",
+    "ExpiredTokenException",
+    "InvalidAccessKeyId",
+    "InvalidToken",
+    "InvalidTokenId",
+    "SignatureDoesNotMatch",
+    "TokenRefreshRequired",
+];
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -66,6 +75,9 @@ fn hint(status: StatusCode, code: &str) -> Option<&'static str> {
         ("NoSuchBucket", _) => "check the bucket's name; pgthaw does not create buckets",
         ("RequestTimeTooSkewed", _) => "set this machine's clock",
         ("AuthorizationHeaderMalformed", _) | (_, 301 | 307) => "check the bucket's region",
+        ("ExpiredToken" | "ExpiredTokenException" | "TokenRefreshRequired", _) => {
+            "renew the keys; those in a file or from a credential_process are read again, but not those in variables"
+        }
         (_, 401 | 403) => "check the access key, the secret key and what they may do in this bucket",
         _ => return None,
     })
@@ -134,6 +146,15 @@ impl Failure {
 
     pub(super) fn is(&self, status: StatusCode) -> bool {
         self.status == Some(status)
+    }
+
+    pub(super) fn rejects_keys(&self) -> bool {
+        self.is(StatusCode::UNAUTHORIZED) || BAD_KEYS_CODES.contains(&&*self.code)
+    }
+
+    /// Some servers do not tell keys that they do not know from a request that is not allowed.
+    pub(super) fn may_be_due_to_keys(&self) -> bool {
+        self.rejects_keys() || self.code == "AccessDenied"
     }
 
     /// Whether a request for a range was answered with all of the object. object_store says so only in words.

@@ -2,6 +2,7 @@
 //! object_store would: a status of 200 is not yet success, and one of 404 is not yet absence.
 
 use std::convert::Infallible;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -62,7 +63,8 @@ fn authorities(path: &Path) -> Result<Vec<Certificate>> {
 }
 
 impl Http {
-    pub(super) fn new(tls: &Tls, use_proxy: bool) -> Result<Self> {
+    /// `local_names` are those below `localhost`, which not every resolver knows to be this machine.
+    pub(super) fn new(tls: &Tls, use_proxy: bool, local_names: &[String]) -> Result<Self> {
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("pgthaw/", env!("CARGO_PKG_VERSION")))
             .http1_only()
@@ -72,6 +74,9 @@ impl Http {
             .tls_danger_accept_invalid_certs(tls.skip_verification);
         if !use_proxy {
             builder = builder.no_proxy();
+        }
+        for name in local_names {
+            builder = builder.resolve(name, (Ipv4Addr::LOCALHOST, 0).into());
         }
         for path in &tls.authorities {
             builder = builder.tls_certs_merge(authorities(path)?);

@@ -20,7 +20,7 @@ use tokio::sync::Semaphore;
 
 use self::client::Client;
 pub use self::http::Tls;
-pub use self::keys::Credentials;
+pub use self::keys::{Credentials, Keys};
 use self::silence::Kind;
 use self::upload::S3Upload;
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
@@ -48,6 +48,15 @@ pub struct S3Options {
     pub attempts: Option<u32>,
     /// How long an attempt may be silent.
     pub timeout: Option<Duration>,
+}
+
+/// Some of Amazon's regions form partitions with domains of their own.
+pub fn amazon_domain(region: &str) -> &'static str {
+    match region.split('-').next() {
+        Some("cn") => "amazonaws.com.cn",
+        Some("eusc") => "amazonaws.eu",
+        _ => "amazonaws.com",
+    }
 }
 
 pub struct S3Store {
