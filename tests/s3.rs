@@ -242,3 +242,63 @@ fn only_proven_absence_ends_a_recovery_and_long_listings_are_read_whole() {
         std::fs::read_dir(&wal).unwrap().count() < 10 && wal.join(format!("{}.zst", segments[2])).exists()
     );
 }
+
+#[test]
+fn as_many_parts_are_in_flight_as_there_are_threads() {
+    let world = World::new(15);
+    let server = world.on_s3();
+    world.export("PG_PROBACKUP_S3_BUFFER_SIZE=5");
+    let _source = world.source_with("--wal-segsize=1", "");
+    world.ok("head -c 24M /dev/urandom > source/file");
+    for threads in [2, 7] {
+        // The server takes no part until as many are waiting, and notes each that comes before it has taken any.
+        let (release, held) = tokio::sync::watch::channel(false);
+        let waiting = Arc::new(AtomicUsize::new(0));
+        let counted = waiting.clone();
+        server.misbehave(move |request| {
+            if !request.uri().to_string().contains("partNumber") || *held.borrow() {
+                return Fault::None;
+            }
+            counted.fetch_add(1, Ordering::Relaxed);
+            Fault::Hold(held.clone())
+        });
+        let backup = world.spawn(&format!("pgthaw backup --stream --no-validate -i j{threads} -j {threads}"));
+        crate::harness::wait_for("the parts", || waiting.load(Ordering::Relaxed) >= threads);
+        world.ok("pgthaw show");
+        release.send(true).unwrap();
+        backup.wait().succeeded();
+        assert_eq!(waiting.load(Ordering::Relaxed), threads);
+    }
+}
+
+#[test]
+fn each_command_opens_the_catalog_once() {
+    let world = World::new(15);
+    let server = world.on_s3();
+    let _source = world.source_with("--wal-segsize=1", "");
+    for command in [
+        "backup --stream --compress -i full",
+        "backup --stream -b DELTA -i delta --log-level-file=info",
+        "show --archive",
+        "check --no-connect",
+        "validate --start",
+        "restore -D restored --no-sync",
+        "run -- true",
+        "clone create copy",
+        "clone reset copy -i full",
+        "clone delete copy",
+        "merge -i delta",
+        "retention --retention-redundancy=1 --delete-expired --delete-wal",
+    ] {
+        server.requests();
+        world.ok(&format!("pgthaw {command}"));
+        let requests = server.requests();
+        for name in ["pgthaw.catalog", "pg_probackup3.conf"] {
+            assert_eq!(
+                requests.iter().filter(|seen| seen.uri.ends_with(name)).count(),
+                1,
+                "{name} in {command}"
+            );
+        }
+    }
+}

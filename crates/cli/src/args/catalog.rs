@@ -13,6 +13,7 @@ use pgthaw_storage::{
 
 use super::s3::{S3Args, S3Settings};
 use super::ssh::{self, SshArgs};
+use super::work::CommandThreads;
 use super::{ReadCacheArgs, absolute_word};
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -49,6 +50,8 @@ pub struct CatalogArgs {
     s3: S3Args,
     #[command(flatten)]
     ssh: SshArgs,
+    #[command(flatten)]
+    threads: CommandThreads,
     #[arg(skip)]
     place: OnceCell<Place>,
 }
@@ -178,7 +181,7 @@ impl CatalogArgs {
                 Arc::new(Buffered { inner: Arc::new(LocalStore::new(path)?), read_len, write_len })
             }
             Place::S3(settings) => {
-                Arc::new(S3Store::new(settings.options(write_len, patience)?, reading()?)?)
+                Arc::new(S3Store::new(settings.options(write_len, self.threads.0, patience)?, reading()?)?)
             }
             Place::Sftp(target, root, _) => Arc::new(SftpStore::new(
                 SftpHost::new(target.clone(), patience)?,

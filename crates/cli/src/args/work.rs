@@ -19,6 +19,14 @@ struct TypedThreads {
     threads: Option<usize>,
 }
 
+fn threads_in(matches: &ArgMatches) -> usize {
+    match matches.try_get_one("threads") {
+        Ok(Some(typed)) => *typed,
+        _ if super::catalog::is_on_s3(matches) => THREADS_ON_S3,
+        _ => parallel::all_cores(),
+    }
+}
+
 /// Not derived, as its default depends on other options.
 pub struct ThreadArgs(usize);
 
@@ -34,12 +42,35 @@ impl Args for ThreadArgs {
 
 impl FromArgMatches for ThreadArgs {
     fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
-        let usual = || if super::catalog::is_on_s3(matches) { THREADS_ON_S3 } else { parallel::all_cores() };
-        Ok(Self(TypedThreads::from_arg_matches(matches)?.threads.unwrap_or_else(usual)))
+        Ok(Self(threads_in(matches)))
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> std::result::Result<(), clap::Error> {
         Self::from_arg_matches(matches).map(|updated| *self = updated)
+    }
+}
+
+/// The command's `-j`, for a group of options that does not declare it.
+pub struct CommandThreads(pub usize);
+
+impl Args for CommandThreads {
+    fn augment_args(command: Command) -> Command {
+        command
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        command
+    }
+}
+
+impl FromArgMatches for CommandThreads {
+    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
+        Ok(Self(threads_in(matches)))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> std::result::Result<(), clap::Error> {
+        self.0 = threads_in(matches);
+        Ok(())
     }
 }
 

@@ -26,7 +26,8 @@ use self::upload::S3Upload;
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
 use crate::{Durability, Error, Listed, Notes, Object, Patience, RACING, ReadOptions, Result, Store, Upload};
 
-const PARTS_IN_FLIGHT: usize = 4;
+/// The most that the parts in flight hold together, unless one alone is larger.
+const IN_FLIGHT_LEN: usize = 512 << 20;
 const DELETES_IN_FLIGHT: usize = 16;
 const MAX_OBJECT_LEN: u64 = 5 << 40;
 
@@ -42,6 +43,8 @@ pub struct S3Options {
     pub tls: Tls,
     pub part_len: usize,
     pub max_parts: usize,
+    /// How many parts are sent at once, as far as the bound on their memory allows.
+    pub parts_in_flight: usize,
     pub notes: Notes,
     pub patience: Patience,
     /// How often a request is made, in place of the patience's time.
@@ -68,9 +71,12 @@ pub struct S3Store {
 impl S3Store {
     /// Sends no request yet.
     pub fn new(options: S3Options, reading: ReadOptions) -> Result<Self> {
-        let (client, part_turns) =
-            (Arc::new(Client::new(options)?), Arc::new(Semaphore::new(PARTS_IN_FLIGHT)));
-        Ok(Self { client, fetcher: Fetcher::new(reading), part_turns })
+        let parts_in_flight = options.parts_in_flight.min(IN_FLIGHT_LEN / options.part_len).max(1);
+        Ok(Self {
+            client: Arc::new(Client::new(options)?),
+            fetcher: Fetcher::new(reading),
+            part_turns: Arc::new(Semaphore::new(parts_in_flight)),
+        })
     }
 
     async fn delete_one(&self, key: &str) -> Result<()> {

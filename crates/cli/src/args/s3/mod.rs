@@ -201,7 +201,7 @@ impl S3Settings {
     }
 
     /// `write_len` takes the place of the buffer's size, unless it is 0.
-    pub fn options(&self, write_len: usize, patience: Patience) -> Result<S3Options> {
+    pub fn options(&self, write_len: usize, threads: usize, patience: Patience) -> Result<S3Options> {
         let address = self.address()?;
         let [file, directory, certificate, key] = TLS_FILES.map(|name| self.text(name).map(PathBuf::from));
         let identity = match (certificate, key) {
@@ -231,6 +231,7 @@ impl S3Settings {
             },
             part_len: part_len.clamp(MIN_PART_LEN, MAX_PART_LEN) as usize,
             max_parts: self.get("s3-max-parts", str::parse::<usize>)?.unwrap_or(usize::MAX).clamp(1, 10_000),
+            parts_in_flight: threads,
             notes: Notes {
                 directories: cache_directory().into_iter().chain([spare_cache_directory()]).collect(),
             },
