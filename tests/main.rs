@@ -19,6 +19,7 @@ mod archive;
 mod aws_conventions;
 mod backup;
 mod backup_options;
+mod buckets;
 mod clones;
 mod command_line;
 mod compatibility;

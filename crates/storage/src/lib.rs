@@ -29,7 +29,7 @@ pub use notes::Notes;
 pub use patience::Patience;
 pub use pipe::Pipe;
 pub use remote::{DiskCache, ReadOptions};
-pub use s3::{Credentials, Keys, S3Options, S3Store, Tls, amazon_domain};
+pub use s3::{Credentials, Keeping, Keys, S3Options, S3Store, Tls, amazon_domain};
 pub use sftp::{ASKPASS_VARIABLE, RemoteFile, RemoteStat, SftpHost, SftpStore, SshTarget};
 
 /// What follows where a store cannot refuse a name that is taken.

@@ -22,6 +22,7 @@ use self::client::Client;
 pub use self::http::Tls;
 pub use self::keys::{Credentials, Keys};
 use self::silence::Kind;
+pub use self::upload::Keeping;
 use self::upload::S3Upload;
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
 use crate::{Durability, Error, Listed, Notes, Object, Patience, RACING, ReadOptions, Result, Store, Upload};
@@ -41,6 +42,7 @@ pub struct S3Options {
     pub region: String,
     pub credentials: Credentials,
     pub tls: Tls,
+    pub keeping: Keeping,
     pub part_len: usize,
     pub max_parts: usize,
     /// How many parts are sent at once, as far as the bound on their memory allows.

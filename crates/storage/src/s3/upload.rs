@@ -35,6 +35,32 @@ fn with_digest(bytes: &[u8]) -> HeaderMap {
     header.into_iter().collect::<Vec<(http::HeaderName, HeaderValue)>>().into_iter().collect()
 }
 
+/// How the bucket is asked to keep new objects. Each value is a header's, and its absence leaves the bucket's default.
+#[derive(Default)]
+pub struct Keeping {
+    pub storage_class: Option<String>,
+    pub encryption: Option<String>,
+    pub encryption_key_id: Option<String>,
+}
+
+impl Keeping {
+    /// The cheaper classes bill each object for 128 KiB and for a month or more, so records are left out of them.
+    fn headers(&self, len: usize) -> Answer<HeaderMap> {
+        let storage_class = if len >= RECORD_LEN { &self.storage_class } else { &None };
+        let mut headers = HeaderMap::new();
+        for (name, value) in [
+            ("x-amz-storage-class", storage_class),
+            ("x-amz-server-side-encryption", &self.encryption),
+            ("x-amz-server-side-encryption-aws-kms-key-id", &self.encryption_key_id),
+        ] {
+            if let Some(value) = value {
+                headers.insert(name, value.parse().map_err(Failure::malformed)?);
+            }
+        }
+        Ok(headers)
+    }
+}
+
 pub(super) struct S3Upload {
     client: Arc<Client>,
     /// Bounds the parts in flight, over all of the store's uploads.
@@ -76,8 +102,12 @@ impl S3Upload {
         let id = match &self.multipart {
             Some(id) => id.clone(),
             None => {
+                let headers = &client.options.keeping.headers(self.waiting.len())?;
                 let create = client.request(Kind::Other, |attempt| async move {
-                    Ok(attempt.bucket()?.create_multipart_opts(path, attributes.clone().into()).await?)
+                    Ok(attempt
+                        .bucket_with(headers)?
+                        .create_multipart_opts(path, attributes.clone().into())
+                        .await?)
                 });
                 create.await?
             }
@@ -125,7 +155,11 @@ impl S3Upload {
         }
         self.collect_parts(true).await?;
         let bytes = Bytes::from(std::mem::take(&mut self.waiting));
-        let mut headers = if self.multipart.is_some() { HeaderMap::new() } else { with_digest(&bytes) };
+        let mut headers = HeaderMap::new();
+        if self.multipart.is_none() {
+            headers.extend(with_digest(&bytes));
+            headers.extend(self.client.options.keeping.headers(bytes.len())?);
+        }
         headers.extend(conditional.then_some((IF_NONE_MATCH, HeaderValue::from_static("*"))));
         let mut sent = self.send_last(&bytes, &headers).await;
         let is_refused = sent.as_ref().is_err_and(|failure| {

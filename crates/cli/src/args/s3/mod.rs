@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use pgthaw_engine::IoContext;
-use pgthaw_storage::{Notes, Patience, S3Options, Tls};
+use pgthaw_storage::{Keeping, Notes, Patience, S3Options, Tls};
 
 use super::{absolute_word, cache_directory, spare_cache_directory};
 use crate::config::parse_lines;
@@ -36,6 +36,9 @@ const SETTINGS: &[(&str, &[&str])] = &[
     ("s3-addressing-style", &["PG_PROBACKUP_S3_ADDRESSING_STYLE"]),
     ("s3-bucket", &["PG_PROBACKUP_S3_BUCKET_NAME"]),
     ("s3-region", &["PG_PROBACKUP_S3_REGION", "AWS_REGION", "AWS_DEFAULT_REGION"]),
+    ("s3-storage-class", &["PG_PROBACKUP_S3_STORAGE_CLASS"]),
+    ("s3-sse", &["PG_PROBACKUP_S3_SSE"]),
+    ("s3-sse-kms-key-id", &["PG_PROBACKUP_S3_SSE_KMS_KEY_ID"]),
     ("s3-buffer-size", &["PG_PROBACKUP_S3_BUFFER_SIZE"]),
     ("s3-max-parts", &["PG_PROBACKUP_S3_MAX_PARTS"]),
     ("s3-retries", &["PG_PROBACKUP_S3_RETRIES"]),
@@ -200,6 +203,39 @@ impl S3Settings {
         self.text(name).map(|value| parse(value).map_err(|why| invalid(value, why))).transpose()
     }
 
+    fn keeping(&self) -> Result<Keeping> {
+        let storage_class = |text: &str| match values::plain_name(text)?.to_ascii_uppercase() {
+            class if matches!(&*class, "GLACIER" | "DEEP_ARCHIVE") => Err(
+                "its objects cannot be read, as each validation and incremental backup must; GLACIER_IR's can, and a \
+                 lifecycle rule can archive old backups",
+            ),
+            class => Ok(class),
+        };
+        let encryption = |text: &str| {
+            let mut known = ["AES256", "aws:kms", "aws:kms:dsse"].into_iter();
+            known
+                .find(|known| known.eq_ignore_ascii_case(text))
+                .ok_or("expected AES256, aws:kms or aws:kms:dsse")
+        };
+        let key_id = |text: &str| {
+            let is_word = !text.is_empty() && text.chars().all(|c| c.is_ascii_graphic());
+            if is_word { Ok(text.to_owned()) } else { Err("expected a key's id, alias or ARN") }
+        };
+        let encryption_key_id = self.get("s3-sse-kms-key-id", key_id)?;
+        let encryption = match (self.get("s3-sse", encryption)?, &encryption_key_id) {
+            (Some("AES256"), Some(_)) => {
+                return Err(Error::Usage("s3-sse-kms-key-id needs s3-sse = aws:kms".into()));
+            }
+            (None, Some(_)) => Some("aws:kms"),
+            (encryption, _) => encryption,
+        };
+        Ok(Keeping {
+            storage_class: self.get("s3-storage-class", storage_class)?,
+            encryption: encryption.map(String::from),
+            encryption_key_id,
+        })
+    }
+
     /// `write_len` takes the place of the buffer's size, unless it is 0.
     pub fn options(&self, write_len: usize, threads: usize, patience: Patience) -> Result<S3Options> {
         let address = self.address()?;
@@ -229,6 +265,7 @@ impl S3Settings {
                 identity,
                 skip_verification,
             },
+            keeping: self.keeping()?,
             part_len: part_len.clamp(MIN_PART_LEN, MAX_PART_LEN) as usize,
             max_parts: self.get("s3-max-parts", str::parse::<usize>)?.unwrap_or(usize::MAX).clamp(1, 10_000),
             parts_in_flight: threads,
