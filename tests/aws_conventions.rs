@@ -55,7 +55,9 @@ fn a_profile_says_where_its_keys_go() {
         .run("export AWS_PROFILE=hosted; pgthaw backup --compress; pgthaw restore -D restored --no-sync")
         .quietly();
     source.stop();
-    assert_eq!(world.recover("restored").sql("SELECT n FROM t"), "1");
+    let restored = world.recover("restored");
+    assert_eq!(restored.sql("SELECT n FROM t"), "1");
+    restored.stop();
     let host = format!("bucket.s3.localhost:{port}");
     assert!(
         server

@@ -40,6 +40,9 @@ pub enum Error {
     NoSuchBackup(BackupId),
     #[error("backup {id} has status {status} and cannot be used\nhint: {}", .status.advice())]
     Unusable { id: BackupId, status: Status },
+    /// All of it is still there.
+    #[error("backup {id} stays: {source}")]
+    Undeletable { id: BackupId, source: pgthaw_storage::Error },
     #[error("backup {id} needs its parent {parent}, which is missing")]
     MissingParent { id: BackupId, parent: BackupId },
     #[error(

@@ -143,8 +143,19 @@ impl Instance {
         let (record, rest): (Vec<_>, Vec<_>) =
             self.objects_of(id)?.into_iter().partition(|key| *key == self.control_key(id));
         let vouches = self.control(id).is_ok_and(|control| control.status.is_committed());
-        let steps = if vouches { [record, rest] } else { [rest, record] };
-        Ok(steps.iter().try_for_each(|keys| self.store.delete_all(keys))?)
+        // The first part is written last, so a lock on it is the last to run out.
+        let (first_part, rest): (Vec<_>, Vec<_>) =
+            rest.into_iter().partition(|key| *key == self.backup_key(id));
+        let mut steps =
+            if vouches { [record, first_part, rest] } else { [first_part, rest, record] }.into_iter();
+        let first_step = steps.find(|keys| !keys.is_empty()).unwrap_or_default();
+        match self.store.delete_all(&first_step) {
+            Err(source) if source.is_read_only() => {
+                return Err(Error::Undeletable { id: id.clone(), source });
+            }
+            other => other?,
+        }
+        Ok(steps.try_for_each(|keys| self.store.delete_all(&keys))?)
     }
 
     /// Removes the archive, the settings and the instance's directories, once it has no backups.

@@ -28,6 +28,8 @@ const OVERLAY_ID_LEN: usize = 20;
 const RENEWAL: Duration = Duration::from_secs(60);
 /// The margin over `RENEWAL` is for stalls, and for hosts whose clocks differ.
 const TERM: Duration = Duration::from_secs(600);
+/// The expiry of a lease that was given up, and could not be removed.
+const ENDED: Timestamp = Timestamp::UNIX_EPOCH;
 /// For hosts that cannot see whether a restored server is still there.
 const RECOVERY_TERM: Duration = Duration::from_secs(7 * 86_400);
 /// A lock on the records lasts for a few writes, which may have to wait out an outage of the store. One that is held
@@ -187,11 +189,10 @@ impl Held {
     }
 
     fn give_up(&self) {
-        // One that cannot be removed runs out.
-        self.record
-            .lock()
-            .take()
-            .map(|record| self.instance.store().delete(&self.instance.lease_key(&record)));
+        if let Some(record) = self.record.lock().take() {
+            // One that cannot be ended runs out.
+            let _ = self.instance.end_lease(&record.id, &self.instance.lease_key(&record));
+        }
     }
 }
 
@@ -243,6 +244,23 @@ impl Instance {
         )?)
     }
 
+    /// Keys that may write but not delete are a usual guard against ransomware. With those, the lease is replaced by
+    /// one that has run out, which stays until someone with more rights sweeps it away.
+    fn end_lease(&self, id: &str, key: &str) -> Result<()> {
+        match self.store().delete(key) {
+            Err(error) if error.is_read_only() => {
+                let ended = LeaseRecord {
+                    machine: None,
+                    expires: Some(ENDED),
+                    ..LeaseRecord::new(id.into(), Claim::Backups(Vec::new()))
+                };
+                let bytes = document::encode(KIND, &ended)?;
+                Ok(self.store().put(key, &bytes, IfExists::Replace, Durability::Synced).map_err(|_| error)?)
+            }
+            other => Ok(other?),
+        }
+    }
+
     pub fn lease(&self, claim: Claim) -> Result<Lease> {
         let mut record = LeaseRecord::new(StateId::random()?.to_string()[..PROCESS_ID_LEN].into(), claim);
         self.put_lease(&mut record)?;
@@ -282,7 +300,7 @@ impl Instance {
         }
         for key in [SUFFIX, LATER_SUFFIX].map(|suffix| self.key(&format!("{id}{suffix}"))) {
             if optional(self.store().stat(&key))?.is_some() {
-                self.store().delete(&key)?;
+                self.end_lease(id, &key)?;
                 return Ok(true);
             }
         }
@@ -342,6 +360,13 @@ impl Instance {
                     return Err(Error::Invalid(format!(
                         "{error}\nhint: if nothing uses it, run `pgthaw release {id}`"
                     )));
+                }
+                // No holder has to learn that these are gone.
+                Ok(record) if sweep && (record.expires == Some(ENDED) || record.claim == Claim::Records) => {
+                    match self.store().delete(&key) {
+                        Err(error) if error.is_read_only() => {}
+                        other => other?,
+                    }
                 }
                 _ if sweep => self.store().delete(&key)?,
                 _ => {}

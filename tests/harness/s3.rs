@@ -43,6 +43,8 @@ pub enum Fault {
     Cut,
     LoseAnswer,
     CutAnswer,
+    /// The answer says that a deleted object lives on as a version.
+    DeleteMarker,
     /// A byte of the answer is changed.
     Garble,
 }
@@ -191,6 +193,9 @@ impl Shared {
                 Fault::SlowLink(time) => send_slowly(bytes, time),
                 _ => bytes.into(),
             };
+        }
+        if matches!(fault, Fault::DeleteMarker) {
+            response.headers_mut().insert("x-amz-delete-marker", "true".parse().unwrap());
         }
         if matches!(fault, Fault::LoseAnswer) {
             Err(io::ErrorKind::ConnectionReset.into())

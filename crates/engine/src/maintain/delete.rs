@@ -100,7 +100,25 @@ impl Maintenance<'_> {
         }
     }
 
+    /// Gives backups that stay after all the status that each had, parents first.
+    fn unmark(&self, marked: Vec<(BackupId, Status)>) -> Result<()> {
+        // Without the lease, another process may have deleted them by now.
+        self.hold()?;
+        for (id, status) in marked.into_iter().rev() {
+            self.instance.update(&id, |control| {
+                if control.status == Status::Deleting {
+                    control.status = status;
+                }
+                Ok::<_, Error>(())
+            })?;
+        }
+        Ok(())
+    }
+
     /// Removes all of these or, if one is in use, none. No other backup may need them.
+    ///
+    /// One that the store does not let go of stays usable, and so do its ancestors. That is an error only after the
+    /// others are gone, as in a bucket with locks there may always be some that are too young.
     pub(super) fn remove(&self, listing: &Listing, mut doomed: Vec<&Control>) -> Result<()> {
         doomed.sort_by_cached_key(|backup| std::cmp::Reverse(listing.ancestry(backup).count()));
         self.check_unused(listing, &doomed)?;
@@ -110,23 +128,32 @@ impl Maintenance<'_> {
         }
         let mut marked = Vec::new();
         if let Err(error) = self.condemn(listing, &doomed, &mut marked) {
-            // Without the lease, another process may have deleted them by now.
-            self.hold()?;
-            for (id, status) in marked.into_iter().rev() {
-                self.instance.update(&id, |control| {
-                    if control.status == Status::Deleting {
-                        control.status = status;
-                    }
-                    Ok::<_, Error>(())
-                })?;
-            }
+            self.unmark(marked)?;
             return Err(error);
         }
+        let mut staying = HashSet::new();
+        let mut refusal = None;
         for (done, backup) in doomed.iter().enumerate() {
-            self.instance.remove(&backup.info.id)?;
-            tracing::info!("Backup {} is deleted ({} of {})", backup.info.id, done + 1, doomed.len());
+            let id = &backup.info.id;
+            if staying.contains(id) {
+                tracing::info!("Backup {id} stays: one that cannot be deleted needs it");
+                continue;
+            }
+            match self.instance.remove(id) {
+                Ok(()) => tracing::info!("Backup {id} is deleted ({} of {})", done + 1, doomed.len()),
+                Err(error @ catalog::Error::Undeletable { .. }) => {
+                    staying.extend(listing.ancestry(backup).map(|needed| &needed.info.id));
+                    if let Some(earlier) = refusal.replace(error) {
+                        tracing::error!("{earlier}");
+                    }
+                }
+                Err(error) => return Err(error.into()),
+            }
         }
-        Ok(())
+        let Some(refusal) = refusal else { return Ok(()) };
+        marked.retain(|(id, _)| staying.contains(id));
+        self.unmark(marked)?;
+        Err(refusal.into())
     }
 
     fn delete_where(&self, listing: &Listing, is_named: impl Fn(&Control) -> bool) -> Result<()> {

@@ -3,13 +3,13 @@
 use std::collections::{HashMap, HashSet};
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupId, Control, Listing};
+use pgthaw_catalog::{self as catalog, BackupId, Control, Listing};
 
 use super::policy::{Histories, Reason};
 use super::{Maintenance, MergeOptions, Policy, Span};
-use crate::Result;
 use crate::history::continuity::diverged_backups;
 use crate::history::survey::Survey;
+use crate::{Error, Result};
 
 #[derive(Clone, Default)]
 pub struct Chores {
@@ -126,13 +126,18 @@ impl Maintenance<'_> {
             }
         }
         let goes = |backup: &Control| chores.delete_expired && !kept.contains_key(&backup.info.id);
-        self.remove(&listing, listing.backups().iter().filter(|backup| goes(backup)).collect())?;
+        let removed =
+            match self.remove(&listing, listing.backups().iter().filter(|backup| goes(backup)).collect()) {
+                // What else can be freed does not depend on that.
+                Err(error @ Error::Catalog(catalog::Error::Undeletable { .. })) => Err(error),
+                other => Ok(other?),
+            };
         if let Some(options) = &chores.merge_expired {
             merges(&listing, &kept).iter().try_for_each(|span| self.merge(span, options))?;
         }
-        match chores.delete_wal {
-            true => self.delete_wal(policy.wal_depth, &|backup| self.dry_run && goes(backup)),
-            false => Ok(()),
+        if chores.delete_wal {
+            self.delete_wal(policy.wal_depth, &|backup| self.dry_run && goes(backup))?;
         }
+        removed
     }
 }

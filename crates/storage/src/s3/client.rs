@@ -33,7 +33,7 @@ pub(super) struct Client {
     pub(super) options: S3Options,
     pub(super) runtime: &'static Runtime,
     pub(super) conditions: Conditions,
-    http: Http,
+    pub(super) http: Http,
     keyring: Keyring,
     hosts: Hosts,
     retrier: Retrier,
@@ -160,6 +160,11 @@ impl Client {
             "open" | "read" if failure.is(StatusCode::NOT_FOUND) && failure.code == "NoSuchKey" => {
                 Error::NotFound(self.describe(key))
             }
+            "delete" if failure.forbids_change() => Error::denied(
+                action,
+                self.describe(key),
+                failure.with_hint("the object may be locked, or these keys may not delete"),
+            ),
             _ if failure.is(StatusCode::FORBIDDEN) && failure.code == "AccessDenied" => {
                 Error::denied(action, self.describe(key), failure)
             }

@@ -157,6 +157,19 @@ impl Failure {
         self.rejects_keys() || self.code == "AccessDenied"
     }
 
+    /// Servers do not agree on the status with which they guard a locked object.
+    pub(super) fn forbids_change(&self) -> bool {
+        let status = self.status.map(|status| status.as_u16());
+        matches!(status, Some(400 | 403 | 405 | 409))
+            && self.outlook != Outlook::Passing
+            && !self.rejects_keys()
+    }
+
+    /// In place of any other.
+    pub(super) fn with_hint(self, hint: &str) -> Self {
+        Self { message: format!("{}\nhint: {hint}", self.message.lines().next().unwrap_or_default()), ..self }
+    }
+
     /// Whether a request for a range was answered with all of the object. object_store says so only in words.
     pub(super) fn is_whole_object(&self) -> bool {
         self.status.is_none() && self.message.contains("non-partial response")

@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -42,6 +43,7 @@ pub(super) struct Http {
     client: reqwest::Client,
     /// Is told of each sign of life.
     watch: Arc<Watch>,
+    has_seen_delete_marker: Arc<AtomicBool>,
 }
 
 fn read<T, E: ToString>(path: &Path, parse: impl FnOnce(&[u8]) -> std::result::Result<T, E>) -> Result<T> {
@@ -88,12 +90,21 @@ impl Http {
             builder = builder.identity(read(certificate, |pem| Identity::from_pkcs8_pem(pem, &key))?);
         }
         let client = builder.build().map_err(|error| Error::failed("set up", "TLS", format!("{error:?}")))?;
-        Ok(Self { client, watch: Arc::new(Watch::new(Duration::ZERO, 0)) })
+        Ok(Self {
+            client,
+            watch: Arc::new(Watch::new(Duration::ZERO, 0)),
+            has_seen_delete_marker: Arc::default(),
+        })
     }
 
     /// The same connections, for one attempt.
     pub(super) fn watched_by(&self, watch: &Arc<Watch>) -> Self {
         Self { watch: watch.clone(), ..self.clone() }
+    }
+
+    /// Whether a deletion has shown that the bucket keeps versions.
+    pub(super) fn has_seen_delete_marker(&self) -> bool {
+        self.has_seen_delete_marker.load(Ordering::Relaxed)
     }
 
     async fn outgoing(&self, mut body: HttpRequestBody) -> Answer<reqwest::Body> {
@@ -133,6 +144,9 @@ impl Http {
         let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type=2"));
         let answers_in_xml = is_listing || request.method() == Method::POST;
         let response = self.exchange(request).await?;
+        if response.headers().get("x-amz-delete-marker").is_some_and(|value| value == "true") {
+            self.has_seen_delete_marker.store(true, Ordering::Relaxed);
+        }
         if response.status().is_success() && !answers_in_xml {
             return Ok(response);
         }

@@ -10,7 +10,7 @@ mod listing;
 mod silence;
 mod upload;
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use ::http::StatusCode;
@@ -25,7 +25,9 @@ use self::silence::Kind;
 pub use self::upload::Keeping;
 use self::upload::S3Upload;
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
-use crate::{Durability, Error, Listed, Notes, Object, Patience, RACING, ReadOptions, Result, Store, Upload};
+use crate::{
+    Durability, Error, IfExists, Listed, Notes, Object, Patience, RACING, ReadOptions, Result, Store, Upload,
+};
 
 /// The most that the parts in flight hold together, unless one alone is larger.
 const IN_FLIGHT_LEN: usize = 512 << 20;
@@ -68,6 +70,7 @@ pub struct S3Store {
     client: Arc<Client>,
     fetcher: Arc<Fetcher>,
     part_turns: Arc<Semaphore>,
+    told_of_versions: Once,
 }
 
 impl S3Store {
@@ -78,6 +81,7 @@ impl S3Store {
             client: Arc::new(Client::new(options)?),
             fetcher: Fetcher::new(reading),
             part_turns: Arc::new(Semaphore::new(parts_in_flight)),
+            told_of_versions: Once::new(),
         })
     }
 
@@ -145,7 +149,15 @@ impl Store for S3Store {
 
     fn delete_all(&self, keys: &[String]) -> Result<()> {
         let deletes = futures_util::stream::iter(keys).map(|key| self.delete_one(key));
-        self.client.runtime.block_on(deletes.buffered(DELETES_IN_FLIGHT).try_collect())
+        self.client.runtime.block_on(deletes.buffered(DELETES_IN_FLIGHT).try_collect::<()>())?;
+        if !keys.is_empty() && self.client.http.has_seen_delete_marker() {
+            self.told_of_versions.call_once(|| {
+                tracing::info!(
+                    "The bucket keeps versions, so what is deleted is billed until a lifecycle rule expires it"
+                );
+            });
+        }
+        Ok(())
     }
 
     fn has_directories(&self) -> bool {
@@ -173,6 +185,20 @@ impl Store for S3Store {
             let does = if self.client.conditions.are_refused() { "refuses" } else { "ignores" };
             tracing::warn!("this server {does} conditional writes, so {RACING}");
         }
-        self.delete(key)
+        match self.delete_all(&[key.into()]) {
+            Err(error) if error.is_read_only() => {
+                // A control record is replaced whenever its backup's status changes.
+                if self.put(key, b"probe", IfExists::Replace, Durability::Unsynced).is_err() {
+                    let why = "its objects can be neither replaced nor deleted\nhint: a catalog needs a lock that guards \
+                        versions and lets a name have a new one, as Object Lock does";
+                    return Err(Error::failed("keep a catalog in", self.describe(""), why));
+                }
+                tracing::warn!(
+                    "nothing can be deleted here with these keys, so `retention` will need others"
+                );
+                Ok(())
+            }
+            other => other,
+        }
     }
 }
