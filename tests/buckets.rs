@@ -97,3 +97,34 @@ fn keys_that_may_not_delete_back_up_and_mount_and_hold_nothing_back() {
     world.ok("pgthaw delete -i first");
     assert_eq!(world.run_as_root("find s3/bucket -name '*.lease' -o -name '*.hold'").stdout, "");
 }
+
+#[test]
+fn an_archived_backup_is_named_as_such_and_never_taken_for_damaged_or_for_proven() {
+    let world = World::new(15);
+    let server = world.on_s3();
+    let source = world.archiving_source();
+    for id in ["yearly", "expired", "new"] {
+        world.backup(id, "");
+    }
+    source.archive_wal();
+    world.ok("pgthaw set-backup -i yearly --ttl=400d");
+    let archive = |name: &'static str| {
+        server.misbehave(move |request| match *request.method() {
+            Method::GET if request.uri().path().ends_with(name) => Fault::error(403, "InvalidObjectState"),
+            _ => Fault::None,
+        });
+    };
+    let retention = "pgthaw retention --retention-redundancy=1 --delete-expired --delete-wal";
+    archive("new.backup");
+    world.fails(retention, "new.backup is archived");
+    assert_eq!(world.statuses(), "yearly:OK expired:OK new:OK");
+
+    archive("yearly.backup");
+    let said = world.fails("pgthaw restore -i yearly -D restored", "yearly.backup is archived");
+    assert!(said.contains("restore-object --bucket bucket --key cat/backups/main/yearly.backup"), "{said}");
+    let said = world.fails("pgthaw validate", "could not be read: yearly");
+    assert!(said.contains("Backup new is valid"), "{said}");
+    world.ok(retention);
+    world.ok("pgthaw restore -D restored --no-sync");
+    assert_eq!(world.statuses(), "yearly:OK new:OK");
+}

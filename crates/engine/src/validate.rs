@@ -260,6 +260,7 @@ pub fn validate(
     let listing = instance.list()?;
     let mut run = Run { instance, listing: &listing, verdicts: HashMap::new() };
     let mut invalid = Vec::new();
+    let mut archived = Vec::new();
     match id.map(|id| listing.get(id)).transpose()? {
         Some(backup) if !backup.status.is_committed() => {
             return Err(catalog::Error::Unusable { id: backup.info.id.clone(), status: backup.status }.into());
@@ -271,13 +272,16 @@ pub fn validate(
                 invalid.push(format!("{id} (unreadable)"));
             }
             for backup in listing.backups() {
-                match backup.status.is_committed() {
-                    true => run.validate(backup, options, monitor)?,
-                    false => tracing::warn!(
-                        "Backup {} has status {} and is skipped",
-                        backup.info.id,
-                        backup.status
-                    ),
+                if !backup.status.is_committed() {
+                    tracing::warn!("Backup {} has status {} and is skipped", backup.info.id, backup.status);
+                    continue;
+                }
+                match run.validate(backup, options, monitor) {
+                    Err(Error::Catalog(error)) if error.is_archived() => {
+                        tracing::error!("{error}");
+                        archived.push(backup.info.id.as_str());
+                    }
+                    other => other?,
                 }
             }
         }
@@ -289,6 +293,12 @@ pub fn validate(
         (verdict != Verdict::Valid && !is_beside_the_point)
             .then(|| format!("{} ({})", backup.info.id, verdict.status()))
     }));
+    if invalid.is_empty() && !archived.is_empty() {
+        return Err(Error::refused(
+            format!("no damage was found, but archived backups could not be read: {}", archived.join(", ")),
+            "restore them from their storage class, or name one of the others with -i",
+        ));
+    }
     if invalid.is_empty() {
         return warn_of_diverged(instance, &listing, id, monitor);
     }

@@ -47,6 +47,12 @@ pub enum Error {
     TooShort(String),
     #[error("{object} is larger than the limit of {limit} bytes")]
     TooLarge { object: String, limit: u64 },
+    /// It is there, and nothing is known against it.
+    #[error(
+        "{object} is archived (InvalidObjectState), and cannot be read until it has been restored from its storage \
+         class\nhint: run `{remedy}`, wait for that to finish, and try again"
+    )]
+    Archived { object: String, remedy: String },
     /// Its bytes are not those that were written.
     #[error("{object} is damaged: {what}")]
     Damaged { object: String, what: String },
@@ -87,6 +93,9 @@ impl Error {
     fn duplicate(&self) -> Self {
         match self {
             Error::NotFound(object) => Error::NotFound(object.clone()),
+            Error::Archived { object, remedy } => {
+                Error::Archived { object: object.clone(), remedy: remedy.clone() }
+            }
             Error::Failed { action, object, source } => Error::failed(action, object, source),
             other => Error::failed("read", "from the store", other),
         }

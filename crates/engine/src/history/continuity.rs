@@ -205,6 +205,8 @@ pub(crate) fn diverged_backups(
         let differs = match is_in_doubt.then(compare) {
             Some(Ok(link)) => link == Link::Differs,
             Some(Err(Error::Catalog(catalog::Error::Damaged { .. }))) | None => false,
+            // Whoever recovers from it must have it restored first, and compares it then.
+            Some(Err(Error::Catalog(error))) if error.is_archived() => false,
             Some(Err(error)) => return Err(error),
         };
         if info.diverged || differs || has_own_fork(info, &index.history(info.timeline)) {

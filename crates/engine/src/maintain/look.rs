@@ -31,6 +31,11 @@ fn look_at(instance: &Instance, backup: &Control, index: &ArchiveIndex) -> Resul
     let info = &backup.info;
     match instance.open_backup(backup) {
         Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(Damage::of_file(damage))),
+        // Old backups are often archived on purpose. The one on which everything rests must still be read.
+        Err(error) if error.is_archived() => {
+            tracing::info!("Backup {} is archived, so it is kept without being opened", info.id);
+            Ok(None)
+        }
         Err(error) => Err(error.into()),
         Ok(_) if info.stream || backup.lacks_only_wal => Ok(None),
         Ok(_) => Ok(missing_wal(info, index).map(|what| Damage::of_wal(&info.id, what))),

@@ -160,6 +160,14 @@ impl Client {
             "open" | "read" if failure.is(StatusCode::NOT_FOUND) && failure.code == "NoSuchKey" => {
                 Error::NotFound(self.describe(key))
             }
+            _ if failure.code == "InvalidObjectState" => {
+                let remedy = format!(
+                    "aws s3api restore-object --bucket {} --key {} --restore-request Days=7",
+                    self.options.bucket,
+                    shlex::try_quote(&self.full_key(key)).unwrap_or_default()
+                );
+                Error::Archived { object: self.describe(key), remedy }
+            }
             "delete" if failure.forbids_change() => Error::denied(
                 action,
                 self.describe(key),
