@@ -96,12 +96,20 @@ fn an_incremental_restore_sets_aside_the_wal_that_the_archive_lacks() {
     source.pg_ctl("-m immediate stop");
 
     let restore = "pgthaw restore -I CHECKSUM --no-sync --recovery-target-stop=latest";
-    assert_says(&world.run(restore).succeeded().stderr, "source.unarchived-wal/20");
-    // The last segment was not finished, and is archived as a failover would archive it.
-    world.ok("cd source.unarchived-wal/*; last=$(ls | tail -n 1); mv $last $last.partial
-              for file in *; do pgthaw archive-push --wal-file-path=$PWD/$file; done; cd ../..; rm -r source.unarchived-wal");
-    world.ok(&format!("{restore}; test ! -e source.unarchived-wal"));
-    assert_eq!(world.recover("source").sql(ROWS), "common,archived,waiting,unfinished");
+    let restored = world.run(restore);
+    let advice: Vec<&str> = restored.warned(&["source.unarchived-wal/20"]).split('`').collect();
+    let (push, target) = (advice[1], advice[3]);
+    let meanwhile = world.recover("source");
+    commit(&meanwhile, "meanwhile");
+    meanwhile.archive_wal();
+    meanwhile.stop();
+    world.ok(&format!("unset BACKUP_PATH; cd /; {push}"));
+    world.ok(&format!("pgthaw restore -I CHECKSUM --no-sync {target}; pgthaw validate --wal"));
+    let rescued = world.recover("source");
+    assert_eq!(rescued.sql(ROWS), "common,archived,waiting,unfinished");
+    rescued.archive_wal();
+    world.ok(&format!("rm -r source.unarchived-wal; {restore} -D unstarted; {restore} -D unstarted"));
+    world.ok("test ! -e unstarted.unarchived-wal");
 
     for night in ["monday", "tuesday", "wednesday"] {
         world.ok("pgthaw restore -D copy -I CHECKSUM --no-sync --archive-mode=off");

@@ -15,6 +15,7 @@ pub mod restore;
 pub mod select;
 pub mod server_config;
 pub mod transfer;
+mod unfinished;
 pub mod validate;
 
 pub use error::{Error, IoContext, Result};

@@ -133,6 +133,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
 
     for found in &unarchived {
         let place = found.set_aside(&placement.pgdata)?;
+        found.warn(&place, &options.archive_get);
         placement.give_to_owner(durable::parent(&place))?;
     }
 

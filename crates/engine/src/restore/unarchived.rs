@@ -16,7 +16,8 @@ use pgthaw_storage::durable;
 
 use super::existing::contents;
 use super::placement::Placement;
-use crate::recovery::Plan;
+use crate::recovery::{Plan, shell_word};
+use crate::unfinished::name_in_archive;
 use crate::{IoContext, Result};
 
 /// The directory, in `pg_wal`, where there is no room beside the data directory. No restore removes it.
@@ -49,7 +50,8 @@ fn is_in_image(plan: &Plan, name: SegmentName, path: &Path) -> Result<bool> {
 /// The segments in one directory of which there is no other copy.
 pub(super) struct Unarchived {
     directory: PathBuf,
-    segments: Vec<PathBuf>,
+    /// Each with the name that it would have in the archive.
+    segments: Vec<(WalFile, PathBuf)>,
 }
 
 /// Looks wherever the restore will clear WAL away.
@@ -64,9 +66,10 @@ pub(super) fn find(plan: &Plan, placement: &Placement) -> Result<Vec<Unarchived>
     Ok(found)
 }
 
-fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<PathBuf>> {
+fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<(WalFile, PathBuf)>> {
     let files = contents(directory)?;
     let mut unarchived = Vec::new();
+    let mut is_all_in_image = true;
     for path in files {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let Ok(file) = name.parse::<WalFile>() else { continue };
@@ -74,14 +77,21 @@ fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<PathBuf>> {
         let is_written = segment.start(identity.segment_size) == Some(start);
         let is_superseded = directory.join(format!("archive_status/{name}.done")).exists()
             && start < identity.segment_size.segment_start(plan.chain.info().start_lsn);
-        if !is_written || is_superseded || is_in_image(plan, segment, &path)? {
+        if !is_written || is_superseded {
             continue;
         }
-        if !plan.archive.as_ref().map_or(Ok(false), |archive| archive.has_copy_of(file, &path))? {
-            unarchived.push(path);
+        let file = name_in_archive(file, &path)?;
+        if let Some(archive) = &plan.archive
+            && (archive.has_copy_of(WalFile::Segment(segment), &path)?
+                || archive.has_copy_of(WalFile::Partial(segment), &path)?)
+        {
+            continue;
         }
+        is_all_in_image = is_all_in_image && is_in_image(plan, segment, &path)?;
+        unarchived.push((file, path));
     }
-    Ok(unarchived)
+    // The backup's own segments are not lost. They go with any others, as only they show that those continue it.
+    Ok(if is_all_in_image { Vec::new() } else { unarchived })
 }
 
 /// Makes a directory in `parent` that did not exist before, named by the time.
@@ -111,8 +121,9 @@ impl Unarchived {
             make_place(Path::new(&beside)).or_else(|_| make_place(&inside)).doing("create", &inside)?;
         let mut histories = contents(&self.directory)?;
         histories.retain(|path| path.extension().is_some_and(|extension| extension == "history"));
-        for source in self.segments.iter().chain(&histories) {
-            let target = place.join(source.file_name().unwrap_or_default());
+        let segments = self.segments.iter().map(|(file, path)| (path, place.join(file.to_string())));
+        let histories = histories.iter().map(|path| (path, place.join(path.file_name().unwrap_or_default())));
+        for (source, target) in segments.chain(histories) {
             fs::hard_link(source, &target)
                 .or_else(|_| fs::copy(source, &target).map(drop))
                 .doing("write", &target)?;
@@ -121,12 +132,32 @@ impl Unarchived {
         for directory in place.ancestors().take(3) {
             durable::sync_directory(directory).doing("sync", directory)?;
         }
+        Ok(place)
+    }
+
+    /// Says where the segments are kept, and how their commits are recovered. By then the restored server may have
+    /// begun a timeline of its own, which a restore would follow unless it is told theirs.
+    pub(super) fn warn(&self, place: &Path, archive_get: &[String]) {
+        // A server's command has each percent sign twice, and one that is typed does not.
+        let typed = |word: &str| shell_word(word).replace("%%", "%");
+        let last = self.segments.iter().filter_map(|(file, _)| file.segment()).max();
+        let mut advice = String::new();
+        if let ([program, _, catalog @ ..], Some(last)) = (archive_get, last) {
+            let catalog: Vec<String> = catalog.iter().map(|word| typed(word)).collect();
+            advice = format!(
+                "; to recover their commits, run `for file in {}/0*; do {} archive-push {} --wal-file-path=\"$file\"; \
+                 done`, and restore again with the target `--recovery-target-stop=latest --recovery-target-timeline={}`",
+                typed(&place.to_string_lossy()),
+                typed(program),
+                catalog.join(" "),
+                last.timeline
+            );
+        }
         tracing::warn!(
-            "{}, and this restore does not replay them; they are kept in {}, from where `pgthaw archive-push \
-             --wal-file-path=FILE` can add each; for a mere copy, --discard-unarchived-wal keeps none",
+            "{}, and this restore does not replay them; they are kept in {}{advice}; for a mere copy, \
+             --discard-unarchived-wal keeps none",
             self.describe(),
             place.display()
         );
-        Ok(place)
     }
 }

@@ -1,0 +1,46 @@
+//! The segment that a server was writing when it stopped.
+//!
+//! In `pg_wal` it has a whole segment's name and length. In the archive, a whole segment whose records break off is
+//! damaged, so this one must go there as a partial one.
+
+use std::fs::File;
+use std::path::Path;
+
+use pgthaw_catalog::{self as catalog, SegmentReader, WalFile};
+use pgthaw_pgformat::wal::SegmentName;
+use pgthaw_storage::durable;
+
+use crate::{IoContext, Result};
+
+/// `None` if there is no such file, or if it does not begin as that segment, as a recycled one does not.
+fn open(path: &Path, name: SegmentName, as_partial: bool) -> Result<Option<SegmentReader<'static>>> {
+    let Some(file) = File::open(path).unless_gone("open", path)? else { return Ok(None) };
+    match SegmentReader::new(Box::new(file), name, as_partial, path.display().to_string()) {
+        Err(catalog::Error::Damaged { .. }) => Ok(None),
+        other => Ok(other?),
+    }
+}
+
+fn is_sound(reader: SegmentReader<'_>) -> bool {
+    reader.copy(true, |_| (), |_| Ok::<_, catalog::Error>(())).is_ok()
+}
+
+/// The name under which a file of a server's `pg_wal` belongs in the archive. A segment that the server has marked as
+/// finished, or has gone on from, is not read, and keeps its name whatever it holds. So does one in which written pages
+/// follow a break, since that is damage.
+pub(crate) fn name_in_archive(file: WalFile, path: &Path) -> Result<WalFile> {
+    let WalFile::Segment(name) = file else { return Ok(file) };
+    let directory = durable::parent(path);
+    // The server renames the first to the second, so in this order neither is missed.
+    let is_marked = |state: &str| directory.join(format!("archive_status/{name}.{state}")).exists();
+    if is_marked("ready") || is_marked("done") {
+        return Ok(file);
+    }
+    let Some(partial) = open(path, name, true)? else { return Ok(file) };
+    let next = name.next(partial.identity.segment_size);
+    if open(&directory.join(next.to_string()), next, true)?.is_some() {
+        return Ok(file);
+    }
+    let is_unfinished = !open(path, name, false)?.is_some_and(is_sound) && is_sound(partial);
+    Ok(if is_unfinished { WalFile::Partial(name) } else { file })
+}
