@@ -96,6 +96,7 @@ fn an_incremental_restore_sets_aside_the_wal_that_the_archive_lacks() {
     source.pg_ctl("-m immediate stop");
 
     let restore = "pgthaw restore -I CHECKSUM --no-sync --recovery-target-stop=latest";
+    world.ok("cp -r source/pg_wal crashed");
     let restored = world.run(restore);
     let advice: Vec<&str> = restored.warned(&["source.unarchived-wal/20"]).split('`').collect();
     let (push, target) = (advice[1], advice[3]);
@@ -110,6 +111,13 @@ fn an_incremental_restore_sets_aside_the_wal_that_the_archive_lacks() {
     rescued.archive_wal();
     world.ok(&format!("rm -r source.unarchived-wal; {restore} -D unstarted; {restore} -D unstarted"));
     world.ok("test ! -e unstarted.unarchived-wal");
+
+    // Pushed by hand, the last segment is a partial one too, unless the server says that it had finished it.
+    let last = world.ok("basename cat/wal/main/00000001*.partial .partial");
+    let by_hand = format!("pgthaw archive-push --dry-run --wal-file-path=crashed/{last} 2>&1");
+    assert_says(&world.ok(&by_hand), &format!("{last}.partial is in the archive already"));
+    world.ok(&format!("touch crashed/archive_status/{last}.ready"));
+    assert_says(&world.ok(&by_hand), &format!("{last} would be pushed"));
 
     for night in ["monday", "tuesday", "wednesday"] {
         world.ok("pgthaw restore -D copy -I CHECKSUM --no-sync --archive-mode=off");

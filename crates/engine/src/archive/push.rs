@@ -14,6 +14,7 @@ use pgthaw_storage::{Durability, durable};
 
 use crate::datadir::read_control;
 use crate::recovery::is_stub_history;
+use crate::unfinished::name_in_archive;
 use crate::{Error, IoContext, Result};
 
 const RECEIPTS: &str = "pgthaw_pushed";
@@ -135,6 +136,9 @@ impl Pusher<'_> {
                 ),
             ));
         }
+        // Somebody may push by hand what a crashed server has left. Only in its `pg_wal` can that be told from damage.
+        let is_in_pg_wal = self.directory.join("archive_status").is_dir();
+        let file = if is_in_pg_wal { name_in_archive(file, path)? } else { file };
         let is_new = if self.options.dry_run {
             self.archive.is_new(file, path)
         } else {
