@@ -61,6 +61,31 @@ fn no_good_backup_makes_way_for_one_whose_wal_or_maps_are_damaged() {
 }
 
 #[test]
+fn damage_that_a_restore_or_a_merge_meets_is_recorded_against_the_backup_that_has_it() {
+    let world = World::new(15);
+    let source = world.source();
+    source.sql("CREATE TABLE junk AS SELECT 'rots here ' || n FROM generate_series(1, 5000) n");
+    world.backup("good", "");
+    world.ok("pgthaw backup --stream -i full");
+    world.backup("delta", "-b DELTA");
+    let file = "cat/backups/main/full.backup";
+    let offset = world.ok(&format!("grep -abo -m 1 'rots here 2500' {file} | cut -d: -f1"));
+    world.flip(file, offset.parse().unwrap());
+
+    let restore = "pgthaw restore -D new --no-sync";
+    world.ok("mkdir sound; cp cat/backups/main/*.control sound; chmod -R a-w cat");
+    assert_says(&world.fails(restore, "backup full is damaged"), "cannot record that backup full is CORRUPT");
+    world.ok("chmod -R u+w cat");
+    for command in [restore, "pgthaw send-backup > /dev/null", "pgthaw merge -i delta"] {
+        world.ok("cp -f sound/* cat/backups/main");
+        world.fails(command, "backup full is damaged");
+        assert_eq!(world.statuses(), "good:OK full:CORRUPT delta:ORPHAN", "{command}");
+    }
+    world.ok(RETAIN_ONE);
+    assert_eq!(world.show("good")["status"], "OK");
+}
+
+#[test]
 fn a_slow_validation_loses_no_pin_that_came_meanwhile() {
     let world = World::new(15);
     let _source = world.source();

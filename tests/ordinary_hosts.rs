@@ -27,7 +27,8 @@ fn a_wal_volume_stays_in_its_place_whether_the_restore_fails_or_not() {
         (world.ok("find new | sort | xargs"), volume()),
         ("new new/pg_wal new/pg_wal/lost+found".into(), before.clone())
     );
-    world.ok("cp sound cat/backups/main/full.backup; pgthaw send-backup | pgthaw receive-backup -D new -T $PWD/space=$PWD/space");
+    world.ok("cp sound cat/backups/main/full.backup; pgthaw validate");
+    world.ok("pgthaw send-backup | pgthaw receive-backup -D new -T $PWD/space=$PWD/space");
     assert_eq!(volume(), before);
     world.ok(
         "find new -mindepth 1 ! -name pg_wal ! -name lost+found -delete; rm -r space; pgthaw restore -D new",

@@ -8,7 +8,8 @@ use pgthaw_pgformat::{TimelineHistory, paths};
 
 use crate::history::continuity::diverged_backups;
 use crate::recovery::walk::{WalPath, control_of};
-use crate::recovery::{BackupWal, backup_wal};
+use crate::recovery::{self, BackupWal, Plan, Request, backup_wal};
+use crate::select::Selection;
 use crate::{Error, Monitor, Result};
 
 #[derive(Clone, Copy, Debug)]
@@ -248,6 +249,47 @@ fn warn_of_diverged(
         }
     }
     Ok(())
+}
+
+/// Finds out whether a backup or one of its ancestors is to blame for a failure, and records that as far as it can.
+/// The failure itself proves nothing against any one of them, so all are read again.
+pub fn record_blame(instance: &Instance, id: &BackupId, threads: usize, monitor: &Monitor) {
+    if let Err(error) = validate(instance, Some(id), Options { depth: Depth::Pages, threads }, monitor) {
+        tracing::debug!("{error}");
+    }
+}
+
+/// The same, if `error` is damage. Unless that is recorded, retention may keep this backup in place of a good one.
+pub(crate) fn record_damage(
+    error: &Error,
+    instance: &Instance,
+    id: &BackupId,
+    threads: usize,
+    monitor: &Monitor,
+) {
+    if matches!(error, Error::Catalog(catalog::Error::Damaged { .. })) {
+        tracing::info!("Damage was found, so the chain of backup {id} is validated");
+        record_blame(instance, id, threads, monitor);
+    }
+}
+
+/// Plans a recovery and has `work` carry it out. Damage that either meets in a backup is recorded.
+pub fn recording_damage(
+    selection: &Selection,
+    request: &Request,
+    threads: usize,
+    monitor: &Monitor,
+    work: impl FnOnce(&Plan) -> Result<()>,
+) -> Result<()> {
+    let mut last_read = None;
+    let outcome = recovery::plan_noting(selection, request, monitor, &mut last_read).and_then(|plan| {
+        last_read = Some(plan.chain.info().id.clone());
+        work(&plan)
+    });
+    if let (Err(error), Selection::InCatalog { instance, .. }, Some(id)) = (&outcome, selection, &last_read) {
+        record_damage(error, instance, id, threads, monitor);
+    }
+    outcome
 }
 
 /// Validates one backup with its ancestors, or all of an instance's. Fails if any is not valid.

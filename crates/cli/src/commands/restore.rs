@@ -2,9 +2,10 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
 use clap::{Args, ValueEnum};
-use pgthaw_engine::recovery::{self, Purpose};
+use pgthaw_engine::recovery::{self, Plan, Purpose};
 use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental, Layout};
 use pgthaw_engine::select::Selection;
+use pgthaw_engine::validate;
 
 use crate::args::{LayoutArgs, RoleArgs, SelectArgs, SyncArgs, TargetArgs, WorkArgs};
 use crate::config::Config;
@@ -148,6 +149,10 @@ impl Restore {
             dry_run: self.dry_run,
         };
         let monitor = self.work.monitor()?;
-        Ok(restore::restore(&recovery::plan(&selection, &request, &monitor)?, &options, &monitor)?)
+        let restore = |plan: &Plan| restore::restore(plan, &options, &monitor);
+        if self.dry_run {
+            return Ok(restore(&recovery::plan(&selection, &request, &monitor)?)?);
+        }
+        Ok(validate::recording_damage(&selection, &request, options.threads, &monitor, restore)?)
     }
 }

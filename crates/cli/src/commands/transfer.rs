@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use clap::Args;
 use parking_lot::Mutex;
-use pgthaw_engine::recovery::{self, Purpose};
+use pgthaw_engine::recovery::{Plan, Purpose};
 use pgthaw_engine::restore::Layout;
 use pgthaw_engine::transfer::{self, Connection, Listener, ReceiveOptions, Secret, SendOptions};
+use pgthaw_engine::validate;
 
 use crate::args::{LayoutArgs, RoleArgs, SelectArgs, SyncArgs, TargetArgs, ThreadArgs};
 use crate::config::Config;
@@ -59,26 +60,28 @@ impl SendBackup {
             self.target.request(if options.role.is_replica { Purpose::Replica } else { Purpose::Send })?;
         let (monitor, secret) =
             (progress::monitor(self.progress)?, self.secret_file.as_deref().map(Secret::read).transpose()?);
-        let plan = recovery::plan(&self.select.selection()?, &request, &monitor)?;
-        match self.port {
-            Some(port) => {
-                let connection = Arc::new(Mutex::new(Connection::open(
-                    self.host.as_deref().unwrap_or("127.0.0.1"),
-                    port,
-                    secret.as_ref(),
-                )?));
-                let sent = transfer::send(&plan, &options, connection.clone(), &monitor);
-                connection.lock().conclude(sent)?;
+        let send = |plan: &Plan| {
+            match self.port {
+                Some(port) => {
+                    let connection = Arc::new(Mutex::new(Connection::open(
+                        self.host.as_deref().unwrap_or("127.0.0.1"),
+                        port,
+                        secret.as_ref(),
+                    )?));
+                    let sent = transfer::send(plan, &options, connection.clone(), &monitor);
+                    connection.lock().conclude(sent)?;
+                }
+                None => transfer::send(
+                    plan,
+                    &options,
+                    Arc::new(Mutex::new(BufWriter::with_capacity(BUFFER_LEN, std::io::stdout()))),
+                    &monitor,
+                )?,
             }
-            None => transfer::send(
-                &plan,
-                &options,
-                Arc::new(Mutex::new(BufWriter::with_capacity(BUFFER_LEN, std::io::stdout()))),
-                &monitor,
-            )?,
-        }
-        tracing::info!("Backup {} sent", plan.chain.info().id);
-        Ok(())
+            tracing::info!("Backup {} sent", plan.chain.info().id);
+            Ok(())
+        };
+        Ok(validate::recording_damage(&self.select.selection()?, &request, options.threads, &monitor, send)?)
     }
 }
 

@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use clap::Args;
-use pgthaw_catalog::{BackupId, Depth};
+use pgthaw_catalog::BackupId;
 use pgthaw_clone::{Origin, PrivateServer, Task};
 use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::{self, Purpose, Request};
@@ -114,10 +114,7 @@ impl Validate {
     /// When a recovery or a drill fails, its backup may be to blame. A validation finds out, and records that.
     fn record_blame(&self, selection: &Selection, id: Option<&BackupId>, monitor: &Monitor) {
         if let (Selection::InCatalog { instance, .. }, Some(id)) = (selection, id) {
-            let options = validate::Options { depth: Depth::Pages, ..self.work.validation() };
-            if let Err(error) = validate::validate(instance, Some(id), options, monitor) {
-                tracing::debug!("{error}");
-            }
+            validate::record_blame(instance, id, self.work.threads(), monitor);
         }
     }
 

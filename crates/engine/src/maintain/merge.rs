@@ -131,6 +131,7 @@ impl Maintenance<'_> {
             self.hold()
                 .and_then(|()| Ok(self.instance.remove(&id)?))
                 .unwrap_or_else(|error| tracing::warn!("{error}"));
+            validate::record_damage(&error, self.instance, &top.info.id, options.threads, self.monitor);
             return Err(error);
         }
         self.instance.save(&Control { status: Status::Merged, ..merged })?;
