@@ -107,6 +107,31 @@ fn an_index_is_checked_with_the_settings_that_its_function_expects() {
     }
 }
 
+/// Functions that name a helper without its schema, and that an index does not name itself.
+const INDIRECT_CALLS: &str = "
+    CREATE FUNCTION folded(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT lower($1)';
+    CREATE FUNCTION compare(text, text) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN bttextcmp(folded($1), folded($2)); END';
+    CREATE OPERATOR CLASS caseless FOR TYPE text USING btree AS OPERATOR 1 <, FUNCTION 1 compare;
+    CREATE FUNCTION helper(text) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT length($1)';
+    CREATE FUNCTION safe(text) RETURNS int IMMUTABLE LANGUAGE plpgsql
+        AS 'BEGIN RETURN helper($1); EXCEPTION WHEN OTHERS THEN RETURN NULL; END';
+    CREATE FUNCTION wrapper(text) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT public.safe($1)';
+    CREATE OPERATOR @@@ (RIGHTARG = text, FUNCTION = safe);
+    CREATE TABLE words (word text); CREATE INDEX by_class ON words (word caseless);
+    CREATE INDEX by_operator ON words ((@@@ word)); CREATE INDEX by_wrapper ON words (wrapper(word));
+    INSERT INTO words VALUES ('a'), ('B'), ('c')";
+
+/// Indexes that were filled with the settings of a role that has no grant, and with a session's own.
+const ZONED_WRITERS: &str = "
+    CREATE ROLE caller; ALTER ROLE caller SET timezone = 'Asia/Tokyo'; ALTER DATABASE postgres SET timezone = 'Europe/Berlin';
+    CREATE FUNCTION clock(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT $1::timestamptz::text';
+    CREATE TABLE by_caller (at text); CREATE INDEX ON by_caller (clock(at));
+    CREATE TABLE in_utc (at timestamptz); CREATE INDEX ON in_utc (lib.day(at));
+    CREATE TABLE far (at timestamptz); CREATE INDEX ON far (lib.day(at));
+    SET timezone = 'Asia/Tokyo'; INSERT INTO by_caller VALUES ('2020-01-01 20:00Z');
+    SET timezone = 'UTC'; INSERT INTO in_utc VALUES ('2020-01-01 23:30Z');
+    SET timezone = 'America/New_York'; INSERT INTO far VALUES ('2020-01-01 04:30Z'), ('2020-01-01 05:30Z')";
+
 fn check_indexes_on_functions(major: u32) {
     let world = World::new(major);
     let source = world.source();
@@ -126,6 +151,8 @@ fn check_indexes_on_functions(major: u32) {
          CREATE ROLE writer; ALTER ROLE writer SET timezone = 'Asia/Tokyo'; GRANT INSERT ON data.visits TO writer;
          SET timezone = 'Asia/Tokyo'; INSERT INTO data.visits VALUES ('2026-03-02 01:00')",
     );
+    source.sql(INDIRECT_CALLS);
+    source.sql(ZONED_WRITERS);
     world.backup("sound", "");
     let report = world.run("pgthaw validate --start").quietly().stdout;
     assert_says(&report, "database postgres: OK");
@@ -134,11 +161,26 @@ fn check_indexes_on_functions(major: u32) {
         "note: data.by_other_key: not compared with its table: function hidden(text) does not exist",
     );
     assert!(!report.contains("by_key") && !report.contains("by_day"), "{report}");
+    assert_eq!(report.matches("note: ").count(), 1, "{report}");
 
     source.sql("ALTER ROLE app SET app.salt = 'y'");
     world.backup("inconsistent", "");
     let outcome = world.run("pgthaw validate --start").failed(1, "its databases have 1 problems");
     assert_says(&outcome.stdout, "  data.by_key: heap tuple");
+
+    // These indexes miss a row. The one whose order cannot be computed any more is not known to be damaged.
+    source.sql(
+        "ALTER ROLE app SET app.salt = 'x'; CREATE INDEX plain ON in_utc (at); CREATE INDEX built_in ON words (upper(word));
+         CREATE VIEW stale AS SELECT * FROM pg_index WHERE indrelid = 'in_utc'::regclass OR indexrelid = 'built_in'::regclass;
+         UPDATE stale SET indisready = false; INSERT INTO in_utc VALUES ('2020-06-01'); INSERT INTO words VALUES ('d');
+         UPDATE stale SET indisready = true; DROP FUNCTION folded",
+    );
+    world.backup("damaged", "");
+    let report = world.run("pgthaw validate --start").failed(1, "its databases have 3 problems").stdout;
+    for index in ["in_utc_day_idx", "plain", "built_in"] {
+        assert_says(&report, &format!("  public.{index}: heap tuple"));
+    }
+    assert_says(&report, "public.by_class: function folded(text) does not exist");
 }
 
 #[test]

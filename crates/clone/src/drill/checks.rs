@@ -4,7 +4,7 @@ use std::sync::{Mutex, PoisonError};
 
 use pgthaw_pgclient::{Error, LocalSession};
 
-use super::index_settings::{Expected, writers};
+use super::index_settings::{Expected, Functions};
 use super::verdict::{Blame, Verdict, blame, is_certain_damage};
 use crate::Result;
 use crate::server::session::readable;
@@ -24,8 +24,8 @@ pub(super) struct Relation {
     /// Qualified and quoted.
     pub(super) name: Vec<u8>,
     pub(super) kind: Kind,
-    /// An index on an expression or with a predicate, whose check calls the application's functions.
-    has_functions: bool,
+    /// An index on an expression or with a predicate.
+    has_expressions: bool,
 }
 
 enum Amcheck {
@@ -41,6 +41,9 @@ pub(super) struct Checker {
     /// Held by the session that has changed functions for a while.
     changing_functions: Mutex<()>,
 }
+
+/// The server's code for what should never happen. Wrong bytes cause that, and an application's function hardly does.
+const INTERNAL_ERROR: &str = "XX000";
 
 /// The two versions of a collation of an index, if they differ.
 const OTHER_COLLATION_VERSION: &str = "
@@ -85,8 +88,8 @@ impl Checker {
     /// The next so many relations by OID, with the largest first so that the threads end together.
     pub(super) fn relations(&self, session: &mut LocalSession, after: u32) -> Result<Vec<Relation>> {
         let query = format!(
-            "SELECT oid, oid::regclass, relkind, amname, has_functions FROM (
-                 SELECT c.oid, relkind, relpages, amname, indexprs IS NOT NULL OR indpred IS NOT NULL AS has_functions
+            "SELECT oid, oid::regclass, relkind, amname, has_expressions FROM (
+                 SELECT c.oid, relkind, relpages, amname, indexprs IS NOT NULL OR indpred IS NOT NULL AS has_expressions
                  FROM pg_class c LEFT JOIN pg_am a ON a.oid = relam LEFT JOIN pg_index ON indexrelid = c.oid
                  WHERE c.oid > {after}::oid AND relpersistence <> 't' AND relispopulated
                    AND (relkind IN ('r', 'm', 't', 'S') OR relkind = 'i' AND indisvalid AND indisready
@@ -106,7 +109,7 @@ impl Checker {
                     (_, b"heap") => Kind::Heap,
                     _ => Kind::OtherTable,
                 },
-                has_functions: row.text(4) == b"t",
+                has_expressions: row.text(4) == b"t",
             });
         }
         Ok(relations)
@@ -152,33 +155,47 @@ impl Checker {
         }
     }
 
-    /// Runs the check of an index with the settings of each role that may have filled it, until it passes. If it never
-    /// does, the failure is that with the owner's.
-    fn with_expected_settings(
+    /// Wherever amcheck empties the search path, as the minor releases of every version have come to do, the functions
+    /// must bring their own. They have it only while this check runs.
+    fn check_with(
+        &self,
+        session: &mut LocalSession,
+        index: u32,
+        expected: &Expected,
+        check: &[u8],
+    ) -> pgthaw_pgclient::Result<()> {
+        let _alone = self.changing_functions.lock().unwrap_or_else(PoisonError::into_inner);
+        let checked = session.query(
+            [b"BEGIN; ", &expected.fixing_search_path(index)[..], &expected.statements(), check].concat(),
+        );
+        let rolled_back = session.query("ROLLBACK");
+        checked.and(rolled_back).map(drop)
+    }
+
+    /// Runs the check of an index with the settings of each kind of session that may have filled it, until it passes.
+    /// If it never does, the failure is that with the owner's.
+    fn check_with_each(
         &self,
         session: &mut LocalSession,
         index: u32,
         check: &[u8],
     ) -> pgthaw_pgclient::Result<()> {
-        let mut failure = None;
-        for role in writers(session, index)? {
-            let expected = Expected::of(session, index, role)?;
-            let mut checked = session.query([&expected.statements, check].concat());
-            if checked.as_ref().is_err_and(may_be_for_settings) {
-                // From version 17 on, amcheck empties the search path, so the functions must bring their own.
-                let _alone = self.changing_functions.lock().unwrap_or_else(PoisonError::into_inner);
-                checked = session.query(
-                    [b"BEGIN; ", &expected.fixing_search_path[..], &expected.statements, check].concat(),
-                );
-                session.query("ROLLBACK")?;
+        let of_owner = Expected::of_owner(session, index)?;
+        let failure = match self.check_with(session, index, &of_owner, check) {
+            Err(error) if may_be_for_settings(&error) => error,
+            other => return other,
+        };
+        for expected in Expected::alternatives(session, index, is_finding_of_amcheck(&failure))? {
+            if expected == of_owner {
+                continue;
             }
-            match checked {
-                Err(error) if may_be_for_settings(&error) => failure.get_or_insert(error),
-                Err(error) => return Err(failure.unwrap_or(error)),
-                Ok(_) => return Ok(()),
-            };
+            match self.check_with(session, index, &expected, check) {
+                Ok(()) => return Ok(()),
+                Err(error) if blame(&error) == Blame::Server => return Err(error),
+                Err(_) => {}
+            }
         }
-        failure.map_or(Ok(()), Err)
+        Err(failure)
     }
 
     fn check_index(
@@ -192,43 +209,64 @@ impl Checker {
                 format!(".bt_index_check('{}'::pg_catalog.regclass, {against_table}) OFFSET 1", index.oid);
             [b"SELECT FROM ", schema, call.as_bytes()].concat()
         };
-        let checked = match index.has_functions {
-            true => self.with_expected_settings(session, index.oid, &statement(true)),
-            false => session.query(statement(true)).map(drop),
+        let mut settings = Vec::new();
+        if index.has_expressions {
+            settings = Expected::of_owner(session, index.oid)?.statements();
+        }
+        let Err(mut error) = session.query([settings, statement(true)].concat()) else {
+            return Ok(Verdict::Sound);
         };
-        let Err(mut error) = checked else { return Ok(Verdict::Sound) };
-        let is_in_doubt = match blame(&error) {
-            Blame::Machine | Blame::Unclear => true,
-            Blame::Data => self.has_other_zone && is_finding_of_amcheck(&error),
-            Blame::Server => false,
-        };
-        if index.has_functions && is_in_doubt {
-            // This lighter check calls none of the functions.
-            let why = match blame(&error) {
-                Blame::Data => {
-                    "its function may depend on the source's time zone, which is missing here".into()
-                }
-                _ => error.to_string(),
-            };
-            match session.query(statement(false)) {
-                Ok(_) if blame(&error) == Blame::Machine => return Ok(Verdict::Unchecked(why)),
-                Ok(_) => return Ok(Verdict::SoundInItself(why)),
-                Err(lighter) => error = lighter,
+        if blame(&error) == Blame::Server {
+            return Err(error);
+        }
+        let functions = Functions::of(session, index.oid)?;
+        if !functions.compare_keys {
+            if !index.has_expressions {
+                return judge_index(session, index, error);
+            }
+            // This lighter check evaluates no expression, so no setting can be the reason if it fails.
+            if let Err(lighter) = session.query(statement(false)) {
+                return judge_index(session, index, lighter);
             }
         }
-        if is_finding_of_amcheck(&error) {
-            let versions =
-                session.query(OTHER_COLLATION_VERSION.replace("$INDEX", &format!("{}::oid", index.oid)))?;
-            if let Some(row) = versions.first() {
-                let [was, is_now] = [0, 1].map(|column| readable(session, row.text(column)));
-                let why = format!(
-                    "it was sorted by version {was} of its collation, and is out of order by this machine's {is_now}"
-                );
-                return Ok(Verdict::Unchecked(why));
+        if may_be_for_settings(&error) {
+            match self.check_with_each(session, index.oid, &statement(true)) {
+                Ok(()) => return Ok(Verdict::Sound),
+                Err(lasting) => error = lasting,
             }
         }
-        judge(error)
+        let may_need_zone = self.has_other_zone && (functions.make_keys || functions.compare_keys);
+        let why = match blame(&error) {
+            Blame::Unclear if !(functions.compare_keys && error.server_code() == Some(INTERNAL_ERROR)) => {
+                error.to_string()
+            }
+            Blame::Data if may_need_zone && is_finding_of_amcheck(&error) => {
+                "its function may depend on the source's time zone, which is missing here".into()
+            }
+            _ => return judge_index(session, index, error),
+        };
+        Ok(if functions.compare_keys { Verdict::Unchecked(why) } else { Verdict::SoundInItself(why) })
     }
+}
+
+/// For an error in the check of an index that none of the application's functions explains.
+fn judge_index(
+    session: &mut LocalSession,
+    index: &Relation,
+    error: Error,
+) -> pgthaw_pgclient::Result<Verdict> {
+    if is_finding_of_amcheck(&error) {
+        let versions =
+            session.query(OTHER_COLLATION_VERSION.replace("$INDEX", &format!("{}::oid", index.oid)))?;
+        if let Some(row) = versions.first() {
+            let [was, is_now] = [0, 1].map(|column| readable(session, row.text(column)));
+            let why = format!(
+                "it was sorted by version {was} of its collation, and is out of order by this machine's {is_now}"
+            );
+            return Ok(Verdict::Unchecked(why));
+        }
+    }
+    judge(error)
 }
 
 /// Whether amcheck has read the index and objects to what it holds, as opposed to failing to read it.

@@ -1,7 +1,8 @@
 //! The settings under which the application called an index's functions.
 //!
 //! Such a function is declared to depend on nothing but its arguments. Yet it often names another without its schema,
-//! or turns a time into a date, and then gives the index's values only in a session like the application's.
+//! or turns a time into a date, and then gives the index's values only in a session like the application's. No catalog
+//! says which session that was, so several are tried. None of them can supply an entry that the index has lost.
 
 use pgthaw_pgclient::{LocalSession, Result};
 
@@ -13,6 +14,7 @@ const SETTINGS: &str = "
     SELECT name, value FROM (
         SELECT -2, 'search_path', '\"$user\", public'
         UNION ALL (SELECT -1, 'search_path', setting FROM pg_file_settings WHERE lower(name) = 'search_path' ORDER BY seqno DESC LIMIT 1)
+        UNION ALL SELECT -1, 'timezone', setting FROM pg_file_settings WHERE lower(name) = 'timezone' AND applied
         UNION ALL SELECT (setrole <> 0)::int * 2 + (setdatabase <> 0)::int, lower(split_part(s, '=', 1)), substr(s, strpos(s, '=') + 1)
             FROM pg_db_role_setting, unnest(setconfig) s
             WHERE setrole IN (0, $ROLE) AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
@@ -21,50 +23,171 @@ const SETTINGS: &str = "
         'extra_float_digits', 'default_text_search_config', 'lc_monetary', 'lc_numeric', 'lc_time')
     ORDER BY rank";
 
-/// The table's owner, and then a few roles that may write to it and have settings of their own.
-pub(super) fn writers(session: &mut LocalSession, index: u32) -> Result<Vec<u32>> {
-    let query = format!(
-        "SELECT relowner, 0 FROM pg_class WHERE oid = {index}::oid
-         UNION SELECT setrole, 1 FROM pg_db_role_setting, pg_index JOIN pg_class t ON t.oid = indrelid
-         WHERE indexrelid = {index}::oid AND setrole NOT IN (0, relowner) AND has_table_privilege(setrole, t.oid, 'INSERT, UPDATE')
-         ORDER BY 2, 1 LIMIT 5"
-    );
-    session.query(query)?.iter().map(|row| row.get(0)).collect()
+/// The roles that have settings of their own, the likeliest writers first. Any of them may have written to the table,
+/// through a view, a trigger or another's function, or with a grant that it has lost since.
+const ROLES: &str = "
+    SELECT setrole FROM pg_db_role_setting, pg_index WHERE indexrelid = $INDEX AND setrole <> 0 GROUP BY setrole, indrelid
+    ORDER BY has_any_column_privilege(setrole, indrelid, 'INSERT, UPDATE')
+        OR has_any_column_privilege(setrole, coalesce(pg_partition_root(indrelid), indrelid), 'INSERT, UPDATE') DESC, setrole
+    LIMIT 1000";
+const MOST_ROLES: usize = 30;
+
+/// The application's functions by which an index compares its keys. Those in C need no settings. The server compares an
+/// array, a row or a range of the application's by the default class of what it holds, which may be any.
+const COMPARISONS: &str = "
+    SELECT amproc::oid FROM pg_amproc JOIN pg_proc p ON p.oid = amproc JOIN pg_language l ON l.oid = prolang
+    WHERE p.oid >= 16384 AND lanname NOT IN ('c', 'internal') AND amprocfamily IN (
+        SELECT opcfamily FROM pg_opclass, pg_index WHERE indexrelid = $INDEX AND pg_opclass.oid = ANY (indclass)
+        UNION SELECT opcfamily FROM pg_opclass JOIN pg_am a ON a.oid = opcmethod WHERE amname = 'btree' AND opcdefault AND EXISTS (
+            SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+            WHERE attrelid = $INDEX AND t.oid >= 16384 AND typcategory IN ('A', 'C', 'R')))";
+
+/// The application's functions that an index's expressions call: by name, as an operator, or in a domain's constraint.
+/// Those that these call in turn have their caller's settings.
+const CALLED: &str = "
+    WITH RECURSIVE used (class, id) AS (
+        SELECT refclassid, refobjid FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = $INDEX
+        UNION SELECT refclassid, refobjid FROM used, LATERAL (
+            SELECT class, id WHERE class IN ('pg_operator'::regclass, 'pg_type'::regclass)
+            UNION ALL SELECT tableoid, oid FROM pg_constraint WHERE class = 'pg_type'::regclass AND contypid = id
+        ) user_of (user_class, user_id) JOIN pg_depend ON classid = user_class AND objid = user_id
+    ) SELECT id FROM used WHERE class = 'pg_proc'::regclass";
+
+/// Whether an index is made from a date or a time, or holds one, and is small enough to be read for each time zone.
+const MAY_TRY_EVERY_ZONE: &str = "
+    pg_relation_size($INDEX) <= 64 << 20 AND EXISTS (
+        SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE typcategory = 'D' AND (attrelid, attnum) IN (
+            SELECT attrelid, attnum FROM pg_attribute WHERE attrelid = $INDEX
+            UNION ALL SELECT refobjid, refobjsubid FROM pg_depend
+                WHERE classid = 'pg_class'::regclass AND objid = $INDEX AND refclassid = 'pg_class'::regclass))";
+
+/// One of each group of time zones whose clocks have agreed for the last five years.
+const ZONES: &str = "
+    SELECT min(name) FROM pg_timezone_names WHERE name ~ '^(Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)/'
+    GROUP BY ARRAY(SELECT timezone(name, at) FROM generate_series(now() - interval '5 years', now(), '20 days') at)";
+
+fn about(index: u32, query: &str) -> String {
+    query.replace("$INDEX", &format!("{index}::oid"))
 }
 
+/// What an index has of the application's own.
+pub(super) struct Functions {
+    /// Its expressions or its predicate call a function that is not the server's.
+    pub(super) make_keys: bool,
+    /// No check of it can do without calling one.
+    pub(super) compare_keys: bool,
+}
+
+impl Functions {
+    pub(super) fn of(session: &mut LocalSession, index: u32) -> Result<Self> {
+        let row =
+            session.query_one(about(index, &format!("SELECT EXISTS ({CALLED}), EXISTS ({COMPARISONS})")))?;
+        Ok(Self { make_keys: row.text(0) == b"t", compare_keys: row.text(1) == b"t" })
+    }
+}
+
+fn setting(name: &[u8], value: &[u8]) -> Vec<u8> {
+    let arguments = [literal(name), literal(value)].join(&b',');
+    [b"SELECT FROM pg_catalog.set_config(", &arguments[..], b", true) OFFSET 1; "].concat()
+}
+
+/// The settings of one kind of session.
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct Expected {
-    /// These give the rest of their transaction the settings.
-    pub(super) statements: Vec<u8>,
-    /// This has each of the index's functions set the search path itself, unless it does so already.
-    pub(super) fixing_search_path: Vec<u8>,
+    search_path: Vec<u8>,
+    /// The statements that make all other settings.
+    others: Vec<u8>,
 }
 
 impl Expected {
     /// The index's own schema ends the search path, for an application that sets its path in each session.
-    pub(super) fn of(session: &mut LocalSession, index: u32, role: u32) -> Result<Self> {
-        let schema = session
-            .query_one(format!("SELECT relnamespace::regnamespace FROM pg_class WHERE oid = {index}::oid"))?;
-        let mut statements = Vec::new();
-        let mut search_path = Vec::new();
+    pub(super) fn of_owner(session: &mut LocalSession, index: u32) -> Result<Self> {
+        let row = session.query_one(about(
+            index,
+            "SELECT relowner, relnamespace::regnamespace FROM pg_class WHERE oid = $INDEX",
+        ))?;
+        Ok(Self::of_role(session, row.get(0)?)?.searching_last(row.text(1)))
+    }
+
+    /// Role 0 is any that has no settings of its own.
+    fn of_role(session: &mut LocalSession, role: u32) -> Result<Self> {
+        let mut expected = Self { search_path: Vec::new(), others: Vec::new() };
         for row in session.query(SETTINGS.replace("$ROLE", &format!("{role}::oid")))? {
-            let mut value = row.text(1).to_vec();
-            if row.text(0) == b"search_path" {
-                let separator = if value.is_empty() { &b""[..] } else { b", " };
-                value.extend([separator, schema.text(0)].concat());
-                search_path.clone_from(&value);
+            match row.text(0) {
+                b"search_path" => expected.search_path = row.text(1).to_vec(),
+                name => expected.others.extend(setting(name, row.text(1))),
             }
-            let arguments = [literal(row.text(0)), literal(&value)].join(&b',');
-            statements.extend(
-                [b"SELECT FROM pg_catalog.set_config(", &arguments[..], b", true) OFFSET 1; "].concat(),
-            );
         }
-        let of_the_index = format!(
-            " || proconfig WHERE oid IN (SELECT refobjid FROM pg_depend
-                WHERE classid = 'pg_class'::regclass AND objid = {index}::oid AND refclassid = 'pg_proc'::regclass); "
+        Ok(expected)
+    }
+
+    fn searching_last(mut self, schemas: &[u8]) -> Self {
+        if !self.search_path.is_empty() {
+            self.search_path.extend(b", ");
+        }
+        self.search_path.extend(schemas);
+        self
+    }
+
+    fn in_zone(&self, zone: &[u8]) -> Self {
+        Self { others: [&self.others[..], &setting(b"timezone", zone)].concat(), ..self.clone() }
+    }
+
+    /// What to try when the owner's settings have failed.
+    ///
+    /// If a function has raised an error, the index is not taken for damaged, and only the roles' settings are tried.
+    /// `has_other_values` means that it would be. Then what a session may have set for itself is tried too: a time zone,
+    /// and a path to the schema of a helper whose absence the function has hidden.
+    pub(super) fn alternatives(
+        session: &mut LocalSession,
+        index: u32,
+        has_other_values: bool,
+    ) -> Result<Vec<Self>> {
+        let schemas = session.query_one(format!(
+            "SELECT string_agg(n.oid::regnamespace::text, ', ' ORDER BY n.oid <> relnamespace, n.oid) FROM pg_namespace n, pg_class c
+             WHERE c.oid = {index}::oid AND (n.oid = relnamespace OR {has_other_values} AND nspname !~ '^(pg_|information_schema$)')"
+        ))?;
+        let owner = session.query_one(about(index, "SELECT relowner FROM pg_class WHERE oid = $INDEX"))?;
+        let mut roles: Vec<u32> = vec![owner.get(0)?, 0];
+        for row in session.query(about(index, ROLES))? {
+            roles.push(row.get(0)?);
+        }
+        let mut alternatives = Vec::new();
+        for role in roles {
+            let expected = Self::of_role(session, role)?.searching_last(schemas.text(0));
+            if !alternatives.contains(&expected) {
+                alternatives.push(expected);
+            }
+            if alternatives.len() == MOST_ROLES {
+                break;
+            }
+        }
+        if !has_other_values {
+            return Ok(alternatives);
+        }
+        let in_utc: Vec<Self> = alternatives.iter().map(|expected| expected.in_zone(b"UTC")).collect();
+        alternatives.extend(in_utc);
+        if session.query_one(about(index, &format!("SELECT {MAY_TRY_EVERY_ZONE}")))?.text(0) == b"t" {
+            for zone in session.query(ZONES)? {
+                alternatives.push(alternatives[0].in_zone(zone.text(0)));
+            }
+        }
+        Ok(alternatives)
+    }
+
+    /// These give the rest of their transaction the settings.
+    pub(super) fn statements(&self) -> Vec<u8> {
+        [&self.others[..], &setting(b"search_path", &self.search_path)].concat()
+    }
+
+    /// These have each of the index's functions set the search path itself, unless it does so already. The session
+    /// keeps an index's expressions with their SQL functions inlined, until the index's row changes.
+    pub(super) fn fixing_search_path(&self, index: u32) -> Vec<u8> {
+        let entry = literal(&[b"search_path=", &self.search_path[..]].concat());
+        let rest = format!(
+            "] || proconfig WHERE oid IN (({CALLED}) UNION ({COMPARISONS}));
+             UPDATE pg_class SET relname = relname WHERE oid = $INDEX; "
         );
-        let entry = literal(&[b"search_path=", &search_path[..]].concat());
-        let fixing_search_path =
-            [b"UPDATE pg_proc SET proconfig = ARRAY[", &entry[..], b"]", of_the_index.as_bytes()].concat();
-        Ok(Self { statements, fixing_search_path })
+        [b"UPDATE pg_proc SET proconfig = ARRAY[", &entry[..], about(index, &rest).as_bytes()].concat()
     }
 }
