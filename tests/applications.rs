@@ -164,6 +164,19 @@ fn a_clone_is_not_moved_to_a_state_without_its_role_but_starts_after_its_user_ha
     started.warned(&["no longer has its database"]);
     world.ok(&format!("psql '{}' -c ''", started.stdout.trim()));
     assert_eq!(world.ok("pgthaw clone reset c"), url);
+
+    // The role and the database that a clone was given by default are kept in the same way.
+    let url = world.ok("pgthaw clone create plain");
+    source.sql("CREATE ROLE boss SUPERUSER LOGIN; ALTER ROLE postgres NOLOGIN");
+    world.backup("other-role", "-U boss");
+    assert_eq!(world.ok("pgthaw clone reset plain -i other-role"), url);
+    world.ok(&format!(
+        "psql '{url}' -c 'CREATE TABLE own ()'; psql -U boss -p {} shop -c 'DROP DATABASE postgres'",
+        source.port
+    ));
+    world.backup("other-database", "-U boss -d shop");
+    world.fails("pgthaw clone reset plain -i other-database", "the backup has no database \"postgres\"");
+    world.ok(&format!("psql '{url}' -c 'TABLE own'"));
 }
 
 #[test]

@@ -90,6 +90,13 @@ fn a_copy_that_is_not_isolated_names_what_leads_outside() {
     let sealed_this_time =
         format!("pgthaw clone stop open; psql \"$(pgthaw clone start open --isolate)\" -c '{LIVE_ROWS}'");
     world.fails(&sealed_this_time, "could not connect to server");
+
+    let read = format!("psql \"$(pgthaw clone start open)\" -c '{LIVE_ROWS}'");
+    world.ok(
+        "pgthaw clone stop open; PGTHAW_ISOLATE=1 pgthaw clone reset open; pgthaw clone reset open --isolate",
+    );
+    world.fails(&read, "could not connect to server");
+    world.ok(&format!("pgthaw clone stop open; {read}"));
 }
 
 #[test]

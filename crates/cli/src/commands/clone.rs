@@ -159,7 +159,7 @@ impl Reset {
             select.select.backup_id = self.backup_id.clone();
         }
         let selection = select.selection()?;
-        let destination = Destination::new(select.words(&selection)?, &selection, &request, monitor)?;
+        let destination = Destination::new(spec, select.words(&selection)?, &selection, &request, monitor)?;
         // The real start says all that again.
         logging::only_errors_during(|| clone.try_out(&destination, monitor))?;
         Ok(destination)
@@ -177,7 +177,8 @@ impl Reset {
     fn run(&self, clone: &CloneDir) -> Result<()> {
         let spec = clone.spec()?;
         if clone.state() == State::Stopped {
-            clone.reset(&self.destination(clone, &spec, &progress::monitor(false)?)?)?;
+            let destination = self.destination(clone, &spec, &progress::monitor(false)?)?;
+            clone.reset(&destination, self.start.isolation.isolate)?;
             return self.let_go_of_catalog(clone, &spec);
         }
         let was_sealed = spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
@@ -247,7 +248,7 @@ fn list(clones: Vec<CloneDir>, format: Format) -> Result<()> {
             let is_running = clone.state() == State::Running;
             let is_sealed_now =
                 is_running && spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
-            let is_isolated = spec.is_isolated() || is_sealed_now;
+            let is_isolated = spec.is_isolated() || spec.seals_next_start || is_sealed_now;
             json!({
                 "name": clone.name,
                 "backup-id": spec.backup_id,

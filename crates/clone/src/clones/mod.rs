@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use self::lock::Lock;
 pub use self::reset::Destination;
 use crate::image::private_directory;
-use crate::server::Fixtures;
+use crate::server::{Fixtures, UrlNames};
 use crate::workspace::{self, Workspace};
 use crate::{
     ConfigMode, Endpoint, ImageOptions, Isolation, Listen, Origin, Owner, PrivateServer, Result,
@@ -57,6 +57,11 @@ pub struct Spec {
     roll_back_prepared: bool,
     #[serde(default)]
     server_log: Option<PathBuf>,
+    #[serde(default)]
+    url_names: Option<UrlNames>,
+    /// A reset has asked for the start that follows it to be sealed.
+    #[serde(default)]
+    pub seals_next_start: bool,
     workspace: PathBuf,
     /// Known once it has started.
     pub endpoint: Option<Endpoint>,
@@ -265,6 +270,8 @@ impl CloneDir {
                 role,
                 roll_back_prepared: options.roll_back_prepared,
                 server_log: log,
+                url_names: None,
+                seals_next_start: false,
                 workspace: Workspace::choose_path(image.owner)?,
                 endpoint: None,
             };
@@ -338,13 +345,18 @@ impl CloneDir {
         let fixtures = Fixtures {
             workspace: Some(spec.workspace.clone()),
             endpoint: spec.endpoint.take(),
+            url_names: spec.url_names.clone(),
             restore_command: spec.request.restore_command.clone(),
         };
         let mut options = self.server_options(&spec, image);
-        if isolate {
+        if isolate || spec.seals_next_start {
             options.isolation = Isolation::Required;
         }
         let server = PrivateServer::start_with(&origin, &options, fixtures, monitor)?;
+        if matches!(origin, Origin::Fresh(_)) {
+            spec.url_names = Some(UrlNames::of(&server.endpoint));
+        }
+        spec.seals_next_start = false;
         spec.endpoint = Some(server.endpoint.clone());
         self.save(&spec).map(|()| server)
     }

@@ -7,12 +7,14 @@ use pgthaw_engine::select::Selection;
 use super::lock::Lock;
 use super::{CloneDir, OVERLAY, Running, Spec};
 use crate::image::private_directory;
+use crate::server::{Fixtures, UrlNames};
 use crate::{ImageOptions, Isolation, Origin, PrivateServer, Result, ServerOptions};
 
 /// The state that a reset leaves a clone in. It has been found to be within reach, so the changes can go.
 pub struct Destination {
     /// As in [`Spec`].
     source: Vec<String>,
+    url_names: Option<UrlNames>,
     pub(super) plan: Plan,
 }
 
@@ -20,10 +22,14 @@ impl Destination {
     /// The state that the clone began with.
     pub fn original(spec: &Spec, selection: &Selection, monitor: &Monitor) -> Result<Self> {
         let selection = selection.with_state(spec.state)?;
-        Self::new(spec.source.clone(), &selection, &spec.pinned_request(), monitor)
+        let destination = Self::new(spec, spec.source.clone(), &selection, &spec.pinned_request(), monitor)?;
+        // The latest URL may name a database that only the clone's changes have.
+        Ok(Self { url_names: spec.url_names.clone(), ..destination })
     }
 
+    /// Another state, in which the clone is to keep its URL.
     pub fn new(
+        spec: &Spec,
         source: Vec<String>,
         selection: &Selection,
         request: &Request,
@@ -31,7 +37,9 @@ impl Destination {
     ) -> Result<Self> {
         let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
         crate::server::check_promotes(&plan)?;
-        Ok(Self { source, plan })
+        // A clone that an earlier pgthaw has made has only its latest URL.
+        let url_names = spec.url_names.clone().or(spec.endpoint.as_ref().map(UrlNames::of));
+        Ok(Self { source, url_names, plan })
     }
 }
 
@@ -49,20 +57,27 @@ impl CloneDir {
             ..self.server_options(&spec, image)
         };
         let origin = Origin::Fresh(Box::new(destination.plan.clone()));
-        PrivateServer::start(&origin, &options, monitor).map(drop)
+        let fixtures = Fixtures {
+            url_names: destination.url_names.clone(),
+            restore_command: destination.plan.request.restore_command.clone(),
+            ..Fixtures::default()
+        };
+        PrivateServer::start_with(&origin, &options, fixtures, monitor).map(drop)
     }
 
     /// Stops it, discards its changes, and has it begin at `destination` from now on.
-    fn move_to(&self, destination: &Destination) -> Result<(Lock, Spec)> {
+    fn move_to(&self, destination: &Destination, isolate: bool) -> Result<(Lock, Spec)> {
         self.stop()?;
         let lock = self.lock()?;
-        let Destination { source, plan } = destination;
+        let Destination { source, url_names, plan } = destination;
         let info = plan.chain.info();
         let spec = Spec {
             source: source.clone(),
             backup_id: info.id.to_string(),
             state: info.state,
             request: plan.pinned(),
+            url_names: url_names.clone(),
+            seals_next_start: isolate,
             ..self.spec()?
         };
         // In this order, no crash leaves changes on a backup that is not theirs, or not kept for them.
@@ -72,9 +87,9 @@ impl CloneDir {
         Ok((lock, spec))
     }
 
-    /// Leaves it stopped.
-    pub fn reset(&self, destination: &Destination) -> Result<()> {
-        self.move_to(destination).map(drop)
+    /// Leaves it stopped. With `isolate`, its next start is sealed.
+    pub fn reset(&self, destination: &Destination, isolate: bool) -> Result<()> {
+        self.move_to(destination, isolate).map(drop)
     }
 
     /// `isolate` is as for [`CloneDir::start`].
@@ -84,7 +99,7 @@ impl CloneDir {
         isolate: bool,
         monitor: &Monitor,
     ) -> Result<Running> {
-        let (lock, spec) = self.move_to(&destination)?;
+        let (lock, spec) = self.move_to(&destination, isolate)?;
         let origin = Origin::Fresh(Box::new(destination.plan));
         Ok(Running { server: self.boot(spec, |_, _| Ok(origin), isolate, monitor)?, lock })
     }

@@ -24,6 +24,7 @@ use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_fuse::{Filesystem, MountError};
 use pgthaw_pgclient::LocalSession;
 use pgthaw_pgformat::Major;
+use serde::{Deserialize, Serialize};
 
 use self::cluster::{Database, Role};
 use self::login::Login;
@@ -59,11 +60,26 @@ pub struct ServerOptions {
     pub log: Option<PathBuf>,
 }
 
+/// The role and the database that a clone's URL began with. They stand in for those that were not asked for, since
+/// another state may have other defaults.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct UrlNames {
+    role: Text,
+    database: Text,
+}
+
+impl UrlNames {
+    pub(crate) fn of(endpoint: &Endpoint) -> Self {
+        Self { role: endpoint.user.clone(), database: endpoint.database.clone() }
+    }
+}
+
 /// What a clone keeps from one start to the next.
 #[derive(Default)]
 pub(crate) struct Fixtures {
     pub(crate) workspace: Option<PathBuf>,
     pub(crate) endpoint: Option<Endpoint>,
+    pub(crate) url_names: Option<UrlNames>,
     pub(crate) restore_command: Option<String>,
 }
 
@@ -161,18 +177,19 @@ fn choose(
     session: &mut LocalSession,
     superuser: &[u8],
     options: &ServerOptions,
+    kept: Option<&UrlNames>,
     is_fresh: bool,
 ) -> Result<(Role, Vec<Database>, Database)> {
-    let wanted = options.role.as_ref().map_or(superuser, |role| &role.0);
-    let role = match cluster::find_role(session, wanted) {
-        Err(_) if !is_fresh && options.role.is_some() => {
+    let wanted = options.role.as_ref().or(kept.map(|names| &names.role));
+    let role = match cluster::find_role(session, wanted.map_or(superuser, |role| &role.0)) {
+        Err(_) if !is_fresh && wanted.is_some() => {
             tracing::warn!("the clone no longer has its role, so its URL has the superuser");
             cluster::find_role(session, superuser)?
         }
         found => found?,
     };
     let databases = cluster::databases(session, &role)?;
-    let wanted = options.database.as_ref().map(|database| &database.0[..]);
+    let wanted = options.database.as_ref().or(kept.map(|names| &names.database)).map(|name| &name.0[..]);
     let database = match cluster::find_database(session, &databases, wanted) {
         Err(_) if !is_fresh && wanted.is_some() => {
             tracing::warn!("the clone no longer has its database, so its URL has another");
@@ -240,7 +257,8 @@ impl PrivateServer {
         let mut session = login.run(origin.info(), &stored)?;
         drop(relay);
 
-        let (role, databases, database) = choose(&mut session, &sessions.superuser, options, is_fresh)?;
+        let (role, databases, database) =
+            choose(&mut session, &sessions.superuser, options, fixtures.url_names.as_ref(), is_fresh)?;
         let mut server = Self {
             postmaster,
             _workspace: workspace,
