@@ -101,7 +101,7 @@ impl Server {
     }
 
     /// For what a backup can do without: a hardened database may have revoked any view from PUBLIC.
-    fn query_if_allowed(&self, query: &str, parameters: &[&str]) -> Result<Option<Vec<Row>>> {
+    pub(super) fn query_if_allowed(&self, query: &str, parameters: &[&str]) -> Result<Option<Vec<Row>>> {
         match self.sql.query(query, parameters) {
             Err(error) if error.server_code() == Some(INSUFFICIENT_PRIVILEGE) => {
                 tracing::debug!("{error}");
@@ -208,14 +208,14 @@ impl Server {
 
     /// The archiver works in order, so it has passed a segment once it names that or a later one.
     pub(super) fn has_archived(&self, segment: SegmentName) -> Result<bool> {
-        let query = "SELECT coalesce(left(last_archived_wal, 24), '') FROM pg_stat_archiver";
+        let query = "SELECT coalesce(left(last_archived_wal, 24), '') FROM pg_stat_get_archiver()";
         Ok(SegmentName::parse(&self.sql.query_one(query, &[])?.get::<String>(0)?)
             .is_some_and(|last| last >= segment))
     }
 
     /// What to do about WAL that does not arrive.
     pub(super) fn archiving_advice(&self) -> String {
-        let query = "SELECT last_failed_wal FROM pg_stat_archiver WHERE last_failed_time > coalesce(last_archived_time, '-infinity')";
+        let query = "SELECT last_failed_wal FROM pg_stat_get_archiver() WHERE last_failed_time > coalesce(last_archived_time, '-infinity')";
         match self.sql.query_one(query, &[]).and_then(|row| row.get::<String>(0)) {
             Ok(file) => format!("the server's archive_command is failing on {file}; its log says why"),
             Err(_) if self.facts.standby => {
