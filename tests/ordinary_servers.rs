@@ -1,6 +1,6 @@
 //! Any server that pg_basebackup can back up, however it is set up.
 
-use crate::harness::{Server, World, wait_for};
+use crate::harness::{ARCHIVING, Server, World, wait_for};
 use crate::histories::{ROWS, assert_says, commit, rows_at};
 use crate::sources::PTRACK;
 
@@ -59,12 +59,16 @@ fn a_stream_outlasts_the_limits_on_slots_without_becoming_a_synchronous_standby(
 #[test]
 fn no_setting_of_a_role_and_no_revoked_view_gets_in_the_way() {
     let world = World::new(17);
-    let source = world.source_with("", "default_transaction_isolation = serializable");
+    let source = world.source_with(
+        "--wal-segsize=1",
+        &format!("{ARCHIVING}\ndefault_transaction_isolation = serializable"),
+    );
+    source.sql(PTRACK);
     source.sql(
         "CREATE TABLE t AS SELECT 'one' v; CREATE ROLE nobody; CREATE ROLE keeper LOGIN REPLICATION IN ROLE nobody;
          GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop, pg_ls_dir(text, bool, bool), pg_stat_file(text, bool),
              pg_read_binary_file(text, int8, int8, bool) TO keeper;
-         REVOKE ALL ON pg_settings, pg_roles, pg_stat_replication, pg_stat_wal_receiver FROM PUBLIC;
+         REVOKE ALL ON pg_settings, pg_roles, pg_stat_archiver, pg_stat_replication, pg_stat_wal_receiver FROM PUBLIC;
          ALTER ROLE keeper SET role = nobody; ALTER ROLE keeper SET search_path = nowhere;
          ALTER ROLE keeper SET exit_on_error = on; ALTER ROLE keeper SET transaction_timeout = '10min';
          ALTER ROLE keeper SET default_transaction_read_only = on; ALTER ROLE keeper SET client_encoding = SJIS",
@@ -77,6 +81,15 @@ fn no_setting_of_a_role_and_no_revoked_view_gets_in_the_way() {
         }
     }
     assert_eq!(rows_at(&world, "-i standby-pro").0, "one");
+
+    world.backup("tracked", "-U keeper -b PTRACK --parent-backup-id source-base");
+    source.sql("ALTER FUNCTION \"p track\".ptrack_init_lsn OWNER TO nobody");
+    world.fails("pgthaw backup --stream -U keeper -b PTRACK", "the ptrack extension is not in this database");
+    world.backup("last", "-U keeper -b DELTA");
+    source.archive_wal();
+    assert_says(&world.run("pgthaw check -U keeper").quietly().stdout, "archiving: working");
+    source.sql("REVOKE ALL ON FUNCTION pg_stat_get_archiver FROM PUBLIC");
+    world.run("pgthaw check -U keeper").warned(&["may not ask how the server's archiving goes"]);
 }
 
 #[test]

@@ -8,14 +8,14 @@ use jiff::{RoundMode, Timestamp};
 use pgthaw_catalog::{
     ArchiveIndex, BackupId, BackupInfo, Clock, Control, Instance, Listing, Status, WalFile, whole_second,
 };
-use pgthaw_pgclient::Connector;
+use pgthaw_pgclient::{Connector, Sql};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use crate::history::choice::Choice;
 use crate::history::continuity::{diverged_backups, is_grafted};
 use crate::history::survey::{Survey, Tail};
-use crate::{Monitor, Result};
+use crate::{Error, Monitor, Result};
 
 /// A stretch of time, to any moment of which a recovery along `timeline` is possible.
 pub struct Recoverable {
@@ -238,35 +238,30 @@ impl Report {
     }
 }
 
-/// What is wrong with the server's archiving, if anything; `None` if it does not archive.
-fn ask_server(
+/// What is wrong with the archiving of a server that archives, if anything.
+fn ask_archiver(
+    sql: &Sql,
     instance: &Instance,
     listing: &Listing,
-    connector: &Connector,
     timeout: Duration,
-) -> Result<Option<Option<String>>> {
-    let sql = connector.sql()?;
+) -> Result<Option<String>> {
+    // A hardened server often keeps its views from ordinary roles, and seldom the functions behind them.
     let row = sql.query_one(
-        "SELECT (current_setting('archive_mode') <> 'off')::text, coalesce(last_archived_wal, ''),
+        "SELECT coalesce(last_archived_wal, ''),
                 CASE WHEN last_failed_time > coalesce(last_archived_time, '-infinity') THEN last_failed_wal ELSE '' END,
-                has_function_privilege('pg_ls_archive_statusdir()', 'EXECUTE')::text FROM pg_stat_archiver",
+                has_function_privilege('pg_ls_archive_statusdir()', 'EXECUTE')::text FROM pg_stat_get_archiver()",
         &[],
     )?;
-    let (last, failed): (String, String) = (row.get(1)?, row.get(2)?);
-    if !row.get::<bool>(0)? {
-        return Ok(None);
-    }
+    let last: String = row.get(0)?;
+    let failed: String = row.get(1)?;
     if !failed.is_empty() {
-        return Ok(Some(Some(format!("the server fails to archive {failed}"))));
+        return Ok(Some(format!("the server fails to archive {failed}")));
     }
     let waiting = "SELECT left(name, -6) FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready' AND modification < now() - $1::interval ORDER BY 1 LIMIT 1";
-    if let Some(row) =
-        if row.get(3)? { sql.query(waiting, &[&format!("{} ms", timeout.as_millis())])?.pop() } else { None }
+    if row.get(2)?
+        && let Some(row) = sql.query(waiting, &[&format!("{} ms", timeout.as_millis())])?.pop()
     {
-        return Ok(Some(Some(format!(
-            "{} has been waiting to be archived for too long",
-            row.get::<String>(0)?
-        ))));
+        return Ok(Some(format!("{} has been waiting to be archived for too long", row.get::<String>(0)?)));
     }
     // Retention may have removed what lies before the newest backup.
     let may_be_purged = |file: &WalFile| {
@@ -275,12 +270,35 @@ fn ask_server(
             .zip(file.segment())
             .is_some_and(|(info, name)| name < info.cluster.segment_size.name(info.timeline, info.start_lsn))
     };
-    Ok(Some(match last.parse::<WalFile>() {
+    Ok(match last.parse::<WalFile>() {
         Ok(file) if !may_be_purged(&file) && !instance.archive().contains(file)? => {
             Some(format!("the server has archived {file}, but not to this catalog"))
         }
         _ => None,
-    }))
+    })
+}
+
+/// The state of the server's archiving, and what is wrong with it if it is broken.
+fn ask_server(
+    instance: &Instance,
+    listing: &Listing,
+    connector: &Connector,
+    timeout: Duration,
+) -> Result<(Archiving, Option<String>)> {
+    const INSUFFICIENT_PRIVILEGE: &str = "42501";
+    let sql = connector.sql()?;
+    if sql.query_one("SELECT (current_setting('archive_mode') = 'off')::text", &[])?.get(0)? {
+        return Ok((Archiving::Unused, None));
+    }
+    match ask_archiver(&sql, instance, listing, timeout) {
+        Ok(None) => Ok((Archiving::Working, None)),
+        Ok(problem) => Ok((Archiving::Broken, problem)),
+        Err(Error::Server(error)) if error.server_code() == Some(INSUFFICIENT_PRIVILEGE) => {
+            tracing::warn!("this role may not ask how the server's archiving goes: {error}");
+            Ok((Archiving::Unknown, None))
+        }
+        Err(error) => Err(error),
+    }
 }
 
 pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
@@ -319,12 +337,10 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     let Some(connector) = options.connector else { return Ok(report) };
     let problem;
     (report.archiving, problem) = match ask_server(instance, &listing, connector, options.archive_timeout) {
-        Ok(Some(None)) => (Archiving::Working, None),
-        Ok(Some(problem)) => (Archiving::Broken, problem),
-        Ok(None) if is_expected => {
+        Ok((Archiving::Unused, _)) if is_expected => {
             (Archiving::Broken, Some("the server has stopped archiving: archive_mode is off".into()))
         }
-        Ok(None) => (Archiving::Unused, None),
+        Ok(answer) => answer,
         Err(error) => (
             Archiving::Unknown,
             is_expected.then(|| format!("the server cannot be asked about its archiving: {error}")),

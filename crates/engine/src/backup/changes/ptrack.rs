@@ -7,11 +7,12 @@ use pgthaw_pgformat::paths::{self, Fork};
 use super::{Changes, Finder, PageSet, unknown};
 use crate::Result;
 
-/// Anyone might create functions of these names, to be run with the backup's rights and be believed.
+/// Anyone might create functions of these names, to be run with the backup's rights and be believed. So their
+/// owner must have the rights of the first superuser, as every superuser has. Unlike `pg_roles`, that needs no grant.
 const SCHEMA: &str = "
-    SELECT pronamespace::regnamespace::text FROM pg_proc JOIN pg_roles owner ON owner.oid = proowner
+    SELECT pronamespace::regnamespace::text FROM pg_proc
     WHERE proname IN ('ptrack_init_lsn', 'ptrack_get_pagemapset') GROUP BY pronamespace
-    HAVING count(DISTINCT proname) = 2 AND bool_and(rolsuper)
+    HAVING count(DISTINCT proname) = 2 AND bool_and(pg_has_role(proowner, 10::oid, 'USAGE'))
     ORDER BY pronamespace IN (SELECT extnamespace FROM pg_extension WHERE extname = 'ptrack') DESC LIMIT 1";
 
 impl Finder<'_> {
@@ -42,8 +43,14 @@ impl Finder<'_> {
 
     pub(super) fn by_ptrack(&self) -> Result<Changes> {
         let (parent, sql) = (self.parent, &self.server.sql);
-        let schema = sql.query(SCHEMA, &[])?.pop();
-        let schema: String = schema
+        let Some(mut schemas) = self.server.query_if_allowed(SCHEMA, &[])? else {
+            return Err(unknown(
+                Mode::Ptrack,
+                "this role may not look for ptrack in pg_proc and pg_extension",
+            ));
+        };
+        let schema: String = schemas
+            .pop()
             .ok_or_else(|| unknown(Mode::Ptrack, "the ptrack extension is not in this database"))?
             .get(0)?;
         let check_tracking = || match sql
