@@ -71,10 +71,10 @@ fn an_incremental_restore_over_a_diverged_copy_killed_and_rerun_equals_a_fresh_o
     let said = world.ok(&format!("{incremental} 2>&1"));
     assert!(said.contains("info: 0 bytes differed"), "{said}");
     world.fails(&format!("{} -I LSN", restore("copy")), "backup_label");
-    assert_eq!(world.start("copy").contents(), source.contents());
+    assert_eq!(world.recover("copy").contents(), source.contents());
     copy.stop();
     world.ok(&format!("{} -I lsn; diff -r copy fresh", restore("copy")));
-    world.start("copy").verify_and_stop();
+    world.recover("copy").verify_and_stop();
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn an_incremental_restore_spares_other_clusters_and_clears_a_strange_directory_o
     );
     world.ok(&format!("{restore} -D copy -I CHECKSUM --force; diff -r space new-space"));
     assert_eq!(world.digest("other space"), before);
-    world.start("copy").sql("CREATE TABLE t () TABLESPACE space");
+    world.recover("copy").sql("CREATE TABLE t () TABLESPACE space");
 }
 
 on_every_version!(an_excluded_database_survives_its_wal_refuses_connections_and_can_be_dropped);
