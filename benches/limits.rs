@@ -1,6 +1,10 @@
-//! How time and memory grow with the number of files and the depth of a chain, and a mount of 1 TiB.
+//! How time and memory grow with the number of files and the depth of a chain, a mount of 1 TiB, and an upload
+//! to a distant bucket.
+
+use std::time::Duration;
 
 use crate::harness::World;
+use crate::harness::s3::Fault;
 use crate::report::{Goal, Samples, row};
 
 /// The seconds and the peak megabytes of a command, under the usual limit on open files.
@@ -22,7 +26,24 @@ fn compare(what: &str, against: &str, [small, large]: [[f64; 2]; 2]) {
     }
 }
 
+/// One connection to a distant bucket carries only so much, which a delay for each part stands for.
+fn upload() {
+    let world = World::new(15);
+    world.on_s3().misbehave(|request| match request.uri().query() {
+        Some(query) if query.contains("partNumber") => Fault::Delay(Duration::from_secs(2)),
+        _ => Fault::None,
+    });
+    let _source = world.source();
+    world.ok("head -c 600M /dev/urandom > source/file");
+    let [few, many] =
+        [2, 10].map(|threads| cost(&world, &format!("pgthaw backup --stream --no-validate -j {threads}")));
+    let what = "S3: backup with `-j 10`, 2 s for each part";
+    row(&format!("{what}, time"), &many[0].into(), ("`-j 2`", &few[0].into()), "s", Goal::AtMost(0.4));
+    row(&format!("{what}, memory"), &many[1].into(), ("Limit", &256.0.into()), "MB", Goal::AtMost(1.0));
+}
+
 pub fn measure(runs: usize) {
+    upload();
     let world = World::new(15);
     let source = world.small_source("", "");
     source.sql("CREATE TABLE t AS SELECT 0 AS n");
