@@ -175,3 +175,39 @@ fn a_timeline_that_mends_a_rollback_is_not_reached_through_the_abandoned_wal() {
         ranges.iter().filter(|range| range["tli"] == 2).map(|range| &range["backup-id"]).collect();
     assert_eq!(origins, ["rolled-back"], "{report}");
 }
+
+#[test]
+fn a_standbys_archive_backup_is_proven_by_the_records_that_it_replayed() {
+    let world = World::new(15);
+    let source = world.archiving_source();
+    source.sql("CREATE TABLE t (v text)");
+    source.stop();
+    world.ok("cp -a source snapshot; cp -a source standby; touch standby/standby.signal");
+    world.append("standby/postgresql.auto.conf", &format!("primary_conninfo = 'port={}'", source.port));
+    source.start();
+    let standby = world.start("standby");
+    commit(&source, "lost");
+    standby.wait_until("count(*) = 1 FROM t");
+    // Stopping writes the row's page, which moves the end of every later backup past it.
+    standby.stop();
+    source.archive_wal();
+    source.pg_ctl("-m immediate stop");
+    world.append("standby/postgresql.auto.conf", "primary_conninfo = ''");
+    standby.start();
+    let backup = format!("pgthaw backup -D standby -p {}", standby.port);
+    for kind in ["direct", "pro", "base"] {
+        let said = world.run(&format!("{backup} -s {kind} -i {kind}")).succeeded().stderr;
+        assert!(!said.contains("cannot read the standby's own WAL"), "{said}");
+    }
+
+    // The second life has the same checkpoint, and records that end at the same positions.
+    world.ok("rm -r source cat/wal/main/* && mv snapshot source");
+    source.start();
+    commit(&source, "kept");
+    source.archive_wal();
+    let differs = "differs from what the archive has";
+    for kind in ["direct", "pro", "base"] {
+        world.fails(&format!("{backup} -s {kind} -i mixed-{kind}"), differs);
+        world.fails(&format!("pgthaw restore -D refused -i {kind}"), differs);
+    }
+}

@@ -134,6 +134,14 @@ pub struct TablespaceCreation {
     pub confine: Patch,
 }
 
+/// Sums up a server's own WAL records, from the first at or after `from` to the one that ends a backup.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WalDigest {
+    pub from: Lsn,
+    /// In hexadecimal.
+    pub hash: String,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sizes {
     /// The whole image, WAL aside.
@@ -191,6 +199,9 @@ pub struct BackupInfo {
     /// The archive had other WAL under the names of this backup's when it was taken.
     #[serde(default)]
     pub diverged: bool,
+    /// Only for an ARCHIVE backup of a standby, whose end no record marks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wal_digest: Option<WalDigest>,
     pub start_lsn: Lsn,
     /// Exclusive. Zero until the backup has ended.
     pub stop_lsn: Lsn,
@@ -254,6 +265,7 @@ impl BackupInfo {
             timeline: TimelineId::FIRST,
             ancestors: Vec::new(),
             diverged: false,
+            wal_digest: None,
             start_lsn: Lsn(0),
             stop_lsn: Lsn(0),
             last_record_lsn: Lsn(0),

@@ -33,7 +33,7 @@ pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
 pub use info::{
     BackupInfo, ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, Mode, SAVED_CONFIG_ROOT, Sizes,
-    Source, Tablespace, TablespaceCreation, Text, whole_second,
+    Source, Tablespace, TablespaceCreation, Text, WalDigest, whole_second,
 };
 pub use instance::Instance;
 pub use key_file::KeyFile;

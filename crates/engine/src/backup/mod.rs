@@ -11,6 +11,7 @@ mod external;
 mod outside;
 mod pages;
 mod parent;
+mod replayed;
 mod run;
 mod scan;
 mod server;

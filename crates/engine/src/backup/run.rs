@@ -20,6 +20,7 @@ use super::copy::{Advance, Copier};
 use super::exclude::Exclusions;
 use super::external::apart_from_cluster;
 use super::outside::Collector;
+use super::replayed::StandbyWal;
 use super::scan::Scanner;
 use super::server::Server;
 use super::slot::{Held, Limits};
@@ -123,6 +124,7 @@ impl Run<'_> {
             reading.server().map_or(Ok(()), Server::write_some_wal)?;
         }
         let (label, fast) = (format!("pgthaw {}", info.id), !self.options.smooth_checkpoint);
+        let own_files = if let Reading::Files(_, files, _) = reading { Some(files) } else { None };
         let (server, directory_mode, (stop, facts)) = match reading {
             Reading::Files(server, files, _) => {
                 info.start_lsn = server.start(&label, fast)?;
@@ -173,6 +175,16 @@ impl Run<'_> {
                 (server, directory_mode, ended)
             }
         };
+        info.stop_lsn = stop.lsn;
+        if info.from_standby && !info.stream {
+            let wal = StandbyWal {
+                files: own_files,
+                connector: self.connector,
+                patience: self.options.wal_timeout,
+                monitor: self.monitor,
+            };
+            info.wal_digest = wal.digest(info)?;
+        }
         self.finish(info, writer, (server.as_ref(), directory_mode), stop, facts)
     }
 
@@ -412,7 +424,6 @@ impl Run<'_> {
         Stop { lsn: stop, label, control }: Stop,
         facts: Option<WalFacts>,
     ) -> Result<()> {
-        info.stop_lsn = stop;
         match server {
             Some(server) => server.record_end(info)?,
             None => info.recovery_time = info.recovery_time.max(Some(Timestamp::now())),

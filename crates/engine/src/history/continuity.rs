@@ -2,7 +2,8 @@
 //!
 //! Two servers write different WAL under the same names when one is a copy of the other that was started
 //! without a recovery, or the same server rolled back. A STREAM backup has its own records to compare with the
-//! archive's. An ARCHIVE backup has a copy of one record, its checkpoint, and knows where it must end.
+//! archive's. An ARCHIVE backup has a copy of one record, its checkpoint, and knows where it must end. A primary
+//! marks that end with a record. A standby cannot, so its backup has a digest of the records that it replayed.
 
 use std::cell::Cell;
 use std::collections::HashSet;
@@ -29,10 +30,28 @@ pub(crate) enum Link {
     Unknown,
 }
 
+/// Sums up records by their positions and checksums.
+#[derive(Default)]
+pub(crate) struct RecordHasher(blake3::Hasher);
+
+impl RecordHasher {
+    pub(crate) fn add(&mut self, record: &Record<'_>) {
+        self.0.update(&record.lsn.0.to_le_bytes());
+        // A recovery that moves a tablespace changes this record in its own copy of the segment.
+        if record.event().and_then(creation).is_none() {
+            self.0.update(&record.checksum().to_le_bytes());
+        }
+    }
+
+    pub(crate) fn hash(&self) -> String {
+        self.0.finalize().to_string()
+    }
+}
+
 /// Sums up the records that lie wholly inside one segment and begin before some position.
 #[derive(PartialEq, Eq)]
 struct Digest {
-    hash: blake3::Hash,
+    hash: String,
     /// Where the last of them ends.
     end: Option<Lsn>,
 }
@@ -50,22 +69,18 @@ impl From<catalog::Error> for Stop {
 }
 
 fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
-    let mut hasher = blake3::Hasher::new();
+    let mut hasher = RecordHasher::default();
     let end = Cell::new(None);
     let see = |record: &Record<'_>| {
         if record.lsn < limit {
-            hasher.update(&record.lsn.0.to_le_bytes());
-            // A recovery that moves a tablespace changes this record in its own copy of the segment.
-            if record.event().and_then(creation).is_none() {
-                hasher.update(&record.checksum().to_le_bytes());
-            }
+            hasher.add(record);
             end.set(Some(record.end));
         }
     };
     // A mount waits for this, and most of a backup's last segment lies beyond its end.
     let go_on = |_: &[u8]| if end.get() >= Some(limit) { Err(Stop::AtLimit) } else { Ok(()) };
     match reader.copy(true, see, go_on) {
-        Ok(()) | Err(Stop::AtLimit) => Ok(Digest { hash: hasher.finalize(), end: end.get() }),
+        Ok(()) | Err(Stop::AtLimit) => Ok(Digest { hash: hasher.hash(), end: end.get() }),
         Err(Stop::Failed(error)) => Err(error),
     }
 }
@@ -223,13 +238,14 @@ pub(crate) struct Proof<'a> {
     info: &'a BackupInfo,
     control: &'a ControlFile,
     has_checkpoint: bool,
+    hasher: RecordHasher,
 }
 
 impl<'a> Proof<'a> {
     /// `control` is the backup's copy of `pg_control`.
     pub(crate) fn new(info: &'a BackupInfo, control: &'a ControlFile) -> Self {
         let is_outside = !(info.start_lsn..info.stop_lsn).contains(&control.checkpoint_lsn);
-        Self { info, control, has_checkpoint: is_outside }
+        Self { info, control, has_checkpoint: is_outside, hasher: RecordHasher::default() }
     }
 
     /// Returns what is wrong, once the record that should end the backup has been shown.
@@ -241,6 +257,10 @@ impl<'a> Proof<'a> {
             let next_xid = if self.info.from_standby { checkpoint.next_xid } else { ours.next_xid };
             self.has_checkpoint = *checkpoint == Checkpoint { next_xid, ..ours };
         }
+        let digest = self.info.wal_digest.as_ref();
+        if digest.is_some_and(|digest| record.lsn >= digest.from) {
+            self.hasher.add(record);
+        }
         let is_its_end = record.end == self.info.stop_lsn
             && (self.info.from_standby || event == Some(&Event::BackupEnd { start: self.info.start_lsn }));
         if record.end < self.info.stop_lsn {
@@ -249,6 +269,8 @@ impl<'a> Proof<'a> {
             Some("its checkpoint is not there")
         } else if !is_its_end {
             Some("its end is not there")
+        } else if digest.is_some_and(|digest| digest.hash != self.hasher.hash()) {
+            Some("its standby had replayed other records")
         } else {
             None
         }
