@@ -211,3 +211,29 @@ fn a_standbys_archive_backup_is_proven_by_the_records_that_it_replayed() {
         world.fails(&format!("pgthaw restore -D refused -i {kind}"), differs);
     }
 }
+
+#[test]
+fn a_copy_that_stays_ahead_of_the_archive_displaces_neither_productions_backup_nor_its_rows() {
+    let world = World::new(16);
+    let source = backed_up(&world);
+    source.stop();
+    world.ok("cp -a source copy; echo 'archive_command = true' >>copy/postgresql.auto.conf");
+    source.start();
+    let copy = world.start("copy");
+    copy.sql(&"INSERT INTO t VALUES ('copied'); SELECT pg_switch_wal();".repeat(4));
+    world.backup("of-copy", &format!("-D copy -p {}", copy.port));
+    let retention = "pgthaw retention --retention-redundancy 1 --wal-depth 1 --delete-expired --delete-wal";
+    world.ok(retention);
+    assert_eq!(world.statuses(), "first:OK of-copy:OK");
+
+    let time = commit(&source, "p1,p2,p3");
+    commit(&source, "p4");
+    source.archive_wal();
+    world.ok(retention);
+    assert_eq!(rows_at(&world, &format!("--at {time}")).0, "common,p1,p2,p3");
+    assert_eq!(rows_at(&world, LATEST).0, "common,p1,p2,p3,p4");
+    let (rows, said) = rows_at(&world, "");
+    assert_eq!(rows, "common");
+    assert_says(&said, "-i of-copy selects the diverged timeline 1");
+    assert_eq!(world.json("pgthaw check --no-connect --format json")["newest-backup"]["id"], "first");
+}

@@ -304,6 +304,7 @@ fn a_clock_that_was_wrong_once_costs_no_backup_and_no_later_moment() {
         world.fails("pgthaw check --max-age 1h", if days > 0 { "is dated in the future" } else { "too old" });
 
         world.backup("later", "");
+        source.archive_wal();
         world.ok("pgthaw check --max-age 1h; pgthaw retention --retention-redundancy 1 --delete-expired");
         assert_eq!(world.statuses(), "later:OK");
     }

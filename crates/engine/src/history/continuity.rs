@@ -15,6 +15,8 @@ use pgthaw_catalog::{
 use pgthaw_pgformat::wal::{Event, Record};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
 
+use super::ahead;
+use super::survey::Survey;
 use crate::recovery::walk::{WalPath, control_of, in_image};
 use crate::recovery::{BackupWal, backup_wal, creation};
 use crate::{Error, Monitor, Result};
@@ -194,7 +196,8 @@ pub(crate) fn is_grafted(
 }
 
 /// The backups whose WAL is known to differ from the archive's. Those that were not marked when they were taken are
-/// compared, from the newest of each timeline down to the first that the archive does not contradict.
+/// compared, from the newest of each timeline down to the first that the archive does not contradict. Those that
+/// are ahead of the archive are judged by their dates.
 pub(crate) fn diverged_backups(
     instance: &Instance,
     listing: &Listing,
@@ -202,7 +205,8 @@ pub(crate) fn diverged_backups(
     monitor: &Monitor,
 ) -> Result<HashSet<BackupId>> {
     let archive = instance.archive();
-    let mut diverged = HashSet::new();
+    let others = ahead::of_other_servers(&Survey::new(&archive, index, listing, monitor), listing)?;
+    let mut diverged: HashSet<BackupId> = others.iter().map(|info| info.id.clone()).collect();
     let mut settled = HashSet::new();
     for backup in listing.usable() {
         let info = &backup.info;

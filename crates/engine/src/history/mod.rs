@@ -7,9 +7,11 @@
 //! - [`choice`] is the decision, with its reasons. It leaves each pair of histories to [`contest`].
 //! - [`clock`] places a time among commits whose clock has jumped.
 //! - [`continuity`] proves by content that the archive's WAL continues a backup.
+//! - [`ahead`] judges the backups whose WAL the archive has not come to.
 //!
-//! Only `survey` and `continuity` read anything.
+//! Only `survey`, `continuity` and `ahead` read anything.
 
+pub(crate) mod ahead;
 pub(crate) mod choice;
 pub(crate) mod clock;
 mod contest;

@@ -8,6 +8,7 @@ use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, Listing, State
 use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
 use pgthaw_pgformat::{Lsn, Major, TimelineHistory, TimelineId};
 
+use super::ahead::is_contradicted;
 use super::choice::{Moment, Question, choose, contenders};
 use super::clock::{Place, Watch};
 use super::facts::{Activity, Facts, Line};
@@ -520,4 +521,29 @@ fn failovers_restores_tests_and_lagging_standbys_alone_are_hardly_ever_refused()
         }
     }
     assert!(refused.len() < 20, "{} were refused, such as {}", refused.len(), refused[0]);
+}
+
+#[test]
+fn dates_tell_a_copy_that_is_ahead_of_the_archive_from_an_archive_that_lags() {
+    for seed in 0..500 {
+        let mut model = Model::new(seed);
+        for _ in 0..6 {
+            model.live_through(&[Event::Backup, Event::LaggingStandby, Event::WrongClock, Event::Restart]);
+        }
+        let mut copy = Server { is_diverged: true, ..model.production.clone() };
+        for _ in 0..10 {
+            model.commit_on(&mut copy);
+        }
+        model.back_up(&copy, copy.log.len(), false);
+        model.work();
+
+        let listing = model.listing();
+        for backup in listing.dated(Timestamp::now()) {
+            let own = &model.backup(&backup.backup.info.id).1;
+            // Each commit before the backup's position may be the last that a slow archiver has stored by now.
+            let mut earlier = model.production.log.iter().take(own.len());
+            let is_apart = earlier.any(|commit| is_contradicted(&backup, commit.dated, model.now, model.now));
+            assert_eq!(is_apart, *own == copy.log, "seed {seed}: {}", model.describe(Moment::End));
+        }
+    }
 }

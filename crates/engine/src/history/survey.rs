@@ -191,6 +191,17 @@ impl<'a> Survey<'a> {
         }
     }
 
+    /// The date of a segment's last commit, as its server gave it.
+    pub(super) fn last_commit_in(&self, name: SegmentName) -> Result<Option<Timestamp>> {
+        let mut last = None;
+        self.read(name, |record| {
+            if let Some(Event::TransactionEnd { time, committed: true, .. }) = record.event() {
+                last = Timestamp::from_microsecond(time).ok();
+            }
+        })?;
+        Ok(last)
+    }
+
     fn excerpt(&self, name: SegmentName, focus: &Focus) -> Result<Excerpt> {
         let Focus { ref stretch, begun, moment } = *focus;
         let archived = self.index.archived_at(name).map(|(time, _)| time);

@@ -6,7 +6,11 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
 
+use crate::history::ahead::is_ahead;
 use crate::history::choice::Choice;
+
+/// After so many days without a new segment, archiving is taken to have stopped for good.
+const SILENT_DAYS: i64 = 7;
 
 /// Zero switches a rule off.
 #[derive(Clone, Copy, Debug, Default)]
@@ -194,6 +198,18 @@ impl Policy {
         for (_, timeline) in archived().filter(|(time, _)| Some(*time) >= since) {
             if let Some(backup) = on_history(timeline).next() {
                 keep(backup, format!("it is the newest that leads to timeline {timeline}"));
+            }
+        }
+        // A backup that the archive has not come to may be a copy's, and no way into the WAL that is still coming.
+        let is_recent = |time: Timestamp| now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
+        for (_, timeline) in archived().filter(|(time, _)| is_recent(*time)) {
+            if let Some(backup) = on_history(timeline).find(|backup| !is_ahead(&backup.info, timeline, index))
+                && on_history(timeline).next().is_some_and(|newest| newest.info.id != backup.info.id)
+            {
+                let why = format!(
+                    "the archive of timeline {timeline} continues no newer one, and has grown within {SILENT_DAYS} days"
+                );
+                keep(backup, why);
             }
         }
         if let [newest, previous, ..] = good[..]

@@ -345,3 +345,20 @@ fn a_pin_is_never_shortened_by_a_merge_nor_lost_with_the_original_that_has_it() 
     let refusal = scratch.maintain().delete(&"full-a".parse().unwrap()).unwrap_err();
     assert!(refusal.to_string().starts_with("backup delta-b is pinned"), "{refusal}");
 }
+
+#[test]
+fn the_last_backup_that_the_archive_continues_stays_until_archiving_has_stopped_for_good() {
+    let mut scratch = Scratch::new();
+    for id in ["continued", "ahead", "further-ahead"] {
+        scratch.back_up(id, None, 9);
+    }
+    for number in 4..=9 {
+        std::fs::remove_file(scratch.wal(1, number)).unwrap();
+    }
+    let policy = Policy { redundancy: 1, wal_depth: 1, ..Policy::default() };
+    scratch.maintain().retain(&policy, &chores(false), scratch.now).unwrap();
+    assert_eq!(scratch.ids(), "continued further-ahead");
+    assert!(scratch.wal(1, 3).exists());
+    scratch.maintain().retain(&policy, &chores(false), scratch.now + 7 * DAY).unwrap();
+    assert_eq!(scratch.ids(), "further-ahead");
+}

@@ -9,6 +9,7 @@ use pgthaw_pgformat::{Lsn, TimelineId};
 
 use super::{Maintenance, held};
 use crate::Result;
+use crate::history::ahead::is_ahead;
 use crate::history::continuity::diverged_backups;
 
 /// Leases are read again after this many files, for the sake of a recovery that has just begun.
@@ -46,8 +47,11 @@ fn needed(
                 .collect()
         };
         let by_depth = depth.checked_sub(1).filter(|_| !is_unknown).and_then(|skip| {
-            let is_continued =
-                |backup: &Control| listing.is_usable(backup) && !diverged.contains(&backup.info.id);
+            let is_continued = |backup: &Control| {
+                listing.is_usable(backup)
+                    && !diverged.contains(&backup.info.id)
+                    && !is_ahead(&backup.info, timeline, index)
+            };
             starts(&is_continued).into_iter().nth_back(skip as usize)
         });
         let in_use = starts(&|backup| held.contains_key(&backup.info.id) || backup.status == Status::Running)

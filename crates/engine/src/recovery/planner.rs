@@ -15,6 +15,7 @@ use super::route::{Attempt, Ending, Route};
 use super::search::{Aim, search};
 use super::walk::{WalPath, control_of, in_image};
 use super::{BackupWal, Goal, Plan, backup_wal};
+use crate::history::ahead;
 use crate::history::choice::{Choice, Moment, Question, choose, is_newest_in_doubt};
 use crate::history::continuity::{Extent, Link, link};
 use crate::history::facts::{Facts, Line};
@@ -90,6 +91,12 @@ impl<'a> Planner<'a> {
         {
             self.index = archive.index()?;
             self.facts = survey::facts(self.candidates.listing(), &self.index, Timestamp::now());
+            let listing = self.candidates.listing();
+            for info in
+                ahead::of_other_servers(&Survey::new(archive, &self.index, listing, self.monitor), listing)?
+            {
+                self.facts.set_apart(&info.id, info.timeline);
+            }
             self.has_index = true;
         }
         Ok(())
@@ -151,9 +158,29 @@ impl<'a> Planner<'a> {
                 self.facts.set_apart(id, plan.chain.info().timeline);
                 continue;
             }
+            if plan.chain.info().stream && !plan.is_continued && self.looks_further() {
+                continue;
+            }
             choice.reasons.push(self.backup_reason(id, "has the newest data on that history"));
             return Ok(conclude(plan, choice));
         }
+    }
+
+    fn has_choice_of_backups(&self) -> bool {
+        self.candidates.named().is_none() && self.candidates.listing().usable().nth(1).is_some()
+    }
+
+    /// Where the archive lacks the end of the newest backup, the rest of it may show that backup to be a copy's. Returns
+    /// whether there is more to choose by. The backup itself needs no archive, so a failure is only a warning.
+    fn looks_further(&mut self) -> bool {
+        if self.has_index || !self.has_choice_of_backups() {
+            return false;
+        }
+        let read = self.has_archive().and_then(|is_there| if is_there { self.read_index() } else { Ok(()) });
+        if let Err(error) = read {
+            tracing::warn!("cannot compare the newest backup with the archive: {error}");
+        }
+        self.has_index
     }
 
     /// How the archive's WAL on a STREAM backup's timeline relates to the end of the backup's own.
@@ -172,7 +199,7 @@ impl<'a> Planner<'a> {
         if self.request.purpose != Purpose::Mount {
             return self.link_of(chain);
         }
-        if self.candidates.named().is_some() || self.candidates.listing().usable().nth(1).is_none() {
+        if !self.has_choice_of_backups() {
             return Ok(Link::Unknown);
         }
         match self.link_of(chain) {
