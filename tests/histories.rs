@@ -95,6 +95,28 @@ fn backups_of_a_fenced_primary_do_not_make_it_production() {
 }
 
 #[test]
+fn without_an_archive_backups_of_a_fenced_primary_do_not_displace_its_successors() {
+    let world = World::new(15);
+    let old = world.source();
+    old.sql("CREATE TABLE t (v text)");
+    let new = promoted_standby(&world, &old);
+    let of_new = format!("-D standby -p {}", new.port);
+    commit(&new, "n1,n2,n3");
+    world.backup("new-1", &of_new);
+    for id in ["fenced-1", "fenced-2"] {
+        world.backup(id, "");
+        world.fails("pgthaw restore -D refused", &format!("choose one with -i {id} or -i new-1"));
+    }
+    world.ok("pgthaw retention --retention-redundancy 2 --delete-expired");
+    assert_eq!(world.statuses(), "new-1:OK fenced-1:OK fenced-2:OK");
+
+    commit(&new, "n4,n5,n6,n7,n8,n9");
+    world.backup("new-2", &of_new);
+    world.backup("fenced-3", "");
+    assert_eq!(rows_at(&world, "").0, "n1,n2,n3,n4,n5,n6,n7,n8,n9");
+}
+
+#[test]
 fn a_test_that_keeps_running_does_not_become_production_by_a_failover() {
     let world = World::new(15);
     let old = backed_up(&world);

@@ -7,6 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use pgthaw_catalog::Clock;
 use pgthaw_pgformat::Lsn;
 
+use super::by_backups::by_backups;
 use super::facts::{Backup, Branch, Commit, FEW_COMMITS, Facts, Line};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -171,7 +172,13 @@ pub(super) fn judge(elder: &Branch, newcomer: &Branch, facts: &Facts, moment: Ti
             old.backups.clear();
         }
     }
-    match by_signs_of_life(&old, &new, was_promoted, moment) {
+    let has_only_backups = |life: &Life| life.commits.is_empty() && life.is_backed_up();
+    let ruling = if has_only_backups(&old) && has_only_backups(&new) {
+        by_backups(elder, newcomer, facts, born..=moment)
+    } else {
+        by_signs_of_life(&old, &new, was_promoted, moment)
+    };
+    match ruling {
         (Winner::Elder, _) if is_copy && is_decision => EVEN,
         ruling => ruling,
     }
@@ -185,19 +192,7 @@ fn by_signs_of_life(old: &Life, new: &Life, was_promoted: bool, moment: Timestam
         }
         (_, None) => (Winner::Elder, "{newcomer} was never used"),
         (None, Some(_)) => (Winner::Newcomer, "{elder} took no commit after {newcomer} began"),
-        (Some(_), Some(_)) if old.commits.is_empty() && new.commits.is_empty() => {
-            by_backups(old, new, moment)
-        }
         (Some(_), Some(_)) => both_in_use(old, new, was_promoted, moment),
-    }
-}
-
-/// Without an archive, backups are all that shows where production was.
-fn by_backups(old: &Life, new: &Life, moment: Timestamp) -> Ruling {
-    if old.until(moment).last_sign() > new.until(moment).last_sign() {
-        (Winner::Elder, "{elder} was backed up after {newcomer}")
-    } else {
-        (Winner::Newcomer, "{newcomer} was backed up after {elder}")
     }
 }
 

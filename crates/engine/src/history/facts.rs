@@ -62,7 +62,9 @@ pub(crate) struct Backup {
     /// The time of its data, corrected if that clock was wrong.
     pub(crate) time: Timestamp,
     pub(crate) clock: Clock,
-    /// How many transactions its server had begun.
+    /// Its number in the order of taking, or zero.
+    pub(crate) sequence: u64,
+    /// How many transactions its server had begun, or zero if that is not known.
     pub(crate) next_xid: u64,
     /// Its server archived, so the archive shows what that committed.
     pub(crate) is_archiving: bool,
@@ -83,6 +85,7 @@ impl Backup {
             since: info.earliest_time(),
             time: dated.time,
             clock: dated.clock,
+            sequence: info.sequence,
             next_xid: info.recovery_xid,
             is_archiving: info.archiving,
             from_standby: info.from_standby,
@@ -93,6 +96,13 @@ impl Backup {
     /// The history of the server that it was taken from.
     pub(crate) fn line(&self) -> Line {
         Line { timeline: self.timeline, is_diverged: self.differs_from.contains(&self.timeline) }
+    }
+
+    /// How many transactions it is ahead of `earlier`, apart from the one that each backup of a primary uses up itself.
+    /// `listed` is how many backups are known to have followed `earlier`, of which others may have been deleted.
+    pub(crate) fn transactions_since(&self, earlier: &Backup, listed: u64) -> u64 {
+        let taken = if earlier.sequence > 0 { self.sequence.saturating_sub(earlier.sequence) } else { 0 };
+        self.next_xid.saturating_sub(earlier.next_xid).saturating_sub(taken.max(listed))
     }
 
     /// Whether recovery from it can follow `branch`, as far as is known.
@@ -137,11 +147,9 @@ impl Facts {
     pub(crate) fn show_use(&self, backups: &[&Backup]) -> bool {
         backups.iter().enumerate().any(|(position, later)| {
             let Some(branch) = self.branch(later.line()) else { return false };
-            // Each backup of a primary uses up a transaction itself.
             let mut earlier = backups[position + 1..].iter().zip(1..);
-            earlier.any(|(earlier, own)| {
-                later.next_xid.saturating_sub(earlier.next_xid) > FEW_COMMITS as u64 + own
-                    && earlier.leads_to(branch)
+            earlier.any(|(earlier, listed)| {
+                later.transactions_since(earlier, listed) > FEW_COMMITS as u64 && earlier.leads_to(branch)
             })
         })
     }

@@ -547,3 +547,21 @@ fn dates_tell_a_copy_that_is_ahead_of_the_archive_from_an_archive_that_lags() {
         }
     }
 }
+
+#[test]
+fn without_an_archive_the_backups_of_a_fenced_primary_never_displace_its_successors() {
+    let question = Question { moment: Moment::NewestBackup, timeline: None, backup: None };
+    for seed in 0..1000 {
+        let mut model = Model::new(seed);
+        for _ in 0..model.rng.u8(1..10) {
+            model.live_through(&[Event::Backup, Event::Failover, Event::FencedBackup]);
+        }
+        let facts = survey::facts(&model.listing(), &ArchiveIndex::default(), Timestamp::now());
+        let production = Line::archived(model.production.history.timeline);
+        if facts.branch(production).is_some()
+            && let Ok(choice) = choose(&facts, &question)
+        {
+            assert_eq!(choice.line, production, "seed {seed}: {:?}\n{choice:?}\n{facts:?}", model.events);
+        }
+    }
+}

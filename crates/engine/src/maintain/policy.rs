@@ -8,6 +8,8 @@ use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Stat
 
 use crate::history::ahead::is_ahead;
 use crate::history::choice::Choice;
+use crate::history::facts::Facts;
+use crate::history::survey;
 
 /// After so many days without a new segment, archiving is taken to have stopped for good.
 const SILENT_DAYS: i64 = 7;
@@ -95,6 +97,13 @@ fn have_parted(older: &Control, newer: &Control, index: &ArchiveIndex, diverged:
     !history.contains(older.timeline, older.stop_lsn)
         || older.stop_lsn > newer.stop_lsn
         || is_on_one_timeline && diverged.contains(&older.id) != diverged.contains(&newer.id)
+}
+
+/// Whether a server was in use between two of these backups. Where they do not count its transactions, two will do.
+fn show_use(backups: &[&Control], facts: &Facts) -> bool {
+    let backups: Vec<_> = backups.iter().filter_map(|backup| facts.backup(&backup.info.id)).collect();
+    let uncounted = backups.iter().filter(|backup| backup.next_xid == 0).count();
+    uncounted >= 2 || facts.show_use(&backups)
 }
 
 impl Policy {
@@ -212,10 +221,17 @@ impl Policy {
                 keep(backup, why);
             }
         }
-        if let [newest, previous, ..] = good[..]
-            && have_parted(previous, newest, index, diverged)
-        {
-            keep(previous, "it is the newest of another history, and only one backup has followed it".into());
+        let facts = survey::facts(listing, index, now);
+        for (position, backup) in good.iter().enumerate().skip(1) {
+            let newer = &good[..position];
+            if newer.iter().rev().all(|newer| have_parted(backup, newer, index, diverged))
+                && !show_use(newer, &facts)
+            {
+                keep(
+                    backup,
+                    "it is the newest of another history, and no two later ones show a server in use".into(),
+                );
+            }
         }
         if let Some(start) = window_start {
             let active = archived()
