@@ -237,3 +237,27 @@ fn a_copy_that_stays_ahead_of_the_archive_displaces_neither_productions_backup_n
     assert_says(&said, "-i of-copy selects the diverged timeline 1");
     assert_eq!(world.json("pgthaw check --no-connect --format json")["newest-backup"]["id"], "first");
 }
+
+#[test]
+fn a_replica_of_a_copy_gets_none_of_the_wal_that_production_archives_after_the_restore() {
+    let world = World::new(17);
+    let source = world.archiving_source();
+    source.sql("CREATE TABLE t (v text); CREATE TABLE u (v text)");
+    source.stop();
+    world.ok("cp -a source copy; echo 'archive_command = true' >>copy/postgresql.auto.conf");
+    source.start();
+    let copy = world.start("copy");
+    copy.sql("INSERT INTO u VALUES ('copy')");
+    world.backup("of-copy", &format!("-D copy -p {}", copy.port));
+    world.ok("pgthaw restore -D replica -R --no-sync --archive-mode=off");
+    // The same steps give production records that link up with the copy's.
+    commit(&source, "same");
+    world.backup("of-source", "");
+    commit(&source, "production");
+    source.archive_wal();
+
+    let replica = world.start("replica");
+    commit(&copy, "streamed");
+    replica.wait_until("string_agg(v, ',') = 'streamed' FROM t");
+    world.ok("grep -q \"differs from this standby's own\" replica.log");
+}

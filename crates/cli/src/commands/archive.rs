@@ -2,10 +2,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use pgthaw_catalog::WalFile;
+use pgthaw_catalog::{Instance, WalFile};
 use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange};
 use pgthaw_pgformat::TimelineId;
 use pgthaw_pgformat::paths;
+use pgthaw_pgformat::wal::SegmentName;
 
 use crate::args::{CompressionArgs, InstanceArgs, SyncArgs, ThreadArgs};
 use crate::config::Config;
@@ -164,19 +165,39 @@ impl ArchiveGet {
         };
         if let (Some(taken), WalFile::Segment(name)) = (self.for_standby, file)
             && !options.is_required(name)
-            && let Some(timeline) = archive::failover_within(&instance, name, options.wal_directory(), taken)?
         {
-            tracing::info!(
-                "WAL file {file} is left to the primary, which may have moved to timeline {timeline}"
-            );
-            // The standby has not come to the end of the archive, which 1 would say.
-            return Err(Error::Exit(2));
+            check_for_standby(&instance, name, options.wal_directory(), taken)?;
         }
         let fetch = if self.dry_run { archive::look_for } else { archive::get };
         if fetch(&instance.archive(), &options)? {
+            if let WalFile::Segment(name) = file
+                && self.for_standby.is_some()
+                && !self.dry_run
+            {
+                archive::note_fetched(name, options.wal_directory());
+            }
             return Ok(());
         }
         tracing::info!("WAL file {file} is not in the archive");
         Err(Error::Exit(1))
     }
+}
+
+/// Fails if a standby must get a segment from its primary. Status 2 says that it may have later ones from the archive,
+/// and 3 that it has no more use for the archive.
+fn check_for_standby(
+    instance: &Instance,
+    name: SegmentName,
+    wal_directory: &Path,
+    taken: TimelineId,
+) -> Result<()> {
+    if let Some(timeline) = archive::failover_within(instance, name, wal_directory, taken)? {
+        tracing::info!("WAL file {name} is left to the primary, which may have moved to timeline {timeline}");
+        return Err(Error::Exit(2));
+    }
+    if archive::has_parted(&instance.archive(), name, wal_directory)? {
+        tracing::warn!("WAL file {name} is not fetched: the archive's WAL differs from this standby's own");
+        return Err(Error::Exit(3));
+    }
+    Ok(())
 }

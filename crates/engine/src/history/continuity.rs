@@ -12,7 +12,7 @@ use std::sync::Arc;
 use pgthaw_catalog::{
     self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Instance, Listing, SegmentReader,
 };
-use pgthaw_pgformat::wal::{Event, Record};
+use pgthaw_pgformat::wal::{Event, Record, SegmentName};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
 
 use super::ahead;
@@ -103,6 +103,24 @@ fn agree(ours: Opener<'_, '_>, theirs: Opener<'_, '_>, limit: Lsn) -> catalog::R
     let as_far = other.end.unwrap_or_default().min(limit);
     let is_beginning = ours()?.map(|own| digest(own, as_far)).transpose()?.is_some_and(|own| own == other);
     Ok(if is_beginning { Link::Unknown } else { Link::Differs })
+}
+
+/// Compares a server's own copy of a segment, as far as that goes, with the archive's.
+pub(crate) fn compare_own(
+    own: Opener<'_, '_>,
+    archive: &Archive,
+    name: SegmentName,
+) -> catalog::Result<Link> {
+    let compare = || {
+        let Some(reader) = own()? else { return Ok(Link::Unknown) };
+        let Some(end) = digest(reader, Lsn(u64::MAX))?.end else { return Ok(Link::Unknown) };
+        agree(own, &|| archive.open_segment(name), end)
+    };
+    match compare() {
+        // A file in `pg_wal` may be an old segment that has been renamed for reuse.
+        Err(catalog::Error::Damaged { .. }) => Ok(Link::Unknown),
+        other => other,
+    }
 }
 
 /// Compares a backup's segment that begins at `start` with the one on `path`.

@@ -118,7 +118,8 @@ fetch_segment() {
     "$@" --for-standby="$taken" --wal-file-name="$name" --wal-file-path="$path"
     case $? in
       0) return 0 ;;
-      1) if [ "$timeline" -ge "$reached" ]; then release_wal "$@"; fi ;;
+      # The archive ends here, or is another history's.
+      1 | 3) if [ "$timeline" -ge "$reached" ]; then release_wal "$@"; fi ;;
     esac
     return 1
   elif [ "$segments" = always ]; then
@@ -161,7 +162,7 @@ end_recovery() {
   remove_settings postgresql.conf 'recovery_target[a-z_]*' || return 1
   release_wal "$@"
   # The server leaves recovery.signal if it was given standby.signal as well.
-  rm -f recovery.signal "$PROGRESS" "$LEASE" "$0"
+  rm -f recovery.signal "$PROGRESS" "$LEASE" pg_wal/pgthaw_recovery.fetched "$0"
 }
 
 if [ "$1" = end ]; then
