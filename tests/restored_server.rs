@@ -1,7 +1,7 @@
 //! What a restored server does by itself: its timeline, its archiving, its pause, and its life as a standby.
 
 use crate::harness::{ARCHIVING, Server, World, wait_for};
-use crate::histories::{ROWS, assert_says, backed_up, commit, rows_at};
+use crate::histories::{LATEST, ROWS, assert_says, backed_up, commit, rows_at};
 
 on_every_version!(a_standby_follows_its_primary_through_a_failover_and_past_stray_timelines);
 
@@ -303,4 +303,17 @@ fn no_recovery_setting_is_left_whatever_was_altered_meanwhile() {
         commit(&server, "three");
         await_rows(&standby, "common,one,three");
     }
+}
+
+#[test]
+fn a_standby_that_is_restored_to_the_end_of_the_archive_goes_on_with_its_primary() {
+    let world = World::new(16);
+    let old = backed_up(&world);
+    commit(&old, "archived");
+    old.archive_wal();
+    world.ok(&format!("pgthaw restore -D latest -R --no-sync {LATEST}"));
+    let new = world.start("latest");
+    commit(&old, "streamed");
+    await_rows(&new, "common,archived,streamed");
+    assert_eq!(new.sql("SELECT pg_is_in_recovery()"), "t");
 }

@@ -168,10 +168,9 @@ impl Plan {
     /// goes on as a standby if the user makes it one.
     pub(crate) fn is_open_ended(&self) -> bool {
         let has_only_its_own = self.goal == Goal::BackupEnd && self.chain.info().stream;
-        let is_plain_replica = self.request.purpose == Purpose::Replica && self.request.target.is_none();
         let is_restore = self.request.purpose != Purpose::Mount && self.request.restore_command.is_none();
         self.goal == Goal::ArchiveEnd
-            || is_plain_replica
+            || self.request.is_for_lasting_replica()
             || is_restore && has_only_its_own && self.action == Action::Promote
     }
 

@@ -318,6 +318,10 @@ impl<'a> Planner<'a> {
     /// copy of that.
     fn attempt_with_heirs(&self, id: &BackupId, choice: &Choice, aim: Aim<'_>) -> Result<Attempt> {
         let attempt = self.attempt(id, &self.history(choice.line), aim)?;
+        if self.request.is_for_lasting_replica() {
+            // It would have to follow that timeline, and gets the segment from its primary anyway.
+            return Ok(attempt);
+        }
         let Some(reached) = attempt.end_of_wal() else { return Ok(attempt) };
         let forks =
             choice.heirs.iter().filter_map(|heir| Some((self.history(*heir).ancestors.last()?.1, *heir)));
@@ -410,9 +414,10 @@ impl<'a> Planner<'a> {
         choice.warnings.extend(warnings);
         // The server must follow the timeline of the last segment, or it would not ask for that segment.
         let timeline = findings.segments.last().map_or(chain.info().timeline, |last| last.timeline);
-        let is_plain_restore = self.target == Target::Latest
-            && matches!(self.request.purpose, Purpose::Restore | Purpose::Send)
+        let opens_at_the_end = matches!(self.request.purpose, Purpose::Restore | Purpose::Send)
             && self.request.action.is_none_or(|action| action == Action::Promote);
+        let is_plain_restore =
+            self.target == Target::Latest && (opens_at_the_end || self.request.is_for_lasting_replica());
         let goal = match ending {
             Ending::Archive if is_plain_restore && timeline == history.timeline => Goal::ArchiveEnd,
             Ending::KnownWal if is_plain_restore && findings.segments.is_empty() => Goal::BackupEnd,

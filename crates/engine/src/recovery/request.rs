@@ -91,3 +91,15 @@ pub struct Request {
     #[serde(skip)]
     pub is_pinned: bool,
 }
+
+impl Request {
+    /// Whether this is for a replica that is to stop nowhere, and follow its primary.
+    pub(super) fn is_for_lasting_replica(&self) -> bool {
+        let has_no_stop = match self.target {
+            None => true,
+            Some(Target::Latest) => self.action.is_none(),
+            Some(_) => false,
+        };
+        self.purpose == Purpose::Replica && has_no_stop
+    }
+}
