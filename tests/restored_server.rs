@@ -316,4 +316,25 @@ fn a_standby_that_is_restored_to_the_end_of_the_archive_goes_on_with_its_primary
     commit(&old, "streamed");
     await_rows(&new, "common,archived,streamed");
     assert_eq!(new.sql("SELECT pg_is_in_recovery()"), "t");
+
+    // The new timeline has archived no segment, and the old one goes on past the fork.
+    new.pg_ctl("promote");
+    commit(&new, "new");
+    new.wait_until("last_archived_wal LIKE '%.partial' FROM pg_stat_archiver");
+    let restore = "pgthaw restore --no-sync --archive-mode=off --recovery-target-timeline=2";
+    let primary = format!("port={}", new.port);
+    let said = world.run(&format!("{restore} -D replica -R --primary-conninfo {primary}")).succeeded().stderr;
+    assert!(!said.contains("production went on"), "{said}");
+    world.ok(&format!("{restore} -D manual; touch manual/standby.signal; {restore} -D alone"));
+    world.append("manual/postgresql.auto.conf", &format!("primary_conninfo = '{primary}'"));
+    commit(&old, "fenced");
+    old.archive_wal();
+    for directory in ["replica", "manual"] {
+        let standby = world.start(directory);
+        await_rows(&standby, "common,archived,streamed,new");
+        assert_eq!(standby.sql("SELECT pg_is_in_recovery()"), "t");
+    }
+    let alone = world.recover("alone");
+    assert_eq!(alone.sql(ROWS), "common,archived,streamed");
+    assert_eq!(alone.sql("SELECT left(pg_walfile_name(pg_current_wal_lsn()), 8)"), "00000003");
 }

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use clap::Args;
 use pgthaw_catalog::{Instance, WalFile};
-use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange};
+use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange, TimelineCut};
 use pgthaw_pgformat::TimelineId;
 use pgthaw_pgformat::paths;
 use pgthaw_pgformat::wal::SegmentName;
@@ -139,6 +139,9 @@ pub struct ArchiveGet {
     /// Change a byte of a segment; restore moves a tablespace that the WAL creates this way
     #[arg(long, value_name = "SEGMENT:OFFSET:BYTE")]
     edit: Vec<SegmentEdit>,
+    /// Give none of a timeline's WAL from this place on; restore stops a server at a fork this way
+    #[arg(long, value_name = "SEGMENT:OFFSET")]
+    cut: Vec<TimelineCut>,
     /// Do not give a partial segment in place of a whole one that is not required
     #[arg(long)]
     no_partial: bool,
@@ -161,6 +164,7 @@ impl ArchiveGet {
             prefetch_directory: self.prefetch_dir,
             required: self.require,
             edits: self.edit,
+            cuts: self.cut,
             accepts_partial: !self.no_partial,
         };
         if let (Some(taken), WalFile::Segment(name)) = (self.for_standby, file)

@@ -77,6 +77,46 @@ impl FromStr for SegmentEdit {
     }
 }
 
+/// The place from which a timeline's WAL is withheld, written `SEGMENT:OFFSET`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TimelineCut {
+    pub segment: SegmentName,
+    pub offset: u64,
+}
+
+impl TimelineCut {
+    /// How many bytes these cuts leave of a segment, if they touch it.
+    pub(crate) fn kept_of(cuts: &[Self], name: SegmentName) -> Option<u64> {
+        let cut = cuts.iter().find(|cut| cut.segment.timeline == name.timeline && cut.segment <= name)?;
+        Some(if cut.segment == name { cut.offset } else { 0 })
+    }
+}
+
+impl fmt::Display for TimelineCut {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.segment, self.offset)
+    }
+}
+
+impl FromStr for TimelineCut {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        let parse = |(segment, offset): (&str, &str)| {
+            Some(Self { segment: SegmentName::parse(segment)?, offset: offset.parse().ok()? })
+        };
+        text.split_once(':').and_then(parse).ok_or("expected SEGMENT:OFFSET")
+    }
+}
+
+/// Replaces a file's contents from `offset` on with zeros.
+fn blank_from(path: &Path, offset: u64) -> std::io::Result<()> {
+    let file = File::options().write(true).open(path)?;
+    let len = file.metadata()?.len();
+    file.set_len(offset.min(len))?;
+    file.set_len(len)
+}
+
 pub struct GetOptions {
     pub file: WalFile,
     pub destination: PathBuf,
@@ -90,6 +130,7 @@ pub struct GetOptions {
     /// Segments that the recovery was planned with, whose absence is therefore an error.
     pub required: Vec<SegmentRange>,
     pub edits: Vec<SegmentEdit>,
+    pub cuts: Vec<TimelineCut>,
     /// A server that archives what it fetches would store a partial segment under the whole one's name.
     pub accepts_partial: bool,
 }
@@ -171,6 +212,10 @@ pub fn look_for(archive: &Archive, options: &GetOptions) -> Result<bool> {
 }
 
 fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Result<bool> {
+    let kept = TimelineCut::kept_of(&options.cuts, name);
+    if kept == Some(0) {
+        return Ok(false);
+    }
     let prefetcher = Prefetcher::new(archive, options);
     if !prefetcher.take(name) {
         let missing = |how: &str| {
@@ -198,5 +243,8 @@ fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Re
     }
     let mut edits = options.edits.iter().filter(|edit| edit.segment == name);
     edits.try_for_each(|edit| edit.apply(&options.destination)).doing("write", &options.destination)?;
+    if let Some(kept) = kept {
+        blank_from(&options.destination, kept).doing("write", &options.destination)?;
+    }
     Ok(true)
 }

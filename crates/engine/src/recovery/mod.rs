@@ -34,7 +34,7 @@ pub use self::settings::{END_COMMAND, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
 pub(crate) use self::settings::{is_stub_history, shell_word};
 use self::walk::WalPath;
 pub use self::whole_archive::validate_archive;
-use crate::archive::SegmentEdit;
+use crate::archive::{SegmentEdit, TimelineCut};
 use crate::select::Selection;
 use crate::{Monitor, Result};
 
@@ -172,6 +172,21 @@ impl Plan {
         self.goal == Goal::ArchiveEnd
             || self.request.is_for_lasting_replica()
             || is_restore && has_only_its_own && self.action == Action::Promote
+    }
+
+    /// Where the server must leave each timeline whose successor has archived nothing yet. It falls back on the older
+    /// timeline's segments, and with no target it would replay them past the fork.
+    pub(crate) fn cuts(&self) -> Vec<TimelineCut> {
+        let Some(last) = self.segments.last() else { return Vec::new() };
+        let size = self.chain.info().cluster.segment_size;
+        let stretches = self.history.stretches().into_iter();
+        stretches
+            .filter(|(timeline, _)| (last.timeline..self.history.timeline).contains(timeline))
+            .map(|(timeline, stretch)| TimelineCut {
+                segment: size.name(timeline, stretch.end),
+                offset: size.offset(stretch.end),
+            })
+            .collect()
     }
 
     /// The bytes to change so that replaying a `CREATE TABLESPACE` stays inside the data directory.

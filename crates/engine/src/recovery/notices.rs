@@ -66,6 +66,10 @@ impl Planner<'_> {
         let end = match plan.goal {
             Goal::Record(last) => last.end,
             Goal::BackupEnd => info.stop_lsn,
+            Goal::ArchiveEnd if !plan.cuts().is_empty() => {
+                // The timeline has archived nothing, so what is recovered ends at its fork.
+                plan.history.ancestors.last().map_or(Lsn(u64::MAX), |(_, fork)| *fork)
+            }
             Goal::ArchiveEnd | Goal::Unproven => Lsn(u64::MAX),
         };
         let has_point = !matches!(self.target, Target::Immediate | Target::Latest);
@@ -94,7 +98,7 @@ impl Planner<'_> {
             );
             return Ok(());
         }
-        if !is_restore || self.request.purpose == Purpose::Replica || plan.goal == Goal::ArchiveEnd {
+        if !is_restore || self.request.purpose == Purpose::Replica || end == Lsn(u64::MAX) {
             return Ok(());
         }
         self.tell_of_later_commits(plan, production, end, has_point)

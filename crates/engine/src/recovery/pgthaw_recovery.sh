@@ -54,7 +54,7 @@ release_wal() {
     shift 2
     for word; do
       shift
-      case $word in --require=* | --edit=* | --no-partial) ;; *) set -- "$@" "$word" ;; esac
+      case $word in --require=* | --edit=* | --cut=* | --no-partial) ;; *) set -- "$@" "$word" ;; esac
     done
     "$program" release --of-recovery "$@" && rm -f "$LEASE"
   fi

@@ -412,16 +412,20 @@ impl<'a> Planner<'a> {
         self.report(&route);
         let Route { chain, history, stop, ending, findings, warnings } = route;
         choice.warnings.extend(warnings);
-        // The server must follow the timeline of the last segment, or it would not ask for that segment.
-        let timeline = findings.segments.last().map_or(chain.info().timeline, |last| last.timeline);
         let opens_at_the_end = matches!(self.request.purpose, Purpose::Restore | Purpose::Send)
             && self.request.action.is_none_or(|action| action == Action::Promote);
         let is_plain_restore =
             self.target == Target::Latest && (opens_at_the_end || self.request.is_for_lasting_replica());
         let goal = match ending {
-            Ending::Archive if is_plain_restore && timeline == history.timeline => Goal::ArchiveEnd,
+            Ending::Archive if is_plain_restore => Goal::ArchiveEnd,
             Ending::KnownWal if is_plain_restore && findings.segments.is_empty() => Goal::BackupEnd,
             _ => Goal::Record(stop),
+        };
+        // With a target, the server follows the timeline of the last segment. Without one it may go on, so it must know of
+        // the timelines that have archived nothing yet.
+        let timeline = match goal {
+            Goal::Record(_) => findings.segments.last().map_or(chain.info().timeline, |last| last.timeline),
+            _ => history.timeline,
         };
         let ancestors =
             history.ancestors.into_iter().take_while(|(ancestor, _)| *ancestor < timeline).collect();

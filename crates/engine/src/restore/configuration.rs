@@ -96,7 +96,7 @@ impl Configuration<'_> {
             Some((archive, last)) => !archive.contains(WalFile::Segment(*last))?,
             None => false,
         };
-        Ok(ends_in_partial || !self.edits.is_empty())
+        Ok(ends_in_partial || !self.edits.is_empty() || !self.plan.cuts().is_empty())
     }
 
     /// When the server may take WAL from the archive, in the script's words.
@@ -140,6 +140,7 @@ impl Configuration<'_> {
                 words.push(format!("--require={}", SegmentRange { first: run[0], last: run[run.len() - 1] }));
             }
             words.extend(self.edits.iter().map(|edit| format!("--edit={edit}")));
+            words.extend(plan.cuts().iter().map(|cut| format!("--cut={cut}")));
         }
         let words: Vec<String> = words.iter().map(|word| shell_word(word)).collect();
         // With `exec`, the script's parent is the recovering process, which it must tell from an earlier one.
