@@ -10,7 +10,7 @@ use pgthaw_storage::Pipe;
 
 use super::receive::stays_inside;
 use super::{MANIFEST_KIND, Manifest};
-use crate::archive::SegmentEdit;
+use crate::archive::{SegmentEdit, TimelineCut};
 use crate::recovery::Plan;
 use crate::restore::Role;
 use crate::restore::configuration::Configuration;
@@ -136,6 +136,10 @@ pub fn send(
                         .and_then(|at| block.get_mut(at as usize))
                         .into_iter()
                         .for_each(|byte| *byte = edit.byte);
+                }
+                if let Some(kept) = TimelineCut::kept_of(&plan.cuts(), name) {
+                    let kept_here = kept.saturating_sub(offset).min(block.len() as u64);
+                    block[kept_here as usize..].fill(0);
                 }
                 packer.add(&file, (offset / PAGE_SIZE as u64) as u32, &block)?;
                 offset += block.len() as u64;
