@@ -1,6 +1,7 @@
 //! Recovery across promotions, and how the archive's timelines are shown.
 
 use crate::harness::{Server, World};
+use crate::histories::assert_says;
 
 const ROWS: &str = "SELECT string_agg(v, ',') FROM t";
 
@@ -99,6 +100,9 @@ fn a_test_restore_that_archived_does_not_become_the_latest_timeline() {
         test.sql("SELECT failed_count, left(last_archived_wal, 8) FROM pg_stat_archiver"),
         "0|00000002"
     );
+    // As yet nothing in the archive speaks against the test.
+    let said = world.run("pgthaw restore -D dry --dry-run --recovery-target=latest").succeeded().stderr;
+    assert_says(&said, "has never been backed up; --recovery-target-timeline=1 selects timeline 1");
     write(&source, "production");
     world.ok("pgthaw backup -i new");
     let time = write(&source, "after");

@@ -221,8 +221,15 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
         let (_, reason) = compare(chosen, other, facts, question.moment);
         let other_name = facts.name(other.line);
         choice.reasons.push(format!("The history is {name}, and not {other_name}: {reason}"));
-        if could_be_meant(other, chosen, facts, moment) {
-            let option = option(other.line, facts, question);
+        let option = option(other.line, facts, question);
+        let is_origin = chosen.history.ancestors.iter().any(|(id, _)| Line::archived(*id) == other.line);
+        if is_origin && contest::may_be_test(chosen, facts) {
+            // Production may have gone on with commits that are not archived yet.
+            choice.warnings.push(format!(
+                "following {name}, since {reason}, but it may be a test: it began with a restore, and has never been \
+                 backed up; {option} selects {other_name}"
+            ));
+        } else if could_be_meant(other, chosen, facts, moment) {
             choice.warnings.push(format!("following {name}, since {reason}; {option} selects {other_name}"));
         }
         let is_child =

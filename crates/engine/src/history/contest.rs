@@ -103,12 +103,15 @@ pub(super) fn by_age<'a>(a: &'a Branch, b: &'a Branch, facts: &Facts) -> (&'a Br
     if descends(b, a) || !descends(a, b) && is_b_later { (a, b) } else { (b, a) }
 }
 
+/// Whether a history began with a restore, and nobody has backed it up.
+pub(super) fn may_be_test(branch: &Branch, facts: &Facts) -> bool {
+    let is_restored = !branch.history.ancestors.is_empty() && !branch.activity.was_promoted;
+    is_restored && facts.taken_on(branch.line).next().is_none()
+}
+
 /// Whether `elder` is a restored server that nobody has backed up, beside the way to `newcomer`.
 fn is_side_copy(elder: &Branch, newcomer: &Branch, facts: &Facts) -> bool {
-    let is_restored = !elder.history.ancestors.is_empty() && !elder.activity.was_promoted;
-    is_restored
-        && facts.taken_on(elder.line).next().is_none()
-        && !newcomer.history.contains(elder.line.timeline, Lsn(0))
+    may_be_test(elder, facts) && !newcomer.history.contains(elder.line.timeline, Lsn(0))
 }
 
 /// Whether `newcomer` carries on what was in use after `copy` had been restored, or has been backed up as only
