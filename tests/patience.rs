@@ -129,3 +129,14 @@ fn a_new_process_waits_for_an_sftp_host_that_is_away_but_init_does_not() {
     push.wait().warned(&["waiting for that to pass"]);
     assert!(world.path("cat/wal/main/00000002.history").exists());
 }
+
+#[test]
+fn a_replica_streams_from_its_primary_instead_of_waiting_for_the_bucket() {
+    let world = World::new(15);
+    let server = world.on_s3();
+    let source = world.archiving_source();
+    world.ok("pgthaw backup --stream --compress --no-validate; pgthaw restore -D replica -R --no-sync");
+    server.misbehave(|_| Fault::SlowDown(100));
+    source.sql("CREATE TABLE later ()");
+    world.start("replica").wait_until("to_regclass('later') IS NOT NULL");
+}

@@ -18,8 +18,6 @@ const LAST_CHANCE: Duration = Duration::from_secs(5);
 /// For how long after a request was given up the others get no patience.
 const AFTERMATH: Duration = Duration::from_secs(5);
 const ATTEMPTS_IN_DOUBT: u32 = 3;
-/// Of a pause that a server asks for.
-const LONGEST_PAUSE: Duration = Duration::from_secs(120);
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(50);
 
@@ -223,7 +221,7 @@ impl Attempts<'_> {
             next = next.min(time_up);
         }
         if !asked.is_zero() {
-            next = next.max(now + asked.min(LONGEST_PAUSE) + backoff(1));
+            next = next.max(now + asked.min(patience.retry_for) + backoff(1));
         }
         if let Some(deadline) = self.deadline {
             let latest = deadline - self.last_chance;

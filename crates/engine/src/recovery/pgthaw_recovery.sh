@@ -172,6 +172,8 @@ if [ "$1" = end ]; then
 fi
 name=$2 path=$3 segments=$4 first=$5 taken=$6
 shift 6
+# A standby neither streams nor promotes while it waits here, so it does not wait out an outage of the catalog.
+if [ -f standby.signal ]; then export PGTHAW_RETRY_FOR="${PGTHAW_RETRY_FOR:-1s}"; fi
 case $name in
   *.history) fetch_history "$@" ;;
   *) fetch_segment "$@" ;;
