@@ -140,3 +140,26 @@ fn a_replica_streams_from_its_primary_instead_of_waiting_for_the_bucket() {
     source.sql("CREATE TABLE later ()");
     world.start("replica").wait_until("to_regclass('later') IS NOT NULL");
 }
+
+#[test]
+fn a_write_that_arrives_after_it_was_given_up_undoes_no_later_one() {
+    let world = World::new(15);
+    let server = world.on_s3();
+    let _source = world.source_with("--wal-segsize=1", "");
+    let (release, released) = tokio::sync::watch::channel(false);
+    let writes = AtomicUsize::new(0);
+    server.misbehave(move |request| {
+        let is_control = request.method() == Method::PUT && request.uri().path().ends_with("full.control");
+        // The second write says where the running backup has started.
+        if is_control && writes.fetch_add(1, Ordering::Relaxed) == 1 {
+            Fault::Late(released.clone())
+        } else {
+            Fault::None
+        }
+    });
+    world.backup("full", "");
+    server.behave();
+    release.send(true).unwrap();
+    wait_for("the late write", || release.is_closed());
+    assert_eq!(world.statuses(), "full:OK");
+}

@@ -73,6 +73,20 @@ fn a_server_without_conditional_writes_gets_each_segment_once() {
     // A user whom `init` has told nothing, and who has no home, learns it from the first segment.
     assert_eq!([sent("HOME=/absent").len(), sent("HOME=/absent").len()], [2, 1]);
 
+    // Another server's file arrives while this one's is throttled.
+    let theirs = world.path("s3/bucket/cat/wal/main/00000002.history");
+    server.misbehave(move |request| match *request.method() {
+        Method::PUT if !theirs.exists() => {
+            std::fs::write(&theirs, "1 0/2 b").unwrap();
+            Fault::SlowDown(0)
+        }
+        _ => Fault::None,
+    });
+    world.fails(
+        "echo '1 0/1 a' > 00000002.history; pgthaw archive-push --wal-file-path=00000002.history",
+        "with different contents",
+    );
+
     server.behave();
     world.backup("full", "--no-validate");
     assert_eq!(sent("")[0].header("if-none-match"), Some("*"));

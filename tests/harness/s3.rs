@@ -43,6 +43,8 @@ pub enum Fault {
     Cut,
     LoseAnswer,
     CutAnswer,
+    /// The connection is closed, and the work is done once the value is `true`.
+    Late(watch::Receiver<bool>),
     /// The answer says that a deleted object lives on as a version.
     DeleteMarker,
     /// A byte of the answer is changed.
@@ -155,6 +157,17 @@ impl Shared {
                     .header("retry-after", *seconds)
                     .body(body)
                     .unwrap());
+            }
+            Fault::Late(released) => {
+                let request = receive_slowly(request, Duration::ZERO).await?;
+                let (mut released, service) = (released.clone(), self.service.clone());
+                tokio::spawn(async move {
+                    drop(released.wait_for(|released| *released).await);
+                    drop(service.call(request).await);
+                    // Its sender learns from this that the work is done.
+                    drop(released);
+                });
+                return Err(io::ErrorKind::ConnectionReset.into());
             }
             Fault::Cut => return Err(io::ErrorKind::ConnectionReset.into()),
             _ => {}

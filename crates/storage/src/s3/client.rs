@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::{HeaderMap, StatusCode};
+use moka::policy::EvictionPolicy;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AwsAuthorizer, AwsCredential};
 use object_store::client::HttpRequestBody;
 use object_store::path::Path;
@@ -15,13 +16,13 @@ use object_store::{
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::runtime::Runtime;
 
-use super::S3Options;
 use super::conditions::Conditions;
 use super::failure::{Answer, Failure};
 use super::hosts::{COSTLY_SILENCE, Hosts};
 use super::http::Http;
 use super::keys::Keyring;
 use super::silence::{Kind, Watch};
+use super::{RECORD_LEN, S3Options};
 use crate::patience::{Outlook, Retrier};
 use crate::runtime::runtime;
 use crate::{Error, Result};
@@ -29,10 +30,14 @@ use crate::{Error, Result};
 /// What a signature needs to be escaped in a query.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+const MOST_TAGS: u64 = 4096;
+
 pub(super) struct Client {
     pub(super) options: S3Options,
     pub(super) runtime: &'static Runtime,
     pub(super) conditions: Conditions,
+    /// The ETag that each record had when it was last read or written.
+    tags: moka::sync::Cache<String, String>,
     pub(super) http: Http,
     keyring: Keyring,
     hosts: Hosts,
@@ -90,6 +95,14 @@ impl Attempt<'_> {
         self.http.send(request).await?.into_body().bytes().await.map_err(|error| Failure::within(&error))
     }
 
+    pub(super) async fn exists(&self, path: &Path) -> Answer<bool> {
+        match self.get(path, Some(0..1), 1).await {
+            Err(failure) if failure.code == "NoSuchKey" => Ok(false),
+            Err(failure) if failure.has_no_range() => Ok(true),
+            other => other.map(|_| true),
+        }
+    }
+
     async fn get(&self, path: &Path, range: Option<Range<u64>>, wanted: u64) -> Answer<Got> {
         let options = GetOptions { range: range.map(Into::into), ..Default::default() };
         let result = self.bucket()?.get_opts(path, options).await?;
@@ -134,6 +147,10 @@ impl Client {
         Ok(Self {
             runtime: runtime()?,
             conditions: Conditions::new(&options),
+            tags: moka::sync::Cache::builder()
+                .max_capacity(MOST_TAGS)
+                .eviction_policy(EvictionPolicy::lru())
+                .build(),
             http: Http::new(&options.tls, !is_loopback, &local_names)?,
             keyring: Keyring::new(&options)?,
             hosts: Hosts::new(&options.endpoints, &options.notes),
@@ -153,6 +170,17 @@ impl Client {
     pub(super) fn path(&self, key: &str) -> Result<Path> {
         Path::parse(self.full_key(key))
             .map_err(|error| Error::failed("use the name", self.describe(key), error))
+    }
+
+    pub(super) fn note_tag(&self, key: &str, tag: Option<String>) {
+        match tag {
+            Some(tag) => self.tags.insert(key.into(), tag),
+            None => self.tags.invalidate(key),
+        }
+    }
+
+    pub(super) fn last_tag(&self, key: &str) -> Option<String> {
+        self.tags.get(key)
     }
 
     pub(super) fn error(&self, action: &'static str, key: &str, failure: Failure) -> Error {
@@ -234,16 +262,16 @@ impl Client {
         let (path, range) = (&self.path(key)?, &range);
         let request = self.request(Kind::Read, |attempt| async move {
             match attempt.get(path, Some(range.clone()), range.end - range.start).await {
-                // An empty object has no range to give, and some servers give none that covers all of a small one.
-                Err(failure)
-                    if range.start == 0
-                        && (failure.is(StatusCode::RANGE_NOT_SATISFIABLE) || failure.is_whole_object()) =>
-                {
+                Err(failure) if range.start == 0 && failure.has_no_range() => {
                     attempt.get(path, None, range.end).await
                 }
                 other => other,
             }
         });
-        self.runtime.block_on(request).map_err(|failure| self.error(action, key, failure))
+        let got = self.runtime.block_on(request).map_err(|failure| self.error(action, key, failure))?;
+        if got.meta.size < RECORD_LEN as u64 {
+            self.note_tag(key, got.meta.e_tag.clone());
+        }
+        Ok(got)
     }
 }

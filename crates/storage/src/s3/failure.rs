@@ -170,9 +170,11 @@ impl Failure {
         Self { message: format!("{}\nhint: {hint}", self.message.lines().next().unwrap_or_default()), ..self }
     }
 
-    /// Whether a request for a range was answered with all of the object. object_store says so only in words.
-    pub(super) fn is_whole_object(&self) -> bool {
-        self.status.is_none() && self.message.contains("non-partial response")
+    /// An empty object has no range to give, and some servers give none that covers all of a small one. object_store
+    /// says the latter only in words.
+    pub(super) fn has_no_range(&self) -> bool {
+        self.is(StatusCode::RANGE_NOT_SATISFIABLE)
+            || self.status.is_none() && self.message.contains("non-partial response")
     }
 }
 

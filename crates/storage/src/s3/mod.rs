@@ -23,7 +23,7 @@ pub use self::http::Tls;
 pub use self::keys::{Credentials, Keys};
 use self::silence::Kind;
 pub use self::upload::Keeping;
-use self::upload::S3Upload;
+use self::upload::{Condition, S3Upload};
 use crate::remote::{Fetcher, HEAD_LEN, Opened};
 use crate::{
     Durability, Error, IfExists, Listed, Notes, Object, Patience, RACING, ReadOptions, Result, Store, Upload,
@@ -31,6 +31,8 @@ use crate::{
 
 /// The most that the parts in flight hold together, unless one alone is larger.
 const IN_FLIGHT_LEN: usize = 512 << 20;
+/// Leases, control records and settings are shorter than this.
+const RECORD_LEN: usize = 128 << 10;
 const DELETES_IN_FLIGHT: usize = 16;
 const MAX_OBJECT_LEN: u64 = 5 << 40;
 
@@ -87,6 +89,7 @@ impl S3Store {
 
     async fn delete_one(&self, key: &str) -> Result<()> {
         let path = &self.client.path(key)?;
+        self.client.note_tag(key, None);
         let delete = self
             .client
             .request(Kind::Other, |attempt| async move { Ok(attempt.bucket()?.delete(path).await?) });
@@ -176,7 +179,7 @@ impl Store for S3Store {
         let create = || {
             let mut upload = S3Upload::new(&self.client, &self.part_turns, key)?;
             upload.write(b"probe")?;
-            match self.client.runtime.block_on(upload.commit(true)) {
+            match self.client.runtime.block_on(upload.commit(Condition::IsNew, false)) {
                 Err(failure) if failure.is(StatusCode::PRECONDITION_FAILED) => Ok(false),
                 other => other.map(|()| true).map_err(|failure| self.client.error("write", key, failure)),
             }

@@ -5,9 +5,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
-use http::header::IF_NONE_MATCH;
+use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
@@ -16,17 +17,17 @@ use openssl::hash::{MessageDigest, hash};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
+use super::RECORD_LEN;
 use super::client::Client;
 use super::failure::{Answer, Failure};
 use super::silence::Kind;
+use crate::patience::Outlook;
 use crate::{Error, IfExists, Result, Upload, optional};
 
 const TOKEN: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("pgthaw-upload"));
 
 /// An object may be this much longer than a part and still go in one request, as an encrypted WAL segment is.
 const LEEWAY: usize = 1 << 20;
-/// Leases, control records and settings are shorter than this.
-const RECORD_LEN: usize = 128 << 10;
 
 /// Object Lock demands this header. An OpenSSL without MD5 goes without it.
 fn with_digest(bytes: &[u8]) -> HeaderMap {
@@ -59,6 +60,16 @@ impl Keeping {
         }
         Ok(headers)
     }
+}
+
+/// What the server is asked to check before an object appears.
+#[derive(PartialEq, Eq)]
+pub(super) enum Condition {
+    None,
+    IsNew,
+    /// A write that has timed out may still arrive, after later ones. A record is replaced only while it has this ETag,
+    /// so that such a write cannot turn a finished backup into a running one.
+    HasTag(HeaderValue),
 }
 
 pub(super) struct S3Upload {
@@ -133,23 +144,31 @@ impl S3Upload {
     }
 
     /// The request that makes the object appear: it joins the parts, or else has all of the `bytes`.
-    async fn send_last(&self, bytes: &Bytes, headers: &HeaderMap) -> Answer<()> {
+    async fn send_last(&self, bytes: &Bytes, headers: &HeaderMap, must_be_new: bool) -> Answer<()> {
         let kind = if self.multipart.is_some() { Kind::Completion } else { Kind::Other };
+        let is_repeat = &AtomicBool::new(false);
         let request = self.client.request(kind, |attempt| async move {
+            // Minutes may have passed since the name was free, and not every server checks that itself.
+            if must_be_new && is_repeat.swap(true, Ordering::Relaxed) && attempt.exists(&self.path).await? {
+                return Err(Failure::answered(StatusCode::PRECONDITION_FAILED, &HeaderMap::new(), ""));
+            }
             let bucket = attempt.bucket_with(headers)?;
-            match &self.multipart {
+            Ok(match &self.multipart {
                 Some(id) => bucket.complete_multipart(&self.path, id, self.done.clone()).await?,
                 None => {
                     bucket.put_opts(&self.path, bytes.clone().into(), self.attributes.clone().into()).await?
                 }
-            };
-            Ok(())
+            })
         });
-        request.await
+        let tag = request.await?.e_tag;
+        if self.multipart.is_none() && bytes.len() < RECORD_LEN {
+            self.client.note_tag(&self.key, tag);
+        }
+        Ok(())
     }
 
-    /// Makes the object appear, and with `conditional` asks the server to refuse if its name is taken.
-    pub(super) async fn commit(&mut self, conditional: bool) -> Answer<()> {
+    /// Makes the object appear. A server that will not check the condition gets the object without it.
+    pub(super) async fn commit(&mut self, condition: Condition, must_be_new: bool) -> Answer<()> {
         if self.multipart.is_some() && !self.waiting.is_empty() {
             self.send_part().await?;
         }
@@ -160,17 +179,21 @@ impl S3Upload {
             headers.extend(with_digest(&bytes));
             headers.extend(self.client.options.keeping.headers(bytes.len())?);
         }
-        headers.extend(conditional.then_some((IF_NONE_MATCH, HeaderValue::from_static("*"))));
-        let mut sent = self.send_last(&bytes, &headers).await;
-        let is_refused = sent.as_ref().is_err_and(|failure| {
-            failure.is(StatusCode::NOT_IMPLEMENTED) || failure.code == "NotImplemented"
+        let mut guarded = headers.clone();
+        match &condition {
+            Condition::None => None,
+            Condition::IsNew => guarded.insert(IF_NONE_MATCH, HeaderValue::from_static("*")),
+            Condition::HasTag(tag) => guarded.insert(IF_MATCH, tag.clone()),
+        };
+        let sent = self.send_last(&bytes, &guarded, must_be_new).await;
+        let is_refused = sent.as_ref().is_err_and(|failure| match condition {
+            Condition::None => false,
+            Condition::IsNew => failure.is(StatusCode::NOT_IMPLEMENTED) || failure.code == "NotImplemented",
+            // If another process has changed the record since, it is still to be replaced.
+            Condition::HasTag(_) => failure.outlook == Outlook::Lasting,
         });
-        if conditional && is_refused {
-            headers.remove(IF_NONE_MATCH);
-            sent = self.send_last(&bytes, &headers).await;
-        }
-        sent?;
-        if conditional {
+        if is_refused { self.send_last(&bytes, &headers, must_be_new).await } else { sent }?;
+        if condition == Condition::IsNew {
             self.client.conditions.note(is_refused);
         }
         self.multipart = None;
@@ -208,16 +231,24 @@ impl Upload for S3Upload {
         if if_exists == IfExists::Fail && self.is_ours()?.is_some() {
             return Err(Error::AlreadyExists(client.describe(&self.key)));
         }
-        let conditional = match if_exists {
+        let is_record = self.multipart.is_none() && self.waiting.len() < RECORD_LEN;
+        let condition = match if_exists {
             // A record is small enough to find out with whether the server still refuses conditions.
-            IfExists::Fail if self.multipart.is_none() && self.waiting.len() < RECORD_LEN => true,
-            IfExists::Fail | IfExists::FailIfRaced => !client.conditions.are_refused(),
-            IfExists::Replace => false,
+            IfExists::Fail if is_record => Condition::IsNew,
+            _ if client.conditions.are_refused() => Condition::None,
+            IfExists::Fail | IfExists::FailIfRaced => Condition::IsNew,
+            IfExists::Replace => match client.last_tag(&self.key).and_then(|tag| tag.parse().ok()) {
+                Some(tag) if is_record => Condition::HasTag(tag),
+                _ => Condition::None,
+            },
         };
-        let Err(failure) = client.runtime.block_on(self.commit(conditional)) else { return Ok(()) };
+        let must_be_new = if_exists != IfExists::Replace;
+        let Err(failure) = client.runtime.block_on(self.commit(condition, must_be_new)) else {
+            return Ok(());
+        };
         match self.is_ours() {
             Ok(Some(true)) => self.multipart = None,
-            Ok(Some(false)) if if_exists != IfExists::Replace => {
+            Ok(Some(false)) if must_be_new => {
                 return Err(Error::AlreadyExists(client.describe(&self.key)));
             }
             _ => return Err(client.error("write", &self.key, failure)),
