@@ -18,6 +18,9 @@ const LAST_CHANCE: Duration = Duration::from_secs(5);
 /// For how long after a request was given up the others get no patience.
 const AFTERMATH: Duration = Duration::from_secs(5);
 const ATTEMPTS_IN_DOUBT: u32 = 3;
+/// A failure after this long a time of moving bytes is a new outage, so many times for one request.
+const RECOVERY: Duration = Duration::from_secs(10);
+const MOST_OUTAGES: u32 = 20;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(50);
 
@@ -88,6 +91,7 @@ pub(crate) struct Attempts<'a> {
     first_failure: Option<Instant>,
     failures: u32,
     doubtful_failures: u32,
+    outages: u32,
 }
 
 /// How long to wait after this many failures in a row. It varies, so that those who failed together come back apart.
@@ -125,6 +129,7 @@ impl Retrier {
             first_failure: None,
             failures: 0,
             doubtful_failures: 0,
+            outages: 1,
         }
     }
 
@@ -160,6 +165,15 @@ impl Retrier {
 impl Attempts<'_> {
     pub(crate) fn failures(&self) -> u32 {
         self.failures
+    }
+
+    /// Says until when the attempt that has failed was moving bytes. On a slow link, one request lasts for minutes.
+    pub(crate) fn note_progress(&mut self, until: Instant) {
+        let has_recovered = self.first_failure.is_some() && until >= self.attempt_began + RECOVERY;
+        if has_recovered && self.outages < MOST_OUTAGES {
+            self.outages += 1;
+            self.first_failure = None;
+        }
     }
 
     /// Why the attempt that is under way must be abandoned before the store's own limit on silence, if it must.
@@ -299,6 +313,23 @@ mod tests {
         assert_eq!(beginnings.last(), Some(&120.0));
         assert!(beginnings[1] < 0.2 && beginnings[4] - beginnings[3] >= 9.0, "{beginnings:?}");
         assert_ne!(beginnings, refused());
+    }
+
+    #[test]
+    fn time_in_which_bytes_move_is_no_outage_but_a_link_that_is_always_cut_is_given_up() {
+        let retrier = Retrier::new(Patience::default(), None, 1);
+        let mut now = Instant::now();
+        let mut attempts = retrier.begin_at(now, false, SILENCE);
+        loop {
+            now += Duration::from_secs(200);
+            attempts.note_progress(now);
+            let Some(pause) = attempts.pause_after_failure(now, Outlook::Passing, Duration::ZERO) else {
+                break;
+            };
+            assert!(!pause.is_zero() || attempts.failures() > MOST_OUTAGES);
+            now += pause;
+        }
+        assert_eq!(attempts.failures(), MOST_OUTAGES + 2);
     }
 
     #[test]

@@ -250,6 +250,7 @@ impl Client {
                 }
             };
             self.hosts.note_failure(host, watch.silent_for() >= silence.min(COSTLY_SILENCE));
+            attempts.note_progress(watch.last_data());
             let failure = failure.at_attempt(&host.endpoint, attempts.failures() + 1);
             if !attempts.wait_after(&failure, failure.outlook, failure.retry_after).await {
                 return Err(failure);

@@ -128,11 +128,12 @@ impl Http {
         self.watch.note_sent(0);
         let response =
             self.client.execute(request).await.map_err(|error| Failure::within(&error.without_url()))?;
-        self.watch.note_received();
+        self.watch.note_received(false);
+        let is_data = response.status().is_success();
         let watch = self.watch.clone();
         Ok(http::Response::from(response).map(|body| {
             let body = body.map_frame(move |frame| {
-                watch.note_received();
+                watch.note_received(is_data);
                 frame
             });
             HttpResponseBody::new(body.map_err(|error| HttpError::new(HttpErrorKind::Unknown, error)))

@@ -39,6 +39,7 @@ impl Kind {
 struct Signs {
     last: Instant,
     sent: usize,
+    last_data: Instant,
 }
 
 /// Follows one attempt.
@@ -52,17 +53,34 @@ pub(super) struct Watch {
 
 impl Watch {
     pub(super) fn new(silence: Duration, doublings: u32) -> Self {
-        Self { silence, doublings, signs: Mutex::new(Signs { last: Instant::now(), sent: 0 }) }
+        Self {
+            silence,
+            doublings,
+            signs: Mutex::new(Signs { last: Instant::now(), sent: 0, last_data: Instant::now() }),
+        }
     }
 
     pub(super) fn note_sent(&self, len: usize) {
         let mut signs = self.signs.lock();
         signs.last = Instant::now();
         signs.sent += len;
+        if len > 0 {
+            signs.last_data = signs.last;
+        }
     }
 
-    pub(super) fn note_received(&self) {
-        *self.signs.lock() = Signs { last: Instant::now(), sent: 0 };
+    /// `is_data` is false for headers, and for the text of an error.
+    pub(super) fn note_received(&self, is_data: bool) {
+        let mut signs = self.signs.lock();
+        signs.last = Instant::now();
+        signs.sent = 0;
+        if is_data {
+            signs.last_data = signs.last;
+        }
+    }
+
+    pub(super) fn last_data(&self) -> Instant {
+        self.signs.lock().last_data
     }
 
     pub(super) fn silent_for(&self) -> Duration {

@@ -108,7 +108,7 @@ impl SftpHost {
     async fn attempt<T>(
         &self,
         preferred: Option<&Arc<Session>>,
-        attempts: &Attempts<'_>,
+        attempts: &mut Attempts<'_>,
         call: &mut impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
     ) -> std::result::Result<Reply<T>, Trouble> {
         // Sessions have their own limits on silence.
@@ -131,6 +131,7 @@ impl SftpHost {
             },
             why = attempts.overdue(|| session.silence(), no_limit) => Trouble::passing(why),
         };
+        attempts.note_progress(*session.last_answer.lock());
         session.close();
         Err(trouble)
     }
@@ -188,7 +189,7 @@ impl SftpHost {
         let mut attempts = self.retrier.begin(action == "open", SILENCE);
         self.runtime.block_on(async {
             loop {
-                let trouble = match self.attempt(preferred.as_ref(), &attempts, &mut call).await {
+                let trouble = match self.attempt(preferred.as_ref(), &mut attempts, &mut call).await {
                     Ok(reply) => {
                         self.retrier.note_answer();
                         return reply.map_err(|error| self.refusal(action, path, error))?;

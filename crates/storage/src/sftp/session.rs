@@ -148,6 +148,7 @@ pub(super) struct Session {
     ssh: Mutex<Child>,
     /// How many answers are owed, and since when none has come.
     owed: Mutex<(usize, Instant)>,
+    pub(super) last_answer: Mutex<Instant>,
     syncing: AtomicUsize,
     is_closed: AtomicBool,
 }
@@ -199,6 +200,7 @@ impl Session {
                         observed,
                         ssh: Mutex::new(ssh),
                         owed: Mutex::new((0, Instant::now())),
+                        last_answer: Mutex::new(Instant::now()),
                         syncing: 0.into(),
                         is_closed: false.into(),
                     });
@@ -249,6 +251,9 @@ impl Session {
         let (_owed, mut request) = (Owed(self, is_sync), std::pin::pin!(request));
         loop {
             if let Ok(reply) = tokio::time::timeout(STALL, &mut request).await {
+                if reply.is_ok() {
+                    *self.last_answer.lock() = Instant::now();
+                }
                 return reply;
             }
             let patience = if self.syncing.load(Ordering::Relaxed) > 0 { SYNC_SILENCE } else { SILENCE };
