@@ -1,4 +1,5 @@
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 use std::sync::mpsc;
 
 use clap::Args;
@@ -119,6 +120,8 @@ fn serve(mount: Mount, mut signals: Signals) -> Result<()> {
     });
     let ended =
         if signals.forever().next().is_none() { outcome.recv().unwrap_or(Ok(())) } else { place.withdraw() };
+    // `--unmount` waits for this process, and a lease that cannot be given up runs out.
+    STOP_WAITING.store(true, Ordering::Relaxed);
     Ok(fs.flush().map_err(clone::Error::from).and(ended)?)
 }
 

@@ -50,16 +50,15 @@ const LASTING: [(&str, &str); 7] = [
     ("Bad owner or permissions", "check who may write ssh's configuration"),
 ];
 /// What it says when the host or the network is away.
-const PASSING: [&str; 9] = [
-    "Connection refused",
+const PASSING: [&str; 8] = [
+    "connect to host",
+    "Could not resolve",
     "Connection reset",
     "Connection closed",
     "closed by remote host",
+    "Received disconnect",
     "timed out",
     "Broken pipe",
-    "No route to host",
-    "is unreachable",
-    "Could not resolve",
 ];
 
 /// Why there is no session to work in.
