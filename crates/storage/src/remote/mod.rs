@@ -6,6 +6,7 @@
 //! remembered: the next read asks again.
 
 mod disk;
+mod pace;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,6 +16,7 @@ use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
 pub use self::disk::DiskCache;
+use self::pace::Pace;
 use crate::runtime::runtime;
 use crate::{Error, Object, Result};
 
@@ -52,6 +54,7 @@ pub(crate) struct Fetcher {
     memory: Cache<(u64, u64), Block>,
     disk: Option<DiskCache>,
     blocks_per_request: usize,
+    pace: Pace,
     running: Semaphore,
     waiting: Arc<Semaphore>,
     opened: AtomicU64,
@@ -67,6 +70,7 @@ impl Fetcher {
                 .build(),
             disk: options.cache,
             blocks_per_request: request_len.div_ceil(BLOCK_LEN) as usize,
+            pace: Pace::new(),
             running: Semaphore::new(RUNNING_AHEAD),
             waiting: Arc::new(Semaphore::new(WAITING_AHEAD)),
             opened: AtomicU64::new(0),
@@ -128,12 +132,12 @@ impl Blocks {
             let failed = |why| Err(Error::failed("read", &self.opened.name, why));
             // Others wait for these blocks, so each must get an answer whatever happens.
             let fetch = std::panic::AssertUnwindSafe(|| (self.source)(range.clone()));
-            fetched = fetched.and_then(|_| match std::panic::catch_unwind(fetch) {
-                Ok(Ok(bytes)) if bytes.len() as u64 != range.end - range.start => {
+            let fetch = || std::panic::catch_unwind(fetch).unwrap_or_else(|_| failed("the request panicked"));
+            fetched = fetched.and_then(|_| match self.fetcher.pace.timed(range.end - range.start, fetch) {
+                Ok(bytes) if bytes.len() as u64 != range.end - range.start => {
                     failed("the answer has another length than was asked for")
                 }
-                Ok(fetched) => fetched,
-                Err(_) => failed("the request panicked"),
+                fetched => fetched,
             });
             match &fetched {
                 Ok(bytes) => {
@@ -221,14 +225,19 @@ impl Object for Arc<Blocks> {
         let is_missing = |index: &u64| !self.fetcher.memory.contains_key(&(self.number, *index));
         let missing: Vec<u64> =
             self.covering(range).take(MEMORY_BLOCKS as usize).filter(is_missing).collect();
-        for indexes in missing.chunks(self.fetcher.blocks_per_request) {
+        let allowed_len = self.fetcher.pace.allowed_len();
+        let blocks_per_request = (allowed_len / BLOCK_LEN).clamp(1, self.fetcher.blocks_per_request as u64);
+        // A request takes as many of the turns as is its share of what is allowed.
+        let turns = (RUNNING_AHEAD as u64 * blocks_per_request * BLOCK_LEN / allowed_len)
+            .clamp(1, RUNNING_AHEAD as u64);
+        for indexes in missing.chunks(blocks_per_request as usize) {
             let (Ok(runtime), Ok(place)) = (runtime(), self.fetcher.waiting.clone().try_acquire_owned())
             else {
                 return;
             };
             let (fetcher, object, indexes) = (self.fetcher.clone(), Arc::downgrade(self), indexes.to_vec());
             runtime.spawn(async move {
-                let _turn = (place, fetcher.running.acquire().await);
+                let _turn = (place, fetcher.running.acquire_many(turns as u32).await);
                 tokio::task::spawn_blocking(move || {
                     object.upgrade().map(|object| object.fetch_ahead(&indexes))
                 })
