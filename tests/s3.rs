@@ -249,8 +249,8 @@ fn as_many_parts_are_in_flight_as_there_are_threads() {
     let server = world.on_s3();
     world.export("PG_PROBACKUP_S3_BUFFER_SIZE=5");
     let _source = world.source_with("--wal-segsize=1", "");
-    world.ok("head -c 24M /dev/urandom > source/file");
-    for threads in [2, 7] {
+    world.ok("head -c 40M /dev/urandom > source/file");
+    for (threads, option) in [(3, "-j 3"), (10, "")] {
         // The server takes no part until as many are waiting, and notes each that comes before it has taken any.
         let (release, held) = tokio::sync::watch::channel(false);
         let waiting = Arc::new(AtomicUsize::new(0));
@@ -262,7 +262,7 @@ fn as_many_parts_are_in_flight_as_there_are_threads() {
             counted.fetch_add(1, Ordering::Relaxed);
             Fault::Hold(held.clone())
         });
-        let backup = world.spawn(&format!("pgthaw backup --stream --no-validate -i j{threads} -j {threads}"));
+        let backup = world.spawn(&format!("pgthaw backup --stream --no-validate -i j{threads} {option}"));
         crate::harness::wait_for("the parts", || waiting.load(Ordering::Relaxed) >= threads);
         world.ok("pgthaw show");
         release.send(true).unwrap();

@@ -11,6 +11,7 @@ use pgthaw_storage::{
     Buffered, LocalStore, Patience, ReadOptions, S3Store, SftpHost, SftpStore, SshTarget, Store,
 };
 
+use super::kept::Kept;
 use super::s3::{S3Args, S3Settings};
 use super::ssh::{self, SshArgs};
 use super::work::CommandThreads;
@@ -21,10 +22,17 @@ use crate::signals::STOP_WAITING;
 use crate::values;
 
 #[derive(Args)]
-pub struct CatalogArgs {
+struct CatalogPath {
     /// The catalog: a directory, s3://BUCKET/PREFIX or sftp://USER@HOST:PORT/PATH
     #[arg(short = 'B', long, env = "BACKUP_PATH", value_name = "CATALOG", hide_env_values = true)]
     backup_path: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct CatalogArgs {
+    // The default of -j depends on this and on --s3.
+    #[command(flatten)]
+    path: Kept<CatalogPath>,
     /// The secret of an encrypted catalog
     #[arg(
         long,
@@ -47,7 +55,7 @@ pub struct CatalogArgs {
     #[arg(long, env = "PGTHAW_RETRY_FOR", hide_env_values = true, value_name = "DURATION", value_parser = values::seconds, help_heading = "Storage")]
     retry_for: Option<Duration>,
     #[command(flatten)]
-    s3: S3Args,
+    s3: Kept<S3Args>,
     #[command(flatten)]
     ssh: SshArgs,
     #[command(flatten)]
@@ -109,15 +117,17 @@ impl CatalogArgs {
     fn locate(&self) -> Result<Place> {
         let missing = || Error::Usage("no catalog is named\nhint: give -B, or set BACKUP_PATH".into());
 
-        let path = self.backup_path.clone().or_else(catalog_here).ok_or_else(missing)?;
+        let path = self.path.0.backup_path.clone().or_else(catalog_here).ok_or_else(missing)?;
         let url = as_url(&path);
         let place = match (url.as_ref().map(|(scheme, rest)| (&**scheme, *rest)), self.ssh.typed()) {
             (Some(("s3", rest)), _) => {
                 let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-                Place::S3(self.s3.resolve(Some(bucket), prefix)?)
+                Place::S3(self.s3.0.resolve(Some(bucket), prefix)?)
             }
-            (None, _) if self.s3.is_chosen() => Place::S3(self.s3.resolve(None, &path.to_string_lossy())?),
-            _ if self.s3.is_chosen() || self.s3.has_settings() => {
+            (None, _) if self.s3.0.is_chosen() => {
+                Place::S3(self.s3.0.resolve(None, &path.to_string_lossy())?)
+            }
+            _ if self.s3.0.is_chosen() || self.s3.0.has_settings() => {
                 return Err(Error::Usage(
                     "the S3 options need a catalog in a bucket\nhint: give -B s3://BUCKET/PREFIX, or --s3"
                         .into(),

@@ -5,6 +5,7 @@ mod connection;
 mod copy;
 mod data_directory;
 mod general;
+mod kept;
 mod layout;
 mod retention;
 mod s3;
