@@ -77,14 +77,17 @@ fn a_profile_says_where_its_keys_go() {
 
     world.fails("AWS_PROFILE=machine pgthaw show", "gets its keys through role_arn");
     world.fails("AWS_PROFILE=empty pgthaw show", "S3 needs an access key");
-    world.fails(
-        "AWS_ACCESS_KEY_ID=a AWS_SECRET_ACCESS_KEY=b AWS_PROFILE=hsoted pgthaw show",
-        "no AWS profile \"hsoted\"",
-    );
+    for keys in [
+        "AWS_ACCESS_KEY_ID=a AWS_SECRET_ACCESS_KEY=b",
+        "PG_PROBACKUP_S3_ACCESS_KEY=a PG_PROBACKUP_S3_SECRET_ACCESS_KEY=b",
+    ] {
+        world.fails(&format!("{keys} AWS_PROFILE=hsoted pgthaw show --s3=aws"), "no AWS profile \"hsoted\"");
+    }
+    world.fails("AWS_CONFIG_FILE=mistyped pgthaw show", "mistyped");
     world.run("pgthaw show --s3-option s3-addressing-style=virtual").failed(2, "needs a host's name");
     world.fails("chmod 000 .aws/config; pgthaw show", ".aws/config");
     assert_eq!(server.traffic().0, 0);
-    world.fails("PG_PROBACKUP_S3_INSTANCE_CREDENTIALS=on pgthaw show --s3=aws", "Fenced");
+    world.fails("rm .aws/config; PG_PROBACKUP_S3_INSTANCE_CREDENTIALS=on pgthaw show", "Fenced");
     assert_eq!(server.requests()[0].uri, "/latest/api/token");
 }
 

@@ -1,5 +1,7 @@
 //! Which AWS profile counts, and what it adds to the settings.
 
+use pgthaw_engine::IoContext;
+
 use super::keys::Origin;
 use super::profile::{Profile, ProfilePlace};
 use super::{Provider, S3Settings, Value, address, variable};
@@ -23,8 +25,19 @@ impl S3Settings {
         }
     }
 
+    /// Another process needs the profile only for its keys, and may have another home.
+    pub(super) fn is_only_for_this_process(&self, name: &str) -> bool {
+        let is_profile_shared =
+            matches!(self.origin_of_keys(), Ok(Origin::Profile)) && !self.has_keys_from_environment();
+        (name == "s3-profile" || PROFILE_FILES.contains(&name)) && !is_profile_shared
+    }
+
     fn has_server(&self) -> bool {
-        self.text("s3-host").or(self.text("s3-endpoint")).is_some()
+        match self.provider {
+            Some(Provider::Vk | Provider::Google) => true,
+            Some(Provider::Aws) => self.text("s3-endpoint").is_some(),
+            Some(Provider::Minio) | None => self.text("s3-host").or(self.text("s3-endpoint")).is_some(),
+        }
     }
 
     /// Takes from a profile what no other source has set.
@@ -51,16 +64,12 @@ impl S3Settings {
                 self.values.entry(name).or_insert(Value::given(text));
             }
         }
-        if !self.has_server() {
-            self.provider.get_or_insert(Provider::Aws);
-        }
     }
 
     /// A profile says where its keys are valid, so one that cannot be read is an error: they must not go to Amazon
     /// by default. Keys of our own settings belong to no profile, unless one is named beside them.
     pub(super) fn add_profile(&mut self) -> Result<()> {
         let origin = self.origin_of_keys()?;
-        let is_named_by_us = self.text("s3-profile").is_some();
         if origin != Origin::File
             && let Some(name) = variable("AWS_PROFILE").or_else(|| variable("AWS_DEFAULT_PROFILE"))
         {
@@ -68,11 +77,7 @@ impl S3Settings {
         }
         let is_named = self.text("s3-profile").is_some();
         let has_own_keys = matches!(origin, Origin::File | Origin::OwnVariables);
-        let is_needed = match origin {
-            Origin::Profile => true,
-            _ if self.has_server() || self.provider.is_some() => false,
-            _ => is_named_by_us || !has_own_keys,
-        };
+        let is_needed = origin == Origin::Profile || !self.has_server();
         let place = self.profile_place();
         if is_named || !has_own_keys {
             match place.read() {
@@ -82,10 +87,14 @@ impl S3Settings {
                 Ok(None) | Err(_) => {}
             }
         }
-        // Another process needs the profile only for its keys, and may have another home.
         if origin != Origin::Profile {
-            self.values.retain(|name, _| *name != "s3-profile" && !PROFILE_FILES.contains(name));
             return Ok(());
+        }
+        if let Some(named) =
+            place.config.as_deref().filter(|_| self.values.contains_key("s3-aws-config-file"))
+            && !self.has_server()
+        {
+            named.metadata().doing("read", named)?;
         }
         for (name, path) in PROFILE_FILES.into_iter().zip([place.config, place.credentials]) {
             if let (Some(path), true) = (path, self.values.contains_key(name)) {

@@ -293,9 +293,10 @@ impl S3Settings {
                 .transpose()?
                 .map(|file| format!("--s3-config-file={file}")),
         );
-        for (name, Value { text, is_from_file }) in
-            self.values.iter().filter(|(name, _)| !SECRETS.contains(name))
-        {
+        for (name, Value { text, is_from_file }) in &self.values {
+            if SECRETS.contains(name) || self.is_only_for_this_process(name) {
+                continue;
+            }
             let fixed = if TLS_FILES.contains(name) { absolute_word(Path::new(text))? } else { text.clone() };
             if !is_from_file || fixed != *text {
                 words.push(format!("--s3-option={name}={fixed}"));

@@ -36,19 +36,27 @@ fn heading_words(heading: &str) -> (&str, &str) {
 }
 
 /// A command keeps its quotes. Any other value loses them, and a comment after it.
-fn value_of(name: &str, written: &str) -> Option<String> {
+fn value_of(name: &str, written: &str) -> String {
     if name == "credential_process" {
-        return Some(written.trim().into());
+        return written.trim().into();
     }
     let comment = [" ;", "\t;"].iter().filter_map(|start| written.find(start)).min();
-    text::parse_value(&written[..comment.unwrap_or(written.len())])
+    text::parse_value(&written[..comment.unwrap_or(written.len())]).unwrap_or_else(|| written.trim().into())
+}
+
+/// `None` unless the line begins with a name and one of the `signs`.
+fn setting(line: &str, signs: &[char]) -> Option<(String, String)> {
+    let (name, written) = line.split_once(signs)?;
+    let name = name.trim().to_ascii_lowercase().replace('-', "_");
+    let is_name = !name.starts_with('_') && name.chars().all(|c| c.is_alphanumeric() || "_.".contains(c));
+    is_name.then(|| (name.clone(), value_of(&name, written)))
 }
 
 /// `None` if the text has no such section. Fails with the number of a line that may be its own, and is not understood.
 fn find_section(text: &str, wanted: (&str, &str)) -> std::result::Result<Option<Section>, usize> {
     let mut section = None;
     let mut is_inside = false;
-    // The setting without a value that indented lines belong to, and its own indentation.
+    // The setting that lines with more indentation belong to, and its own.
     let mut parent: Option<(String, usize)> = None;
     for (number, whole) in (1_usize..).zip(text.lines()) {
         let line = whole.trim();
@@ -64,16 +72,22 @@ fn find_section(text: &str, wanted: (&str, &str)) -> std::result::Result<Option<
             continue;
         }
         let (Some(section), true) = (&mut section, is_inside) else { continue };
-        let (name, written) = line.split_once(['=', ':']).ok_or(number)?;
-        let name = name.trim().to_ascii_lowercase().replace('-', "_");
-        let value = value_of(&name, written).ok_or(number)?;
         let indentation = whole.len() - whole.trim_start().len();
-        let name = match &parent {
-            Some((parent, outer)) if indentation > *outer => format!("{parent}.{name}"),
-            _ => {
-                parent = value.is_empty().then(|| (name.clone(), indentation));
-                name
+        let outer = parent.as_ref().filter(|(_, outer)| indentation > *outer).map(|(name, _)| name);
+        let (name, value) = match (outer, setting(line, if outer.is_some() { &['='] } else { &['=', ':'] })) {
+            (Some(outer), Some((name, value))) if !section.contains_key(outer) => {
+                (format!("{outer}.{name}"), value)
             }
+            (_, Some((name, value))) => {
+                parent = Some((name.clone(), indentation));
+                (name, value)
+            }
+            // A value goes on in this line.
+            (Some(outer), None) => {
+                let beginning = section.get(outer).map_or("", String::as_str);
+                (outer.clone(), format!("{beginning} {line}").trim().into())
+            }
+            (None, None) => return Err(number),
         };
         if !value.is_empty() {
             section.insert(name, value);
@@ -143,13 +157,19 @@ fn a_profile_is_found_however_it_is_written_and_only_its_own_lines_count() {
                 s3 =\n\
                 \t# nested\n\
                 \tendpoint_url = http://host:9000\n\
-                credential_process = \"/opt/my tool\" --name '#1'\n\
+                note = 'tis Bob's\n\
+                endpoint_url =\n\
+                \thttp://other\n\
+                credential_process = \"/opt/my tool\"\n\
+                \t--name='#1'\n\
                 [default]\nregion = us\n";
     let section = find_section(text, ("profile", "my minio")).unwrap().unwrap();
     assert_eq!(
         section.iter().map(|(name, value)| (&**name, &**value)).collect::<Vec<_>>(),
         [
-            ("credential_process", "\"/opt/my tool\" --name '#1'"),
+            ("credential_process", "\"/opt/my tool\" --name='#1'"),
+            ("endpoint_url", "http://other"),
+            ("note", "'tis Bob's"),
             ("region", "eu"),
             ("s3.endpoint_url", "http://host:9000")
         ]
