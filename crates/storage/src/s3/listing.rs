@@ -69,7 +69,8 @@ impl Page {
         loop {
             match reader.read_event().ok()? {
                 Event::Start(element) => {
-                    path = format!("{path}/{}", String::from_utf8_lossy(element.local_name().as_ref()));
+                    path.push('/');
+                    path += &String::from_utf8_lossy(element.local_name().as_ref());
                     text.clear();
                 }
                 Event::Text(piece) => text += &piece.decode().ok()?,
