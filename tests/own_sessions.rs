@@ -107,6 +107,25 @@ fn an_index_is_checked_with_the_settings_that_its_function_expects() {
     }
 }
 
+/// A real oversight of amcheck's takes a million rows and luck. These functions give the index's value in one call only.
+#[test]
+fn an_index_that_passes_once_by_chance_is_still_damaged() {
+    let world = World::new(15);
+    let source = world.source();
+    for lucky in [2, 3] {
+        source.sql(&format!(
+            "CREATE SEQUENCE calls{lucky} START {lucky}; CREATE TABLE t{lucky} AS SELECT 1 n;
+             CREATE FUNCTION f{lucky}(int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+                 AS $$BEGIN RETURN nextval('public.calls{lucky}') = {lucky}; END$$;
+             CREATE INDEX lucky{lucky} ON t{lucky} (f{lucky}(n)); SELECT setval('calls{lucky}', 1, false)"
+        ));
+    }
+    world.backup("damaged", "");
+    let report = world.run("pgthaw validate --start").failed(1, "its databases have 2 problems").stdout;
+    assert_says(&report, "  public.lucky2: heap tuple");
+    assert_says(&report, "  public.lucky3: heap tuple");
+}
+
 /// Functions that name a helper without its schema, and that an index does not name itself.
 const INDIRECT_CALLS: &str = "
     CREATE FUNCTION folded(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT lower($1)';

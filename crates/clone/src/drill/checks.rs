@@ -45,6 +45,10 @@ pub(super) struct Checker {
 /// The server's code for what should never happen. Wrong bytes cause that, and an application's function hardly does.
 const INTERNAL_ERROR: &str = "XX000";
 
+/// amcheck looks for each row in a Bloom filter with a new seed, and so overlooks a lost entry in up to 2% of its runs.
+/// Among a hundred attempts one would pass by chance, but hardly this many times in a row.
+const PASSES_AFTER_A_FINDING: usize = 3;
+
 /// The two versions of a collation of an index, if they differ.
 const OTHER_COLLATION_VERSION: &str = "
     SELECT was, is_now FROM (
@@ -173,15 +177,20 @@ impl Checker {
     }
 
     /// Runs the check of an index with the settings of each kind of session that may have filled it, until it passes.
-    /// If it never does, the failure is that with the owner's.
+    /// If it never does, the failure is that with the owner's. `first` is what the check has failed with already.
     fn check_with_each(
         &self,
         session: &mut LocalSession,
         index: u32,
         check: &[u8],
+        first: &Error,
     ) -> pgthaw_pgclient::Result<()> {
+        let refute = |session: &mut LocalSession, expected: &Expected, failure: &Error| {
+            let passes = if is_finding_of_amcheck(failure) { PASSES_AFTER_A_FINDING } else { 1 };
+            (0..passes).try_for_each(|_| self.check_with(session, index, expected, check))
+        };
         let of_owner = Expected::of_owner(session, index)?;
-        let failure = match self.check_with(session, index, &of_owner, check) {
+        let failure = match refute(session, &of_owner, first) {
             Err(error) if may_be_for_settings(&error) => error,
             other => return other,
         };
@@ -189,7 +198,7 @@ impl Checker {
             if expected == of_owner {
                 continue;
             }
-            match self.check_with(session, index, &expected, check) {
+            match refute(session, &expected, &failure) {
                 Ok(()) => return Ok(()),
                 Err(error) if blame(&error) == Blame::Server => return Err(error),
                 Err(_) => {}
@@ -230,7 +239,7 @@ impl Checker {
             }
         }
         if may_be_for_settings(&error) {
-            match self.check_with_each(session, index.oid, &statement(true)) {
+            match self.check_with_each(session, index.oid, &statement(true), &error) {
                 Ok(()) => return Ok(Verdict::Sound),
                 Err(lasting) => error = lasting,
             }
