@@ -151,6 +151,15 @@ const ZONED_WRITERS: &str = "
     SET timezone = 'UTC'; INSERT INTO in_utc VALUES ('2020-01-01 23:30Z');
     SET timezone = 'America/New_York'; INSERT INTO far VALUES ('2020-01-01 04:30Z'), ('2020-01-01 05:30Z')";
 
+/// Indexes that were filled by sessions with formats of their own.
+const FORMATTING_WRITERS: &str = "
+    CREATE FUNCTION printed(anyelement) RETURNS text IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1::text; END';
+    CREATE TABLE formats AS SELECT interval '1 day' span, date '2020-01-02' due, 1 / 7::float8 part, bytea 'ab' bytes;
+    SET intervalstyle = iso_8601; CREATE INDEX ON formats (printed(span)); RESET intervalstyle;
+    SET datestyle = German; CREATE INDEX ON formats (printed(due)); RESET datestyle;
+    SET extra_float_digits = 0; CREATE INDEX ON formats (printed(part)); RESET extra_float_digits;
+    SET bytea_output = escape; CREATE INDEX ON formats (printed(bytes))";
+
 fn check_indexes_on_functions(major: u32) {
     let world = World::new(major);
     let source = world.source();
@@ -172,6 +181,7 @@ fn check_indexes_on_functions(major: u32) {
     );
     source.sql(INDIRECT_CALLS);
     source.sql(ZONED_WRITERS);
+    source.sql(FORMATTING_WRITERS);
     world.backup("sound", "");
     let report = world.run("pgthaw validate --start").quietly().stdout;
     assert_says(&report, "database postgres: OK");

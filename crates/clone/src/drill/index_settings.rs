@@ -53,9 +53,23 @@ const CALLED: &str = "
         ) user_of (user_class, user_id) JOIN pg_depend ON classid = user_class AND objid = user_id
     ) SELECT id FROM used WHERE class = 'pg_proc'::regclass";
 
-/// Whether an index is made from a date or a time, or holds one, and is small enough to be read for each time zone.
-const MAY_TRY_EVERY_ZONE: &str = "
-    pg_relation_size($INDEX) <= 64 << 20 AND EXISTS (
+/// Whether an index is small enough to be read for each format and each time zone.
+const IS_SMALL: &str = "SELECT pg_relation_size($INDEX) <= 64 << 20";
+
+/// How a driver may have had its sessions turn values into text.
+const FORMATS: [(&str, &[&str]); 4] = [
+    ("intervalstyle", &["postgres", "iso_8601", "sql_standard", "postgres_verbose"]),
+    (
+        "datestyle",
+        &["ISO, MDY", "ISO, DMY", "SQL, MDY", "SQL, DMY", "Postgres, MDY", "Postgres, DMY", "German"],
+    ),
+    ("extra_float_digits", &["0", "1"]),
+    ("bytea_output", &["hex", "escape"]),
+];
+
+/// Whether an index is made from a date or a time, or holds one.
+const HAS_TIME: &str = "
+    SELECT EXISTS (
         SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE typcategory = 'D' AND (attrelid, attnum) IN (
             SELECT attrelid, attnum FROM pg_attribute WHERE attrelid = $INDEX
             UNION ALL SELECT refobjid, refobjsubid FROM pg_depend
@@ -129,15 +143,19 @@ impl Expected {
         self
     }
 
+    fn with(&self, name: &str, value: &[u8]) -> Self {
+        Self { others: [&self.others[..], &setting(name.as_bytes(), value)].concat(), ..self.clone() }
+    }
+
     fn in_zone(&self, zone: &[u8]) -> Self {
-        Self { others: [&self.others[..], &setting(b"timezone", zone)].concat(), ..self.clone() }
+        self.with("timezone", zone)
     }
 
     /// What to try when the owner's settings have failed.
     ///
     /// If a function has raised an error, the index is not taken for damaged, and only the roles' settings are tried.
     /// `has_other_values` means that it would be. Then what a session may have set for itself is tried too: a time zone,
-    /// and a path to the schema of a helper whose absence the function has hidden.
+    /// a format, and a path to the schema of a helper whose absence the function has hidden.
     pub(super) fn alternatives(
         session: &mut LocalSession,
         index: u32,
@@ -167,7 +185,16 @@ impl Expected {
         }
         let in_utc: Vec<Self> = alternatives.iter().map(|expected| expected.in_zone(b"UTC")).collect();
         alternatives.extend(in_utc);
-        if session.query_one(about(index, &format!("SELECT {MAY_TRY_EVERY_ZONE}")))?.text(0) == b"t" {
+        if session.query_one(about(index, IS_SMALL))?.text(0) != b"t" {
+            return Ok(alternatives);
+        }
+        for (name, values) in FORMATS {
+            for value in values {
+                let formatted = alternatives[0].with(name, value.as_bytes());
+                alternatives.extend([formatted.in_zone(b"UTC"), formatted]);
+            }
+        }
+        if session.query_one(about(index, HAS_TIME))?.text(0) == b"t" {
             for zone in session.query(ZONES)? {
                 alternatives.push(alternatives[0].in_zone(zone.text(0)));
             }
