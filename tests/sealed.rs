@@ -96,6 +96,8 @@ fn a_copy_that_is_not_isolated_names_what_leads_outside() {
         "pgthaw clone stop open; PGTHAW_ISOLATE=1 pgthaw clone reset open; pgthaw clone reset open --isolate",
     );
     world.fails(&read, "could not connect to server");
+    world.ok("pgthaw clone stop open; pgthaw clone reset open --isolate; pgthaw clone reset open");
+    world.fails(&read, "could not connect to server");
     world.ok(&format!("pgthaw clone stop open; {read}"));
 }
 

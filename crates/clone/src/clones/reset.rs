@@ -71,14 +71,15 @@ impl CloneDir {
         let lock = self.lock()?;
         let Destination { source, url_names, plan } = destination;
         let info = plan.chain.info();
+        let before = self.spec()?;
         let spec = Spec {
             source: source.clone(),
             backup_id: info.id.to_string(),
             state: info.state,
             request: plan.pinned(),
             url_names: url_names.clone(),
-            seals_next_start: isolate,
-            ..self.spec()?
+            seals_next_start: isolate || before.seals_next_start,
+            ..before
         };
         // In this order, no crash leaves changes on a backup that is not theirs, or not kept for them.
         self.discard_changes()?;
