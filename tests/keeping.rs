@@ -271,7 +271,11 @@ fn a_child_outlives_the_loss_of_its_parents_wal() {
     world.fails("pgthaw validate -i full --recovery-target-stop=immediate", "is missing");
     assert_eq!(world.statuses(), "full:CORRUPT child:OK grandchild:OK");
     world.fails("pgthaw validate", "not valid: full (CORRUPT)\n");
-    world.ok(&format!("pgthaw validate -i child; {RETAIN_ONE}; pgthaw delete --status CORRUPT"));
+    let said = world.run("pgthaw validate -i child").succeeded().stderr;
+    assert_says(&said, "warning: backup full is damaged");
+    assert_says(&said, "; backup child does not need that WAL");
+    assert!(!said.contains("error:"), "{said}");
+    world.ok(&format!("{RETAIN_ONE}; pgthaw delete --status CORRUPT"));
     assert_eq!(world.statuses(), "full:CORRUPT child:OK grandchild:OK");
     assert_eq!(world.recovered("-i child", ROWS), "one");
     world.ok("pgthaw merge -i grandchild -t merged");

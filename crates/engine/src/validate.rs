@@ -171,6 +171,8 @@ pub(crate) fn record(instance: &Instance, seen: &Control, verdict: Verdict) {
 struct Run<'a> {
     instance: &'a Instance,
     listing: &'a Listing,
+    /// The one backup that was asked about.
+    named: Option<&'a BackupId>,
     verdicts: HashMap<&'a BackupId, Verdict>,
 }
 
@@ -217,7 +219,11 @@ impl<'a> Run<'a> {
                     self.conclude(member, Verdict::Valid);
                 }
                 Some(damage) => {
-                    tracing::error!("{}", damage.error);
+                    if damage.is_only_wal && self.named.is_some_and(|named| named != id) {
+                        tracing::warn!("{}; backup {} does not need that WAL", damage.error, backup.info.id);
+                    } else {
+                        tracing::error!("{}", damage.error);
+                    }
                     self.conclude(member, damage.verdict());
                     if !damage.is_only_wal {
                         self.orphan_descendants(member);
@@ -300,7 +306,7 @@ pub fn validate(
     monitor: &Monitor,
 ) -> Result<()> {
     let listing = instance.list()?;
-    let mut run = Run { instance, listing: &listing, verdicts: HashMap::new() };
+    let mut run = Run { instance, listing: &listing, named: id, verdicts: HashMap::new() };
     let mut invalid = Vec::new();
     let mut archived = Vec::new();
     match id.map(|id| listing.get(id)).transpose()? {
