@@ -51,6 +51,9 @@ fn logs_have_levels_formats_and_rotation_and_lose_no_line_between_processes() {
         "1\n1"
     );
 
+    world.fails("pgthaw clone stop absent --log-level-file info", "absent");
+    world.ok("grep -q '\\[error\\] .*absent' .local/state/pgthaw/log/pg_probackup.log");
+
     let log = "pgthaw init --skip-if-exists --log-level-file log --log-level-console off --log-directory $PWD/logs/here";
     let len: usize = world.ok(&format!("{log}; wc -c < logs/here/pg_probackup.log")).parse().unwrap();
     world.ok(&format!("for n in $(seq 29); do {log} --log-rotation-size {}B & done; wait", len * 20));

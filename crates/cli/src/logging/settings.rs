@@ -10,7 +10,7 @@ use super::file::{LogFile, Rotation, expand};
 use super::{DefaultDirectory, Logger};
 use crate::args::Format;
 use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::values;
 
 type Parsed<T> = std::result::Result<T, String>;
@@ -146,7 +146,7 @@ impl LoggingArgs {
                 .clone()
                 .map(|named| (named, true))
                 .or(default.clone())
-                .ok_or(Error::Usage("without a catalog, a log file needs --log-directory".into()))?;
+                .unwrap_or_else(|| (pgthaw_clone::clones::state_directory().join("log"), true));
             files.push((
                 level,
                 LogFile { directory, makes_parents, pattern, rotation, has_failed: false.into() },
