@@ -331,3 +331,21 @@ fn a_clock_that_was_wrong_once_costs_no_backup_and_no_later_moment() {
         assert_eq!(world.statuses(), "later:OK");
     }
 }
+
+#[test]
+fn commits_of_a_clock_that_is_still_behind_are_not_taken_to_precede_the_target() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    let before = commit(&source, "before");
+    with_wrong_clock(&world, &source, -30, |_| {
+        commit(&source, "misdated");
+        // The wrong clock runs for longer than the target lies after the last good commit.
+        source.sql("SELECT pg_sleep(0.5)");
+        commit(&source, "unwanted");
+    });
+    source.archive_wal();
+    let (rows, said) = rows_at(&world, &format!("--at {before}"));
+    assert_eq!(rows, "common,before");
+    assert_says(&said, "the server's clock was wrong for the commits after LSN");
+    assert_eq!(rows_at(&world, &format!("--at {}", source.now())).0, "common,before,misdated,unwanted");
+}

@@ -89,14 +89,25 @@ impl Watch {
     }
 
     /// A leap over the target that is about as long as a step back is the clock's error, and not time that passed.
-    pub(crate) fn conclude(mut self) -> Place {
+    fn is_real(&self, crossing: &Crossing, archived: Option<Timestamp>) -> bool {
+        let is_last = crossing.last == self.previous.0;
+        if is_last && let Some((_, from)) = self.set_back_from {
+            // The clock has not caught up, so the commits since may be later than the target by as much as it went back.
+            // The archive's date settles that, unless its clock went back too.
+            let was_archived_by_then = archived.is_some_and(|time| (from..=self.target).contains(&time));
+            return was_archived_by_then
+                || self.steps_back.iter().all(|step| crossing.width > step.saturating_mul(2));
+        }
+        !self.steps_back.iter().any(|step| (*step..=step.saturating_mul(2)).contains(&crossing.width))
+    }
+
+    /// `archived` is when the last commit had reached the catalog.
+    pub(crate) fn conclude(mut self, archived: Option<Timestamp>) -> Place {
         if self.previous.1 <= self.target {
             self.cross(self.target);
         }
-        let is_real = |crossing: &&Crossing| {
-            !self.steps_back.iter().any(|step| (*step..=step.saturating_mul(2)).contains(&crossing.width))
-        };
-        let real: Vec<&Crossing> = self.crossings.iter().filter(is_real).collect();
+        let real: Vec<&Crossing> =
+            self.crossings.iter().filter(|crossing| self.is_real(crossing, archived)).collect();
         match (&self.crossings[..], &real[..]) {
             ([], _) => Place::Nowhere,
             (_, [only]) => Place::After(only.last),
@@ -113,12 +124,16 @@ mod tests {
 
     /// The first time is the backup's, and each commit's position is its place in the list.
     fn place(times: &[i64], target: i64) -> Place {
+        place_if_archived(times, target, None)
+    }
+
+    fn place_if_archived(times: &[i64], target: i64, archived: Option<i64>) -> Place {
         let time = |minutes: i64| Timestamp::from_second(minutes * 60).unwrap();
         let mut watch = Watch::new(time(target), Lsn(0), time(times[0]));
         for (position, minutes) in (0..).zip(times).skip(1) {
             watch.see(Lsn(position), time(*minutes));
         }
-        watch.conclude()
+        watch.conclude(archived.map(time))
     }
 
     #[test]
@@ -130,6 +145,15 @@ mod tests {
             assert_eq!(place(&times, 45), Place::After(Lsn(4)));
             assert_eq!(place(&times, 55), Place::After(Lsn(5)));
         }
+    }
+
+    #[test]
+    fn commits_of_a_clock_that_is_still_behind_precede_only_what_their_archiving_does() {
+        let times = [10, 20, -9000, -8990];
+        for archived in [None, Some(40), Some(-8989)] {
+            assert_eq!(place_if_archived(&times, 21, archived), Place::BeforeMisdated(Lsn(1)));
+        }
+        assert_eq!(place_if_archived(&times, 41, Some(40)), Place::After(Lsn(3)));
     }
 
     #[test]

@@ -402,7 +402,7 @@ impl Model {
             watch.see(position(number + 1), commit.dated);
         }
         let until = |lsn: Lsn| log[..(lsn.0 / COMMIT_LEN) as usize].to_vec();
-        match watch.conclude() {
+        match watch.conclude(None) {
             Place::After(last) => Some(Answer::State(until(last))),
             Place::BeforeMisdated(last) => Some(Answer::StateBeforeMisdated(until(last))),
             Place::Several(_) => Some(Answer::Refusal),

@@ -223,10 +223,19 @@ impl Planner<'_> {
         route.findings.has_clock_gone_back || later.any(|time| dated.duration_since(time) > SKEW)
     }
 
+    /// When the record that ends at `end` reached the catalog.
+    fn archived_at(&self, way: &Way<'_>, end: Lsn) -> Option<Timestamp> {
+        let size = way.path.info.cluster.segment_size;
+        let start = size.segment_start(Lsn(end.0.saturating_sub(1)));
+        let timeline = way.path.history.timeline_at(Lsn(start.0 + size.bytes() - 1));
+        self.index.archived_at(size.name(timeline, start)).map(|(time, _)| time)
+    }
+
     /// Reads all the WAL after the backup, to see every place at which the commits pass `time`.
     fn follow_despite_clock(&self, way: &Way<'_>, aim: Aim<'_>, time: Timestamp) -> Result<Attempt> {
         let info = way.path.info;
         let mut watch = Watch::new(time, info.last_record_lsn, info.earliest_time());
+        let mut last_commit = None;
         way.path.walk(self.monitor, |record| {
             if record.lsn >= aim.limit {
                 return ControlFlow::Break(());
@@ -236,10 +245,11 @@ impl Planner<'_> {
                 && record.lsn >= info.stop_lsn
             {
                 watch.see(record.lsn, time);
+                last_commit = Some(record.end);
             }
             ControlFlow::Continue(())
         })?;
-        match watch.conclude() {
+        match watch.conclude(last_commit.and_then(|end| self.archived_at(way, end))) {
             Place::Nowhere => Ok(Attempt::TooEarly),
             Place::After(last) => self.follow(way, Aim { dated_after: last, ..aim }),
             Place::BeforeMisdated(last) => {
