@@ -349,3 +349,19 @@ fn commits_of_a_clock_that_is_still_behind_are_not_taken_to_precede_the_target()
     assert_says(&said, "the server's clock was wrong for the commits after LSN");
     assert_eq!(rows_at(&world, &format!("--at {}", source.now())).0, "common,before,misdated,unwanted");
 }
+
+#[test]
+fn commits_of_a_clock_that_is_still_ahead_are_not_left_out_silently() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    let early = commit(&source, "early");
+    commit(&source, "before");
+    with_wrong_clock(&world, &source, 30, |_| drop(commit(&source, "misdated")));
+    source.archive_wal();
+    let (rows, said) = rows_at(&world, &format!("--at {}", source.now()));
+    assert_eq!(rows, "common,early,before");
+    assert_says(&said, "if the server's clock was ahead, commits from before the target are left out");
+    let (rows, said) = rows_at(&world, &format!("--at {early}"));
+    assert_eq!(rows, "common,early");
+    assert!(!said.contains("clock"), "{said}");
+}

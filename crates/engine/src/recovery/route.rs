@@ -231,6 +231,22 @@ impl Planner<'_> {
         self.index.archived_at(size.name(timeline, start)).map(|(time, _)| time)
     }
 
+    /// A clock that is still ahead where the WAL ends has taken no step back. It shows only in that the commit which
+    /// ended the search, the next after `last`, is dated later than it can have been made.
+    fn fast_clock_warning(&self, way: &Way<'_>, findings: &Findings, last: Lsn) -> Option<String> {
+        let dated = findings.decided_by?;
+        let made_by =
+            self.archived_at(way, findings.decided_at).unwrap_or(Timestamp::MAX).min(Timestamp::now());
+        (dated.duration_since(made_by) > SKEW).then(|| {
+            format!(
+                "the commit after LSN {last} is dated {} seconds later than it was archived: if the server's clock was \
+                 ahead, commits from before the target are left out; --recovery-target-lsn or --recovery-target-xid \
+                 reaches them",
+                dated.duration_since(made_by).as_secs()
+            )
+        })
+    }
+
     /// Reads all the WAL after the backup, to see every place at which the commits pass `time`.
     fn follow_despite_clock(&self, way: &Way<'_>, aim: Aim<'_>, time: Timestamp) -> Result<Attempt> {
         let info = way.path.info;
@@ -251,7 +267,13 @@ impl Planner<'_> {
         })?;
         match watch.conclude(last_commit.and_then(|end| self.archived_at(way, end))) {
             Place::Nowhere => Ok(Attempt::TooEarly),
-            Place::After(last) => self.follow(way, Aim { dated_after: last, ..aim }),
+            Place::After(last) => {
+                let mut attempt = self.follow(way, Aim { dated_after: last, ..aim })?;
+                if let Attempt::Found(route) = &mut attempt {
+                    route.warnings.extend(self.fast_clock_warning(way, &route.findings, last));
+                }
+                Ok(attempt)
+            }
             Place::BeforeMisdated(last) => {
                 let mut attempt = self.follow(way, Aim::at(&Target::Lsn(last)))?;
                 if let Attempt::Found(route) = &mut attempt {
