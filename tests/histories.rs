@@ -365,3 +365,27 @@ fn commits_of_a_clock_that_is_still_ahead_are_not_left_out_silently() {
     assert_eq!(rows, "common,early");
     assert!(!said.contains("clock"), "{said}");
 }
+
+#[test]
+fn a_copy_of_the_newest_backup_says_that_production_has_abandoned_it() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    let good = commit(&source, "good");
+    commit(&source, "mistake");
+    world.backup("mistaken", "");
+    source.archive_wal();
+    assert!(!rows_at(&world, "").1.contains("warning"));
+    source.stop();
+    world.ok(&format!("pgthaw restore -D new --no-sync --at {good} --recovery-target-action promote"));
+    let new = world.recover("new");
+    commit(&new, "n1,n2,n3");
+    new.archive_wal();
+
+    let (rows, said) = rows_at(&world, "");
+    assert_eq!(rows, "common,good,mistake");
+    assert_says(
+        &said,
+        "along timeline 2, which parts from this history; --recovery-target-timeline=2 follows it",
+    );
+    assert_eq!(rows_at(&world, "--recovery-target-timeline=2").0, "common,good,n1,n2,n3");
+}

@@ -1,7 +1,7 @@
 //! Telling the user where a recovery ends, and what it leaves behind.
 
-use pgthaw_catalog::BackupInfo;
-use pgthaw_pgformat::Lsn;
+use pgthaw_catalog::{BackupInfo, WalFile};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::planner::Planner;
 use super::request::{Purpose, Target, Timeline, server_time};
@@ -46,15 +46,33 @@ impl Planner<'_> {
     pub(super) fn tell_what_is_left(&mut self, plan: &Plan) -> Result<()> {
         let is_restore = matches!(self.request.purpose, Purpose::Restore | Purpose::Send | Purpose::Replica);
         let is_plain_mount = !is_restore && plan.goal == Goal::BackupEnd;
-        if plan.goal == Goal::Unproven || is_plain_mount || self.request.is_pinned {
+        if plan.goal == Goal::Unproven || self.request.is_pinned {
             return Ok(());
         }
-        match self.look_beyond(plan, is_restore) {
+        let is_of_interest = if is_plain_mount { self.may_be_abandoned(plan.chain.info()) } else { Ok(true) };
+        match is_of_interest.and_then(|look| if look { self.look_beyond(plan, is_restore) } else { Ok(()) }) {
             Err(Error::Interrupted) => return Err(Error::Interrupted),
             Err(error) => tracing::warn!("cannot tell whether the archive has later commits: {error}"),
             Ok(()) => {}
         }
         Ok(())
+    }
+
+    /// Whether a backup that was chosen for being the newest lies beyond the fork of a later timeline. A plain mount
+    /// does not list the archive, so the history files are asked for by name, as a server does.
+    fn may_be_abandoned(&self, info: &BackupInfo) -> Result<bool> {
+        let Some(archive) = &self.archive else { return Ok(false) };
+        if self.target != Target::Immediate || self.candidates.named().is_some() {
+            return Ok(false);
+        }
+        for timeline in (info.timeline.0..=u32::MAX).skip(1).map(TimelineId) {
+            let Some(text) = archive.read_text(WalFile::History(timeline))? else { break };
+            let history = TimelineHistory::parse(timeline, &text);
+            if !history.is_ok_and(|history| history.contains(info.timeline, info.stop_lsn)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn look_beyond(&mut self, plan: &Plan, is_restore: bool) -> Result<()> {
