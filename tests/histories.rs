@@ -389,3 +389,18 @@ fn a_copy_of_the_newest_backup_says_that_production_has_abandoned_it() {
     );
     assert_eq!(rows_at(&world, "--recovery-target-timeline=2").0, "common,good,n1,n2,n3");
 }
+
+#[test]
+fn check_knows_the_age_of_a_backup_if_only_its_servers_clock_was_wrong() {
+    let world = World::new(15);
+    let source = backed_up(&world);
+    for (days, id, all) in [(-30, "slow", "common,slow"), (30, "fast", "common,slow,fast")] {
+        with_wrong_clock(&world, &source, days, |_| {
+            commit(&source, id);
+            world.backup(id, "");
+        });
+        let newest = &world.json("pgthaw check --no-connect --max-age 1h --format json")["newest-backup"];
+        assert_eq!(newest["id"], id);
+        assert_eq!(rows_at(&world, &format!("--at {}", newest["time"])).0, all);
+    }
+}

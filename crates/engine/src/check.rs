@@ -13,6 +13,7 @@ use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use crate::history::choice::Choice;
+use crate::history::clock::SKEW;
 use crate::history::continuity::{diverged_backups, is_grafted};
 use crate::history::survey::{Survey, Tail};
 use crate::{Error, Monitor, Result};
@@ -151,7 +152,13 @@ impl Report {
         self.problems.extend(opened.err().map(|error| error.to_string()));
         let dated = listing.dated(now);
         let mut by_age = dated.iter().skip_while(|dated| dated.backup.info.id != *id).peekable();
-        if by_age.peek().is_some_and(|newest| newest.clock == Clock::Ahead) {
+        let clock = by_age.peek().map_or(Clock::Right, |newest| newest.clock);
+        // A primary's data is as recent as the backup, whose end was dated by our clock and not by the server's.
+        let is_misdated = clock != Clock::Right && !newest.info.from_standby;
+        let end = newest.info.shown_end().filter(|end| is_misdated && end.duration_since(now) <= SKEW);
+        if end.is_some() {
+            tracing::warn!("backup {id} was dated by a wrong clock, so its age is counted from its end time");
+        } else if clock == Clock::Ahead {
             self.problems
                 .push(format!("the newest backup, {id}, is dated in the future, so its age is not known"));
         }
@@ -161,12 +168,12 @@ impl Report {
             Some(dated) if newest.info.from_standby && dated.time > newest.info.time() => &dated.backup.info,
             _ => &newest.info,
         };
-        let age = now.duration_since(info.time());
+        let age = now.duration_since(end.unwrap_or(info.time()));
         if max_age.is_some_and(|limit| age.is_positive() && age.unsigned_abs() > limit) {
             self.problems
                 .push(format!("the newest good backup, {id}, is too old: {} seconds", age.as_secs()));
         }
-        self.newest_backup = Some((id.clone(), shown_time(info)));
+        self.newest_backup = Some((id.clone(), end.unwrap_or(shown_time(info))));
     }
 
     fn examine_archive(
