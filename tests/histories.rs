@@ -404,3 +404,28 @@ fn check_knows_the_age_of_a_backup_if_only_its_servers_clock_was_wrong() {
         assert_eq!(rows_at(&world, &format!("--at {}", newest["time"])).0, all);
     }
 }
+
+#[test]
+fn a_standby_with_a_slow_clock_does_not_lose_to_the_commits_that_it_replayed() {
+    let world = World::new(15);
+    let old = backed_up(&world);
+    let new = world.standby(&old, "standby");
+    let before = commit(&old, "o1");
+    commit(&old, "o2,o3");
+    old.archive_wal();
+    new.wait_until("count(*) = 4 FROM t");
+    old.stop();
+    with_wrong_clock(&world, &new, -1, |_| {
+        new.pg_ctl("promote");
+        commit(&new, "n1,n2,n3");
+        new.archive_wal();
+    });
+    assert_eq!(rows_at(&world, LATEST).0, "common,o1,o2,o3,n1,n2,n3");
+    assert_eq!(rows_at(&world, &format!("--at {before}")).0, "common,o1");
+
+    let after = commit(&new, "n4");
+    commit(&new, "n5");
+    new.archive_wal();
+    assert_eq!(rows_at(&world, &format!("--at {after}")).0, "common,o1,o2,o3,n1,n2,n3,n4");
+    assert_eq!(rows_at(&world, &format!("--at {before}")).0, "common,o1");
+}

@@ -129,6 +129,21 @@ fn leaves_behind(newcomer: &Branch, copy: &Branch, facts: &Facts) -> bool {
     has_inherited_later_commit || facts.taken_on(newcomer.line).count() >= backups_needed
 }
 
+/// The time of the last commit or backup of `elder` that a promoted standby had replayed. It began after that, even if
+/// its own clock was behind. Its position alone is no proof, since the standby may have been that of a diverged copy.
+fn last_inherited(elder: &Branch, newcomer: &Branch, facts: &Facts) -> Option<Timestamp> {
+    if !newcomer.activity.was_promoted || elder.line.is_diverged {
+        return None;
+    }
+    let commits =
+        elder.activity.commits.iter().map(|commit| (Lsn(commit.lsn.0.saturating_add(1)), commit.time));
+    let backups = facts.taken_on(elder.line).map(|backup| (backup.stop_lsn, backup.time));
+    let is_inherited = |(end, time): &(Lsn, Timestamp)| {
+        newcomer.history.contains(elder.line.timeline, *end) && Some(*time) <= newcomer.activity.announced
+    };
+    commits.chain(backups).filter(is_inherited).map(|(_, time)| time).max()
+}
+
 /// A history that is known only from its backups may have begun long before the first of them.
 fn before_first_backup(elder: &Branch, diverged: &Branch, facts: &Facts, moment: Timestamp) -> Ruling {
     let is_twin = elder.line.timeline == diverged.line.timeline;
@@ -151,7 +166,8 @@ pub(super) fn judge(elder: &Branch, newcomer: &Branch, facts: &Facts, moment: Ti
     if born > moment && newcomer.line.is_diverged {
         return before_first_backup(elder, newcomer, facts, moment);
     }
-    if born > moment {
+    let inherited = last_inherited(elder, newcomer, facts);
+    if born > moment || inherited > Some(moment) {
         return (Winner::Elder, "{newcomer} had not begun");
     }
     let is_copy = is_side_copy(elder, newcomer, facts);
@@ -160,6 +176,8 @@ pub(super) fn judge(elder: &Branch, newcomer: &Branch, facts: &Facts, moment: Ti
     }
 
     let mut old = Life::of(elder, facts, born);
+    old.commits.retain(|commit| Some(commit.time) > inherited);
+    old.backups.retain(|time| Some(*time) > inherited);
     let new = Life::of(newcomer, facts, born);
     let was_promoted = newcomer.activity.was_promoted;
     let is_decision = was_promoted || new.is_backed_up();

@@ -34,6 +34,8 @@ pub(crate) struct Commit {
 pub(crate) struct Activity {
     /// It had begun by then.
     pub(crate) born: Option<Timestamp>,
+    /// When its history file reached the archive, which is not by its server's clock.
+    pub(crate) announced: Option<Timestamp>,
     /// It began when a standby was promoted, and not with a restore.
     pub(crate) was_promoted: bool,
     /// More than [`FEW_COMMITS`] on either side of the moment that is asked about, if it has so many.

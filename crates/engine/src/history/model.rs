@@ -383,6 +383,7 @@ impl Model {
                 }
                 branch.activity = Activity {
                     born: Some(server.born),
+                    announced: Some(server.born),
                     was_promoted: server.was_promoted,
                     commits: excerpt.commits,
                 };

@@ -316,9 +316,10 @@ impl<'a> Survey<'a> {
             _ => (None, false),
         };
         let first_commit = first_commit.and_then(|time| Timestamp::from_microsecond(time).ok());
-        let born = [opened, first_commit, self.index.announced_at(timeline)].into_iter().flatten().min();
+        let announced = self.index.announced_at(timeline);
+        let born = [opened, first_commit, announced].into_iter().flatten().min();
         let was_promoted = was_told_to && !self.had_target(timeline)?;
-        Ok(Activity { born, was_promoted, ..Activity::default() })
+        Ok(Activity { born, announced, was_promoted, ..Activity::default() })
     }
 
     /// A restore that has paused at its target may be told to promote as well, but its history file says so.
