@@ -130,7 +130,7 @@ impl Client {
         for endpoint in &options.endpoints {
             let url =
                 reqwest::Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-            let Some(url) = url.filter(|_| endpoint.parse::<http::Uri>().is_ok()) else {
+            let (Some(url), Ok(_)) = (url, endpoint.parse::<http::Uri>()) else {
                 return Err(Error::failed(
                     "use",
                     endpoint,

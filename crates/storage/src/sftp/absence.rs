@@ -30,7 +30,9 @@ pub(super) async fn true_cause(session: &Session, path: &Path, is_listed: bool) 
     let mut path = PathBuf::from(path);
     let mut must_be_directory = is_listed;
     let mut links = 0;
-    while let Some(parent) = path.parent().filter(|_| path.to_str().is_some()) {
+    while let Some(parent) = path.parent()
+        && path.to_str().is_some()
+    {
         let directory = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
         let (name, directory) =
             tokio::join!(async { session.ask(session.sftp.fs().symlink_metadata(&path)).await }, async {

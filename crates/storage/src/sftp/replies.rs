@@ -103,7 +103,10 @@ fn with_text_only(reply: Vec<u8>) -> Option<Vec<u8>> {
 
 /// The library's only request with such a reply is `limits@openssh.com`. The limit on handles is the last of four.
 fn handle_limit(reply: &[u8]) -> Option<u64> {
-    let limit = reply.get(HEADER_LEN + 24..).filter(|_| reply[4] == EXTENDED_REPLY)?;
+    if reply[4] != EXTENDED_REPLY {
+        return None;
+    }
+    let limit = reply.get(HEADER_LEN + 24..)?;
     Some(u64::from_be_bytes(limit.try_into().ok()?))
 }
 

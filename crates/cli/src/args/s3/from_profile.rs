@@ -90,8 +90,8 @@ impl S3Settings {
         if origin != Origin::Profile {
             return Ok(());
         }
-        if let Some(named) =
-            place.config.as_deref().filter(|_| self.values.contains_key("s3-aws-config-file"))
+        if let Some(named) = &place.config
+            && self.values.contains_key("s3-aws-config-file")
             && !self.has_server()
         {
             named.metadata().doing("read", named)?;
