@@ -95,7 +95,12 @@ impl Server<'_> {
     /// Finishes the current segment, waits until it is archived, and returns its name.
     pub fn archive_wal(&self) -> String {
         let segment = self.sql("SELECT pg_logical_emit_message(false, '', '') \\gset\nSELECT pg_walfile_name(pg_switch_wal() - 1)");
-        self.wait_until(&format!("NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready') AND last_archived_wal >= '{segment}' FROM pg_stat_archiver"));
+        // A promoted standby may archive a segment of the old timeline after this one.
+        self.wait_until(&format!(
+            "NOT EXISTS (SELECT FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready')
+             AND (last_archived_wal >= '{segment}' OR '{segment}.done' IN (SELECT name FROM pg_ls_archive_statusdir()))
+             FROM pg_stat_archiver"
+        ));
         segment
     }
 
