@@ -320,7 +320,7 @@ fn a_standby_that_is_restored_to_the_end_of_the_archive_goes_on_with_its_primary
     // The new timeline has archived no segment, and the old one goes on past the fork.
     new.pg_ctl("promote");
     commit(&new, "new");
-    new.wait_until("last_archived_wal LIKE '%.partial' FROM pg_stat_archiver");
+    new.wait_until("count(*) = 1 FROM pg_ls_archive_statusdir() WHERE name LIKE '%.partial.done'");
     let restore = "pgthaw restore --no-sync --archive-mode=off --recovery-target-timeline=2";
     let primary = format!("port={}", new.port);
     let said = world.run(&format!("{restore} -D replica -R --primary-conninfo {primary}")).succeeded().stderr;
