@@ -8,6 +8,7 @@ mod name;
 mod segment;
 mod stream;
 
+use std::convert::Infallible;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -21,7 +22,7 @@ use pgthaw_storage::{self as storage, Durability, IfExists, Listed, Object, Stor
 pub use self::index::{ArchiveIndex, TimelineSummary};
 pub use self::name::WalFile;
 pub use self::segment::SegmentReader;
-use crate::{Codec, Compression, Error, Result};
+use crate::{Codec, Compression, Error, Result, parallel};
 
 /// For history files and backup labels.
 const MAX_TEXT_LEN: u64 = 16 << 20;
@@ -55,7 +56,17 @@ impl Archive {
 
     /// Each copy of a file. There is more than one only if it was stored in several ways at once.
     fn copies(&self, file: WalFile) -> impl Iterator<Item = Result<Opened>> {
-        self.open_each(file.stored_names())
+        let mut usual = file.stored_names();
+        let others = if self.store.has_directories() { Vec::new() } else { usual.split_off(1) };
+        let of_others = std::iter::once(others).flat_map(|names| self.open_together(names));
+        self.open_each(usual).chain(of_others)
+    }
+
+    /// A bucket is asked for all the names at once, since a mount waits for each round trip.
+    fn open_together(&self, names: Vec<(Codec, String)>) -> Vec<Result<Opened>> {
+        let open = |name: &(Codec, String)| Ok::<_, Infallible>(self.open_each(vec![name.clone()]).next());
+        let Ok(opened) = parallel::map(names.len(), &names, open);
+        opened.into_iter().flatten().collect()
     }
 
     fn open_each(&self, names: Vec<(Codec, String)>) -> impl Iterator<Item = Result<Opened>> {
