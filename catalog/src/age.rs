@@ -157,7 +157,7 @@ mod tests {
     use pgthaw_pgformat::{Lsn, Major, TimelineId};
 
     use super::*;
-    use crate::{Listing, StateId, Status};
+    use crate::{ImageInfo, Listing, StateId, Status};
 
     fn day(number: i64) -> Timestamp {
         let today = Timestamp::now().as_second() / 86_400;
@@ -167,23 +167,23 @@ mod tests {
     /// A backup of a primary on the first timeline. Today is day zero.
     fn backup(id: &str, sequence: u64, lsn: u64, date: i64) -> BackupInfo {
         let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
-        BackupInfo {
-            sequence,
+        let image = ImageInfo {
             start_lsn: Lsn(lsn),
             stop_lsn: Lsn(lsn + 1),
             start_time: day(date),
             recovery_time: Some(day(date)),
-            state_since: (sequence > 0).then(|| day(date)),
-            ..BackupInfo::new(id.parse().unwrap(), StateId::random().unwrap(), cluster)
-        }
+            ..ImageInfo::new(id.parse().unwrap(), StateId::random().unwrap(), cluster)
+        };
+        BackupInfo { sequence, state_since: (sequence > 0).then(|| day(date)), ..BackupInfo::of(image) }
     }
 
     fn of_standby(info: BackupInfo) -> BackupInfo {
-        BackupInfo { from_standby: true, ..info }
+        BackupInfo { image: ImageInfo { from_standby: true, ..info.image }, ..info }
     }
 
     fn forked_at(lsn: u64, info: BackupInfo) -> BackupInfo {
-        BackupInfo { timeline: TimelineId(2), ancestors: vec![(TimelineId(1), Lsn(lsn))], ..info }
+        let ancestors = vec![(TimelineId(1), Lsn(lsn))];
+        BackupInfo { image: ImageInfo { timeline: TimelineId(2), ancestors, ..info.image }, ..info }
     }
 
     /// The newest first, each with what is wrong with its clock.

@@ -9,6 +9,7 @@ mod control;
 mod error;
 mod format;
 mod ids;
+mod image;
 mod info;
 mod instance;
 mod key_file;
@@ -31,10 +32,11 @@ pub use error::{Error, Result};
 pub use format::document;
 pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
-pub use info::{
-    BackupInfo, ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, Mode, SAVED_CONFIG_ROOT, Sizes,
-    Source, Tablespace, TablespaceCreation, Text, WalDigest, whole_second,
+pub use image::info::{
+    ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, ImageInfo, SAVED_CONFIG_ROOT, Tablespace,
+    TablespaceCreation, Text, WalDigest,
 };
+pub use info::{BackupInfo, Mode, Sizes, Source, whole_second};
 pub use instance::Instance;
 pub use key_file::KeyFile;
 pub use lease::{Claim, Lease, LeaseRecord};

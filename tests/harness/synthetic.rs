@@ -31,15 +31,8 @@ impl World {
             .instance(None)
             .unwrap();
         let chain = Selection::in_catalog(instance.clone(), from.parse().ok()).open().unwrap();
-        let (id, state) = (id.parse().unwrap(), StateId::random().unwrap());
-        let mut info = BackupInfo {
-            id,
-            state,
-            parent_state: None,
-            parent_id: None,
-            mode: pgthaw_catalog::Mode::Full,
-            ..chain.info().clone()
-        };
+        let mut info = chain.info().merged(id.parse().unwrap(), None);
+        info.state = StateId::random().unwrap();
         let writer = BackupWriter::create(
             instance.store().clone(),
             &instance.backup_key(&info.id),

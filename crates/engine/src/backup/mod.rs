@@ -27,7 +27,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Claim, Compression, Control, ExternalDirectory,
+    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Claim, Compression, Control, ExternalDirectory, ImageInfo,
     Instance, Lease, Listing, Mode, Source, StateId, Status, WalFile, WriterOptions,
 };
 use pgthaw_pgclient::Connector;
@@ -187,11 +187,8 @@ fn describe(
         }
         _ => {}
     }
-    let info = BackupInfo {
-        source,
+    let image = ImageInfo {
         stream: options.stream.is_some(),
-        compression: options.compression,
-        server_version: facts.version,
         from_standby: facts.standby,
         archiving: facts.archiving,
         pgdata: pgdata.as_path().into(),
@@ -201,8 +198,14 @@ fn describe(
             .map(|path| ExternalDirectory::new(path))
             .collect(),
         timeline: facts.timeline,
+        ..ImageInfo::new(id, StateId::random()?, facts.cluster)
+    };
+    let info = BackupInfo {
+        source,
+        compression: options.compression,
+        server_version: facts.version,
         note: options.note.clone(),
-        ..BackupInfo::new(id, StateId::random()?, facts.cluster)
+        ..BackupInfo::of(image)
     };
     Ok((info, history_file))
 }

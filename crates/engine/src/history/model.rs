@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use jiff::{SignedDuration, Timestamp};
-use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, Listing, StateId, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, ImageInfo, Listing, StateId, Status};
 use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
 use pgthaw_pgformat::{Lsn, Major, TimelineHistory, TimelineId};
 
@@ -213,11 +213,9 @@ impl Model {
         let (sequence, log) = (self.backups.len() as u64 + 1, server.log[..commits].to_vec());
         let taken = self.tick() + self.clock_error;
         let time = if from_standby { log[commits - 1].dated } else { taken };
-        let info = BackupInfo {
-            sequence,
+        let image = ImageInfo {
             from_standby,
             archiving: true,
-            recovery_xid: commits as u64,
             timeline: server.history.timeline,
             ancestors: server.history.ancestors.clone(),
             // The first release did not record this.
@@ -227,9 +225,9 @@ impl Model {
             start_time: taken,
             end_time: Some(taken),
             recovery_time: Some(time),
-            state_since: Some(time),
-            ..BackupInfo::new(format!("b{sequence}").parse().unwrap(), StateId::random().unwrap(), cluster)
+            ..ImageInfo::new(format!("b{sequence}").parse().unwrap(), StateId::random().unwrap(), cluster)
         };
+        let info = BackupInfo { sequence, recovery_xid: commits as u64, state_since: Some(time), ..BackupInfo::of(image) };
         self.backups.push((info, log));
     }
 

@@ -196,7 +196,7 @@ impl Maintenance<'_> {
         ) {
             Ok(file) => {
                 let control =
-                    Control::new(Status::Done, BackupInfo { id: id.clone(), ..file.info().clone() });
+                    Control::new(Status::Done, file.info().with_id(id.clone()));
                 return self.delete_where(
                     &Listing::new([listing.backups(), &[control]].concat(), Vec::new()),
                     |backup| backup.info.id == *id,

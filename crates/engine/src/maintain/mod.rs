@@ -160,7 +160,7 @@ impl<'a> Maintenance<'a> {
             format!("backup {id}"),
         )?;
         self.instance
-            .save(&Control::new(Status::Corrupt, BackupInfo { id: id.clone(), ..file.info().clone() }))?;
+            .save(&Control::new(Status::Corrupt, file.info().with_id(id.clone())))?;
         tracing::warn!("the control record of backup {id} is rebuilt; if it was pinned, pin it again");
         Ok(())
     }
@@ -204,7 +204,9 @@ impl<'a> Maintenance<'a> {
                         instance.rebuild(backup, parent, &progress)
                     })?;
                     instance.update(id, |control| {
-                        control.info = BackupInfo { diverged: control.info.diverged, ..info };
+                        let diverged = control.info.diverged;
+control.info = info;
+control.info.diverged = diverged;
                         Ok::<_, Error>(())
                     })?;
                     tracing::info!("The file maps of backup {id} are rebuilt");

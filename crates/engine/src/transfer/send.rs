@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pgthaw_catalog::{BackupInfo, BackupWriter, Compression, Entry, EntryKind, FileRole, StateId, document};
+use pgthaw_catalog::{BackupInfo, BackupWriter, Compression, Entry, EntryKind, FileRole, ImageInfo, StateId, document};
 use pgthaw_pgformat::{PAGE_SIZE, paths};
 use pgthaw_storage::Pipe;
 
@@ -29,7 +29,8 @@ fn broken(error: std::io::Error) -> Error {
 
 /// A FULL backup's facts for an image that is otherwise this one.
 fn as_full(info: &BackupInfo, state: StateId) -> BackupInfo {
-    BackupInfo { state, parent_state: None, parent_id: None, compression: Compression::FAST, ..info.clone() }
+    let image = ImageInfo { state, ..info.image.clone() };
+    BackupInfo { image, parent_state: None, parent_id: None, compression: Compression::FAST, ..info.clone() }
 }
 
 pub fn send(
