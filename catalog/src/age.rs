@@ -172,9 +172,10 @@ mod tests {
             stop_lsn: Lsn(lsn + 1),
             start_time: day(date),
             recovery_time: Some(day(date)),
+            state_since: (sequence > 0).then(|| day(date)),
             ..ImageInfo::new(id.parse().unwrap(), StateId::random().unwrap(), cluster)
         };
-        BackupInfo { sequence, state_since: (sequence > 0).then(|| day(date)), ..BackupInfo::of(image) }
+        BackupInfo { sequence, ..BackupInfo::of(image) }
     }
 
     fn of_standby(info: BackupInfo) -> BackupInfo {

@@ -3,12 +3,12 @@
 
 use std::ops::{Deref, DerefMut};
 
-use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
+use jiff::{RoundMode, Timestamp};
 use pgthaw_pgformat::wal::WalIdentity;
 use serde::{Deserialize, Serialize};
 
 use crate::keywords::keywords;
-use crate::{BackupId, Compression, ImageInfo, StateId};
+use crate::{BackupId, Compression, ImageInfo, StateId, whole_second};
 
 /// How the stored pages were chosen. Readers treat every mode but `Full` alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,9 +63,6 @@ pub struct BackupInfo {
     /// that was not recorded.
     #[serde(default)]
     pub sequence: u64,
-    /// No transaction committed between this moment and `stop_lsn`.
-    #[serde(default)]
-    pub state_since: Option<Timestamp>,
     /// Tells this run of the server from any other: it changes with every restart, and every crash.
     #[serde(default)]
     pub server_run: Option<String>,
@@ -95,11 +92,6 @@ impl DerefMut for BackupInfo {
     }
 }
 
-/// Times are printed to the second.
-pub fn whole_second(time: Timestamp, mode: RoundMode) -> Timestamp {
-    time.round(TimestampRound::new().smallest(Unit::Second).mode(mode)).unwrap_or(time)
-}
-
 impl BackupInfo {
     /// A FULL backup of `cluster` that starts now, with every other fact still blank.
     pub fn new(id: BackupId, state: StateId, cluster: WalIdentity) -> Self {
@@ -119,7 +111,6 @@ impl BackupInfo {
             server_version: 0,
             checksum_version: 0,
             sequence: 0,
-            state_since: None,
             server_run: None,
             last_xid: None,
             recovery_xid: 0,
@@ -133,18 +124,6 @@ impl BackupInfo {
     /// When the source was read. A standby's data may be much older.
     pub fn taken_at(&self) -> Timestamp {
         if self.from_standby { self.end_time.unwrap_or(self.start_time) } else { self.time() }
-    }
-
-    /// The earliest time to which it is known to recover.
-    pub fn earliest_time(&self) -> Timestamp {
-        self.state_since.unwrap_or(self.time())
-    }
-
-    /// The whole second that is printed as its recovery time. It is never after `backup` returned, which waits
-    /// for it. Backups without `state_since` did not wait, so theirs is rounded down.
-    pub fn shown_time(&self) -> Option<Timestamp> {
-        let stop = whole_second(self.recovery_time?, RoundMode::Floor);
-        Some(self.state_since.map_or(stop, |since| stop.max(whole_second(since, RoundMode::Ceil))))
     }
 
     /// The whole second that is printed as its end.

@@ -283,7 +283,6 @@ impl Instance {
             _ => self.open_backup(control).map(Arc::new),
         };
         let mut chain = Chain::new(parallel::map(METADATA_THREADS, lineage, open)?)?;
-        chain.instance = Some(self.clone());
         chain.lease = lease.inspect_err(warn).ok();
         Ok(chain)
     }

@@ -29,24 +29,26 @@ pub use catalog::Catalog;
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
 pub use error::{Error, Result};
+pub use format::digest::Digest;
 pub use format::document;
 pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId};
+pub use image::check::{ImageCheck, PageHashes};
 pub use image::info::{
     ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, ImageInfo, SAVED_CONFIG_ROOT, Tablespace,
-    TablespaceCreation, Text, WalDigest,
+    TablespaceCreation, Text, WalDigest, whole_second,
 };
-pub use info::{BackupInfo, Mode, Sizes, Source, whole_second};
+pub use image::{Batch, FileId, Image, ImageStats, Piece, Progress};
+pub use info::{BackupInfo, Mode, Sizes, Source};
 pub use instance::Instance;
 pub use key_file::KeyFile;
 pub use lease::{Claim, Lease, LeaseRecord};
 pub use listing::Listing;
 pub use marker::MARKER;
 pub use read::backup_file::BackupFile;
-pub use read::cache::{CacheStats, FrameCache};
-pub use read::chain::{Chain, FileId};
-pub use read::image_check::{ImageCheck, PageHashes};
-pub use read::outline::{Reopen, Replay};
-pub use read::sequential::{Piece, read_sequentially};
-pub use read::verify::{Depth, verify_chain_top, verify_chain_top_but_wal};
+pub use read::chain::Chain;
+pub use read::outline::{Outline, Reopen};
+pub use read::sequential::SequentialChain;
+pub use read::stream::BackupStream;
+pub use read::verify::{Depth, Scope};
 pub use write::{BackupWriter, FileRole, FileWriter, Packer, WriterOptions};

@@ -26,7 +26,9 @@ pub fn run<J, E: Send>(
     worker: impl Fn(Jobs<'_, J>) -> Result<(), E> + Sync,
 ) -> Result<(), E> {
     let threads = jobs.size_hint().1.map_or(threads, |jobs| jobs.min(threads));
-    let (source, failed, first_error) = (Mutex::new(jobs.fuse()), AtomicBool::new(false), Mutex::new(None));
+    let source = Mutex::new(jobs.fuse());
+    let failed = AtomicBool::new(false);
+    let first_error = Mutex::new(None);
     let work = || {
         if let Err(error) = worker(Jobs { source: &source, failed: &failed }) {
             first_error.lock().get_or_insert(error);
@@ -35,11 +37,31 @@ pub fn run<J, E: Send>(
     };
     std::thread::scope(|scope| {
         // A thread that cannot be started only means less parallelism.
-        let started = (1..threads).map_while(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok());
-        started.for_each(drop);
+        for _ in 1..threads {
+            if std::thread::Builder::new().spawn_scoped(scope, work).is_err() {
+                break;
+            }
+        }
         work();
     });
     first_error.into_inner().map_or(Ok(()), Err)
+}
+
+/// The same, for workers that keep nothing from one job to the next.
+pub fn each<J, E: Send>(
+    threads: usize,
+    jobs: impl Iterator<Item = J> + Send,
+    work: impl Fn(J) -> Result<(), E> + Sync,
+) -> Result<(), E> {
+    run(threads, jobs, |mut jobs| jobs.try_for_each(&work))
+}
+
+/// Turns a failure to make some jobs into the one job, so that the worker that takes it reports it.
+pub fn spread<J, E>(jobs: Result<Vec<J>, E>) -> Vec<Result<J, E>> {
+    match jobs {
+        Ok(jobs) => jobs.into_iter().map(Ok).collect(),
+        Err(error) => vec![Err(error)],
+    }
 }
 
 /// Applies `job` to each item in parallel, and returns the results in the items' order.
@@ -49,11 +71,9 @@ pub fn map<T: Sync, R: Send, E: Send>(
     job: impl Fn(&T) -> Result<R, E> + Sync,
 ) -> Result<Vec<R>, E> {
     let results = Mutex::new(Vec::with_capacity(items.len()));
-    run(threads, items.iter().enumerate(), |jobs| {
-        for (index, item) in jobs {
-            let result = job(item)?;
-            results.lock().push((index, result));
-        }
+    each(threads, items.iter().enumerate(), |(index, item)| {
+        let result = job(item)?;
+        results.lock().push((index, result));
         Ok(())
     })?;
     let mut results = results.into_inner();

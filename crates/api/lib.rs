@@ -28,7 +28,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use pgthaw_catalog::{self as catalog, FileId, FrameCache, Instance, KeyFile};
+use pgthaw_catalog::{self as catalog, FileId, Image, Instance, KeyFile};
 use pgthaw_engine::select::Selection;
 use pgthaw_storage::LocalStore;
 
@@ -81,14 +81,14 @@ impl Catalog {
     pub fn open_chain(&self, instance: &str, id: Option<&str>) -> Result<Chain, Error> {
         let id = id.map(str::parse).transpose().map_err(hidden)?;
         let image = Selection::in_catalog(self.instance(instance)?, id).open().map_err(hidden)?;
-        Ok(Chain { image, cache: FrameCache::new(8 << 20) })
+        image.allow_cache(8 << 20);
+        Ok(Chain { image })
     }
 }
 
 /// The image of a data directory. Any number of threads may read it at once.
 pub struct Chain {
     image: catalog::Chain,
-    cache: FrameCache,
 }
 
 impl Chain {
@@ -121,7 +121,7 @@ pub struct File<'a> {
 
 impl Read for File<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.chain.image.read_at(self.id, self.position, buffer, Some(&self.chain.cache));
+        let read = self.chain.image.read_at(self.id, self.position, buffer);
         let len = read.map_err(|error| match error {
             catalog::Error::Damaged { .. } => io::Error::new(io::ErrorKind::InvalidData, hidden(error)),
             _ => io::Error::other(hidden(error)),

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use nix::errno::Errno;
 use nix::sys::statvfs::Statvfs;
 use parking_lot::{Mutex, RwLock};
-use pgthaw_catalog::{Chain, EntryKind, FileId};
+use pgthaw_catalog::{EntryKind, FileId, Image};
 use pgthaw_pgformat::paths;
 
 use crate::overlay::{Backing, DiskFile, Overlay, OverlayFile};
@@ -39,14 +39,14 @@ pub struct Filesystem {
 }
 
 impl Filesystem {
-    /// Builds the tree from the chain's file table. No file's contents are touched.
+    /// Builds the tree from the image's entries. No file's contents are touched.
     ///
     /// With a `label`, the overlay is persistent. It exists in the spill directory, where there must be none
     /// yet, from the first [`Filesystem::checkpoint`] on.
-    pub fn new(chain: Arc<Chain>, options: Options, label: Option<String>) -> Result<Self> {
+    pub fn new(image: Arc<dyn Image>, options: Options, label: Option<String>) -> Result<Self> {
         let directory = &options.spill_directory;
         let journal = label
-            .map(|label| Journal::lock(directory, OverlayHeader { state: chain.info().state, label }))
+            .map(|label| Journal::lock(directory, OverlayHeader { state: image.info().state, label }))
             .transpose()?;
         let file = match &journal {
             // Another mount has made it since the caller looked.
@@ -56,10 +56,10 @@ impl Filesystem {
             Some(_) => DiskFile::open(&directory.join(persist::PAGES_FILE), true)?,
             None => DiskFile::nameless(directory)?,
         };
-        let overlay = Overlay::new(chain.clone(), &options, file, journal);
+        let overlay = Overlay::new(image.clone(), &options, file, journal);
         let mut tree = Tree::new();
         let mut directories = std::collections::HashMap::from([(&b""[..], Ino::ROOT)]);
-        for (file, entry) in (0..).map(FileId).zip(chain.entries()).filter(|(_, entry)| !entry.is_external())
+        for (file, entry) in (0..).map(FileId).zip(image.entries()).filter(|(_, entry)| !entry.is_external())
         {
             let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(entry.modified.min(u32::MAX.into()));
             let body = match entry.kind {
@@ -82,14 +82,14 @@ impl Filesystem {
     /// Opens the persistent overlay in the spill directory as it was last synced. `resupply` gives back
     /// each [`Content`] by its key.
     pub fn resume(
-        chain: Arc<Chain>,
+        image: Arc<dyn Image>,
         options: Options,
         resupply: &dyn Fn(&str) -> Option<Box<dyn Content>>,
     ) -> Result<Self> {
         let directory = &options.spill_directory;
         let journal = Journal::lock(directory, OverlayHeader::read(directory)?.ok_or(Errno::ENOENT)?)?;
         let file = DiskFile::open(&journal.directory().join(persist::PAGES_FILE), false)?;
-        let overlay = Overlay::new(chain, &options, file, Some(journal));
+        let overlay = Overlay::new(image, &options, file, Some(journal));
         let tree = overlay
             .journal
             .as_ref()
@@ -111,7 +111,7 @@ impl Filesystem {
     }
 
     pub(crate) fn is_remote(&self) -> bool {
-        self.overlay.chain().is_remote()
+        self.overlay.image().is_remote()
     }
 
     pub fn is_persistent(&self) -> bool {
@@ -357,19 +357,20 @@ impl Filesystem {
     }
 
     pub fn status(&self) -> Status {
-        let (chain, cache) = (self.overlay.chain(), self.overlay.cache_stats());
+        let image = self.overlay.image();
+        let stats = image.stats();
         let (errors, last_error) = self.errors.lock().clone();
         Status {
-            backup_id: chain.info().id.to_string(),
-            chain_depth: chain.layers().len(),
+            backup_id: image.info().id.to_string(),
+            chain_depth: image.lineage().len(),
             pid: std::process::id(),
             persistent: self.is_persistent(),
-            bytes_read: chain.bytes_read(),
+            bytes_read: stats.bytes_read,
             bytes_served: self.bytes_served.load(Ordering::Relaxed),
             bytes_written: self.bytes_written.load(Ordering::Relaxed),
-            cache_hits: cache.hits,
-            cache_misses: cache.misses,
-            cache_bytes: cache.bytes,
+            cache_hits: stats.cache_hits,
+            cache_misses: stats.cache_misses,
+            cache_bytes: stats.cache_bytes,
             overlay_memory_bytes: self.overlay.memory_bytes(),
             overlay_disk_bytes: self.overlay.disk_bytes(),
             errors,

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use pgthaw_catalog::{
-    BackupInfo, BackupWriter, Catalog, Control, Entry, EntryKind, FileRole, StateId, Status, parallel,
-};
+use pgthaw_catalog::{BackupWriter, Catalog, Control, Entry, EntryKind, FileRole, StateId, Status, parallel};
 use pgthaw_engine::select::Selection;
 use pgthaw_storage::LocalStore;
 

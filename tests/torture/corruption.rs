@@ -7,11 +7,17 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pgthaw_catalog::{Control, Depth, Instance, WalFile, verify_chain_top};
+use pgthaw_catalog::{
+    BackupFile, BackupInfo, BackupWriter, Chain, Control, Depth, Entry, EntryKind, FileRole, Image, Instance,
+    Scope, StateId, WalFile,
+};
 use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::{self, Goal, Purpose, Request, Target, Timeline};
 use pgthaw_engine::select::Selection;
 use pgthaw_fuse::Filesystem;
+use pgthaw_pgformat::Major;
+use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
+use pgthaw_storage::LocalStore;
 
 use super::faults::files_below;
 use super::fixture::{Fixture, digest, segment_bytes};
@@ -132,7 +138,7 @@ fn backups(fixture: &Fixture<'_>, trials: usize) {
                 let read = open(newest_built_on_it).and_then(|chain| digest(&chain));
                 assert!(read.is_err() || read.unwrap() == images[&newest_built_on_it.info.state.to_string()]);
                 is_detected |= open(backup)
-                    .and_then(|chain| verify_chain_top(&chain, Depth::Records, 1, &|_| Ok(())))
+                    .and_then(|chain| chain.verify_top(Scope::Whole, Depth::Records, 1, &|_| Ok(())))
                     .is_err();
                 is_detected |= instance.log(&backup.info.id).is_err();
             }
@@ -286,4 +292,41 @@ fn damage_to_an_encrypted_catalog_is_detected() {
     let fixture = Fixture::new(&world, true);
     backups(&fixture, effort(50, 1500));
     wal(&fixture, effort(30, 500));
+}
+
+#[test]
+fn a_damaged_backup_gives_eio_and_only_reads_touch_it() {
+    const PAGE: usize = 8192;
+    let directory = tempfile::tempdir().unwrap();
+    let mut noise = vec![0; 16 * PAGE];
+    fastrand::Rng::with_seed(1).fill(&mut noise);
+    let store = Arc::new(LocalStore::new(directory.path()).unwrap());
+    let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
+    let mut info = BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
+    let writer = BackupWriter::create(store.clone(), "b", &info, None, Default::default()).unwrap();
+    let mut packer = writer.packer();
+    packer.add_file(Entry::new("t", EntryKind::File, 0o600), FileRole::Data, &noise).unwrap();
+    packer.finish().unwrap();
+    writer.finish(&mut info).unwrap();
+    let file = BackupFile::open(&*store, "b", "backup b".into()).unwrap();
+    let options = pgthaw_fuse::Options {
+        cache_bytes: 200_000,
+        overlay_bytes: 4 * PAGE as u64,
+        spill_directory: directory.path().into(),
+        redirect_link: None,
+    };
+    let fs = Filesystem::new(Arc::new(Chain::new(vec![Arc::new(file)]).unwrap()), options, None).unwrap();
+
+    let before = fs.status().bytes_read;
+    let ino = fs.resolve(b"t").unwrap();
+    fs.write(ino, 0, &[2; PAGE]).unwrap();
+    assert_eq!((fs.attributes(ino).unwrap().len, fs.status().bytes_read), (16 * PAGE as u64, before));
+
+    let mut stored = fs::read(directory.path().join("b")).unwrap();
+    stored[100_000] ^= 1;
+    fs::write(directory.path().join("b"), stored).unwrap();
+    assert!(fs.read(ino, PAGE as u64, &mut [0; PAGE]).is_ok());
+    let error = fs.read(ino, 0, &mut noise).unwrap_err();
+    assert_eq!(error.errno(), nix::errno::Errno::EIO);
+    assert!(error.to_string().starts_with("backup b is damaged: page 8 of t: "), "{error}");
 }

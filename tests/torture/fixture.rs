@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pgthaw_catalog::{Catalog, Chain, ImageCheck, Instance, KeyFile, Result, WalFile};
+use pgthaw_catalog::{Catalog, Chain, Image, ImageCheck, Instance, KeyFile, Result, WalFile};
 use pgthaw_storage::LocalStore;
 
 use crate::harness::{ARCHIVING, Outcome, Server, World};

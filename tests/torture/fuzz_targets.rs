@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pgthaw_catalog::{self as catalog, BackupFile, Catalog, Chain, Depth, Piece};
+use pgthaw_catalog::{self as catalog, BackupFile, BackupStream, Catalog, Chain, Depth, Image, Scope};
 use pgthaw_engine::maintain::{Chores, Maintenance, Policy};
 use pgthaw_engine::{Monitor, restore, transfer};
 use pgthaw_fuse::{Filesystem, Ino, Kind};
@@ -81,14 +81,24 @@ fn chain_of(bytes: &[u8], directory: &Path) -> catalog::Result<Chain> {
     Chain::new(vec![Arc::new(BackupFile::open_path(&directory.join("file"), None)?)])
 }
 
+/// Reads a backup front to back, and says whether its files and its runs of zeros are small enough to write out.
+fn is_next_small(input: &mut &[u8]) -> catalog::Result<bool> {
+    let mut is_small = true;
+    let read = BackupStream::open(input, &[], "the stream")?.visit_pages(|_, offset, page| {
+        is_small = offset < SMALL || !pgthaw_pgformat::page::is_zero(page);
+        if is_small { Ok(()) } else { Err(catalog::Error::Interrupted) }
+    });
+    Ok(is_small && read?.1.iter().all(|entry| entry.len <= SMALL))
+}
+
 fn backup_file(input: &[u8], directory: &Path) -> bool {
     let bytes = resealed(input);
-    let in_order = catalog::read_sequentially(&mut &bytes[..], &[], |_| Ok::<_, catalog::Error>(()));
+    let in_order = is_next_small(&mut &bytes[..]);
     let Ok(chain) = chain_of(&bytes, directory) else { return false };
     chain.entries().iter().all(|entry| entry.len <= SMALL)
         && chain.files().filter(|(_, entry)| chain.read_file(&entry.path, SMALL).is_err()).count() == 0
-        && catalog::verify_chain_top(&chain, Depth::Pages, 1, &|_| Ok(())).is_ok()
-        && in_order.is_ok()
+        && chain.verify_top(Scope::Whole, Depth::Pages, 1, &|_| Ok(())).is_ok()
+        && matches!(in_order, Ok(true))
 }
 
 fn control_record(input: &[u8], directory: &Path) -> bool {
@@ -299,11 +309,8 @@ fn send_stream(input: &[u8], directory: &Path) -> bool {
     let (json, files) = input.split_at(input.iter().position(|byte| *byte == b'\n').map_or(0, |at| at + 1));
     let (manifest, files) = (document("STREAM", json), resealed(files));
     let (mut rest, mut is_small) = (&files[..], true);
-    while let Ok((_, entries)) = catalog::read_sequentially(&mut rest, &[], |piece| {
-        is_small &= !matches!(piece, Piece::Zeros { pages, .. } if pages.end > 512);
-        Ok::<_, catalog::Error>(())
-    }) {
-        is_small &= entries.iter().all(|entry| entry.len <= SMALL);
+    while let Ok(is_this_small) = is_next_small(&mut rest) {
+        is_small &= is_this_small;
     }
     let (stream, pgdata) = (
         [&(manifest.len() as u32).to_le_bytes()[..], &manifest, &files].concat(),

@@ -1,13 +1,15 @@
 //! The file table: every file, directory and link in a backup's image. What is absent was deleted.
 
 use std::ffi::OsStr;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use pgthaw_pgformat::{PAGE_SIZE, paths};
 
+use super::digest::Digest;
 use super::wire::{Cursor, Put};
-use super::{MAX_FILE_PAGES, MAX_PATH_LEN};
+use super::{MAX_FILE_PAGES, MAX_PATH_LEN, page_count};
 use crate::error::{Flaw, Parsed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,13 +31,21 @@ pub struct Entry {
     pub len: u64,
     /// A link's target. On a file or directory: the link through which the source reached it, if any.
     pub link: Vec<u8>,
-    /// A sum over the hashes of all the file's pages, inherited ones included.
-    pub(crate) digest: u128,
+    /// Of all the file's pages, inherited ones included.
+    pub(crate) digest: Digest,
 }
 
 impl Entry {
     pub fn new(path: impl Into<Vec<u8>>, kind: EntryKind, mode: u32) -> Self {
-        Self { path: path.into(), kind, mode: mode & 0o777, modified: 0, len: 0, link: Vec::new(), digest: 0 }
+        Self {
+            path: path.into(),
+            kind,
+            mode: mode & 0o777,
+            modified: 0,
+            len: 0,
+            link: Vec::new(),
+            digest: Digest(0),
+        }
     }
 
     /// Whether it belongs to an external directory, and so not to the cluster.
@@ -44,16 +54,16 @@ impl Entry {
     }
 
     /// Whether a file has exactly the bytes that the backup read.
-    pub fn matches(&self, file: impl std::io::Read) -> std::io::Result<bool> {
-        use std::io::Read;
-        let (mut file, mut page, mut digest, mut len) =
-            (std::io::BufReader::with_capacity(1 << 18, file), Vec::new(), 0, 0);
-        while (&mut file).take(PAGE_SIZE as u64).read_to_end(&mut page)? > 0 {
-            digest = super::PageHash::of(&page).add_to(digest, (len / PAGE_SIZE as u64) as u32);
-            len += page.len() as u64;
-            page.clear();
+    pub fn matches(&self, mut file: impl Read) -> io::Result<bool> {
+        let mut found = Digest::default();
+        let mut len = 0;
+        let mut pages = Vec::new();
+        while (&mut file).take(32 * PAGE_SIZE as u64).read_to_end(&mut pages)? > 0 {
+            found += Digest::of_pages(page_count(len).., &pages);
+            len += pages.len() as u64;
+            pages.clear();
         }
-        Ok((digest, len) == (self.digest, self.len))
+        Ok(found == self.digest && len == self.len)
     }
 
     pub fn as_path(&self) -> &Path {
@@ -72,7 +82,7 @@ pub(crate) fn encode(entries: &[Entry]) -> Vec<u8> {
         out.put_counted(&entry.link);
         if entry.kind == EntryKind::File {
             out.put_number(entry.len);
-            out.extend(entry.digest.to_le_bytes());
+            out.extend(entry.digest.0.to_le_bytes());
         }
     }
     out
@@ -88,7 +98,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Parsed<Vec<Entry>> {
         entry.link = cursor.counted()?.to_vec();
         if entry.kind == EntryKind::File {
             entry.len = cursor.number()?;
-            entry.digest = u128::from_le_bytes(cursor.array()?);
+            entry.digest = Digest(u128::from_le_bytes(cursor.array()?));
         }
         Ok(entry)
     })?;

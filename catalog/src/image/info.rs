@@ -5,7 +5,7 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use jiff::Timestamp;
+use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
 use pgthaw_pgformat::wal::{Patch, SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, RecoveryLimits, TimelineHistory, TimelineId};
 use serde::{Deserialize, Serialize};
@@ -162,6 +162,14 @@ pub struct ImageInfo {
     pub end_time: Option<Timestamp>,
     /// The server's clock just after `stop_lsn`. On a standby, the time of the last commit that it had replayed.
     pub recovery_time: Option<Timestamp>,
+    /// No transaction committed between this moment and `stop_lsn`.
+    #[serde(default)]
+    pub state_since: Option<Timestamp>,
+}
+
+/// Times are printed to the second.
+pub fn whole_second(time: Timestamp, mode: RoundMode) -> Timestamp {
+    time.round(TimestampRound::new().smallest(Unit::Second).mode(mode)).unwrap_or(time)
 }
 
 impl ImageInfo {
@@ -193,12 +201,25 @@ impl ImageInfo {
             start_time: Timestamp::now(),
             end_time: None,
             recovery_time: None,
+            state_since: None,
         }
     }
 
     /// The moment that it restores to, or for one that did not finish, when it was last at work.
     pub fn time(&self) -> Timestamp {
         self.recovery_time.or(self.end_time).unwrap_or(self.start_time)
+    }
+
+    /// The earliest time to which it is known to recover.
+    pub fn earliest_time(&self) -> Timestamp {
+        self.state_since.unwrap_or(self.time())
+    }
+
+    /// The whole second that is printed as its recovery time. It is never after `backup` returned, which waits
+    /// for it. Backups without `state_since` did not wait, so theirs is rounded down.
+    pub fn shown_time(&self) -> Option<Timestamp> {
+        let stop = whole_second(self.recovery_time?, RoundMode::Floor);
+        Some(self.state_since.map_or(stop, |since| stop.max(whole_second(since, RoundMode::Ceil))))
     }
 
     /// The segment in which it ends.

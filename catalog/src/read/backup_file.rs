@@ -4,14 +4,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use pgthaw_storage::{self as storage, Object, Store};
 
-use super::outline::Reopen;
 use crate::error::{Flaw, Parsed};
+use crate::format::digest::PageHash;
 use crate::format::header::{HEADER_LEN, Header};
 use crate::format::map::{self, FileMap, IndexEntry};
 use crate::format::record::{self, Kind, Location, Packed, RECORD_HEADER_LEN};
 use crate::format::summary::{self, Summary, TRAILER_LEN, part_key};
 use crate::format::wire::Cursor;
-use crate::format::{MAX_PARTS, MAX_RECORD_LEN, PageHash, document, table};
+use crate::format::{MAX_PARTS, MAX_RECORD_LEN, document, table};
 use crate::{BackupInfo, Entry, Error, Result};
 
 /// Hash records at least this long are mapped instead of copied, where the store allows.
@@ -53,7 +53,8 @@ impl Records {
 
     /// Reads one record, or several that are neighbours, into the front of `buffer`.
     pub(crate) fn read<'a>(&self, range: Location, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
-        let (part, len) = (self.part(range)?, range.len as usize);
+        let part = self.part(range)?;
+        let len = range.len as usize;
         if buffer.len() < len {
             buffer.resize(len, 0);
         }
@@ -63,8 +64,13 @@ impl Records {
     }
 
     pub(crate) fn unseal<'a>(&self, at: Location, kind: Kind, record: &'a [u8]) -> Parsed<&'a [u8]> {
-        record::unseal(&Header { part: at.part, ..self.header }, at.offset, kind, record)
-            .inspect_err(|_| self.part_of(at).into_iter().for_each(|part| part.distrust(at.offset..at.end())))
+        let payload = record::unseal(&Header { part: at.part, ..self.header }, at.offset, kind, record);
+        if payload.is_err()
+            && let Some(part) = self.part_of(at)
+        {
+            part.distrust(at.offset..at.end());
+        }
+        payload
     }
 
     fn part_of(&self, range: Location) -> Option<&dyn Object> {
@@ -80,7 +86,9 @@ impl Records {
     }
 
     pub(crate) fn prefetch(&self, range: Location) {
-        self.part_of(range).inspect(|part| part.prefetch(range.offset..range.end()));
+        if let Some(part) = self.part_of(range) {
+            part.prefetch(range.offset..range.end());
+        }
     }
 
     pub(crate) fn parse<T>(
@@ -105,8 +113,6 @@ pub struct BackupFile {
     summary: Summary,
     summary_len: u32,
     pub(crate) index: Vec<IndexEntry>,
-    /// If this is only an outline, the way to its frames.
-    pub(crate) reopen: Option<Reopen>,
 }
 
 impl BackupFile {
@@ -151,7 +157,7 @@ impl BackupFile {
             }
             records.parts.push(object);
         }
-        Ok(Self { records, summary, summary_len: at.len, index: Vec::new(), reopen: None })
+        Ok(Self { records, summary, summary_len: at.len, index: Vec::new() })
     }
 
     pub fn info(&self) -> &BackupInfo {
@@ -169,17 +175,15 @@ impl BackupFile {
         mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         const PIECE: u64 = 1 << 20;
-        let (count, mut buffer) = (self.records.parts.len() as u16, Vec::new());
-        for part in (1..count).chain([0]) {
+        let mut buffer = Vec::new();
+        for part in (1..self.records.parts.len() as u16).chain([0]) {
             let size = self.records.parts[usize::from(part)].size();
             for offset in (0..size).step_by(PIECE as usize) {
                 if offset % (4 * PIECE) == 0 {
                     self.records.prefetch(Location { part, offset, len: 16 * PIECE as u32 });
                 }
-                sink(
-                    self.records
-                        .read(Location { part, offset, len: PIECE.min(size - offset) as u32 }, &mut buffer)?,
-                )?;
+                let piece = Location { part, offset, len: PIECE.min(size - offset) as u32 };
+                sink(self.records.read(piece, &mut buffer)?)?;
             }
         }
         Ok(())
@@ -203,6 +207,10 @@ impl BackupFile {
 
     pub(crate) fn damaged(&self, flaw: Flaw) -> Error {
         flaw.of(&self.records.name)
+    }
+
+    pub(crate) fn damaged_at(&self, path: &[u8], page: u32, flaw: Flaw) -> Error {
+        self.damaged(flaw.within(format_args!("page {page} of {}", path.escape_ascii())))
     }
 
     pub(crate) fn entries(&self) -> Result<Vec<Entry>> {
@@ -234,7 +242,7 @@ impl BackupFile {
             return Err(damaged("they do not match the map".into()));
         }
         let part = self.records.part(at)?;
-        let mapped = (at.len >= MAP_THRESHOLD).then(|| part.map_index(at.offset, at.len as usize)).flatten();
+        let mapped = if at.len >= MAP_THRESHOLD { part.map_index(at.offset, at.len as usize) } else { None };
         let mut buffer = Vec::new();
         let record = match &mapped {
             Some(mapped) => &mapped[..],

@@ -5,31 +5,24 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use moka::sync::Cache;
 
-use super::chain::FileId;
 use super::layout::FrameRef;
 use crate::format::frame::PageList;
+use crate::{FileId, ImageStats};
 
 pub(super) struct DecodedFrame {
     pub(super) pages: PageList,
     pub(super) data: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct CacheStats {
-    pub hits: u64,
-    pub misses: u64,
-    pub bytes: u64,
-}
-
 /// Serves one chain.
-pub struct FrameCache {
+pub(super) struct FrameCache {
     frames: Cache<(FileId, FrameRef), Arc<DecodedFrame>>,
     hits: AtomicU64,
     misses: AtomicU64,
 }
 
 impl FrameCache {
-    pub fn new(capacity_bytes: u64) -> Self {
+    pub(super) fn new(capacity_bytes: u64) -> Self {
         const CACHE_ENTRY: usize = 400;
         let frames = Cache::builder()
             .max_capacity(capacity_bytes)
@@ -42,7 +35,8 @@ impl FrameCache {
 
     pub(super) fn get(&self, file: FileId, frame: FrameRef) -> Option<Arc<DecodedFrame>> {
         let found = self.frames.get(&(file, frame));
-        if found.is_some() { &self.hits } else { &self.misses }.fetch_add(1, Ordering::Relaxed);
+        let counter = if found.is_some() { &self.hits } else { &self.misses };
+        counter.fetch_add(1, Ordering::Relaxed);
         found
     }
 
@@ -50,9 +44,13 @@ impl FrameCache {
         self.frames.insert((file, frame), Arc::new(decoded));
     }
 
-    pub fn stats(&self) -> CacheStats {
+    pub(super) fn stats(&self) -> ImageStats {
         self.frames.run_pending_tasks();
-        let (hits, misses) = (self.hits.load(Ordering::Relaxed), self.misses.load(Ordering::Relaxed));
-        CacheStats { hits, misses, bytes: self.frames.weighted_size() }
+        ImageStats {
+            cache_hits: self.hits.load(Ordering::Relaxed),
+            cache_misses: self.misses.load(Ordering::Relaxed),
+            cache_bytes: self.frames.weighted_size(),
+            ..ImageStats::default()
+        }
     }
 }

@@ -6,14 +6,14 @@ use std::ops::Range;
 use pgthaw_pgformat::PAGE_SIZE;
 
 use super::backup_file::BackupFile;
-use super::cache::{DecodedFrame, FrameCache};
-use super::chain::{Chain, FileId};
+use super::cache::DecodedFrame;
+use super::chain::Chain;
 use super::layout::{FrameRef, Layout, StoredPage};
 use crate::error::{Flaw, Parsed};
 use crate::format::frame::{Frame, PageList};
-use crate::format::page_count;
 use crate::format::record::{Kind, Location};
-use crate::{Error, Result};
+use crate::format::{page_count, page_offset};
+use crate::{Error, FileId, Image, Result};
 
 /// Frames are fetched in one request up to this size, across gaps no larger than the second.
 const MAX_REQUEST: u64 = 1 << 20;
@@ -54,13 +54,14 @@ pub(crate) fn requests<'a, 'b, T>(
     items: &'a [T],
     place: impl Fn(&T) -> (&'b BackupFile, Location) + Copy,
 ) -> impl Iterator<Item = (&'b BackupFile, Location, &'a [T])> {
-    let (mut ahead, mut lead) =
-        (runs(items, place).skip(1).take_while(|(backup, ..)| backup.records.is_remote()), 0);
+    let mut ahead = runs(items, place).skip(1).take_while(|(backup, ..)| backup.records.is_remote());
+    // After the first, each request that is begun makes room for one more.
+    let mut room = REQUESTS_AHEAD;
     runs(items, place).inspect(move |_| {
-        for (backup, range, _) in ahead.by_ref().take(REQUESTS_AHEAD - lead) {
+        for (backup, range, _) in ahead.by_ref().take(room) {
             backup.records.prefetch(range);
         }
-        lead = REQUESTS_AHEAD - 1;
+        room = 1;
     })
 }
 
@@ -91,19 +92,17 @@ type Wanted<'a> = &'a [(StoredPage, u32)];
 
 impl Window<'_> {
     fn page_bytes(&self, page: u32) -> Range<u64> {
-        let start = u64::from(page) * PAGE_SIZE as u64;
+        let start = page_offset(page);
         start..self.file_len.min(start + PAGE_SIZE as u64)
     }
 
     /// The window's part of a page, and where that begins within the page.
     fn share_of(&mut self, page: u32) -> (&mut [u8], usize) {
         let bytes = self.page_bytes(page);
-        let (start, end) =
-            (bytes.start.max(self.offset), bytes.end.min(self.offset + self.buffer.len() as u64));
-        (
-            &mut self.buffer[(start - self.offset) as usize..(end - self.offset) as usize],
-            (start - bytes.start) as usize,
-        )
+        let start = bytes.start.max(self.offset);
+        let end = bytes.end.min(self.offset + self.buffer.len() as u64);
+        let share = &mut self.buffer[(start - self.offset) as usize..(end - self.offset) as usize];
+        (share, (start - bytes.start) as usize)
     }
 
     fn copy(&mut self, wanted: Wanted<'_>, pages: &PageList, data: &[u8]) -> Parsed<()> {
@@ -124,8 +123,7 @@ impl Window<'_> {
 
     /// Where a frame can be decoded without a copy: if all of it is wanted, in one piece.
     fn place_for(&mut self, wanted: Wanted<'_>, frame: &Frame<'_>) -> Option<&mut [u8]> {
-        let (first, last) = (*frame.pages.first()?, *frame.pages.last()?);
-        let bytes = self.page_bytes(first).start..self.page_bytes(last).end;
+        let bytes = self.page_bytes(*frame.pages.first()?).start..self.page_bytes(*frame.pages.last()?).end;
         let all_wanted = wanted.iter().map(|(_, page)| page).eq(frame.pages.iter());
         if !all_wanted || bytes.end - bytes.start != frame.data.raw_len as u64 {
             return None;
@@ -139,12 +137,7 @@ impl Chain {
         (&self.layers[usize::from(frame.layer)], frame.location())
     }
 
-    /// Whether reads may have to wait for a network.
-    pub fn is_remote(&self) -> bool {
-        self.layers[0].records.is_remote()
-    }
-
-    fn frames_in(&self, file: FileId, layout: &Layout, bytes: Range<u64>) -> Vec<FrameRef> {
+    pub(super) fn frames_in(&self, file: FileId, layout: &Layout, bytes: Range<u64>) -> Vec<FrameRef> {
         let pages = page_count(bytes.end.min(self.entry(file).len));
         let first = (bytes.start / PAGE_SIZE as u64).min(pages.into()) as u32;
         let mut frames: Vec<_> = (first..pages).filter_map(|page| Some(layout.page(page)?.frame)).collect();
@@ -153,50 +146,15 @@ impl Chain {
         frames
     }
 
-    /// Begins to fetch these bytes of a file, if the store is remote. A failure is left for the read to meet.
-    pub fn prefetch(&self, file: FileId, bytes: Range<u64>) {
-        let Some(Ok(layout)) = self.is_remote().then(|| self.layout(file)) else { return };
-        for (backup, range, _) in runs(&self.frames_in(file, &layout, bytes), |frame| self.place(*frame)) {
+    pub(super) fn prefetch_frames(&self, frames: &[FrameRef]) {
+        for (backup, range, _) in runs(frames, |frame| self.place(*frame)) {
             backup.records.prefetch(range);
         }
     }
 
-    /// Whether these bytes of a file can be read without waiting for a network.
-    pub fn is_at_hand(&self, file: FileId, bytes: Range<u64>) -> bool {
-        let are_at_hand = |frames: Vec<FrameRef>| {
-            frames
-                .into_iter()
-                .map(|frame| self.place(frame))
-                .all(|(backup, at)| backup.records.is_at_hand(at))
-        };
-        !self.is_remote()
-            || self.known_layout(file).is_some_and(|layout| are_at_hand(self.frames_in(file, &layout, bytes)))
-    }
-
-    /// Reads a whole file that is known to be small; `None` if the image has no such file.
-    pub fn read_file(&self, path: &[u8], limit: u64) -> Result<Option<Vec<u8>>> {
-        let Some(file) = self.find_file(path) else { return Ok(None) };
-        let len = self.entry(file).len;
-        if len > limit {
-            return Err(Error::Invalid(format!(
-                "{} is larger than the limit of {limit} bytes",
-                path.escape_ascii()
-            )));
-        }
-        let mut bytes = vec![0; len as usize];
-        self.read_at(file, 0, &mut bytes, None)?;
-        Ok(Some(bytes))
-    }
-
-    /// Fills `buffer` from `offset`, and returns how many bytes that was: fewer only at the file's end.
-    /// A frame that this read uses up does not enter `cache`, so a scan does not flush it.
-    pub fn read_at(
-        &self,
-        file: FileId,
-        offset: u64,
-        buffer: &mut [u8],
-        cache: Option<&FrameCache>,
-    ) -> Result<usize> {
+    /// A frame that this read uses up does not enter the cache, so a scan does not flush it.
+    pub(super) fn read_frames(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let cache = self.frames.get();
         let entry = self.entry(file);
         let len = entry.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
         if len == 0 {
@@ -213,11 +171,10 @@ impl Chain {
         }
         stored.sort_unstable();
 
-        let backup_of = |wanted: Wanted<'_>| &self.layers[usize::from(wanted[0].0.frame.layer)];
-        let whereabouts =
-            |wanted: Wanted<'_>| format!("page {} of {}", wanted[0].1, entry.path.escape_ascii());
-        let damaged =
-            |wanted: Wanted<'_>, flaw: Flaw| backup_of(wanted).damaged(flaw.within(whereabouts(wanted)));
+        let damaged = |wanted: Wanted<'_>, flaw: Flaw| {
+            let (first, page) = wanted[0];
+            self.place(first.frame).0.damaged_at(&entry.path, page, flaw)
+        };
         let mut missing = Vec::new();
         for wanted in stored.chunk_by(|a, b| a.0.frame == b.0.frame) {
             match cache.and_then(|cache| cache.get(file, wanted[0].0.frame)) {
@@ -241,7 +198,8 @@ impl Chain {
                     if let Some(place) = window.place_for(wanted, &frame) {
                         return frame.data.unpack_into(place);
                     }
-                    let Some(cache) = cache.filter(|_| wanted.len() < current_in_frame.into()) else {
+                    let is_used_up = wanted.len() >= current_in_frame.into();
+                    let (Some(cache), false) = (cache, is_used_up) else {
                         decoded.resize(frame.data.raw_len, 0);
                         frame.data.unpack_into(&mut decoded)?;
                         return window.copy(wanted, &frame.pages, &decoded);

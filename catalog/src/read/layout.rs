@@ -1,12 +1,13 @@
 //! Resolving one file across a chain: which backup has the last word on each page.
 
 use super::backup_file::BackupFile;
-use super::chain::{Chain, FileId};
-use crate::Result;
+use super::chain::Chain;
 use crate::error::Flaw;
+use crate::format::digest::PageHash;
 use crate::format::map::{FileMap, IndexEntry};
 use crate::format::record::Location;
-use crate::format::{PAGES_PER_FRAME, PageHash, page_count};
+use crate::format::{PAGES_PER_FRAME, page_count};
+use crate::{Digest, FileId, Image, Result};
 
 /// The pages that no newer backup has spoken for.
 struct Unclaimed {
@@ -19,7 +20,9 @@ struct Unclaimed {
 impl Unclaimed {
     fn claim(&mut self, page: u32) -> bool {
         let claimed = page < self.limit && std::mem::take(&mut self.open[page as usize]);
-        self.left -= usize::from(claimed);
+        if claimed {
+            self.left -= 1;
+        }
         claimed
     }
 }
@@ -36,7 +39,9 @@ impl Chain {
         let pages = page_count(entry.len);
         let mut unclaimed =
             Unclaimed { open: vec![true; pages as usize], left: pages as usize, limit: pages };
-        self.holders(file).skip(1).for_each(|(_, backup, stored)| backup.records.prefetch(stored.map));
+        for (_, backup, stored) in self.holders(file).skip(1) {
+            backup.records.prefetch(stored.map);
+        }
         for (layer, backup, stored) in self.holders(file) {
             if unclaimed.left == 0 {
                 break;
@@ -70,20 +75,8 @@ impl Chain {
                 }
             })
         })?;
-        self.check_digest(
-            file,
-            (0..).zip(&hashes).fold(0, |digest, (page, hash)| hash.add_to(digest, page)),
-        )?;
+        self.check_digest(file, Digest::of_hashes(0.., hashes.iter().copied()))?;
         Ok(hashes)
-    }
-
-    pub(crate) fn check_digest(&self, file: FileId, digest: u128) -> Result<()> {
-        let entry = self.entry(file);
-        if digest == entry.digest {
-            return Ok(());
-        }
-        let what = format!("its chain does not rebuild {} as it was read", entry.path.escape_ascii());
-        Err(self.layers[0].damaged(Flaw::Damaged(what)))
     }
 }
 
@@ -147,7 +140,10 @@ impl Layout {
 
     /// `None` for a page of zeros.
     pub(crate) fn page(&self, page: u32) -> Option<StoredPage> {
-        let place = Some(self.pages[page as usize]).filter(|place| *place != ZERO_PAGE)?;
+        let place = self.pages[page as usize];
+        if place == ZERO_PAGE {
+            return None;
+        }
         let frame = (place / SLOTS) as usize;
         let slot = (place % SLOTS) as u8;
         let (current_in_frame, frame_is_current) = self.current_pages[frame];

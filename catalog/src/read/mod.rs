@@ -2,12 +2,11 @@
 
 mod alone;
 pub(crate) mod backup_file;
-pub(crate) mod cache;
+mod cache;
 pub(crate) mod chain;
 pub(crate) mod fetch;
-pub(crate) mod image_check;
 pub(crate) mod layout;
 pub(crate) mod outline;
-pub(crate) mod records;
 pub(crate) mod sequential;
+pub(crate) mod stream;
 pub(crate) mod verify;

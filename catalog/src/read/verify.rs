@@ -10,11 +10,11 @@ use super::backup_file::BackupFile;
 use super::chain::Chain;
 use super::fetch::requests;
 use crate::error::Flaw;
-use crate::format::PageHash;
+use crate::format::digest::PageHash;
 use crate::format::frame::{self, PageList};
 use crate::format::map::IndexEntry;
 use crate::format::record::{Kind, Location};
-use crate::{Result, parallel};
+use crate::{Image, Progress, Result, parallel};
 
 const FRAMES_PER_JOB: usize = 256;
 
@@ -24,6 +24,19 @@ pub enum Depth {
     Records,
     /// Also decompress each frame and compare each page with its hash.
     Pages,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Whole,
+    /// All that a child can build on, which the backup's own WAL is no part of.
+    AsParent,
+}
+
+impl Scope {
+    fn includes(self, path: &[u8]) -> bool {
+        self == Scope::Whole || paths::split(path).0 != paths::WAL_DIRECTORY.as_bytes()
+    }
 }
 
 /// A file's frames in reading order, each with the place of its first hash.
@@ -37,7 +50,7 @@ struct Verifier<'a> {
     backup: &'a BackupFile,
     depth: Depth,
     accounted: AtomicU64,
-    progress: &'a (dyn Fn(u64) -> Result<()> + Sync),
+    progress: Progress<'a>,
 }
 
 impl<'a> Verifier<'a> {
@@ -46,8 +59,8 @@ impl<'a> Verifier<'a> {
         (self.progress)(bytes)
     }
 
-    /// Checks a file's map, hashes and zero runs, and returns what is left to check.
-    fn load(&self, stored: &'a IndexEntry) -> Result<Arc<Frames<'a>>> {
+    /// Checks a file's map, hashes and zero runs, and returns its frames in shares that are still to be checked.
+    fn load(&self, stored: &'a IndexEntry) -> Result<Vec<(Arc<Frames<'a>>, Range<usize>)>> {
         let map = self.backup.map(stored)?;
         let hashes = self.backup.with_hashes(stored, &map, <[_]>::to_vec)?;
         self.account(u64::from(stored.map.len) + u64::from(stored.hashes.len))?;
@@ -55,8 +68,9 @@ impl<'a> Verifier<'a> {
             let mut expected = Vec::new();
             frame::put_zeros(&mut expected, &stored.path, pages);
             let what = || format!("page {} of {}", pages.start, stored.path.escape_ascii());
-            let compare =
-                |payload: &[u8]| (payload == expected).then_some(()).ok_or("it contradicts the map".into());
+            let compare = |payload: &[u8]| {
+                if payload == expected { Ok(()) } else { Err("it contradicts the map".into()) }
+            };
             self.backup.records.parse(*at, Kind::Zeros, what, compare)?;
             self.account(at.len.into())?;
         }
@@ -67,7 +81,10 @@ impl<'a> Verifier<'a> {
             next_hash += pages.len();
         }
         frames.sort_unstable_by_key(|(at, ..)| *at);
-        Ok(Arc::new(Frames { path: &stored.path, frames, hashes }))
+        let count = frames.len();
+        let file = Arc::new(Frames { path: &stored.path, frames, hashes });
+        let firsts = (0..count).step_by(FRAMES_PER_JOB);
+        Ok(firsts.map(|first| (file.clone(), first..count.min(first + FRAMES_PER_JOB))).collect())
     }
 
     fn check(
@@ -95,13 +112,7 @@ impl<'a> Verifier<'a> {
                     }
                     Ok(())
                 };
-                check().map_err(|flaw| {
-                    self.backup.damaged(flaw.within(format_args!(
-                        "page {} of {}",
-                        pages[0],
-                        file.path.escape_ascii()
-                    )))
-                })?;
+                check().map_err(|flaw| self.backup.damaged_at(file.path, pages[0], flaw))?;
             }
             self.account(frames.iter().map(|(at, ..)| u64::from(at.len)).sum())?;
         }
@@ -109,85 +120,40 @@ impl<'a> Verifier<'a> {
     }
 }
 
-/// Verifies the newest backup of a chain, and that with its ancestors it rebuilds each file as it was read.
-/// The ancestors' frames are not read. `progress` is told of stored bytes checked, and may stop the work.
-pub fn verify_chain_top(
-    chain: &Chain,
-    depth: Depth,
-    threads: usize,
-    progress: &(dyn Fn(u64) -> Result<()> + Sync),
-) -> Result<()> {
-    verify(chain, depth, threads, progress, None)
-}
-
-/// The same for all that a child can build on, which the backup's own WAL is no part of.
-pub fn verify_chain_top_but_wal(
-    chain: &Chain,
-    depth: Depth,
-    threads: usize,
-    progress: &(dyn Fn(u64) -> Result<()> + Sync),
-) -> Result<()> {
-    verify(chain, depth, threads, progress, Some(paths::WAL_DIRECTORY))
-}
-
-fn is_in(directory: Option<&str>, path: &[u8]) -> bool {
-    directory.is_some_and(|directory| paths::split(path).0 == directory.as_bytes())
-}
-
-fn verify(
-    chain: &Chain,
-    depth: Depth,
-    threads: usize,
-    progress: &(dyn Fn(u64) -> Result<()> + Sync),
-    left_out: Option<&str>,
-) -> Result<()> {
-    let backup = &*chain.layers[0];
-    let verifier = Verifier { backup, depth, accounted: AtomicU64::new(0), progress };
-    verifier.account(backup.overhead_bytes())?;
-    let files = backup.index.iter().filter(|stored| !is_in(left_out, &stored.path));
-    let jobs = files.flat_map(|stored| match verifier.load(stored) {
-        Ok(file) => (0..file.frames.len())
-            .step_by(FRAMES_PER_JOB)
-            .map(|first| Ok((file.clone(), first..file.frames.len().min(first + FRAMES_PER_JOB))))
-            .collect(),
-        Err(error) => vec![Err(error)],
-    });
-    parallel::run(threads, jobs, |mut jobs| {
-        let (mut fetched, mut decoded) = (Vec::new(), Vec::new());
-        jobs.try_for_each(|job| {
-            job.and_then(|(file, share)| verifier.check(&file, share, &mut fetched, &mut decoded))
-        })
-    })?;
-    if left_out.is_none() && verifier.accounted.into_inner() != backup.stored_bytes() {
-        return Err(backup.damaged("it holds bytes that its maps do not account for".into()));
-    }
-    chain.check_hashes_but(left_out, threads, progress)
-}
-
 impl Chain {
+    /// Verifies its newest backup, and that with its ancestors it rebuilds each file as it was read. The ancestors'
+    /// frames are not read. `progress` counts stored bytes.
+    pub fn verify_top(
+        &self,
+        scope: Scope,
+        depth: Depth,
+        threads: usize,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        let backup = &*self.layers[0];
+        let verifier = Verifier { backup, depth, accounted: AtomicU64::new(0), progress };
+        verifier.account(backup.overhead_bytes())?;
+        let files = backup.index.iter().filter(|stored| scope.includes(&stored.path));
+        parallel::run(threads, files.flat_map(|stored| parallel::spread(verifier.load(stored))), |jobs| {
+            let mut fetched = Vec::new();
+            let mut decoded = Vec::new();
+            for job in jobs {
+                let (file, share) = job?;
+                verifier.check(&file, share, &mut fetched, &mut decoded)?;
+            }
+            Ok::<_, crate::Error>(())
+        })?;
+        if scope == Scope::Whole && verifier.accounted.into_inner() != backup.stored_bytes() {
+            return Err(backup.damaged("it holds bytes that its maps do not account for".into()));
+        }
+        self.check_hashes(scope, threads, progress)
+    }
+
     /// Verifies that the page hashes of its backups add up to each file as it was read.
-    pub fn check_hashes(&self, threads: usize, progress: &(dyn Fn(u64) -> Result<()> + Sync)) -> Result<()> {
-        self.check_hashes_but(None, threads, progress)
-    }
-
-    /// The same, apart from the backup's own WAL.
-    pub fn check_hashes_but_wal(
-        &self,
-        threads: usize,
-        progress: &(dyn Fn(u64) -> Result<()> + Sync),
-    ) -> Result<()> {
-        self.check_hashes_but(Some(paths::WAL_DIRECTORY), threads, progress)
-    }
-
-    fn check_hashes_but(
-        &self,
-        left_out: Option<&str>,
-        threads: usize,
-        progress: &(dyn Fn(u64) -> Result<()> + Sync),
-    ) -> Result<()> {
-        let files = self.files().filter(|(_, entry)| !is_in(left_out, &entry.path));
-        parallel::run(threads, files, |mut files| {
-            files.try_for_each(|(file, _)| self.hashes(file).and_then(|_| progress(0)))
+    pub fn check_hashes(&self, scope: Scope, threads: usize, progress: Progress<'_>) -> Result<()> {
+        parallel::each(threads, self.files().filter(|(_, entry)| scope.includes(&entry.path)), |(file, _)| {
+            self.hashes(file)?;
+            progress(0)
         })
     }
 }

@@ -83,5 +83,5 @@ fn read_all(chain: &Chain) -> Result<Files> {
 }
 
 fn verify(chain: &Chain) -> Result<()> {
-    verify_chain_top(chain, Depth::Pages, 2, &|_| Ok(()))
+    chain.verify_top(Scope::Whole, Depth::Pages, 2, &|_| Ok(()))
 }

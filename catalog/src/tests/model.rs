@@ -57,13 +57,14 @@ proptest! {
             history.push(files.clone());
         }
         for (depth, expected) in (1..).zip(&history) {
-            let (chain, cache) = (scratch.open(depth).unwrap(), FrameCache::new(200_000));
+            let chain = scratch.open(depth).unwrap();
             verify(&chain).unwrap();
             prop_assert!(read_all(&chain).unwrap() == *expected, "depth {}", depth);
+            chain.allow_cache(200_000);
             for ((file, _), bytes) in chain.files().zip(expected.values()) {
                 for (offset, len) in &reads {
                     let mut buffer = vec![0xAA; *len];
-                    let got = chain.read_at(file, *offset as u64, &mut buffer, Some(&cache)).unwrap();
+                    let got = chain.read_at(file, *offset as u64, &mut buffer).unwrap();
                     prop_assert!(buffer[..got] == bytes[bytes.len().min(*offset)..bytes.len().min(offset + len)]);
                 }
             }
@@ -96,7 +97,7 @@ fn opening_a_chain_reads_no_map_and_no_frame() {
     let mut scratch = Scratch::new();
     scratch.back_up(&Files::from([("t".into(), page(2).repeat(20_000))]), Compression::FAST, 1, 1000);
     let chain = scratch.open(1).unwrap();
-    assert!(chain.bytes_read() < 2500, "{}", chain.bytes_read());
+    assert!(chain.stats().bytes_read < 2500, "{}", chain.stats().bytes_read);
     verify(&chain).unwrap();
 }
 

@@ -17,13 +17,14 @@ use pgthaw_storage::{Durability, IfExists, Store};
 pub use self::packer::Packer;
 use self::parts::Parts;
 use crate::codec::Encoder;
+use crate::format::digest::PageHash;
 use crate::format::frame::PageList;
 use crate::format::header::Header;
 use crate::format::map::{self, FileMap, IndexEntry};
 use crate::format::record::{Batch, Kind, Location};
 use crate::format::summary::{self, Summary};
-use crate::format::{PAGES_PER_FRAME, PageHash, document, page_count, table};
-use crate::{BackupInfo, Chain, Compression, Entry, Error, Result, Sizes, ids};
+use crate::format::{PAGES_PER_FRAME, document, page_count, table};
+use crate::{BackupInfo, Chain, Compression, Digest, Entry, Error, Image, Result, Sizes, ids};
 
 /// Records are gathered up to this size before they are written.
 const BATCH_LEN: usize = 1 << 20;
@@ -75,7 +76,7 @@ impl FileWriter {
 struct FileProgress {
     len: u64,
     pages_seen: u64,
-    digest: u128,
+    digest: Digest,
     raw_bytes: u64,
     frames: Vec<(PageList, Location, [PageHash; PAGES_PER_FRAME])>,
     zeros: Vec<(std::ops::Range<u32>, Location)>,
@@ -99,7 +100,8 @@ impl Tables {
     fn flush(&mut self, parts: &Parts) -> Result<()> {
         let locations = parts.append(&mut self.hashes)?.into_iter().zip(parts.append(&mut self.maps)?);
         for (entry, (hashes, map)) in self.index[self.placed..].iter_mut().zip(locations) {
-            (entry.hashes, entry.map) = (hashes, map);
+            entry.hashes = hashes;
+            entry.map = map;
         }
         self.placed = self.index.len();
         Ok(())
@@ -166,10 +168,11 @@ impl BackupWriter {
 
     /// Leaves out a file that vanished before any of it was added.
     pub fn abandon(&self, file: Arc<FileWriter>) -> Result<()> {
-        let untouched = Arc::into_inner(file).filter(|file| file.progress.lock().pages_seen == 0);
-        untouched
-            .map(|_| self.tables.lock().unfinished_files -= 1)
-            .ok_or(Error::Invalid("a file was abandoned halfway".into()))
+        if Arc::into_inner(file).is_none_or(|file| file.progress.lock().pages_seen > 0) {
+            return Err(Error::Invalid("a file was abandoned halfway".into()));
+        }
+        self.tables.lock().unfinished_files -= 1;
+        Ok(())
     }
 
     pub fn packer(&self) -> Packer<'_> {
@@ -185,7 +188,8 @@ impl BackupWriter {
         if done.pages_seen != u64::from(pages) {
             return Err(Error::Invalid(format!("not every page of {:?} was read once", entry.as_path())));
         }
-        (entry.len, entry.digest) = (done.len, done.digest);
+        entry.len = done.len;
+        entry.digest = done.digest;
         done.frames.sort_unstable_by_key(|(pages, ..)| pages[0]);
         done.zeros.sort_unstable_by_key(|(pages, _)| pages.start);
         let map = FileMap {
@@ -216,10 +220,9 @@ impl BackupWriter {
         tables.entries.push(entry);
         tables.unfinished_files -= 1;
         if tables.maps.len() + tables.hashes.len() >= 4 * BATCH_LEN {
-            tables.flush(&self.parts)
-        } else {
-            Ok(())
+            tables.flush(&self.parts)?;
         }
+        Ok(())
     }
 
     /// Writes the tables and the summary, and publishes the file. Fills in the sizes of data in `info`.

@@ -7,10 +7,11 @@ use pgthaw_pgformat::PAGE_SIZE;
 
 use super::{BATCH_LEN, BackupWriter, FileRole, FileWriter};
 use crate::codec::Encoder;
+use crate::format::digest::PageHash;
 use crate::format::frame::{self, Frame, PageList};
 use crate::format::record::{Batch, Kind};
-use crate::format::{MAX_FILE_PAGES, PAGES_PER_FRAME, PageHash};
-use crate::{Entry, Error, Result};
+use crate::format::{MAX_FILE_PAGES, PAGES_PER_FRAME, page_offset};
+use crate::{Digest, Entry, Error, Result};
 
 /// What a record in the batch holds.
 enum Content {
@@ -69,10 +70,11 @@ impl<'a> Packer<'a> {
             self.leave_file()?;
             self.gathered.file = Some(file.clone());
         }
-        let (mut digest, mut raw_bytes) = (0, 0);
+        let mut digest = Digest::default();
+        let mut raw_bytes = 0;
         for (number, page) in (first..).zip(bytes.chunks(PAGE_SIZE)) {
             let hash = PageHash::of(page);
-            digest = hash.add_to(digest, number);
+            digest.add(number, hash);
             if file.parent_hashes.get(number as usize) == Some(&hash) {
                 continue;
             }
@@ -94,9 +96,9 @@ impl<'a> Packer<'a> {
         }
         self.gathered.next = first + count as u32;
         let mut progress = file.progress.lock();
-        progress.len = progress.len.max(u64::from(first) * PAGE_SIZE as u64 + bytes.len() as u64);
+        progress.len = progress.len.max(page_offset(first) + bytes.len() as u64);
         progress.pages_seen += count;
-        progress.digest = progress.digest.wrapping_add(digest);
+        progress.digest += digest;
         progress.raw_bytes += raw_bytes;
         Ok(())
     }
@@ -108,14 +110,12 @@ impl<'a> Packer<'a> {
         frame: &Frame<'_>,
         hashes: &[PageHash],
     ) -> Result<()> {
-        let (pages, raw_len) = (frame.pages, frame.data.raw_len as u64);
+        let pages = frame.pages;
+        let raw_len = frame.data.raw_len as u64;
         let own =
             std::array::from_fn(|slot| pages.get(slot).map_or(PageHash::ZERO, |page| hashes[*page as usize]));
         let mut progress = file.progress.lock();
-        progress.digest = pages
-            .iter()
-            .zip(own)
-            .fold(progress.digest, |digest, (page, hash): (_, PageHash)| hash.add_to(digest, *page));
+        progress.digest += Digest::of_hashes(pages.iter().copied(), own);
         progress.pages_seen += pages.len() as u64;
         progress.raw_bytes += raw_len;
         let skipped = u64::from(pages[pages.len() - 1]) + 1 - pages.len() as u64;
@@ -127,7 +127,7 @@ impl<'a> Packer<'a> {
 
     /// Vouches that these whole pages are as in the parent, without their having been read.
     pub fn keep(&mut self, file: &FileWriter, pages: Range<u32>) -> Result<()> {
-        let end = u64::from(pages.end) * PAGE_SIZE as u64;
+        let end = page_offset(pages.end);
         let hashes = file
             .parent_hashes
             .get(pages.start as usize..pages.end as usize)
@@ -135,8 +135,7 @@ impl<'a> Packer<'a> {
         let hashes = hashes
             .ok_or_else(|| Error::Invalid(format!("the parent lacks pages of {:?}", file.entry.as_path())))?;
         let mut progress = file.progress.lock();
-        progress.digest =
-            pages.zip(hashes).fold(progress.digest, |digest, (page, hash)| hash.add_to(digest, page));
+        progress.digest += Digest::of_hashes(pages, hashes.iter().copied());
         progress.pages_seen += hashes.len() as u64;
         progress.len = progress.len.max(end);
         Ok(())
@@ -189,10 +188,9 @@ impl<'a> Packer<'a> {
         const MAX_WAITING_RECORDS: usize = 256;
         self.contents.push((file.clone(), content));
         if self.batch.len() >= BATCH_LEN || self.contents.len() >= MAX_WAITING_RECORDS {
-            self.flush()
-        } else {
-            Ok(())
+            self.flush()?;
         }
+        Ok(())
     }
 
     fn flush(&mut self) -> Result<()> {

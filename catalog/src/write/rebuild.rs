@@ -12,10 +12,10 @@ use super::{BackupWriter, FileRole, FileWriter, Packer};
 use crate::error::{Flaw, Parsed};
 use crate::format::frame::{Frame, PageList, parse_zeros};
 use crate::format::header::HEADER_LEN;
-use crate::format::page_count;
 use crate::format::record::{self, Kind, Location, RECORD_HEADER_LEN};
 use crate::format::summary::part_key;
-use crate::{BackupFile, BackupInfo, Chain, Control, Entry, EntryKind, Error, Instance, Result};
+use crate::format::{page_count, page_offset};
+use crate::{BackupFile, BackupInfo, Chain, Control, Entry, EntryKind, Error, Image, Instance, Result};
 
 #[derive(Default)]
 struct Found {
@@ -73,15 +73,16 @@ struct Rebuilder<'a> {
 
 impl Rebuilder<'_> {
     fn file(&mut self, entry: &Entry, target: &Arc<FileWriter>, mut found: Found) -> Result<()> {
-        let (mut is_stored, mut bytes) = (vec![false; page_count(entry.len) as usize], Vec::new());
-        let mut mark =
-            |page: u32| is_stored.get_mut(page as usize).into_iter().for_each(|stored| *stored = true);
-        let len_of = |page: u32| {
-            entry.len.saturating_sub(u64::from(page) * PAGE_SIZE as u64).min(PAGE_SIZE as u64) as usize
+        let mut is_stored = vec![false; page_count(entry.len) as usize];
+        let mut mark = |page: u32| {
+            if let Some(stored) = is_stored.get_mut(page as usize) {
+                *stored = true;
+            }
         };
+        let len_of = |page: u32| entry.len.saturating_sub(page_offset(page)).min(PAGE_SIZE as u64) as usize;
         found.frames.sort_unstable_by_key(|(pages, _)| pages[0]);
         for (pages, at) in found.frames {
-            bytes = self.backup.records.parse(
+            let bytes = self.backup.records.parse(
                 at,
                 Kind::Frame,
                 || "a frame".into(),
@@ -98,7 +99,7 @@ impl Rebuilder<'_> {
         }
         let inherited = self.parent.and_then(|parent| Some((parent, parent.find_file(&entry.path)?)));
         for (page, _) in (0..).zip(is_stored).filter(|(_, is_stored)| !is_stored) {
-            let offset = u64::from(page) * PAGE_SIZE as u64;
+            let offset = page_offset(page);
             let lost = || {
                 self.backup.damaged(Flaw::Damaged(format!(
                     "page {page} of {} is lost, which no map can mend",
@@ -110,8 +111,8 @@ impl Rebuilder<'_> {
             if len_of(page) == PAGE_SIZE {
                 self.packer.keep(target, page..page + 1)?;
             } else {
-                bytes.resize(len_of(page), 0);
-                parent.read_at(file, offset, &mut bytes, None)?;
+                let mut bytes = vec![0; len_of(page)];
+                parent.read_at(file, offset, &mut bytes)?;
                 self.packer.add(target, page, &bytes)?;
             }
         }
@@ -127,15 +128,17 @@ impl Instance {
         parent: Option<Arc<Chain>>,
         progress: &dyn Fn(u64) -> Result<()>,
     ) -> Result<BackupInfo> {
-        let (id, key) = (&control.info.id, self.backup_key(&control.info.id));
+        let id = &control.info.id;
+        let key = self.backup_key(id);
         let backup = BackupFile::open_unindexed(&**self.store(), &key, format!("backup {id}"))?;
         if backup.stored_bytes() > part_limit(&**self.store()) {
             return Err(Error::Invalid(format!(
                 "backup {id} is too large to be one object in this store\nhint: copy the catalog to a disk, and run file-map there"
             )));
         }
-        let (entries, mut found, mut info) =
-            (backup.entries()?, scan(&backup, progress)?, backup.info().clone());
+        let entries = backup.entries()?;
+        let mut found = scan(&backup, progress)?;
+        let mut info = backup.info().clone();
         let writer =
             BackupWriter::create(self.store().clone(), &key, &info, parent.clone(), Default::default())?;
         let mut rebuilder = Rebuilder { backup: &backup, parent: parent.as_deref(), packer: writer.packer() };
@@ -147,12 +150,14 @@ impl Instance {
 
             let target = writer.begin_file(entry.clone(), FileRole::of(entry))?;
             rebuilder.file(entry, &target, found.remove(&entry.path).unwrap_or_default())?;
-            rebuilder.packer.release(target).and_then(|()| progress(0))?;
+            rebuilder.packer.release(target)?;
+            progress(0)?;
         }
         rebuilder.packer.finish()?;
         writer.finish_as(&mut info, Some(&entries), IfExists::Replace)?;
-        (1..=backup.further_parts().len() as u16)
-            .try_for_each(|part| self.store().delete(&part_key(&key, part)))?;
+        for part in 1..=backup.further_parts().len() as u16 {
+            self.store().delete(&part_key(&key, part))?;
+        }
         Ok(info)
     }
 }

@@ -10,11 +10,12 @@ use parking_lot::Mutex;
 use pgthaw_pgformat::PAGE_SIZE;
 
 use super::{BackupWriter, FileRole, FileWriter, Packer};
-use crate::format::PageHash;
+use crate::format::digest::PageHash;
 use crate::format::frame::PageList;
+use crate::format::page_offset;
 use crate::read::fetch::requests;
 use crate::read::layout::{FrameRef, Layout};
-use crate::{Chain, Entry, EntryKind, FileId, FrameCache, Result, parallel};
+use crate::{Batch, Chain, Entry, EntryKind, Error, FileId, Image, Piece, Progress, Result, parallel};
 
 /// Pages of a large file that make one job.
 const SPAN: u32 = 4096;
@@ -26,48 +27,55 @@ struct Source {
     hashes: Vec<PageHash>,
 }
 
-type Job = (Arc<Source>, Arc<FileWriter>, u32);
+/// A file of which some pages are still to come.
+struct Awaited {
+    bytes: u64,
+    target: Option<Arc<FileWriter>>,
+}
 
 impl BackupWriter {
-    /// Adds every entry of the chain's image that `is_wanted`. This writer's parent, if it has one, must be
-    /// among the chain's ancestors. `progress` is told of the image's bytes, and may stop the work.
+    /// Adds every entry of a chain's image that `is_wanted`. This writer's parent, if it has one, must be among the
+    /// chain's ancestors. `progress` counts the image's bytes.
     pub fn transcribe(
         &self,
-        chain: &Chain,
+        image: &dyn Image,
         is_wanted: &dyn Fn(&Entry) -> bool,
         threads: usize,
-        progress: &(dyn Fn(u64) -> Result<()> + Sync),
+        progress: Progress<'_>,
     ) -> Result<()> {
         let mut files = Vec::new();
-        for (file, entry) in (0..).map(FileId).zip(chain.entries()).filter(|(_, entry)| is_wanted(entry)) {
+        for (file, entry) in (0..).map(FileId).zip(image.entries()).filter(|(_, entry)| is_wanted(entry)) {
             if entry.kind == EntryKind::File { files.push(file) } else { self.add_entry(entry.clone()) }
         }
-        if chain.is_sequential() {
-            return self.transcribe_in_stored_order(chain, files, threads, progress);
+        match (Chain::of(image), image.in_stored_order()) {
+            (Some(chain), _) => self.copy_frames(chain, files, threads, progress),
+            (_, Some(batches)) => self.pack_in_stored_order(image, batches, files, threads, progress),
+            _ => Err(Error::Invalid(format!("backup {} is not in pgthaw's own format", image.info().id))),
         }
+    }
+
+    fn copy_frames(
+        &self,
+        chain: &Chain,
+        mut files: Vec<FileId>,
+        threads: usize,
+        progress: Progress<'_>,
+    ) -> Result<()> {
+        chain.allow_cache(16 << 20);
         files.sort_by_key(|file| chain.entry(*file).len > SMALL_FILE);
-        let plan = |file: FileId| -> Result<Vec<Job>> {
+        let spans_of = |file: FileId| -> Result<Vec<_>> {
             let entry = chain.entry(file);
             let source = Arc::new(Source { file, layout: chain.layout(file)?, hashes: chain.hashes(file)? });
             let target = self.begin_file(entry.clone(), FileRole::of(entry))?;
-            Ok((0..source.hashes.len().max(1) as u32)
-                .step_by(SPAN as usize)
-                .map(|first| (source.clone(), target.clone(), first))
-                .collect())
+            let firsts = (0..source.hashes.len().max(1) as u32).step_by(SPAN as usize);
+            Ok(firsts.map(|first| (source.clone(), target.clone(), first)).collect())
         };
-        let jobs = files.into_iter().flat_map(|file| {
-            plan(file).map_or_else(|error| vec![Err(error)], |jobs| jobs.into_iter().map(Ok).collect())
-        });
-        let cache = FrameCache::new(16 << 20);
-        parallel::run(threads, jobs, |jobs| {
+        parallel::run(threads, files.into_iter().flat_map(|file| parallel::spread(spans_of(file))), |spans| {
             let mut packer = self.packer();
-            for job in jobs {
-                let (source, target, first) = job?;
-                copy_span(chain, &source, &target, first, &mut packer, &cache)?;
-                progress(
-                    (chain.entry(source.file).len - u64::from(first) * PAGE_SIZE as u64)
-                        .min(u64::from(SPAN) * PAGE_SIZE as u64),
-                )?;
+            for span in spans {
+                let (source, target, first) = span?;
+                copy_span(chain, &source, &target, first, &mut packer)?;
+                progress((chain.entry(source.file).len - page_offset(first)).min(page_offset(SPAN)))?;
                 packer.release(target)?;
             }
             packer.finish()
@@ -75,31 +83,36 @@ impl BackupWriter {
     }
 
     /// A file is begun with the first of its pages to come, and finished with the last.
-    fn transcribe_in_stored_order(
+    fn pack_in_stored_order<'a>(
         &self,
-        chain: &Chain,
+        image: &dyn Image,
+        batches: impl Iterator<Item = Batch<'a>> + Send,
         files: Vec<FileId>,
         threads: usize,
-        progress: &(dyn Fn(u64) -> Result<()> + Sync),
+        progress: Progress<'_>,
     ) -> Result<()> {
-        let missing = files.into_iter().map(|file| (file, (chain.entry(file).len, None)));
-        let missing = Mutex::new(missing.collect::<HashMap<FileId, (u64, Option<Arc<FileWriter>>)>>());
-        let target_for = |file: FileId, len: usize| -> Result<_> {
-            let (entry, mut missing) = (chain.entry(file), missing.lock());
-            let Some((left, begun)) = missing.remove(&file) else { return Ok(None) };
-            let target = begun.map_or_else(|| self.begin_file(entry.clone(), FileRole::of(entry)), Ok)?;
-            if left > len as u64 {
-                missing.insert(file, (left - len as u64, Some(target.clone())));
+        let awaited =
+            files.into_iter().map(|file| (file, Awaited { bytes: image.entry(file).len, target: None }));
+        let awaited = Mutex::new(HashMap::<_, _>::from_iter(awaited));
+        let target_for = |file: FileId, len: u64| -> Result<_> {
+            let entry = image.entry(file);
+            let mut awaited = awaited.lock();
+            let Some(Awaited { bytes, target }) = awaited.remove(&file) else { return Ok(None) };
+            let target = target.map_or_else(|| self.begin_file(entry.clone(), FileRole::of(entry)), Ok)?;
+            if bytes > len {
+                awaited.insert(file, Awaited { bytes: bytes - len, target: Some(target.clone()) });
             }
             Ok(Some(target))
         };
-        chain.replay(threads, |replay| {
+        parallel::run(threads, batches, |batches| {
             let mut packer = self.packer();
-            replay.run(&mut |file, offset, bytes| {
-                let Some(target) = target_for(file, bytes.len())? else { return Ok(()) };
-                packer.add(&target, (offset / PAGE_SIZE as u64) as u32, bytes)?;
-                packer.release(target).and_then(|()| progress(bytes.len() as u64))
-            })?;
+            for piece in batches.flatten() {
+                let Piece { file, offset, bytes } = piece?;
+                let Some(target) = target_for(file, bytes.len() as u64)? else { continue };
+                packer.add(&target, (offset / PAGE_SIZE as u64) as u32, &bytes)?;
+                packer.release(target)?;
+                progress(bytes.len() as u64)?;
+            }
             packer.finish()
         })
     }
@@ -111,44 +124,40 @@ fn copy_span(
     target: &Arc<FileWriter>,
     first: u32,
     packer: &mut Packer<'_>,
-    cache: &FrameCache,
 ) -> Result<()> {
-    let (entry, pages) = (chain.entry(source.file), first..(source.hashes.len() as u32).min(first + SPAN));
+    let entry = chain.entry(source.file);
     let is_inherited = |page: u32| {
         target.parent_hashes.get(page as usize) == Some(&source.hashes[page as usize])
-            && u64::from(page + 1) * PAGE_SIZE as u64 <= target.parent_len.min(entry.len)
+            && page_offset(page + 1) <= target.parent_len.min(entry.len)
     };
-    let (mut frames, mut left) = (BTreeMap::<FrameRef, PageList>::new(), Vec::new());
-    for page in pages {
+    let mut frames = BTreeMap::<FrameRef, PageList>::new();
+    let mut left = Vec::new();
+    for page in first..(source.hashes.len() as u32).min(first + SPAN) {
         match source.layout.page(page) {
             _ if is_inherited(page) => packer.keep(target, page..page + 1)?,
             Some(stored) if stored.frame_is_current => frames.entry(stored.frame).or_default().push(page),
             _ => left.push(page),
         }
     }
-    let (frames, mut buffer) = (Vec::from_iter(frames), Vec::new());
+    let frames = Vec::from_iter(frames);
+    let mut buffer = Vec::new();
     for (backup, range, frames) in requests(&frames, |(frame, _)| chain.place(*frame)) {
         let bytes = backup.records.read(range, &mut buffer)?;
         for (reference, pages) in frames {
             let frame = backup.frame_in(range, bytes, reference.location(), &entry.path);
-            match frame.map_err(|flaw| {
-                backup.damaged(flaw.within(format_args!(
-                    "page {} of {}",
-                    pages[0],
-                    entry.path.escape_ascii()
-                )))
-            })? {
-                frame if frame.pages == *pages => packer.add_frame(target, &frame, &source.hashes)?,
+            let frame = frame.map_err(|flaw| backup.damaged_at(&entry.path, pages[0], flaw))?;
+            if frame.pages == *pages {
+                packer.add_frame(target, &frame, &source.hashes)?;
+            } else {
                 // Some of its pages are inherited, or belong to another span.
-                _ => left.extend(pages.iter()),
+                left.extend(pages.iter());
             }
         }
     }
     left.sort_unstable();
     for run in left.chunk_by(|a, b| a + 1 == *b).flat_map(|run| run.chunks(64)) {
         buffer.resize(run.len() * PAGE_SIZE, 0);
-        let len =
-            chain.read_at(source.file, u64::from(run[0]) * PAGE_SIZE as u64, &mut buffer, Some(cache))?;
+        let len = chain.read_at(source.file, page_offset(run[0]), &mut buffer)?;
         packer.add(target, run[0], &buffer[..len])?;
     }
     Ok(())

@@ -27,13 +27,13 @@ pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
 /// Patches the `CREATE TABLESPACE` records in the WAL to be replayed, and leaves out links, which are only
 /// stored when they lead nowhere: through one, the server could create a file outside the mount.
 pub(crate) fn confine(fs: &Filesystem, plan: &Plan) -> Result<()> {
-    let chain = &plan.chain;
+    let image = &plan.image;
     for edit in plan.tablespaces_created.iter().flat_map(|creation| plan.edits(creation)) {
         let segment = fs.resolve(format!("{}/{}", paths::WAL_DIRECTORY, edit.segment).as_bytes());
         // With a restore command of the user's, the segment is not ours to edit.
         segment.iter().try_for_each(|segment| fs.write(*segment, edit.offset, &[edit.byte]))?;
     }
-    for link in chain.entries().iter().filter(|entry| entry.kind == EntryKind::Link && !entry.is_external()) {
+    for link in image.entries().iter().filter(|entry| entry.kind == EntryKind::Link && !entry.is_external()) {
         tracing::debug!("leaving out the link {}", link.path.escape_ascii());
         fs.remove_file(&link.path)?;
     }
@@ -44,5 +44,5 @@ pub(crate) fn confine(fs: &Filesystem, plan: &Plan) -> Result<()> {
 pub(crate) fn has_tablespaces(plan: &Plan) -> bool {
     let in_tablespaces = |path: &[u8]| paths::split(path).0 == paths::TABLESPACES.as_bytes();
     !plan.tablespaces_created.is_empty()
-        || plan.chain.entries().iter().any(|entry| in_tablespaces(&entry.path))
+        || plan.image.entries().iter().any(|entry| in_tablespaces(&entry.path))
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use pgthaw_catalog::Chain;
+use pgthaw_catalog::Image;
 use pgthaw_pgformat::database::{self, Catalog, DatabaseRow};
 use pgthaw_pgformat::paths::{self, Fork};
 use pgthaw_pgformat::text::escaped;
@@ -21,24 +21,24 @@ pub(crate) struct Stored {
 }
 
 /// This only serves to advise, so a file that cannot be read counts as empty.
-fn read(chain: &Chain, catalog: Catalog) -> Vec<u8> {
+fn read(image: &dyn Image, catalog: Catalog) -> Vec<u8> {
     const MAX_FILE_LEN: u64 = 16 << 20;
     let read = |path: &str| {
-        chain.read_file(path.as_bytes(), MAX_FILE_LEN).inspect_err(|error| tracing::debug!("{error}")).ok()?
+        image.read_file(path.as_bytes(), MAX_FILE_LEN).inspect_err(|error| tracing::debug!("{error}")).ok()?
     };
     let path = read(database::SHARED_MAP).and_then(|map| database::file_path(&map, catalog));
     path.and_then(|path| read(&path)).unwrap_or_default()
 }
 
 /// For a mount, where no session can mend them.
-pub(crate) fn warn_of_stored_settings(chain: &Chain) {
-    let settings = database::settings(&read(chain, Catalog::Settings));
+pub(crate) fn warn_of_stored_settings(image: &dyn Image) {
+    let settings = database::settings(&read(image, Catalog::Settings));
     let needy: Vec<(String, String)> =
         settings.iter().filter_map(|setting| stored::split(&escaped(setting))).collect();
     if needy.is_empty() {
         return;
     }
-    let major = chain.info().cluster.major;
+    let major = image.info().cluster.major;
     if let Some(installation) = Installation::find(major) {
         let libraries = Libraries::new(major, Some(&installation), None);
         stored::warn_of_lacks(
@@ -56,11 +56,11 @@ pub(crate) fn cannot_be_opened(names: &[String]) -> String {
 }
 
 impl Stored {
-    pub(crate) fn in_backup(chain: &Chain) -> Self {
-        let mut rows = database::rows(&read(chain, Catalog::Databases));
+    pub(crate) fn in_backup(image: &dyn Image) -> Self {
+        let mut rows = database::rows(&read(image, Catalog::Databases));
         let mut present = BTreeSet::new();
         let mut with_unlogged_tables = BTreeSet::new();
-        for file in chain.entries().iter().filter_map(|entry| paths::relation_file(&entry.path)) {
+        for file in image.entries().iter().filter_map(|entry| paths::relation_file(&entry.path)) {
             present.insert(file.relation.database);
             if file.fork == Fork::Init {
                 with_unlogged_tables.insert(file.relation.database);

@@ -5,7 +5,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pgthaw_catalog::{Archive, BackupInfo, Chain};
+use pgthaw_catalog::{self as catalog, Image, ImageInfo, Instance};
 use pgthaw_engine::recovery::{self, Action, Goal, Plan, Request};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
@@ -35,7 +35,7 @@ pub struct ImageOptions {
 pub enum Origin {
     Fresh(Box<Plan>),
     /// A persistent overlay that exists already, and the backup under it.
-    Resumed(Arc<Chain>, Option<Archive>),
+    Resumed(Arc<dyn Image>, Option<Instance>),
 }
 
 /// A persistent overlay's label: the recovery that it was made with.
@@ -65,24 +65,46 @@ impl Origin {
             ));
         }
         let selection = selection.with_state(header.state)?;
-        Ok(Origin::Resumed(Arc::new(selection.open()?), selection.archive()))
+        Ok(Origin::Resumed(Arc::new(selection.open()?), selection.instance().cloned()))
     }
 
-    pub(crate) fn chain(&self) -> &Arc<Chain> {
+    pub(crate) fn image(&self) -> &dyn Image {
         match self {
-            Origin::Fresh(plan) => &plan.chain,
-            Origin::Resumed(chain, _) => chain,
+            Origin::Fresh(plan) => &*plan.image,
+            Origin::Resumed(image, _) => &**image,
         }
     }
 
-    pub fn info(&self) -> &BackupInfo {
-        self.chain().info()
+    pub fn info(&self) -> &ImageInfo {
+        self.image().info()
+    }
+
+    /// Keeps the backup in its catalog, beyond this process, for the overlay in `directory`. The overlay's changes
+    /// are worth nothing without it, so only a catalog that is read-only is an excuse.
+    pub(crate) fn keep_for_overlay(&self, directory: &Path) -> Result<()> {
+        let instance = match self {
+            Origin::Fresh(plan) => &plan.instance,
+            Origin::Resumed(_, instance) => instance,
+        };
+        let Some(instance) = instance else { return Ok(()) };
+        let id = &self.info().id;
+        match instance.keep_for_overlay(self.info().state, directory) {
+            Err(catalog::Error::Storage(error)) if error.is_read_only() => {
+                tracing::warn!("the catalog is read-only here, so nothing keeps backup {id} for this copy");
+                Ok(())
+            }
+            Err(error) => {
+                let message = format!("cannot write the lease that keeps backup {id} for this copy: {error}");
+                Err(catalog::Error::Invalid(message).into())
+            }
+            Ok(()) => Ok(()),
+        }
     }
 
     pub(crate) fn build(&self, options: &ImageOptions) -> Result<(Filesystem, Replaced)> {
         let directory = private_directory(&options.cache_directory)?;
         if options.persist {
-            self.chain().keep_for_overlay(&directory).map_err(pgthaw_engine::Error::from)?;
+            self.keep_for_overlay(&directory)?;
         }
         let fs_options = pgthaw_fuse::Options {
             cache_bytes: options.cache_bytes,
@@ -100,7 +122,7 @@ impl Origin {
             }
             Origin::Fresh(plan) => {
                 let fs = Filesystem::new(
-                    plan.chain.clone(),
+                    plan.image.clone(),
                     fs_options,
                     options.persist.then(|| label(&plan.request)),
                 )?;
@@ -109,10 +131,11 @@ impl Origin {
                 replaced = config::write(&fs, plan, options)?;
                 fs
             }
-            Origin::Resumed(chain, archive) => {
-                let supplier = archive.clone().map(|archive| wal::Supplier::new(archive, &directory));
+            Origin::Resumed(image, instance) => {
+                let supplier =
+                    instance.as_ref().map(|instance| wal::Supplier::new(instance.archive(), &directory));
                 let fs =
-                    Filesystem::resume(chain.clone(), fs_options, &|key| supplier.as_ref()?.segment(key))?;
+                    Filesystem::resume(image.clone(), fs_options, &|key| supplier.as_ref()?.segment(key))?;
                 // No server can be running on a mount that is only now being made.
                 if fs.resolve(paths::PID_FILE.as_bytes()).is_ok() {
                     fs.remove_file(paths::PID_FILE.as_bytes())?;
@@ -127,10 +150,10 @@ impl Origin {
 
     /// Says what someone who starts a server on a mount would otherwise find out too late.
     pub fn warn_of_surprises(&self) {
-        let stored = Stored::in_backup(self.chain());
+        let stored = Stored::in_backup(self.image());
         stored.warn_of_missing_locales();
         if matches!(self, Origin::Fresh(_)) {
-            databases::warn_of_stored_settings(self.chain());
+            databases::warn_of_stored_settings(self.image());
             stored.warn_of_unlogged_tables(&[]);
         }
     }

@@ -81,14 +81,14 @@ impl Content for Segment {
 /// Whether the server needs no more than to replay all the WAL that it finds, as after a crash. It then
 /// accepts no connection until it is writable. But it stays on the source's timeline, so it must not archive.
 pub(crate) fn is_crash_recovery(plan: &Plan, config: ConfigMode) -> bool {
-    let archives = config == ConfigMode::Keep && plan.chain.info().archiving;
+    let archives = config == ConfigMode::Keep && plan.image.info().archiving;
     plan.goal == Goal::BackupEnd && plan.action == Action::Promote && !archives
 }
 
 /// Puts into the filesystem all that the plan's recovery reads.
 pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_directory: &Path) -> Result<()> {
     let (info, wal_path) =
-        (plan.chain.info(), |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes());
+        (plan.image.info(), |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes());
     let size = info.cluster.segment_size;
     if let Some(archive) = plan.archive.clone() {
         let supplier = Supplier::new(archive, cache_directory);
@@ -117,7 +117,7 @@ pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_dir
     }
     if let Goal::Record(last) = plan.goal {
         // The server lets no one in before this point, so no one sees a state earlier than the target.
-        let mut control = plan.chain.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default();
+        let mut control = plan.image.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default();
         let timeline = plan.history.timeline_at(Lsn(last.end.0 - 1));
         ControlFile::set_min_recovery_point(&mut control, last.end, timeline).map_err(Error::from)?;
         fs.write_file(paths::CONTROL_FILE.as_bytes(), &control)?;

@@ -82,8 +82,8 @@ impl Selection {
         Ok(Selection::InCatalog { instance: instance.clone(), id: Some(id), force: *force })
     }
 
-    pub fn archive(&self) -> Option<Archive> {
-        if let Selection::InCatalog { instance, .. } = self { Some(instance.archive()) } else { None }
+    pub fn instance(&self) -> Option<&Instance> {
+        if let Selection::InCatalog { instance, .. } = self { Some(instance) } else { None }
     }
 
     /// The image of the backup named, or of the newest usable one.

@@ -10,7 +10,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use pgthaw_catalog::{Chain, EntryKind, SAVED_CONFIG_ROOT};
+use pgthaw_catalog::{EntryKind, Image, SAVED_CONFIG_ROOT};
 use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::{access, paths};
 
@@ -61,10 +61,10 @@ pub struct ServerConfig {
 
 /// Where `target` is in the image, when written in a file that lies in `directory` there. What was outside
 /// the data directory is among the saved files, if anywhere.
-pub(crate) fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> {
+pub(crate) fn locate(image: &dyn Image, directory: &[u8], target: &[u8]) -> Vec<u8> {
     // Any absolute path will do for a data directory whose own is not known.
     let pgdata =
-        Some(chain.info().pgdata.as_path()).filter(|path| path.is_absolute()).unwrap_or(Path::new("/\0"));
+        Some(image.info().pgdata.as_path()).filter(|path| path.is_absolute()).unwrap_or(Path::new("/\0"));
     let directory = Path::new(OsStr::from_bytes(directory));
     let directory = directory
         .strip_prefix(SAVED_CONFIG_ROOT)
@@ -78,8 +78,8 @@ pub(crate) fn locate(chain: &Chain, directory: &[u8], target: &[u8]) -> Vec<u8> 
 
 /// A file of access rules with the contents of those that it refers to put in, so that it means the same wherever it
 /// is placed. A reference to what the backup lacks stays as it is.
-fn flattened_rules(chain: &Chain, path: &[u8], depth: usize) -> Result<Option<Vec<u8>>> {
-    let Some(text) = chain.read_file(path, MAX_FILE_LEN)? else { return Ok(None) };
+fn flattened_rules(image: &dyn Image, path: &[u8], depth: usize) -> Result<Option<Vec<u8>>> {
+    let Some(text) = image.read_file(path, MAX_FILE_LEN)? else { return Ok(None) };
     let mut flat = Vec::new();
     for line in text.split_inclusive(|byte| *byte == b'\n') {
         let mut copied = 0;
@@ -87,12 +87,12 @@ fn flattened_rules(chain: &Chain, path: &[u8], depth: usize) -> Result<Option<Ve
             if depth >= MAX_DEPTH || flat.len() as u64 > MAX_FILE_LEN {
                 break;
             }
-            let target = locate(chain, paths::split(path).0, &reference.path);
+            let target = locate(image, paths::split(path).0, &reference.path);
             let directive = if reference.kind == access::Kind::Directory { "include_dir" } else { "include" };
-            let Some(files) = included_files(chain, directive, &target) else { continue };
+            let Some(files) = included_files(image, directive, &target) else { continue };
             let mut contents = Vec::new();
             for file in files {
-                contents.extend(flattened_rules(chain, &file, depth + 1)?.unwrap_or_default());
+                contents.extend(flattened_rules(image, &file, depth + 1)?.unwrap_or_default());
                 contents.push(b'\n');
             }
             if reference.kind == access::Kind::Words {
@@ -112,28 +112,28 @@ fn flattened_rules(chain: &Chain, path: &[u8], depth: usize) -> Result<Option<Ve
 
 impl ServerConfig {
     /// Where the main file was outside the data directory and is saved, a new one includes it.
-    pub fn load(chain: &Chain) -> Result<Self> {
+    pub fn load(image: &dyn Image) -> Result<Self> {
         let mut config = Self::default();
-        match &chain.info().config_files.main {
+        match &image.info().config_files.main {
             Some(saved) => {
-                let saved = locate(chain, b"", &saved.0);
-                config.read(chain, &saved, 1)?;
+                let saved = locate(image, b"", &saved.0);
+                config.read(image, &saved, 1)?;
                 config.append(paths::MAIN_CONF, setting_line("include", &saved));
             }
-            None => config.read(chain, paths::MAIN_CONF.as_bytes(), 0)?,
+            None => config.read(image, paths::MAIN_CONF.as_bytes(), 0)?,
         }
-        config.read(chain, paths::AUTO_CONF.as_bytes(), 0)?;
+        config.read(image, paths::AUTO_CONF.as_bytes(), 0)?;
         Ok(config)
     }
 
     /// Whether the source's main file is in the backup.
-    pub fn is_in(chain: &Chain) -> bool {
-        chain.info().config_files.main.is_some() || chain.find_file(paths::MAIN_CONF.as_bytes()).is_some()
+    pub fn is_in(image: &dyn Image) -> bool {
+        image.info().config_files.main.is_some() || image.find_file(paths::MAIN_CONF.as_bytes()).is_some()
     }
 
     /// The contents of the source's `pg_hba.conf` and `pg_ident.conf`, where the backup has them.
-    pub fn access_files(&self, chain: &Chain) -> Result<[Option<Vec<u8>>; 2]> {
-        let saved = &chain.info().config_files;
+    pub fn access_files(&self, image: &dyn Image) -> Result<[Option<Vec<u8>>; 2]> {
+        let saved = &image.info().config_files;
         let [hba, ident] =
             [(&saved.hba, "hba_file", "pg_hba.conf"), (&saved.ident, "ident_file", "pg_ident.conf")].map(
                 |(saved, setting, usual)| {
@@ -142,8 +142,8 @@ impl ServerConfig {
                         .map(|path| path.0)
                         .or(self.get(setting).map(String::into_bytes))
                         .unwrap_or(usual.into());
-                    flattened_rules(chain, &locate(chain, b"", &path), 0)
-                        .map(|file| file.filter(|_| Self::is_in(chain)))
+                    flattened_rules(image, &locate(image, b"", &path), 0)
+                        .map(|file| file.filter(|_| Self::is_in(image)))
                 },
             );
         Ok([hba?, ident?])
@@ -151,15 +151,15 @@ impl ServerConfig {
 
     /// The contents of a `pg_hosts.conf` that was outside the data directory. It is made to name the saved copies of
     /// its certificates and keys, by paths from the data directory.
-    pub(crate) fn saved_hosts(chain: &Chain) -> Result<Option<Vec<u8>>> {
-        let Some(saved) = &chain.info().config_files.hosts else { return Ok(None) };
-        let Some(text) = flattened_rules(chain, &locate(chain, b"", &saved.0), 0)? else { return Ok(None) };
+    pub(crate) fn saved_hosts(image: &dyn Image) -> Result<Option<Vec<u8>>> {
+        let Some(saved) = &image.info().config_files.hosts else { return Ok(None) };
+        let Some(text) = flattened_rules(image, &locate(image, b"", &saved.0), 0)? else { return Ok(None) };
         let mut hosts = Vec::new();
         for line in text.split_inclusive(|byte| *byte == b'\n') {
             let mut copied = 0;
             for (span, path) in access::absolute_paths(line) {
-                let stored = locate(chain, b"", &path);
-                if chain.find_file(&stored).is_some() {
+                let stored = locate(image, b"", &path);
+                if image.find_file(&stored).is_some() {
                     hosts.extend([&line[copied..span.start], b"\"", &stored, b"\""].concat());
                     copied = span.end;
                 }
@@ -169,8 +169,8 @@ impl ServerConfig {
         Ok(Some(hosts))
     }
 
-    fn read(&mut self, chain: &Chain, path: &[u8], depth: usize) -> Result<()> {
-        let Some(bytes) = chain.read_file(path, MAX_FILE_LEN)? else { return Ok(()) };
+    fn read(&mut self, image: &dyn Image, path: &[u8], depth: usize) -> Result<()> {
+        let Some(bytes) = image.read_file(path, MAX_FILE_LEN)? else { return Ok(()) };
         let lines: Vec<Vec<u8>> = bytes.split_inclusive(|byte| *byte == b'\n').map(<[u8]>::to_vec).collect();
         self.files.insert(path.to_vec(), File { lines: lines.clone(), changed: false });
         let directory = paths::split(path).0;
@@ -182,16 +182,16 @@ impl ServerConfig {
                 Line::Setting { name, value }
                     if matches!(&*name, "include" | "include_if_exists" | "include_dir") =>
                 {
-                    let target = Some(locate(chain, directory, &value)).filter(|_| depth < MAX_DEPTH);
+                    let target = Some(locate(image, directory, &value)).filter(|_| depth < MAX_DEPTH);
                     let as_written = normalise(Path::new(OsStr::from_bytes(
                         &[b"/image/", directory, b"/", &value].concat(),
                     )));
                     let leads_there = target.as_ref().is_some_and(|target| {
                         as_written == Path::new("/image").join(OsStr::from_bytes(target))
                     });
-                    let included = target.as_ref().and_then(|target| included_files(chain, &name, target));
+                    let included = target.as_ref().and_then(|target| included_files(image, &name, target));
                     for file in included.iter().flatten() {
-                        self.read(chain, file, depth + 1)?;
+                        self.read(image, file, depth + 1)?;
                     }
                     if included.is_some() && leads_there && !value.starts_with(b"/") {
                         continue;
@@ -281,15 +281,15 @@ impl ServerConfig {
 }
 
 /// The files that an include directive names; `None` if the server would fail for want of them.
-fn included_files(chain: &Chain, directive: &str, target: &[u8]) -> Option<Vec<Vec<u8>>> {
+fn included_files(image: &dyn Image, directive: &str, target: &[u8]) -> Option<Vec<Vec<u8>>> {
     if directive != "include_dir" {
-        return (directive == "include_if_exists" || chain.find_file(target).is_some())
+        return (directive == "include_if_exists" || image.find_file(target).is_some())
             .then(|| vec![target.to_vec()]);
     }
-    chain.entries().iter().find(|entry| entry.path == target && entry.kind == EntryKind::Directory)?;
+    image.entries().iter().find(|entry| entry.path == target && entry.kind == EntryKind::Directory)?;
     let is_included = |path: &Vec<u8>| {
         let (directory, name) = paths::split(path);
         directory == target && name.ends_with(b".conf") && !name.starts_with(b".")
     };
-    Some(chain.files().map(|(_, entry)| &entry.path).filter(|path| is_included(path)).cloned().collect())
+    Some(image.files().map(|(_, entry)| &entry.path).filter(|path| is_included(path)).cloned().collect())
 }

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, BackupId, Chain, Control, Depth, Entry, Instance, Listing, Status};
+use pgthaw_catalog::{
+    self as catalog, BackupId, Chain, Control, Depth, Entry, Image, Instance, Listing, Scope, Status,
+};
 use pgthaw_pgformat::{TimelineHistory, paths};
 
 use crate::history::continuity::diverged_backups;
@@ -22,7 +24,7 @@ pub struct Options {
 pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
     let progress = monitor.for_catalog();
     monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
-        catalog::verify_chain_top(chain, options.depth, options.threads, &progress)
+        chain.verify_top(Scope::Whole, options.depth, options.threads, &progress)
     })
 }
 
@@ -30,7 +32,7 @@ pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog:
 pub(crate) fn check_as_parent(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
     let progress = monitor.for_catalog();
     monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
-        catalog::verify_chain_top_but_wal(chain, options.depth, options.threads, &progress)
+        chain.verify_top(Scope::AsParent, options.depth, options.threads, &progress)
     })
 }
 
@@ -124,7 +126,7 @@ pub(crate) fn damage_to_streamed_wal(chain: &Chain, monitor: &Monitor) -> Result
         let mut read = chain.page_hashes(file).map(drop);
         for offset in (0..entry.len).step_by(buffer.len()) {
             monitor.check()?;
-            read = read.and_then(|()| chain.read_at(file, offset, &mut buffer, None).map(drop));
+            read = read.and_then(|()| chain.read_at(file, offset, &mut buffer).map(drop));
         }
         match read {
             Err(error @ catalog::Error::Damaged { .. }) => {
@@ -289,7 +291,7 @@ pub fn recording_damage(
 ) -> Result<()> {
     let mut last_read = None;
     let outcome = recovery::plan_noting(selection, request, monitor, &mut last_read).and_then(|plan| {
-        last_read = Some(plan.chain.info().id.clone());
+        last_read = Some(plan.image.info().id.clone());
         work(&plan)
     });
     if let (Err(error), Selection::InCatalog { instance, .. }, Some(id)) = (&outcome, selection, &last_read) {

@@ -16,7 +16,7 @@ impl OverlayFile {
     pub(crate) fn made(&self) -> Made<'_> {
         match &self.backing {
             Backing::Nothing => Made::Empty,
-            Backing::Backup(file) => Made::Backup(&self.overlay.chain.entry(*file).path),
+            Backing::Backup(file) => Made::Backup(&self.overlay.image.entry(*file).path),
             Backing::Supplied(len, content) => Made::Supplied { key: content.key(), len: *len },
         }
     }

@@ -108,7 +108,7 @@ impl OverlayFile {
     pub(crate) fn new(overlay: &Arc<Overlay>, ino: Ino, backing: Backing, modified: SystemTime) -> Arc<Self> {
         let len = match backing {
             Backing::Nothing => 0,
-            Backing::Backup(file) => overlay.chain.entry(file).len,
+            Backing::Backup(file) => overlay.image.entry(file).len,
             Backing::Supplied(len, _) => len,
         };
         Arc::new_cyclic(|this| Self {
@@ -131,10 +131,9 @@ impl OverlayFile {
 
     /// The backup's bytes, whatever has happened to the file since; zeros past their end.
     fn read_backup(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        let Overlay { chain, cache, .. } = &*self.overlay;
         let len = match &self.backing {
             Backing::Nothing => 0,
-            Backing::Backup(file) => chain.read_at(*file, offset, buffer, Some(cache))?,
+            Backing::Backup(file) => self.overlay.image.read_at(*file, offset, buffer)?,
             Backing::Supplied(_, content) => {
                 content.read_at(offset, buffer).map(|()| buffer.len()).map_err(Error::Supplied)?
             }
@@ -184,7 +183,7 @@ impl OverlayFile {
         if let (Backing::Backup(file), Some(read_ahead)) = (&self.backing, &self.overlay.read_ahead)
             && let Some(ahead) = read_ahead.after(*file, offset..offset + len as u64)
         {
-            self.overlay.chain.prefetch(*file, ahead);
+            self.overlay.image.prefetch(*file, ahead);
         }
         self.read_outstanding(outstanding, offset, buffer).map(|()| len)
     }
@@ -311,7 +310,7 @@ impl OverlayFile {
         // A page whose original cannot be read is simply stored whole. So it is if that means waiting for a
         // network: other writers are waiting for this one.
         let has_original = offset < pages.backup_len
-            && matches!(self.backing, Backing::Backup(file) if self.overlay.chain.is_at_hand(file, offset..offset + PAGE))
+            && matches!(self.backing, Backing::Backup(file) if self.overlay.image.is_at_hand(file, offset..offset + PAGE))
             && self.read_backup(offset, &mut original).is_ok();
         Some(Record::new(
             self.ino,

@@ -17,7 +17,7 @@ use std::sync::{Arc, Weak};
 
 use nix::sys::statvfs::Statvfs;
 use parking_lot::Mutex;
-use pgthaw_catalog::{CacheStats, Chain, FrameCache};
+use pgthaw_catalog::Image;
 use pgthaw_pgformat::PAGE_SIZE;
 
 pub(crate) use self::disk::{DiskFile, failed};
@@ -31,8 +31,7 @@ use crate::{Ino, Options, Result};
 
 /// What all files share. Locks are taken in this order: `hand`, one file, then `in_memory` or the spill's.
 pub(crate) struct Overlay {
-    chain: Arc<Chain>,
-    cache: FrameCache,
+    image: Arc<dyn Image>,
     /// Only for a remote backup.
     read_ahead: Option<ReadAhead>,
     pub(crate) spill: Spill,
@@ -48,15 +47,15 @@ pub(crate) struct Overlay {
 
 impl Overlay {
     pub(crate) fn new(
-        chain: Arc<Chain>,
+        image: Arc<dyn Image>,
         options: &Options,
         file: DiskFile,
         journal: Option<Journal>,
     ) -> Arc<Self> {
+        image.allow_cache(options.cache_bytes);
         Arc::new(Self {
-            read_ahead: chain.is_remote().then(ReadAhead::default),
-            chain,
-            cache: FrameCache::new(options.cache_bytes),
+            read_ahead: image.is_remote().then(ReadAhead::default),
+            image,
             spill: Spill::new(file),
             journal,
             budget_pages: (options.overlay_bytes / PAGE_SIZE as u64) as usize,
@@ -112,12 +111,8 @@ impl Overlay {
         Ok(())
     }
 
-    pub(crate) fn chain(&self) -> &Chain {
-        &self.chain
-    }
-
-    pub(crate) fn cache_stats(&self) -> CacheStats {
-        self.cache.stats()
+    pub(crate) fn image(&self) -> &dyn Image {
+        &*self.image
     }
 
     pub(crate) fn memory_bytes(&self) -> u64 {

@@ -61,7 +61,7 @@ impl Replayer<'_> {
             Made::Directory => return Ok(Body::directory()),
             Made::Link(target) => return Ok(Body::Link(target.to_vec())),
             Made::Empty => Backing::Nothing,
-            Made::Backup(path) => Backing::Backup(self.overlay.chain().find_file(path).ok_or(Errno::ENOENT)?),
+            Made::Backup(path) => Backing::Backup(self.overlay.image().find_file(path).ok_or(Errno::ENOENT)?),
             Made::Supplied { len: 0x1_0000_0000.., .. } => return Err(Errno::EINVAL.into()),
             Made::Supplied { key, len } => Backing::Supplied(len, (self.resupply)(key).ok_or(Errno::ENOENT)?),
         };
@@ -116,7 +116,7 @@ pub(crate) fn replay(
     resupply: &dyn Fn(&str) -> Option<Box<dyn Content>>,
 ) -> Result<Tree> {
     let (log, header) = Log::open(&journal.directory)?;
-    if header.state != overlay.chain().info().state {
+    if header.state != overlay.image().info().state {
         return Err(Error::OtherBackup(journal.directory.clone()));
     }
     let mut replayer = Replayer { overlay, resupply, tree: Tree::new(), inline: BTreeMap::new() };

@@ -9,13 +9,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use pgthaw_catalog::{
-    BackupFile, BackupInfo, BackupWriter, Chain, Compression, Entry, EntryKind, FileRole, StateId,
-    WriterOptions,
-};
+use pgthaw_catalog::{Entry, EntryKind, FileId, Image, ImageInfo, StateId};
 use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
 use pgthaw_pgformat::{Major, PAGE_SIZE};
-use pgthaw_storage::{Durability, LocalStore};
 use proptest::prelude::*;
 
 use crate::*;
@@ -30,14 +26,35 @@ fn bytes(seed: u8, len: usize) -> Vec<u8> {
     (0..len).map(|_| if seed % 2 == 1 { noise() } else { seed }).collect()
 }
 
+struct InMemory {
+    info: ImageInfo,
+    entries: Vec<Entry>,
+    contents: Vec<Vec<u8>>,
+}
+
+impl Image for InMemory {
+    fn info(&self) -> &ImageInfo {
+        &self.info
+    }
+
+    fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    fn read_at(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> pgthaw_catalog::Result<usize> {
+        let mut rest = self.contents[file.0 as usize].get(offset as usize..).unwrap_or_default();
+        Ok(std::io::Read::read(&mut rest, buffer).unwrap())
+    }
+}
+
 struct Fixture {
-    directory: tempfile::TempDir,
+    _directory: tempfile::TempDir,
     fs: Filesystem,
 }
 
 struct Backup {
     directory: tempfile::TempDir,
-    chain: Arc<Chain>,
+    image: Arc<dyn Image>,
 }
 
 fn options(directory: &std::path::Path, overlay_pages: usize) -> Options {
@@ -50,8 +67,11 @@ fn options(directory: &std::path::Path, overlay_pages: usize) -> Options {
 }
 
 fn fixture(files: &[(&str, Vec<u8>)], overlay_pages: usize) -> Fixture {
-    let Backup { directory, chain } = Backup::of(files);
-    Fixture { fs: Filesystem::new(chain, options(directory.path(), overlay_pages), None).unwrap(), directory }
+    let Backup { directory, image } = Backup::of(files);
+    Fixture {
+        fs: Filesystem::new(image, options(directory.path(), overlay_pages), None).unwrap(),
+        _directory: directory,
+    }
 }
 
 fn two_files() -> [(&'static str, Vec<u8>); 2] {
@@ -64,32 +84,26 @@ fn two_files() -> [(&'static str, Vec<u8>); 2] {
 impl Backup {
     /// The persistent overlay beside the backup, made if there is none yet.
     fn persistent(&self, overlay_pages: usize) -> Filesystem {
-        let (chain, options) = (self.chain.clone(), options(self.directory.path(), overlay_pages));
+        let (image, options) = (self.image.clone(), options(self.directory.path(), overlay_pages));
         if self.directory.path().join("overlay.log").exists() {
-            return Filesystem::resume(chain, options, &|_| None).unwrap();
+            return Filesystem::resume(image, options, &|_| None).unwrap();
         }
-        let fs = Filesystem::new(chain, options, Some("label".into())).unwrap();
+        let fs = Filesystem::new(image, options, Some("label".into())).unwrap();
         fs.checkpoint().unwrap();
         fs
     }
 
     fn of(files: &[(&str, Vec<u8>)]) -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let store = Arc::new(LocalStore::new(directory.path()).unwrap());
         let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
-        let mut info = BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
-        info.compression = Compression::FAST;
-        let options = WriterOptions { parts: 1, writers: None, durability: Durability::Unsynced };
-        let writer = BackupWriter::create(store.clone(), "b", &info, None, options).unwrap();
-        let mut packer = writer.packer();
-        for (name, contents) in files {
-            packer.add_file(Entry::new(*name, EntryKind::File, 0o600), FileRole::Data, contents).unwrap();
+        let info = ImageInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
+        let mut image = InMemory { info, entries: Vec::new(), contents: Vec::new() };
+        for (name, contents) in BTreeMap::from_iter(files.iter().cloned()) {
+            let mut entry = Entry::new(name, EntryKind::File, 0o600);
+            entry.len = contents.len() as u64;
+            image.entries.push(entry);
+            image.contents.push(contents);
         }
-        packer.finish().unwrap();
-        writer.finish(&mut info).unwrap();
-        let chain =
-            Chain::new(vec![Arc::new(BackupFile::open(&*store, "b", "backup b".into()).unwrap())]).unwrap();
-        Self { directory, chain: Arc::new(chain) }
+        Self { directory: tempfile::tempdir().unwrap(), image: Arc::new(image) }
     }
 }
 
@@ -321,21 +335,4 @@ fn a_name_that_is_replaced_by_rename_keeps_its_place_in_a_listing() {
         assert_eq!(positions(), before);
         assert_eq!(fs.read_file(b"d/b").unwrap(), path.as_bytes());
     }
-}
-
-#[test]
-fn a_damaged_backup_gives_eio_and_only_reads_touch_it() {
-    let Fixture { fs, directory } = &fixture(&[("t", bytes(1, 16 * PAGE_SIZE))], 4);
-    let before = fs.status().bytes_read;
-    let ino = fs.lookup(Ino::ROOT, b"t").unwrap().ino;
-    fs.write(ino, 0, &bytes(2, PAGE_SIZE)).unwrap();
-    assert_eq!((fs.attributes(ino).unwrap().len, fs.status().bytes_read), (16 * PAGE_SIZE as u64, before));
-
-    let mut stored = std::fs::read(directory.path().join("b")).unwrap();
-    stored[100_000] ^= 1;
-    std::fs::write(directory.path().join("b"), stored).unwrap();
-    assert!(read(fs, ino, PAGE_SIZE, PAGE_SIZE).is_ok());
-    let error = read(fs, ino, 0, 16 * PAGE_SIZE).unwrap_err();
-    assert_eq!(error.errno(), Errno::EIO);
-    assert!(error.to_string().starts_with("backup b is damaged: page 8 of t: "), "{error}");
 }

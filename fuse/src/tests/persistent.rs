@@ -154,7 +154,7 @@ fn directories_links_and_modes_come_back() {
 fn an_overlay_is_refused_when_in_use_damaged_newer_or_another_backups() {
     let backup = Backup::of(&two_files());
     let refusal = |backup: &Backup, directory| {
-        Filesystem::resume(backup.chain.clone(), options(directory, 4), &|_| None).err().unwrap().to_string()
+        Filesystem::resume(backup.image.clone(), options(directory, 4), &|_| None).err().unwrap().to_string()
     };
     let (fs, directory) = (backup.persistent(4), backup.directory.path());
     for round in 0..3 {
@@ -196,7 +196,7 @@ fn an_overlay_reopens_while_a_child_that_was_forked_beside_it_has_yet_to_run_its
     ours.read_exact(&mut [0]).unwrap();
 
     drop(fs);
-    let reopened = Filesystem::resume(backup.chain.clone(), options(backup.directory.path(), 4), &|_| None);
+    let reopened = Filesystem::resume(backup.image.clone(), options(backup.directory.path(), 4), &|_| None);
     ours.write_all(b"!").unwrap();
     assert!(child.join().unwrap().success());
     assert_eq!(reopened.err().map(|error| error.to_string()), None);

@@ -78,7 +78,7 @@ impl SendBackup {
                     &monitor,
                 )?,
             }
-            tracing::info!("Backup {} sent", plan.chain.info().id);
+            tracing::info!("Backup {} sent", plan.image.info().id);
             Ok(())
         };
         Ok(validate::recording_damage(&self.select.selection()?, &request, options.threads, &monitor, send)?)

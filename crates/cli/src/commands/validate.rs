@@ -122,7 +122,7 @@ impl Validate {
         let (selection, mut tried) = (self.select.selection()?, None);
         let plan = recovery::plan_noting(&selection, request, monitor, &mut tried)
             .inspect_err(|_| self.record_blame(&selection, tried.as_ref(), monitor))?;
-        let id = plan.chain.info().id.clone();
+        let id = plan.image.info().id.clone();
         self.validate_selection(&selection, Some(&id), monitor)?;
         if !self.start {
             tracing::info!("Recovery to {} is possible", plan.target);

@@ -257,8 +257,8 @@ impl CloneDir {
                     ISOLATED_SPEC_VERSION
                 },
                 source,
-                backup_id: plan.chain.info().id.to_string(),
-                state: plan.chain.info().state,
+                backup_id: plan.image.info().id.to_string(),
+                state: plan.image.info().state,
                 request: plan.pinned(),
                 owner: (image.owner.uid.as_raw(), image.owner.gid.as_raw()),
                 cache_bytes: image.cache_bytes,

@@ -70,7 +70,7 @@ impl CloneDir {
         self.stop()?;
         let lock = self.lock()?;
         let Destination { source, url_names, plan } = destination;
-        let info = plan.chain.info();
+        let info = plan.image.info();
         let before = self.spec()?;
         let spec = Spec {
             source: source.clone(),
@@ -83,7 +83,8 @@ impl CloneDir {
         };
         // In this order, no crash leaves changes on a backup that is not theirs, or not kept for them.
         self.discard_changes()?;
-        plan.chain.keep_for_overlay(&private_directory(&self.path.join(OVERLAY))?)?;
+        Origin::Fresh(Box::new(plan.clone()))
+            .keep_for_overlay(&private_directory(&self.path.join(OVERLAY))?)?;
         self.save(&spec)?;
         Ok((lock, spec))
     }

@@ -1,6 +1,6 @@
 //! Who may log in to a copy: as on the source, where its rules are in the backup and stand on their own.
 
-use pgthaw_catalog::Chain;
+use pgthaw_catalog::Image;
 use pgthaw_fuse::Filesystem;
 
 use super::Editor;
@@ -40,9 +40,9 @@ fn stands_alone(rules: &[u8]) -> bool {
     !words.any(|word| word.starts_with('@') || NEEDS_MORE.contains(&word))
 }
 
-pub(super) fn write_rules(fs: &Filesystem, chain: &Chain, editor: &mut Editor) -> Result<()> {
+pub(super) fn write_rules(fs: &Filesystem, image: &dyn Image, editor: &mut Editor) -> Result<()> {
     let [hba, ident] =
-        editor.config.access_files(chain)?.map(|file| file.filter(|rules| stands_alone(rules)));
+        editor.config.access_files(image)?.map(|file| file.filter(|rules| stands_alone(rules)));
     if hba.is_none() {
         editor.note(
             HBA,

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pgthaw_catalog::BackupInfo;
+use pgthaw_catalog::ImageInfo;
 use pgthaw_fuse::Owner;
 use pgthaw_pgformat::conf::{parse_bool, parse_list, parse_memory};
 
@@ -19,7 +19,7 @@ const MEMORY_SETTINGS: &[(&str, u64, u64, u64)] = &[
     ("work_mem", 1024, 16, 256),
 ];
 
-pub(super) fn apply(info: &BackupInfo, options: &ImageOptions, editor: &mut Editor) {
+pub(super) fn apply(info: &ImageInfo, options: &ImageOptions, editor: &mut Editor) {
     if editor.get("ssl").and_then(|value| parse_bool(&value)) == Some(true) {
         editor.set("ssl", "off", "it does not have the source's certificates");
     }
@@ -59,7 +59,7 @@ fn memory_limit() -> Option<u64> {
     limits.chain(nix::sys::sysinfo::sysinfo().ok().map(|system| system.ram_total())).min()
 }
 
-fn sockets(info: &BackupInfo, owner: Owner, editor: &mut Editor) {
+fn sockets(info: &ImageInfo, owner: Owner, editor: &mut Editor) {
     const NAME: &str = "unix_socket_directories";
     const PACKAGED_DEFAULT: &str = "/var/run/postgresql";
     let is_usable = |directory: &String| {

@@ -107,8 +107,8 @@ impl Editor {
 
 /// Writes the copy's configuration into the overlay.
 pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Result<Replaced> {
-    let chain = &plan.chain;
-    let mut editor = Editor { config: ServerConfig::load(chain)?, changed: Vec::new() };
+    let image = &*plan.image;
+    let mut editor = Editor { config: ServerConfig::load(image)?, changed: Vec::new() };
     let mut replaced = Replaced::default();
     // With the source's configuration kept, its main file may be elsewhere.
     let file = if options.config == ConfigMode::Keep { paths::AUTO_CONF } else { paths::MAIN_CONF };
@@ -118,22 +118,22 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
             editor.config.unset(&setting.name);
             preloaded += if setting.name == "shared_preload_libraries" { &setting.value } else { "" };
         }
-        if !ServerConfig::is_in(chain) {
+        if !ServerConfig::is_in(image) {
             tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
-        } else if chain.info().config_files.are_left_out {
+        } else if image.info().config_files.are_left_out {
             tracing::warn!(
                 "the copy's postgresql.conf is not the one that the source was running with, which the backup lacks"
             );
         }
         match options.config {
             ConfigMode::Private(_) => fs.write_file(access::IDENT.as_bytes(), b"")?,
-            _ => access::write_rules(fs, chain, &mut editor)?,
+            _ => access::write_rules(fs, image, &mut editor)?,
         }
         harmless::apply(&mut editor);
         harmless::quieten(&mut editor, &preloaded);
         harmless::warn_of_given_schedulers(options);
-        machine::apply(chain.info(), options, &mut editor);
-        replaced = lacking::apply(chain.info().cluster.major, options, &mut editor)?;
+        machine::apply(image.info(), options, &mut editor);
+        replaced = lacking::apply(image.info().cluster.major, options, &mut editor)?;
         if !editor.changed.is_empty() {
             tracing::info!(
                 "Changed so that the copy is harmless and starts here: {}",

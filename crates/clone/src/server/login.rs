@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pgthaw_catalog::BackupInfo;
+use pgthaw_catalog::ImageInfo;
 use pgthaw_engine::Monitor;
 use pgthaw_pgclient::LocalSession;
 
@@ -34,7 +34,7 @@ pub(crate) fn is_not_ready(error: &pgthaw_pgclient::Error) -> bool {
 
 impl Login<'_> {
     /// Returns a session in any database. From then on, `sessions` knows the superuser.
-    pub(super) fn run(mut self, info: &BackupInfo, stored: &Stored) -> Result<LocalSession> {
+    pub(super) fn run(mut self, info: &ImageInfo, stored: &Stored) -> Result<LocalSession> {
         let mut databases: Vec<&[u8]> = vec![b"postgres", b"template1"];
         for name in info.databases.iter().map(|database| &database.name.0[..]).chain(stored.names()) {
             if !databases.contains(&name) && name != PRISTINE_TEMPLATE {

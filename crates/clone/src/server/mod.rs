@@ -225,7 +225,7 @@ impl PrivateServer {
         let given = options.image.settings.clone();
         let installation = Installation::require(major, options.pg_bin.as_deref())?;
         let seal = Seal::new(options.isolation)?;
-        let stored = Stored::in_backup(origin.chain());
+        let stored = Stored::in_backup(origin.image());
         if is_fresh {
             stored.check_locales(options.database.as_ref().map(|name| &name.0[..]))?;
         }

@@ -27,8 +27,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Claim, Compression, Control, ExternalDirectory, ImageInfo,
-    Instance, Lease, Listing, Mode, Source, StateId, Status, WalFile, WriterOptions,
+    BackupFile, BackupId, BackupInfo, BackupWriter, Chain, Claim, Compression, Control, ExternalDirectory,
+    Image, ImageInfo, Instance, Lease, Listing, Mode, Source, StateId, Status, WalFile, WriterOptions,
 };
 use pgthaw_pgclient::Connector;
 use pgthaw_pgformat::{TimelineHistory, paths};
@@ -233,7 +233,8 @@ fn mark_if_diverged(
         let mut layers = vec![Arc::new(instance.open_backup(&Control::new(Status::Done, info.clone()))?)];
         layers.extend_from_slice(parent.map_or(&[], Chain::layers));
         let path = WalPath::archived(info, &history, &archive);
-        link(&Arc::new(Chain::new(layers)?), &path, Extent::LastSegment, monitor)
+        let image: Arc<dyn Image> = Arc::new(Chain::new(layers)?);
+        link(&image, &path, Extent::LastSegment, monitor)
     };
     match compare() {
         Ok(Link::Differs) => {

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use jiff::Timestamp;
-use pgthaw_catalog::{Archive, BackupInfo, BackupWriter, Chain, Entry, EntryKind, FileRole, Mode, Status};
+use pgthaw_catalog::{
+    Archive, BackupInfo, BackupWriter, Chain, Entry, EntryKind, FileRole, Image, Mode, Status,
+};
 use pgthaw_pgclient::{BaseBackup, BaseBackupOptions, Connector, Replication};
 use pgthaw_pgformat::{BackupLabel, ControlFile, Lsn, TimelineHistory, paths};
 
@@ -318,7 +320,7 @@ impl Run<'_> {
                 control,
                 info,
                 parent: parent.info(),
-                parent_image: parent,
+                parent_image: &(parent.clone() as Arc<dyn Image>),
                 history,
                 archive,
                 waiter,
@@ -326,7 +328,7 @@ impl Run<'_> {
             };
             (info.mode, changes) = finder.find(options.mode)?;
             changes.iter_mut().for_each(|changes| {
-                changes.distrust_recreated(parent, inventory.files.iter().map(|(entry, _)| entry))
+                changes.distrust_recreated(&**parent, inventory.files.iter().map(|(entry, _)| entry))
             });
         }
         if options.mode.is_none() && info.mode != Mode::Full {

@@ -10,7 +10,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Instance, Listing, SegmentReader,
+    self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, Instance, Listing,
+    SegmentReader,
 };
 use pgthaw_pgformat::wal::{Event, Record, SegmentName};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
@@ -124,9 +125,9 @@ pub(crate) fn compare_own(
 }
 
 /// Compares a backup's segment that begins at `start` with the one on `path`.
-fn compare(chain: &Arc<Chain>, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
-    let info = chain.info();
-    let own = || in_image(chain, info.cluster.segment_size.name(info.timeline, start));
+fn compare(image: &Arc<dyn Image>, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
+    let info = image.info();
+    let own = || in_image(image, info.cluster.segment_size.name(info.timeline, start));
     let archived = || Ok(path.open(start, &mut Vec::new())?.map(|(reader, _)| reader));
     agree(&own, &archived, info.stop_lsn)
 }
@@ -141,14 +142,14 @@ pub(crate) enum Extent {
 
 /// Compares a backup's WAL with what `path` has in its place.
 pub(crate) fn link(
-    chain: &Arc<Chain>,
+    image: &Arc<dyn Image>,
     path: &WalPath<'_>,
     extent: Extent,
     monitor: &Monitor,
 ) -> Result<Link> {
-    let (info, size) = (chain.info(), chain.info().cluster.segment_size);
+    let (info, size) = (image.info(), image.info().cluster.segment_size);
     if !info.stream {
-        return Ok(match backup_wal(path, &control_of(chain)?, monitor)? {
+        return Ok(match backup_wal(path, &control_of(&**image)?, monitor)? {
             BackupWal::Whole(_) => Link::Continues,
             BackupWal::Lacking(_) => Link::Unknown,
             BackupWal::Foreign(_) => Link::Differs,
@@ -165,7 +166,7 @@ pub(crate) fn link(
     let mut link = Link::Unknown;
     for start in starts.take_while(|start| *start >= size.segment_start(info.start_lsn)).take(segments) {
         monitor.check()?;
-        let found = match compare(chain, path, start) {
+        let found = match compare(image, path, start) {
             // Whoever needs that segment will meet the damage, and name it.
             Err(catalog::Error::Damaged { .. }) => Link::Unknown,
             other => other?,
@@ -235,9 +236,9 @@ pub(crate) fn diverged_backups(
             && index.archived_at(last).is_some();
         let compare = || {
             let layers = listing.ancestry(backup).map(|layer| instance.open_backup(layer).map(Arc::new));
-            let chain = Arc::new(Chain::new(layers.collect::<catalog::Result<_>>()?)?);
+            let image: Arc<dyn Image> = Arc::new(Chain::new(layers.collect::<catalog::Result<_>>()?)?);
             let history = TimelineHistory::root(info.timeline);
-            link(&chain, &WalPath::archived(chain.info(), &history, &archive), Extent::LastSegment, monitor)
+            link(&image, &WalPath::archived(image.info(), &history, &archive), Extent::LastSegment, monitor)
         };
         let differs = match is_in_doubt.then(compare) {
             Some(Ok(link)) => link == Link::Differs,
@@ -257,7 +258,7 @@ pub(crate) fn diverged_backups(
 
 /// Is shown the archive's records from an ARCHIVE backup's start, and tells whether they are that backup's.
 pub(crate) struct Proof<'a> {
-    info: &'a BackupInfo,
+    info: &'a ImageInfo,
     control: &'a ControlFile,
     has_checkpoint: bool,
     hasher: RecordHasher,
@@ -265,7 +266,7 @@ pub(crate) struct Proof<'a> {
 
 impl<'a> Proof<'a> {
     /// `control` is the backup's copy of `pg_control`.
-    pub(crate) fn new(info: &'a BackupInfo, control: &'a ControlFile) -> Self {
+    pub(crate) fn new(info: &'a ImageInfo, control: &'a ControlFile) -> Self {
         let is_outside = !(info.start_lsn..info.stop_lsn).contains(&control.checkpoint_lsn);
         Self { info, control, has_checkpoint: is_outside, hasher: RecordHasher::default() }
     }

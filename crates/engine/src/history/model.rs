@@ -225,9 +225,10 @@ impl Model {
             start_time: taken,
             end_time: Some(taken),
             recovery_time: Some(time),
+            state_since: Some(time),
             ..ImageInfo::new(format!("b{sequence}").parse().unwrap(), StateId::random().unwrap(), cluster)
         };
-        let info = BackupInfo { sequence, recovery_xid: commits as u64, state_since: Some(time), ..BackupInfo::of(image) };
+        let info = BackupInfo { sequence, recovery_xid: commits as u64, ..BackupInfo::of(image) };
         self.backups.push((info, log));
     }
 

@@ -2,9 +2,7 @@
 
 use std::collections::HashSet;
 
-use pgthaw_catalog::{
-    self as catalog, BackupFile, BackupId, BackupInfo, Control, LeaseRecord, Listing, StateId, Status,
-};
+use pgthaw_catalog::{self as catalog, BackupFile, BackupId, Control, LeaseRecord, Listing, StateId, Status};
 
 use super::{Maintenance, held, is_disk_full};
 use crate::{Error, Result};
@@ -195,8 +193,7 @@ impl Maintenance<'_> {
             format!("backup {id}"),
         ) {
             Ok(file) => {
-                let control =
-                    Control::new(Status::Done, file.info().with_id(id.clone()));
+                let control = Control::new(Status::Done, file.info().with_id(id.clone()));
                 return self.delete_where(
                     &Listing::new([listing.backups(), &[control]].concat(), Vec::new()),
                     |backup| backup.info.id == *id,

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    self as catalog, ArchiveIndex, BackupInfo, Chain, Control, Instance, Listing, parallel,
+    self as catalog, ArchiveIndex, BackupInfo, Chain, Control, Instance, Listing, Scope, parallel,
 };
 use pgthaw_pgformat::Lsn;
 
@@ -58,7 +58,7 @@ impl Maintenance<'_> {
             parallel::map(THREADS, &lineage, |member| self.instance.open_backup(member).map(Arc::new))?;
         let damage_to_maps = |depth: usize| -> Result<Option<Damage>> {
             let chain = Chain::new(layers[depth..].to_vec())?;
-            match chain.check_hashes_but_wal(THREADS, &|_| {
+            match chain.check_hashes(Scope::AsParent, THREADS, &|_| {
                 self.monitor.check().map_err(|_| catalog::Error::Interrupted)
             }) {
                 Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(Damage::of_file(damage))),

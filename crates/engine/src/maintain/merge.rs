@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupId, BackupWriter, Chain, Claim, Control, Listing, Status, WriterOptions};
+use pgthaw_catalog::{BackupId, BackupWriter, Chain, Claim, Control, Image, Listing, Status, WriterOptions};
 use pgthaw_storage::{Durability, IfExists};
 
 use super::{Maintenance, Pin, held};
@@ -162,7 +162,7 @@ impl Maintenance<'_> {
         let (instance, monitor) = (self.instance, self.monitor);
         let chain = instance.open_chain(lineage)?;
         let below = &chain.layers()[count..];
-        let parent = (!below.is_empty()).then(|| Chain::new(below.to_vec()).map(Arc::new)).transpose()?;
+        let parent = chain.below(count)?;
         let mut writing = options.writer;
         if writing.durability == Durability::Unsynced && !options.keep_originals {
             tracing::info!(

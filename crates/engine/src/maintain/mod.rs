@@ -17,8 +17,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    self as catalog, BackupFile, BackupId, BackupInfo, Claim, Control, Instance, Lease, LeaseRecord, Listing,
-    Status,
+    self as catalog, BackupFile, BackupId, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
 };
 
 pub use self::merge::{MergeOptions, Span};
@@ -159,8 +158,7 @@ impl<'a> Maintenance<'a> {
             &self.instance.backup_key(id),
             format!("backup {id}"),
         )?;
-        self.instance
-            .save(&Control::new(Status::Corrupt, file.info().with_id(id.clone())))?;
+        self.instance.save(&Control::new(Status::Corrupt, file.info().with_id(id.clone())))?;
         tracing::warn!("the control record of backup {id} is rebuilt; if it was pinned, pin it again");
         Ok(())
     }
@@ -205,8 +203,8 @@ impl<'a> Maintenance<'a> {
                     })?;
                     instance.update(id, |control| {
                         let diverged = control.info.diverged;
-control.info = info;
-control.info.diverged = diverged;
+                        control.info = info;
+                        control.info.diverged = diverged;
                         Ok::<_, Error>(())
                     })?;
                     tracing::info!("The file maps of backup {id} are rebuilt");

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pgthaw_catalog::{
-    BackupInfo, BackupWriter, Catalog, Depth, Entry, EntryKind, FileRole, Mode, StateId, WriterOptions,
+    BackupInfo, BackupWriter, Catalog, Depth, Entry, EntryKind, FileRole, Image, Mode, StateId, WriterOptions,
 };
 use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
 use pgthaw_pgformat::{Lsn, Major, PAGE_SIZE, TimelineId};

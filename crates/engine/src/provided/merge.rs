@@ -1,11 +1,10 @@
 //! Merging an application's backups. The new one is read back and registered before any original is given up.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupId, BackupWriter, Chain, Depth, Status};
+use pgthaw_catalog::{BackupId, BackupWriter, Depth, Image, SequentialChain, Status};
 use pgthaw_storage::IfExists;
 
 use super::{Backups, Record};
@@ -64,10 +63,10 @@ impl Backups {
         if lineage.iter().any(|record| record.id == id) {
             return Err(Error::Failed(format!("backup {id} already exists")));
         }
-        let chain = self.chain(&lineage)?;
-        let below = &chain.layers()[count..];
-        let parent = (!below.is_empty()).then(|| Chain::new(below.to_vec()).map(Arc::new)).transpose()?;
-        let mut info = chain.info().merged(id.clone(), parent.as_ref().map(|parent| parent.info()));
+        let outlines = self.outlines(&lineage)?;
+        let chain = SequentialChain::new(&outlines)?;
+        let parent = chain.outlines().below(count)?;
+        let mut info = outlines[0].info().merged(id.clone(), parent.as_ref().map(|parent| parent.info()));
         self.write(&id, |store| {
             let (writer, progress) = (
                 BackupWriter::create(store, "", &info, parent, Default::default())?,
@@ -80,7 +79,7 @@ impl Backups {
         })?;
         // A sink cannot report that closing it has failed.
         let stored = self.outline(&id, info.sizes.data_bytes, Depth::Pages)?;
-        self.check_hashes([&[stored], below].concat())?;
+        self.check_hashes(&[&[stored], &outlines[count..]].concat())?;
         self.register(&info, Status::Ok)?;
         self.retire(&lineage[..count], &id)?;
         tracing::info!("Merge into backup {id} completed.");

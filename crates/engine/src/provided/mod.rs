@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use pgthaw_catalog::{self as catalog, BackupFile, BackupId, BackupInfo, Chain, Depth, Status};
+use pgthaw_catalog::{self as catalog, BackupId, BackupInfo, Depth, Image, Outline, SequentialChain, Status};
 use pgthaw_pgclient::Connector;
 use pgthaw_storage::{Pipe, Store};
 
@@ -121,23 +121,17 @@ impl Backups {
         id.map_or_else(|| self.newest_usable()?.ok_or_else(none), Ok)
     }
 
-    fn outline(&self, id: &BackupId, stored_bytes: u64, depth: Depth) -> catalog::Result<Arc<BackupFile>> {
+    fn outline(&self, id: &BackupId, stored_bytes: u64, depth: Depth) -> catalog::Result<Outline> {
         let (provider, wanted, name) = (self.provider.clone(), id.clone(), format!("backup {id}"));
         let reopen = move || match provider.source(&wanted) {
             Ok(source) => Ok(Box::new(BufReader::with_capacity(256 << 10, source)) as _),
             Err(error) => Err(pgthaw_storage::Error::failed("read backup", &wanted, error).into()),
         };
         let backup = self.monitor.task(&format!("Reading {id}"), stored_bytes, || {
-            BackupFile::outline(
-                Box::new(reopen),
-                name.clone(),
-                depth,
-                self.threads,
-                &self.monitor.for_catalog(),
-            )
+            Outline::read(Arc::new(reopen), &name, depth, self.threads, &self.monitor.for_catalog())
         })?;
         match &backup.info().id {
-            found if found == id => Ok(Arc::new(backup)),
+            found if found == id => Ok(backup),
             found => Err(catalog::Error::Damaged {
                 object: name,
                 what: format!("its bytes are those of backup {found}"),
@@ -145,14 +139,16 @@ impl Backups {
         }
     }
 
-    fn chain(&self, lineage: &[Record]) -> Result<Arc<Chain>> {
-        let layers =
-            lineage.iter().map(|record| self.outline(&record.id, record.stored_bytes, Depth::Records));
-        Ok(Arc::new(Chain::new(layers.collect::<catalog::Result<_>>()?)?))
+    fn outlines(&self, lineage: &[Record]) -> catalog::Result<Vec<Outline>> {
+        lineage.iter().map(|record| self.outline(&record.id, record.stored_bytes, Depth::Records)).collect()
     }
 
-    fn check_hashes(&self, layers: Vec<Arc<BackupFile>>) -> catalog::Result<()> {
-        Chain::new(layers)?.check_hashes(self.threads, &self.monitor.for_catalog())
+    fn chain(&self, lineage: &[Record]) -> Result<SequentialChain> {
+        Ok(SequentialChain::new(&self.outlines(lineage)?)?)
+    }
+
+    fn check_hashes(&self, outlines: &[Outline]) -> catalog::Result<()> {
+        SequentialChain::new(outlines)?.verify(self.threads, &self.monitor.for_catalog())
     }
 
     /// Lends `write` a store that leads into a new backup's sink, and closes that afterwards.
@@ -196,6 +192,7 @@ impl Backups {
         };
         let parent =
             parent.map(|parent| self.chain(&self.lineage(&parent, Status::is_usable)?)).transpose()?;
+        let parent = parent.map(|parent| parent.outlines().clone());
         let id = id.unwrap_or_else(|| BackupId::at(Timestamp::now()));
         let info = self.write(&id, |store| {
             backup::backup(
@@ -210,7 +207,7 @@ impl Backups {
 
     pub fn restore(&self, id: Option<BackupId>, options: &restore::Options) -> Result<()> {
         let chain = self.chain(&self.lineage(&self.named_or_newest(id)?, Status::is_usable)?)?;
-        restore::restore(&Plan::of_chain(chain), options, &self.monitor)
+        restore::restore(&Plan::of_image(Arc::new(chain)), options, &self.monitor)
     }
 
     /// Records each verdict. A failure of the application's own says nothing about the backup.
@@ -223,7 +220,7 @@ impl Backups {
             let checked = self.outline(&record.id, record.stored_bytes, depth).and_then(|backup| {
                 layers.insert(0, backup);
                 let is_whole = with_parents || layers[0].info().parent_state.is_none();
-                if is_whole { self.check_hashes(layers.clone()) } else { Ok(()) }
+                if is_whole { self.check_hashes(&layers) } else { Ok(()) }
             });
             if matches!(checked, Err(catalog::Error::Damaged { .. })) {
                 self.provider.set_status(&record.id, Status::Corrupt)?;

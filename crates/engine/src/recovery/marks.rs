@@ -123,7 +123,7 @@ impl Planner<'_> {
         let owner = route.owner();
         let name = self.facts.name(owner);
         let mut warnings = Vec::new();
-        let moment = Moment::At(route.findings.time(route.chain.info()));
+        let moment = Moment::At(route.findings.time(route.image.info()));
         let rivals = contenders(&self.facts, &self.question(moment));
         for rival in lines.filter(|line| rivals.contains(line)) {
             if self.history(rival).contains(owner.timeline, route.findings.decided_at) {
@@ -153,7 +153,7 @@ impl Planner<'_> {
                 "following {name}, the only one to have it, though production is on {other} ({option})"
             ));
         }
-        let id = route.chain.info().id.clone();
+        let id = route.image.info().id.clone();
         let reasons = vec![
             format!("The history is {name}: {} is there, and in no other that is in use", self.target),
             self.backup_reason(&id, "is the newest from which the target is found"),

@@ -20,7 +20,7 @@ mod whole_archive;
 
 use std::sync::Arc;
 
-use pgthaw_catalog::{Archive, BackupId, Chain, TablespaceCreation};
+use pgthaw_catalog::{Archive, BackupId, Image, Instance, TablespaceCreation};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{ControlFile, RecoveryLimits, TimelineHistory, TimelineId};
 
@@ -52,7 +52,9 @@ pub enum Goal {
 
 #[derive(Clone)]
 pub struct Plan {
-    pub chain: Arc<Chain>,
+    pub image: Arc<dyn Image>,
+    /// Where leases keep the backup and its WAL, if it is in a catalog.
+    pub instance: Option<Instance>,
     pub request: Request,
     pub target: Target,
     pub goal: Goal,
@@ -113,7 +115,7 @@ pub fn plan_noting(
     let mut planner = Planner::new(&candidates, request, monitor)?;
     let outcome = planner.plan();
     *last_tried = planner.last_tried.take();
-    let plan = outcome?;
+    let plan = Plan { instance: selection.instance().cloned(), ..outcome? };
     for reason in &plan.reasons {
         tracing::debug!("{reason}");
     }
@@ -122,18 +124,18 @@ pub fn plan_noting(
 
 impl Plan {
     /// Recovery to the end of a backup that has no catalog.
-    pub(crate) fn of_chain(chain: Arc<Chain>) -> Self {
-        Self::at_backup(chain, None, &Request::default(), &Target::Immediate, Goal::BackupEnd)
+    pub(crate) fn of_image(image: Arc<dyn Image>) -> Self {
+        Self::at_backup(image, None, &Request::default(), &Target::Immediate, Goal::BackupEnd)
     }
 
     fn at_backup(
-        chain: Arc<Chain>,
+        image: Arc<dyn Image>,
         archive: Option<Archive>,
         request: &Request,
         target: &Target,
         goal: Goal,
     ) -> Self {
-        let info = chain.info();
+        let info = image.info();
         let pauses = request.purpose != Purpose::Mount
             && request.target.as_ref().is_some_and(|target| *target != Target::Latest);
         Self {
@@ -150,7 +152,8 @@ impl Plan {
             is_continued: false,
             newest_timeline: info.timeline,
             reasons: Vec::new(),
-            chain,
+            instance: None,
+            image,
         }
     }
 
@@ -167,7 +170,7 @@ impl Plan {
     /// Whether the server just replays the WAL that it is given, and then opens. It is told no target, so that it
     /// goes on as a standby if the user makes it one.
     pub(crate) fn is_open_ended(&self) -> bool {
-        let has_only_its_own = self.goal == Goal::BackupEnd && self.chain.info().stream;
+        let has_only_its_own = self.goal == Goal::BackupEnd && self.image.info().stream;
         let is_restore = self.request.purpose != Purpose::Mount && self.request.restore_command.is_none();
         self.goal == Goal::ArchiveEnd
             || self.request.is_for_lasting_replica()
@@ -178,7 +181,7 @@ impl Plan {
     /// timeline's segments, and with no target it would replay them past the fork.
     pub(crate) fn cuts(&self) -> Vec<TimelineCut> {
         let Some(last) = self.segments.last() else { return Vec::new() };
-        let size = self.chain.info().cluster.segment_size;
+        let size = self.image.info().cluster.segment_size;
         let stretches = self.history.stretches().into_iter();
         stretches
             .filter(|(timeline, _)| (last.timeline..self.history.timeline).contains(timeline))
@@ -191,7 +194,7 @@ impl Plan {
 
     /// The bytes to change so that replaying a `CREATE TABLESPACE` stays inside the data directory.
     pub fn edits<'a>(&'a self, creation: &'a TablespaceCreation) -> impl Iterator<Item = SegmentEdit> + 'a {
-        let (info, size) = (self.chain.info(), self.chain.info().cluster.segment_size);
+        let (info, size) = (self.image.info(), self.image.info().cluster.segment_size);
         creation.confine.0.iter().map(move |(lsn, byte)| {
             let archived =
                 self.segments.iter().find(|name| name.start(size) == Some(size.segment_start(*lsn)));

@@ -1,6 +1,6 @@
 //! Telling the user where a recovery ends, and what it leaves behind.
 
-use pgthaw_catalog::{BackupInfo, WalFile};
+use pgthaw_catalog::{ImageInfo, WalFile};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::planner::Planner;
@@ -14,7 +14,7 @@ use crate::{Error, Result};
 
 impl Planner<'_> {
     pub(super) fn report(&self, route: &Route) {
-        let (info, target) = (route.chain.info(), &self.target);
+        let (info, target) = (route.image.info(), &self.target);
         let commit = match route.findings.reach.commit {
             Some((xid, time)) => format!("transaction {xid} at {}", server_time(time)),
             None => "in the backup".into(),
@@ -49,7 +49,7 @@ impl Planner<'_> {
         if plan.goal == Goal::Unproven || self.request.is_pinned {
             return Ok(());
         }
-        let is_of_interest = if is_plain_mount { self.may_be_abandoned(plan.chain.info()) } else { Ok(true) };
+        let is_of_interest = if is_plain_mount { self.may_be_abandoned(plan.image.info()) } else { Ok(true) };
         match is_of_interest.and_then(|look| if look { self.look_beyond(plan, is_restore) } else { Ok(()) }) {
             Err(Error::Interrupted) => return Err(Error::Interrupted),
             Err(error) => tracing::warn!("cannot tell whether the archive has later commits: {error}"),
@@ -60,7 +60,7 @@ impl Planner<'_> {
 
     /// Whether a backup that was chosen for being the newest lies beyond the fork of a later timeline. A plain mount
     /// does not list the archive, so the history files are asked for by name, as a server does.
-    fn may_be_abandoned(&self, info: &BackupInfo) -> Result<bool> {
+    fn may_be_abandoned(&self, info: &ImageInfo) -> Result<bool> {
         let Some(archive) = &self.archive else { return Ok(false) };
         if self.target != Target::Immediate || self.candidates.named().is_some() {
             return Ok(false);
@@ -76,7 +76,7 @@ impl Planner<'_> {
     }
 
     fn look_beyond(&mut self, plan: &Plan, is_restore: bool) -> Result<()> {
-        let info = plan.chain.info();
+        let info = plan.image.info();
         if !self.has_archive()? {
             return Ok(());
         }
@@ -142,7 +142,7 @@ impl Planner<'_> {
     }
 
     fn tell_of_later_commits(&self, plan: &Plan, production: Line, end: Lsn, has_point: bool) -> Result<()> {
-        let (info, history) = (plan.chain.info(), self.history(production));
+        let (info, history) = (plan.image.info(), self.history(production));
         let Some(survey) = self.survey() else { return Ok(()) };
         let later = match survey.last_commit(&history, end..Lsn(u64::MAX))? {
             Tail::Commit(time) => format!("has later commits, up to {}", server_time(time)),
@@ -162,7 +162,7 @@ impl Planner<'_> {
     }
 }
 
-fn warn_of_divergence(info: &BackupInfo, later: &str, production: Line) {
+fn warn_of_divergence(info: &ImageInfo, later: &str, production: Line) {
     tracing::warn!(
         "the archive {later}, but its WAL differs from that of backup {}; --recovery-target-timeline={} without -i \
          follows the archive",

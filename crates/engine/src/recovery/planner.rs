@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{Archive, ArchiveIndex, BackupId, Chain, Control};
+use pgthaw_catalog::{Archive, ArchiveIndex, BackupId, Control, Image};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
@@ -35,7 +35,7 @@ pub(super) struct Planner<'a> {
     /// The target was found in more than one history.
     pub(super) is_ambiguous: bool,
     pub(super) monitor: &'a Monitor,
-    last_opened: RefCell<Option<Arc<Chain>>>,
+    last_opened: RefCell<Option<Arc<dyn Image>>>,
     pub(super) last_tried: RefCell<Option<BackupId>>,
 }
 
@@ -102,11 +102,11 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    pub(super) fn open(&self, backup: &Control) -> Result<Arc<Chain>> {
+    pub(super) fn open(&self, backup: &Control) -> Result<Arc<dyn Image>> {
         self.last_tried.replace(Some(backup.info.id.clone()));
         let mut last = self.last_opened.borrow_mut();
         match &*last {
-            Some(chain) if chain.info().id == backup.info.id => Ok(chain.clone()),
+            Some(image) if image.info().id == backup.info.id => Ok(image.clone()),
             _ => Ok(last.insert(Arc::new(self.candidates.open(backup)?)).clone()),
         }
     }
@@ -155,10 +155,10 @@ impl<'a> Planner<'a> {
             let plan = self.plan_for_end_of(self.candidates.listing().get(id)?)?;
             if plan.is_diverged && self.facts.backup(id).is_some_and(|backup| !backup.line().is_diverged) {
                 self.read_index()?;
-                self.facts.set_apart(id, plan.chain.info().timeline);
+                self.facts.set_apart(id, plan.image.info().timeline);
                 continue;
             }
-            if plan.chain.info().stream && !plan.is_continued && self.looks_further() {
+            if plan.image.info().stream && !plan.is_continued && self.looks_further() {
                 continue;
             }
             choice.reasons.push(self.backup_reason(id, "has the newest data on that history"));
@@ -184,27 +184,27 @@ impl<'a> Planner<'a> {
     }
 
     /// How the archive's WAL on a STREAM backup's timeline relates to the end of the backup's own.
-    fn link_of(&self, chain: &Arc<Chain>) -> Result<Link> {
-        let (info, history) = (chain.info(), TimelineHistory::root(chain.info().timeline));
+    fn link_of(&self, image: &Arc<dyn Image>) -> Result<Link> {
+        let (info, history) = (image.info(), TimelineHistory::root(image.info().timeline));
         match &self.archive {
             Some(archive) if info.stream => {
-                link(chain, &WalPath::archived(info, &history, archive), Extent::LastSegment, self.monitor)
+                link(image, &WalPath::archived(info, &history, archive), Extent::LastSegment, self.monitor)
             }
             _ => Ok(Link::Unknown),
         }
     }
 
     /// A mount of a backup's end takes nothing from the archive, so it looks there only to choose among backups.
-    fn link_for_end(&self, chain: &Arc<Chain>) -> Result<Link> {
+    fn link_for_end(&self, image: &Arc<dyn Image>) -> Result<Link> {
         if self.request.purpose != Purpose::Mount {
-            return self.link_of(chain);
+            return self.link_of(image);
         }
         if !self.has_choice_of_backups() {
             return Ok(Link::Unknown);
         }
-        match self.link_of(chain) {
+        match self.link_of(image) {
             Err(Error::Catalog(error)) => {
-                tracing::warn!("cannot compare backup {} with the archive: {error}", chain.info().id);
+                tracing::warn!("cannot compare backup {} with the archive: {error}", image.info().id);
                 Ok(Link::Unknown)
             }
             other => other,
@@ -219,24 +219,24 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn plan_for_end_of(&self, backup: &Control) -> Result<Plan> {
-        let (chain, info) = (self.open(backup)?, &backup.info);
+        let (image, info) = (self.open(backup)?, &backup.info);
         let mut plan =
-            Plan::at_backup(chain.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
-        let link = self.link_for_end(&chain)?;
+            Plan::at_backup(image.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
+        let link = self.link_for_end(&image)?;
         plan.is_continued = link == Link::Continues;
         plan.is_diverged = link == Link::Differs
             || self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged);
         let findings = match &self.archive {
             _ if info.stream && plan.action != Action::Pause => return Ok(plan),
             _ if info.stream => {
-                let own = |name| in_image(&chain, name);
+                let own = |name| in_image(&image, name);
                 let path = WalPath { info, history: &plan.history, archive: None, own: &own };
-                search(&path, &control_of(&chain)?, Aim::at(&Target::Immediate), self.monitor)?.1
+                search(&path, &control_of(&*image)?, Aim::at(&Target::Immediate), self.monitor)?.1
             }
             None => return Err(self.no_archive()),
             Some(archive) => match backup_wal(
                 &WalPath::archived(info, &plan.history, archive),
-                &control_of(&chain)?,
+                &control_of(&*image)?,
                 self.monitor,
             )? {
                 BackupWal::Whole(findings) => *findings,
@@ -410,7 +410,7 @@ impl<'a> Planner<'a> {
 
     pub(super) fn along(&self, route: Route, mut choice: Choice) -> Plan {
         self.report(&route);
-        let Route { chain, history, stop, ending, findings, warnings } = route;
+        let Route { image, history, stop, ending, findings, warnings } = route;
         choice.warnings.extend(warnings);
         let opens_at_the_end = matches!(self.request.purpose, Purpose::Restore | Purpose::Send)
             && self.request.action.is_none_or(|action| action == Action::Promote);
@@ -424,7 +424,7 @@ impl<'a> Planner<'a> {
         // With a target, the server follows the timeline of the last segment. Without one it may go on, so it must know of
         // the timelines that have archived nothing yet.
         let timeline = match goal {
-            Goal::Record(_) => findings.segments.last().map_or(chain.info().timeline, |last| last.timeline),
+            Goal::Record(_) => findings.segments.last().map_or(image.info().timeline, |last| last.timeline),
             _ => history.timeline,
         };
         let ancestors =
@@ -435,7 +435,7 @@ impl<'a> Planner<'a> {
             limits: findings.limits,
             tablespaces_created: findings.creations,
             is_diverged: false,
-            ..Plan::at_backup(chain, self.archive.clone(), self.request, &self.target, goal)
+            ..Plan::at_backup(image, self.archive.clone(), self.request, &self.target, goal)
         };
         plan.ensure_pause(findings.snapshot, stop.lsn);
         conclude(plan, choice)

@@ -129,7 +129,7 @@ impl<'a> Planner<'a> {
                     return Ok(self.along(route, choice));
                 }
                 if choice.line.timeline != info.timeline || is_apart {
-                    let (name, other) = (self.facts.name(choice.line), &route.chain.info().id);
+                    let (name, other) = (self.facts.name(choice.line), &route.image.info().id);
                     tracing::warn!(
                         "backup {} is not on {name}, which production was on; -i {other} follows that",
                         info.id

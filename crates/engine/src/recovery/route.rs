@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use jiff::{RoundMode, Timestamp};
-use pgthaw_catalog::{BackupId, BackupInfo, Chain, Clock, Control, whole_second};
+use pgthaw_catalog::{BackupId, Clock, Control, Image, ImageInfo, whole_second};
 use pgthaw_pgformat::wal::{Event, SegmentName};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
@@ -31,7 +31,7 @@ pub(super) enum Ending {
 
 /// A way to the target.
 pub(super) struct Route {
-    pub(super) chain: Arc<Chain>,
+    pub(super) image: Arc<dyn Image>,
     pub(super) history: TimelineHistory,
     pub(super) stop: Point,
     pub(super) ending: Ending,
@@ -63,7 +63,7 @@ impl Attempt {
 
 /// A backup, and the WAL that is proven to follow it.
 struct Way<'a> {
-    chain: &'a Arc<Chain>,
+    image: &'a Arc<dyn Image>,
     control: ControlFile,
     path: WalPath<'a>,
 }
@@ -71,10 +71,10 @@ struct Way<'a> {
 impl Planner<'_> {
     pub(super) fn attempt(&self, id: &BackupId, history: &TimelineHistory, aim: Aim<'_>) -> Result<Attempt> {
         let backup = self.candidates.listing().get(id)?;
-        let (chain, info) = (self.open(backup)?, &backup.info);
+        let (image, info) = (self.open(backup)?, &backup.info);
         let link = match &self.archive {
             Some(archive) if info.stream => {
-                link(&chain, &WalPath::archived(info, history, archive), Extent::Whole, self.monitor)?
+                link(&image, &WalPath::archived(info, history, archive), Extent::Whole, self.monitor)?
             }
             // The search proves an ARCHIVE backup's WAL on its way.
             Some(_) => Link::Continues,
@@ -89,10 +89,10 @@ impl Planner<'_> {
             return Ok(Attempt::Differs);
         }
         let is_continued = link == Link::Continues;
-        let own = |name| if is_continued { whole_in_image(&chain, name) } else { in_image(&chain, name) };
+        let own = |name| if is_continued { whole_in_image(&image, name) } else { in_image(&image, name) };
         let archive = if is_continued { self.archive.as_ref() } else { None };
         let path = WalPath { info, history, archive, own: &own };
-        let way = Way { chain: &chain, control: control_of(&chain)?, path };
+        let way = Way { image: &image, control: control_of(&*image)?, path };
         let Target::Time(time) = *aim.target else { return self.follow(&way, aim) };
 
         let is_ahead = self.facts.backup(id).is_some_and(|backup| backup.clock == Clock::Ahead);
@@ -149,8 +149,8 @@ impl Planner<'_> {
                 }
             }
         };
-        let (chain, history) = (way.chain.clone(), history.clone());
-        Ok(Attempt::Found(Box::new(Route { chain, history, stop, ending, findings, warnings })))
+        let (image, history) = (way.image.clone(), history.clone());
+        Ok(Attempt::Found(Box::new(Route { image, history, stop, ending, findings, warnings })))
     }
 
     /// The backups that show how the history went on after `reached`.
@@ -186,7 +186,7 @@ impl Planner<'_> {
     }
 
     /// Says how far recovery can go, in values that all work as targets.
-    fn reach(&self, findings: &Findings, info: &BackupInfo, history: &TimelineHistory) -> String {
+    fn reach(&self, findings: &Findings, info: &ImageInfo, history: &TimelineHistory) -> String {
         let Some(last) = findings.consistent_end(info) else {
             return format!(
                 "backup {} lacks WAL that it needs to become consistent; choose another",
@@ -209,7 +209,7 @@ impl Planner<'_> {
     /// is dated before it.
     fn doubts_clock(&self, route: &Route) -> bool {
         let Some(dated) = route.findings.decided_by else { return route.findings.has_clock_gone_back };
-        let size = route.chain.info().cluster.segment_size;
+        let size = route.image.info().cluster.segment_size;
         let segments = route.history.stretches().into_iter().flat_map(|(timeline, stretch)| {
             let later = size.segment_start(route.findings.decided_at)..stretch.end;
             self.index

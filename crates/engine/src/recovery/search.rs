@@ -8,7 +8,7 @@
 use std::ops::ControlFlow;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, BackupInfo, Tablespace, TablespaceCreation, Text};
+use pgthaw_catalog::{self as catalog, ImageInfo, Tablespace, TablespaceCreation, Text};
 use pgthaw_pgformat::wal::{Event, Record, SegmentName};
 use pgthaw_pgformat::{ControlFile, Lsn, RecoveryLimits, xid_near};
 
@@ -90,17 +90,17 @@ pub(crate) struct Findings {
 
 impl Findings {
     /// The last record, if replaying up to it gives a consistent cluster.
-    pub(crate) fn consistent_end(&self, info: &BackupInfo) -> Option<Point> {
+    pub(crate) fn consistent_end(&self, info: &ImageInfo) -> Option<Point> {
         self.reach.last.filter(|last| last.end >= info.stop_lsn)
     }
 
     /// The latest moment at which the cluster is known to have been in the state that is reached.
-    pub(crate) fn time(&self, info: &BackupInfo) -> Timestamp {
+    pub(crate) fn time(&self, info: &ImageInfo) -> Timestamp {
         self.reach.commit.map_or(info.time(), |(_, time)| time.max(info.time()))
     }
 
     /// Leaves out what lies after the last record that is replayed.
-    pub(crate) fn cut_after(&mut self, last: Option<Point>, info: &BackupInfo) {
+    pub(crate) fn cut_after(&mut self, last: Option<Point>, info: &ImageInfo) {
         let is_replayed = |lsn: Lsn| last.is_some_and(|last| lsn < last.end);
         self.segments.retain(|name| name.start(info.cluster.segment_size).is_some_and(is_replayed));
         self.creations.retain(|creation| creation.confine.0.iter().all(|(lsn, _)| is_replayed(*lsn)));
@@ -125,7 +125,7 @@ enum Bearing {
 }
 
 struct Search<'a> {
-    info: &'a BackupInfo,
+    info: &'a ImageInfo,
     aim: Aim<'a>,
     proof: Option<Proof<'a>>,
     /// A recent transaction, which gives the others their epoch.
@@ -256,7 +256,7 @@ impl Search<'_> {
     }
 }
 
-fn foreign(info: &BackupInfo, flaw: &str) -> String {
+fn foreign(info: &ImageInfo, flaw: &str) -> String {
     format!("the WAL of backup {} differs from what the archive has under the same names: {flaw}", info.id)
 }
 

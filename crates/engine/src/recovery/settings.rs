@@ -59,7 +59,7 @@ impl Plan {
             (Goal::Unproven, Some(Timeline::Number(number))) => number.to_string(),
             // It is shown no timeline but those of the plan, and later its primary's.
             (_, None | Some(Timeline::Latest)) if self.is_open_ended() => "latest".into(),
-            _ if self.history.timeline == self.chain.info().timeline => "current".into(),
+            _ if self.history.timeline == self.image.info().timeline => "current".into(),
             _ => self.history.timeline.to_string(),
         };
         let mut settings = vec![("restore_command", command), ("recovery_target_timeline", timeline)];
@@ -69,7 +69,7 @@ impl Plan {
             (Goal::ArchiveEnd, _) | (_, Target::Latest) => None,
             // The server's own "immediate" needs one more record than the backup has.
             (Goal::BackupEnd, _) | (_, Target::Immediate) => {
-                Some(("recovery_target_lsn", self.chain.info().last_record_lsn.to_string()))
+                Some(("recovery_target_lsn", self.image.info().last_record_lsn.to_string()))
             }
             (_, Target::Time(time)) => Some(("recovery_target_time", server_time(*time))),
             (_, Target::Xid(xid)) => Some(("recovery_target_xid", xid.to_string())),
@@ -124,7 +124,7 @@ impl Plan {
     pub(crate) fn own_history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
         let ancestors = &self.history.ancestors;
         let timelines = ancestors.iter().map(|(timeline, _)| *timeline).chain([self.history.timeline]);
-        let entered = timelines.enumerate().filter(|(_, timeline)| *timeline > self.chain.info().timeline);
+        let entered = timelines.enumerate().filter(|(_, timeline)| *timeline > self.image.info().timeline);
         let history =
             |(depth, timeline)| TimelineHistory { timeline, ancestors: ancestors[..depth].to_vec() };
         entered.map(|entry| self.history_file(&history(entry))).collect()
@@ -137,7 +137,7 @@ impl Plan {
             Some(archive) if archive.is_present()? => archive.index()?,
             _ => ArchiveIndex::default(),
         };
-        let own = self.chain.info().timeline;
+        let own = self.image.info().timeline;
         let newest = index.timelines().fold(self.newest_timeline, TimelineId::max).min(self.highest_filled());
         let mut files: BTreeMap<String, Vec<u8>> = self.own_history_files()?.into_iter().collect();
         let filled = (own.0..=newest.0).skip(1).map(TimelineId);
@@ -152,7 +152,7 @@ impl Plan {
     /// The files that tell a server not to archive the WAL that it is given. The last segment of a STREAM backup is
     /// cut short, and would keep the source's whole one out of the archive, or be refused for ever.
     pub fn archived_marks(&self, are_segments_given: bool) -> Vec<String> {
-        let info = self.chain.info();
+        let info = self.image.info();
         let last = info.last_segment();
         let mut segments = BTreeSet::from_iter(info.stream.then_some(last));
         if are_segments_given {

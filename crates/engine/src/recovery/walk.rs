@@ -2,14 +2,14 @@
 
 use std::ops::ControlFlow;
 
-use pgthaw_catalog::{self as catalog, Archive, BackupInfo, Chain, SegmentReader};
+use pgthaw_catalog::{self as catalog, Archive, Image, ImageInfo, SegmentReader};
 use pgthaw_pgformat::wal::{Decoder, Record, SegmentName};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory, TimelineId, paths};
 
 use crate::{Monitor, Result};
 
 pub(crate) struct WalPath<'a> {
-    pub(crate) info: &'a BackupInfo,
+    pub(crate) info: &'a ImageInfo,
     pub(crate) history: &'a TimelineHistory,
     pub(crate) archive: Option<&'a Archive>,
     /// Another source of segments, which is asked first.
@@ -34,14 +34,14 @@ pub(crate) struct Walk {
 
 /// A file of an image as a stream.
 struct ImageFile {
-    chain: std::sync::Arc<Chain>,
+    image: std::sync::Arc<dyn Image>,
     file: catalog::FileId,
     offset: u64,
 }
 
 impl std::io::Read for ImageFile {
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        let len = self.chain.read_at(self.file, self.offset, buffer, None).map_err(|error| match error {
+        let len = self.image.read_at(self.file, self.offset, buffer).map_err(|error| match error {
             catalog::Error::Storage(error) => std::io::Error::other(error),
             other => std::io::Error::other(other),
         })?;
@@ -52,32 +52,32 @@ impl std::io::Read for ImageFile {
 
 /// A segment of the WAL that was streamed into a backup.
 pub(crate) fn in_image(
-    chain: &std::sync::Arc<Chain>,
+    image: &std::sync::Arc<dyn Image>,
     name: SegmentName,
 ) -> catalog::Result<Option<SegmentReader<'static>>> {
     let path = format!("{}/{name}", paths::WAL_DIRECTORY);
-    let Some(file) = chain.find_file(path.as_bytes()) else { return Ok(None) };
-    let label = format!("{path} in backup {}", chain.info().id);
-    SegmentReader::new(Box::new(ImageFile { chain: chain.clone(), file, offset: 0 }), name, true, label)
+    let Some(file) = image.find_file(path.as_bytes()) else { return Ok(None) };
+    let label = format!("{path} in backup {}", image.info().id);
+    SegmentReader::new(Box::new(ImageFile { image: image.clone(), file, offset: 0 }), name, true, label)
 }
 
 /// The same, but not the last segment, which is cut at the backup's end. The others are whole, and are the backup's
 /// for certain, whatever the archive has under their names.
 pub(crate) fn whole_in_image(
-    chain: &std::sync::Arc<Chain>,
+    image: &std::sync::Arc<dyn Image>,
     name: SegmentName,
 ) -> catalog::Result<Option<SegmentReader<'static>>> {
-    if name < chain.info().last_segment() { in_image(chain, name) } else { Ok(None) }
+    if name < image.info().last_segment() { in_image(image, name) } else { Ok(None) }
 }
 
 /// The backup's copy of `pg_control`.
-pub(crate) fn control_of(chain: &Chain) -> Result<ControlFile> {
-    Ok(ControlFile::parse(&chain.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default())?)
+pub(crate) fn control_of(image: &dyn Image) -> Result<ControlFile> {
+    Ok(ControlFile::parse(&image.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default())?)
 }
 
 impl<'a> WalPath<'a> {
     /// A path through the archive alone.
-    pub(crate) fn archived(info: &'a BackupInfo, history: &'a TimelineHistory, archive: &'a Archive) -> Self {
+    pub(crate) fn archived(info: &'a ImageInfo, history: &'a TimelineHistory, archive: &'a Archive) -> Self {
         Self { info, history, archive: Some(archive), own: &|_| Ok(None) }
     }
 

@@ -101,7 +101,7 @@ impl Configuration<'_> {
 
     /// When the server may take WAL from the archive, in the script's words.
     fn archive_use(&self) -> &'static str {
-        let (plan, info) = (self.plan, self.plan.chain.info());
+        let (plan, info) = (self.plan, self.plan.image.info());
         if !plan.segments.is_empty() || plan.goal == Goal::ArchiveEnd {
             "always"
         } else if plan.is_continued && !plan.is_open_ended() {
@@ -126,7 +126,7 @@ impl Configuration<'_> {
     }
 
     fn fetch_command(&self, config: &ServerConfig) -> String {
-        let (plan, info) = (self.plan, self.plan.chain.info());
+        let (plan, info) = (self.plan, self.plan.image.info());
         let first = info.cluster.segment_size.name(info.timeline, info.start_lsn);
         let first = if info.stream { info.last_segment() } else { first };
         let mut words =
@@ -149,7 +149,7 @@ impl Configuration<'_> {
 
     /// With `data_directory` kept, starting the restored directory would start the source's.
     fn leave_source_behind(&self, config: &mut ServerConfig, files: &mut Files) -> Result<()> {
-        let (chain, saved) = (&self.plan.chain, &self.plan.chain.info().config_files);
+        let (image, saved) = (&*self.plan.image, &self.plan.image.info().config_files);
         if config.get("data_directory").is_some_and(|named| Some(Path::new(&named)) != self.pgdata) {
             tracing::warn!(
                 "data_directory is unset in the restored configuration: it named the source's directory"
@@ -162,7 +162,7 @@ impl Configuration<'_> {
                 SAVED_CONFIG_ROOT
             );
             config.unset("external_pid_file");
-        } else if !ServerConfig::is_in(chain) {
+        } else if !ServerConfig::is_in(image) {
             tracing::warn!(
                 "the backup has no postgresql.conf: the source kept its configuration outside the data directory"
             );
@@ -173,12 +173,12 @@ impl Configuration<'_> {
         }
         let access = [("hba_file", "pg_hba.conf", &saved.hba), ("ident_file", "pg_ident.conf", &saved.ident)]
             .into_iter()
-            .zip(config.access_files(chain)?);
+            .zip(config.access_files(image)?);
         for ((setting, name, _), bytes) in access.filter(|((.., saved), _)| saved.is_some()) {
             config.unset(setting);
             files.push((name.into(), bytes.unwrap_or_default()));
         }
-        if let Some(hosts) = ServerConfig::saved_hosts(chain)? {
+        if let Some(hosts) = ServerConfig::saved_hosts(image)? {
             config.unset("hosts_file");
             files.push((paths::HOSTS_CONF.into(), hosts));
         }
@@ -201,8 +201,8 @@ impl Configuration<'_> {
         let is_ssl_on = config.get("ssl").and_then(|value| parse_bool(&value)) == Some(true);
         for name in SECRET_FILES {
             let Some(path) = config.get(name).filter(|path| path.starts_with('/')) else { continue };
-            let saved = locate(&self.plan.chain, b"", path.as_bytes());
-            if saved.starts_with(SAVED_CONFIG_ROOT.as_bytes()) && self.plan.chain.find_file(&saved).is_some()
+            let saved = locate(&*self.plan.image, b"", path.as_bytes());
+            if saved.starts_with(SAVED_CONFIG_ROOT.as_bytes()) && self.plan.image.find_file(&saved).is_some()
             {
                 config.set(name, &String::from_utf8_lossy(&saved));
             } else if is_ssl_on && self.pgdata.is_some() && matches!(Path::new(&path).try_exists(), Ok(false))
@@ -220,7 +220,7 @@ impl Configuration<'_> {
             settings.push(("hot_standby", "on".into()));
         }
         let conninfo =
-            role.primary_conninfo.clone().or(role.is_replica.then(|| plan.chain.info().conninfo.clone()));
+            role.primary_conninfo.clone().or(role.is_replica.then(|| plan.image.info().conninfo.clone()));
         settings.extend(conninfo.map(|conninfo| ("primary_conninfo", conninfo)));
         settings.extend(role.primary_slot_name.clone().map(|slot| ("primary_slot_name", slot)));
         // The WAL of an excluded database refers to pages that are not there.
@@ -238,7 +238,7 @@ impl Configuration<'_> {
         }
         config.include_anew(RECOVERY_CONF);
         let heading =
-            format!("# Written by pgthaw, to recover backup {} to {}.\n", plan.chain.info().id, plan.target);
+            format!("# Written by pgthaw, to recover backup {} to {}.\n", plan.image.info().id, plan.target);
         let settings = self.settings(config);
         let lines = settings.iter().flat_map(|(name, value)| setting_line(name, value.as_bytes()));
         files.push((RECOVERY_CONF.into(), heading.bytes().chain(lines).collect()));
@@ -263,7 +263,7 @@ impl Configuration<'_> {
 
     pub(crate) fn files(&self) -> Result<Files> {
         let (plan, mut files) = (self.plan, Files::new());
-        let mut config = ServerConfig::load(&plan.chain)?;
+        let mut config = ServerConfig::load(&*plan.image)?;
         self.leave_source_behind(&mut config, &mut files)?;
         if self.role.archiving_off {
             config.set_in(paths::AUTO_CONF, "archive_mode", "off");
@@ -274,7 +274,7 @@ impl Configuration<'_> {
             );
             config.set_in(paths::AUTO_CONF, "archive_mode", "on");
         }
-        let has_wal = plan.chain.info().stream;
+        let has_wal = plan.image.info().stream;
         if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
             own.arrange(has_wal, &mut config, &mut files);
         } else {
@@ -286,7 +286,7 @@ impl Configuration<'_> {
 
     /// A server that is restored for a test should not add its timeline to production's archive.
     pub(crate) fn warn_of_shared_archive(&self) -> Result<()> {
-        let (plan, info) = (self.plan, self.plan.chain.info());
+        let (plan, info) = (self.plan, self.plan.image.info());
         let archives = info.archiving && !self.role.archiving_off && !self.role.is_replica;
         let archive = match &plan.archive {
             Some(archive) if archives && archive.is_present()? => archive,

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, EntryKind};
+use pgthaw_catalog::{EXTERNAL_ROOT, EntryKind, ImageInfo};
 use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 
 use super::placement::{Layout, Placement, UNFINISHED_CONTROL};
@@ -103,7 +103,7 @@ pub(super) fn linked_from(pgdata: &Path) -> Vec<PathBuf> {
 }
 
 /// The directories of the source, and of every running server, other than the one in `pgdata`.
-pub(super) fn used_by_others(pgdata: &Path, info: &BackupInfo) -> Vec<PathBuf> {
+pub(super) fn used_by_others(pgdata: &Path, info: &ImageInfo) -> Vec<PathBuf> {
     let clusters: std::collections::BTreeSet<PathBuf> =
         running_servers().chain(info.pgdata.as_path().canonicalize()).collect();
     let is_beside_source = info.pgdata.as_path().canonicalize().is_ok_and(|source| source != pgdata);
@@ -121,13 +121,13 @@ pub(super) fn used_by_others(pgdata: &Path, info: &BackupInfo) -> Vec<PathBuf> {
 }
 
 /// Whether a directory has what a data directory of the backup's version has, `pg_control` aside.
-fn looks_like_cluster(pgdata: &Path, info: &BackupInfo) -> bool {
+fn looks_like_cluster(pgdata: &Path, info: &ImageInfo) -> bool {
     let version = fs::read_to_string(pgdata.join("PG_VERSION")).unwrap_or_default();
     version.trim() == info.cluster.major.to_string() && pgdata.join("base").is_dir()
 }
 
 /// Refuses a data directory that may not be restored into; `None` if it is empty.
-pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Result<Option<Existing>> {
+pub(super) fn examine(pgdata: &Path, info: &ImageInfo, layout: &Layout) -> Result<Option<Existing>> {
     let (held, shown) = (occupants(pgdata)?, pgdata.display());
     if held.is_empty() {
         return Ok(None);
@@ -200,7 +200,7 @@ pub(super) fn examine(pgdata: &Path, info: &BackupInfo, layout: &Layout) -> Resu
 }
 
 /// The conditions of the LSN mode: the directory has checksums, and was in use after the chain's FULL backup.
-pub(super) fn check_lsn_mode(pgdata: &Path, control: &ControlFile, full: &BackupInfo) -> Result<()> {
+pub(super) fn check_lsn_mode(pgdata: &Path, control: &ControlFile, full: &ImageInfo) -> Result<()> {
     let file =
         fs::read(pgdata.join(paths::WAL_DIRECTORY).join(control.checkpoint.timeline.history_file_name()));
     let history = file.map_or(Ok(TimelineHistory::root(control.checkpoint.timeline)), |file| {

@@ -8,8 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pgthaw_catalog::{Chain, Entry, EntryKind, FileId, FrameCache, ImageCheck, PageHashes, parallel};
-use pgthaw_pgformat::PAGE_SIZE;
+use pgthaw_catalog::{Entry, EntryKind, FileId, Image, ImageCheck, PageHashes, Piece, parallel};
 use pgthaw_storage::{Durability, durable};
 
 use super::existing;
@@ -73,7 +72,7 @@ pub(crate) fn finish(pgdata: &Path, entries: &[&Entry], durability: Durability) 
 }
 
 pub(super) struct FileSet<'a> {
-    pub(super) chain: &'a Chain,
+    pub(super) image: &'a dyn Image,
     pub(super) pgdata: &'a Path,
     pub(super) files: Vec<FileId>,
     /// Whether files may be there already, of which only the pages that differ are to be written.
@@ -95,12 +94,12 @@ impl FileSet<'_> {
     fn spans(&self, group: &[FileId]) -> Result<Vec<Span>> {
         let mut spans = Vec::new();
         for file in group.iter().copied() {
-            let entry = self.chain.entry(file);
+            let entry = self.image.entry(file);
             let path = self.pgdata.join(entry.as_path());
             let mut hashes = None;
             if self.is_incremental && path.exists() {
                 open_for_writing(&path)?.set_len(entry.len).doing("write", &path)?;
-                hashes = Some(Arc::new(self.chain.page_hashes(file)?));
+                hashes = Some(Arc::new(self.image.page_hashes(file)?));
             }
             spans.extend((0..entry.len.max(1)).step_by(SPAN as usize).map(|start| Span {
                 file,
@@ -114,23 +113,25 @@ impl FileSet<'_> {
 
     /// Returns how many bytes had to be written.
     pub(super) fn write(mut self, threads: usize) -> Result<u64> {
-        self.files.sort_by_key(|file| std::cmp::Reverse(self.chain.entry(*file).len.div_ceil(SPAN)));
+        self.files.sort_by_key(|file| std::cmp::Reverse(self.image.entry(*file).len.div_ceil(SPAN)));
         let spans = self.files.chunks(2 * threads).flat_map(|group| match self.spans(group) {
             Ok(spans) => spans.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error)],
         });
-        let (check, written, cache) =
-            (ImageCheck::new(self.chain), AtomicU64::new(0), FrameCache::new(8 << 20));
-        let total = self.files.iter().map(|file| self.chain.entry(*file).len).sum();
+        let (check, written) = (ImageCheck::new(self.image), AtomicU64::new(0));
+        if self.is_incremental {
+            self.image.allow_cache(8 << 20);
+        }
+        let total = self.files.iter().map(|file| self.image.entry(*file).len).sum();
         self.monitor.task("Restoring", total, || {
-            if self.chain.is_sequential() {
+            if self.image.in_stored_order().is_some() {
                 written.store(total, Ordering::Relaxed);
                 return self.write_in_stored_order(threads, &check);
             }
             parallel::run(threads, spans, |mut spans| {
                 let mut buffer = vec![0; WRITE_LEN];
                 spans.try_for_each(|span| {
-                    self.write_span(&span?, &mut buffer, &check, &cache).map(|len| {
+                    self.write_span(&span?, &mut buffer, &check).map(|len| {
                         written.fetch_add(len, Ordering::Relaxed);
                     })
                 })
@@ -142,13 +143,14 @@ impl FileSet<'_> {
 
     fn write_in_stored_order(&self, threads: usize, check: &ImageCheck<'_>) -> Result<()> {
         let wanted: HashSet<&FileId> = self.files.iter().collect();
-        self.chain.replay(threads, |replay| {
+        parallel::run(threads, self.image.in_stored_order().into_iter().flatten(), |batches| {
             let mut last: Option<(FileId, File)> = None;
-            replay.run(&mut |file, offset, bytes| {
+            batches.flatten().try_for_each(|piece| {
+                let Piece { file, offset, ref bytes } = piece?;
                 if !wanted.contains(&file) {
                     return Ok(());
                 }
-                let path = self.pgdata.join(self.chain.entry(file).as_path());
+                let path = self.pgdata.join(self.image.entry(file).as_path());
                 let still_open = last.take().filter(|(open, _)| *open == file).map(|(_, target)| target);
                 let (_, target) =
                     last.insert((file, still_open.map_or_else(|| open_for_writing(&path), Ok)?));
@@ -159,14 +161,8 @@ impl FileSet<'_> {
         })
     }
 
-    fn write_span(
-        &self,
-        span: &Span,
-        buffer: &mut [u8],
-        check: &ImageCheck<'_>,
-        cache: &FrameCache,
-    ) -> Result<u64> {
-        let entry = self.chain.entry(span.file);
+    fn write_span(&self, span: &Span, buffer: &mut [u8], check: &ImageCheck<'_>) -> Result<u64> {
+        let entry = self.image.entry(span.file);
         let path = self.pgdata.join(entry.as_path());
         let (target, end, mut written) = (open_for_writing(&path)?, entry.len.min(span.start + SPAN), 0);
         for offset in (span.start..end).step_by(buffer.len()) {
@@ -178,17 +174,17 @@ impl FileSet<'_> {
                 }
                 None => {
                     if offset % (AHEAD_LEN / 2) == 0 {
-                        self.chain.prefetch(span.file, offset..end.min(offset + AHEAD_LEN));
+                        self.image.prefetch(span.file, offset..end.min(offset + AHEAD_LEN));
                     }
                     Vec::from_iter(std::iter::once(0..buffer.len()))
                 }
             };
             for run in differing.iter().skip(1) {
-                self.chain.prefetch(span.file, offset + run.start as u64..offset + run.end as u64);
+                self.image.prefetch(span.file, offset + run.start as u64..offset + run.end as u64);
             }
             for run in differing {
                 let (at, bytes) = (offset + run.start as u64, &mut buffer[run]);
-                self.chain.read_at(span.file, at, bytes, (bytes.len() < 8 * PAGE_SIZE).then_some(cache))?;
+                self.image.read_at(span.file, at, bytes)?;
                 if self.verify {
                     check.add(span.file, at, bytes);
                 }

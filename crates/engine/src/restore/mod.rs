@@ -17,7 +17,7 @@ mod unarchived;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use pgthaw_catalog::{Chain, Depth, Entry, EntryKind};
+use pgthaw_catalog::{Entry, EntryKind};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
@@ -32,7 +32,7 @@ pub use self::placement::Layout;
 use self::placement::Placement;
 use crate::archive::SegmentEdit;
 use crate::recovery::Plan;
-use crate::{Error, IoContext, Monitor, Result, validate};
+use crate::{Error, IoContext, Monitor, Result};
 
 #[derive(Default)]
 pub struct Options {
@@ -62,9 +62,9 @@ fn directory_mode(control_file: &Entry) -> u32 {
 }
 
 pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> {
-    let (chain, info) = (&*plan.chain, plan.chain.info());
+    let (image, info) = (&*plan.image, plan.image.info());
     let mut placement = Placement::plan(info, &plan.tablespaces_created, &options.layout)?;
-    let excluded = partial::excluded(chain, &options.databases)?;
+    let excluded = partial::excluded(image, &options.databases)?;
     let existing_cluster =
         if let Some(Existing::Cluster(control)) = &placement.existing { Some(control) } else { None };
     let is_over_a_cluster = placement.existing.as_ref().is_some_and(Existing::is_cluster);
@@ -77,17 +77,13 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         ));
     }
     if let Some(control) = existing_cluster.filter(|_| options.layout.incremental == Some(Incremental::Lsn)) {
-        existing::check_lsn_mode(
-            &placement.pgdata,
-            control,
-            chain.layers()[chain.layers().len() - 1].info(),
-        )?;
+        existing::check_lsn_mode(&placement.pgdata, control, image.lineage().pop().unwrap_or(info))?;
     }
     let is_wanted = |path: &[u8]| {
-        let is_skipped = options.layout.skip_external && chain.find(path).is_some_and(Entry::is_external);
+        let is_skipped = options.layout.skip_external && image.find(path).is_some_and(Entry::is_external);
         !is_skipped && path != paths::CONTROL_FILE.as_bytes() && !partial::is_in(&excluded, path)
     };
-    let entries: Vec<&Entry> = chain.entries().iter().filter(|entry| is_wanted(&entry.path)).collect();
+    let entries: Vec<&Entry> = image.entries().iter().filter(|entry| is_wanted(&entry.path)).collect();
     placement.check_space(entries.iter().map(|entry| (entry.as_path(), entry.len)))?;
 
     // Replaying a CREATE TABLESPACE would point its link back at the source's directory. With these edits
@@ -124,11 +120,9 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         return Ok(());
     }
     if options.validate_first && is_over_a_cluster {
-        let validation = validate::Options { depth: Depth::Records, threads: options.threads };
-        validate::check_top(chain, validation, monitor)?;
-        for depth in 1..chain.layers().len() {
-            validate::check_as_parent(&Chain::new(chain.layers()[depth..].to_vec())?, validation, monitor)?;
-        }
+        monitor.task(&format!("Validating {}", info.id), image.stats().stored_bytes, || {
+            image.verify(options.threads, &monitor.for_catalog())
+        })?;
     }
 
     for found in &unarchived {
@@ -139,12 +133,12 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
 
     tracing::info!("Restoring backup {} into {}", info.id, placement.pgdata.display());
     let mut write = || {
-        let control = chain
+        let control = image
             .find(paths::CONTROL_FILE.as_bytes())
             .ok_or_else(|| Error::Failed(format!("backup {} has no pg_control", info.id)))?;
         let directory_mode = directory_mode(control);
         placement.claim(
-            &chain.read_file(&control.path, 1 << 20)?.unwrap_or_default(),
+            &image.read_file(&control.path, 1 << 20)?.unwrap_or_default(),
             directory_mode,
             options.durability,
         )?;
@@ -152,17 +146,17 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
             (&*placement.pgdata, placement.existing.is_some() || options.layout.force);
         if is_incremental {
             existing::remove_extras(&placement, &|path| {
-                chain.find(path).filter(|_| is_wanted(path)).map(|entry| entry.kind)
+                image.find(path).filter(|_| is_wanted(path)).map(|entry| entry.kind)
             })?;
         }
         entries.iter().try_for_each(|entry| files::create(entry, &placement))?;
         let files = entries
             .iter()
             .filter(|entry| entry.kind == EntryKind::File)
-            .filter_map(|entry| chain.find_file(&entry.path))
+            .filter_map(|entry| image.find_file(&entry.path))
             .collect();
         let (verify, durability) = (options.verify_contents, options.durability);
-        let written = FileSet { chain, pgdata, files, is_incremental, verify, durability, monitor }
+        let written = FileSet { image, pgdata, files, is_incremental, verify, durability, monitor }
             .write(options.threads)?;
         if is_incremental {
             tracing::info!("{written} bytes differed, and were written");
@@ -176,7 +170,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
             let path = pgdata.join(OsStr::from_bytes(path));
             durable::write_file(&path, bytes, directory_mode & 0o640, durability).doing("write", &path)?;
         }
-        if let Some(instance) = chain.instance()
+        if let Some(instance) = &plan.instance
             && needs_wal_lease
             && let Err(error) = instance.keep_wal(info.start_lsn, &pgdata.join(WAL_LEASE_MARKER))
         {
@@ -184,7 +178,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
         }
         monitor.check().and_then(|()| placement.complete(durability))
     };
-    write().inspect_err(|error| placement.give_up(error, chain.instance().is_some()))?;
+    write().inspect_err(|error| placement.give_up(error, plan.instance.is_some()))?;
     if !excluded.is_empty() {
         tracing::warn!(
             "{} databases were left out, and cannot be connected to; drop them once recovery has ended",

@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use pgthaw_catalog::{Chain, EntryKind};
+use pgthaw_catalog::{EntryKind, Image};
 use pgthaw_pgformat::paths;
 use pgthaw_pgformat::text::escaped;
 
@@ -34,9 +34,9 @@ fn in_latin_1(name: &[u8]) -> Option<Vec<u8>> {
 }
 
 /// The OIDs of the databases to leave out.
-pub(super) fn excluded(chain: &Chain, databases: &Databases) -> Result<HashSet<u32>> {
-    let info = chain.info();
-    let directories = chain.entries().iter().filter(|entry| entry.kind == EntryKind::Directory);
+pub(super) fn excluded(image: &dyn Image, databases: &Databases) -> Result<HashSet<u32>> {
+    let info = image.info();
+    let directories = image.entries().iter().filter(|entry| entry.kind == EntryKind::Directory);
     let present: HashSet<u32> = directories
         .filter_map(|entry| Some(paths::relation_directory(&entry.path)?.1))
         .filter(|oid| *oid != 0)

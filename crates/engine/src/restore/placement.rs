@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{self as catalog, BackupInfo, EXTERNAL_ROOT, Tablespace, TablespaceCreation};
+use pgthaw_catalog::{self as catalog, EXTERNAL_ROOT, ImageInfo, Tablespace, TablespaceCreation};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, FileLock, durable};
 
@@ -99,7 +99,7 @@ fn mapped(mappings: &[Mapping], original: &Path) -> Option<PathBuf> {
     mappings.iter().rfind(|mapping| mapping.from == original).map(|mapping| mapping.to.clone())
 }
 
-fn check_mappings(info: &BackupInfo, what: &str, mappings: &[Mapping], known: Vec<&Path>) -> Result<()> {
+fn check_mappings(info: &ImageInfo, what: &str, mappings: &[Mapping], known: Vec<&Path>) -> Result<()> {
     let Some(stray) = mappings.iter().find(|mapping| !known.contains(&&*mapping.from)) else { return Ok(()) };
     let known: Vec<String> = known.iter().map(|path| path.display().to_string()).collect();
     Err(Error::refused(
@@ -109,7 +109,7 @@ fn check_mappings(info: &BackupInfo, what: &str, mappings: &[Mapping], known: Ve
 }
 
 impl Placement {
-    pub(crate) fn plan(info: &BackupInfo, created: &[TablespaceCreation], layout: &Layout) -> Result<Self> {
+    pub(crate) fn plan(info: &ImageInfo, created: &[TablespaceCreation], layout: &Layout) -> Result<Self> {
         let pgdata = new_location(&layout.pgdata)?;
         let mut spaces: Vec<&Tablespace> =
             info.tablespaces.iter().chain(created.iter().map(|created| &created.tablespace)).collect();
@@ -192,7 +192,7 @@ impl Placement {
         placement.check_outlets(info, layout).map(|()| placement)
     }
 
-    fn check_outlets(&self, info: &BackupInfo, layout: &Layout) -> Result<()> {
+    fn check_outlets(&self, info: &ImageInfo, layout: &Layout) -> Result<()> {
         let (ours, others) =
             (existing::linked_from(&self.pgdata), existing::used_by_others(&self.pgdata, info));
         let mut cleared = self.outlets.iter().map(|outlet| &outlet.root).chain([&self.pgdata]);

@@ -10,8 +10,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{BackupInfo, EXTERNAL_ROOT, Entry, EntryKind, Piece, StateId, read_sequentially};
-use pgthaw_pgformat::{PAGE_SIZE, paths};
+use pgthaw_catalog::{BackupInfo, BackupStream, EXTERNAL_ROOT, Entry, EntryKind, StateId};
+use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
 use super::placement::{Placement, UNFINISHED_CONTROL};
@@ -96,20 +96,9 @@ impl<'a> Assembler<'a> {
         Ok(&self.open.insert((path, file)).1)
     }
 
-    fn write(&mut self, piece: Piece<'_>) -> Result<()> {
-        let (Piece::Pages { path, .. } | Piece::Zeros { path, .. }) = piece;
+    fn write(&mut self, path: &[u8], offset: u64, bytes: &[u8]) -> Result<()> {
         let Some(path) = self.place(path)? else { return Ok(()) };
-        let (file, offset) = (self.open(path.clone())?, |page: u32| u64::from(page) * PAGE_SIZE as u64);
-        match piece {
-            Piece::Pages { numbers, data, .. } => numbers
-                .iter()
-                .zip(data.chunks(PAGE_SIZE))
-                .try_for_each(|(page, bytes)| file.write_all_at(bytes, offset(*page))),
-            Piece::Zeros { mut pages, .. } => {
-                pages.try_for_each(|page| file.write_all_at(&[0; PAGE_SIZE], offset(page)))
-            }
-        }
-        .doing("write", &path)?;
+        self.open(path.clone())?.write_all_at(bytes, offset).doing("write", &path)?;
         self.monitor.check()
     }
 
@@ -119,7 +108,8 @@ impl<'a> Assembler<'a> {
         further_parts: &[u64],
         state: Option<StateId>,
     ) -> Result<(BackupInfo, Vec<Entry>)> {
-        let (info, entries) = read_sequentially(input, further_parts, |piece| self.write(piece))?;
+        let (info, entries) = BackupStream::open(input, further_parts, "the stream")?
+            .visit_pages(|path, offset, bytes| self.write(path, offset, bytes))?;
         if state.is_some_and(|state| state != info.state) {
             return Err(Error::Failed(format!("backup {} is not the one that should have come", info.id)));
         }

@@ -33,13 +33,13 @@ pub(super) fn header(path: &Path) -> Option<(WalIdentity, Lsn)> {
 
 /// Whether a file is the backup's own, as a restore left it.
 fn is_in_image(plan: &Plan, name: SegmentName, path: &Path) -> Result<bool> {
-    let Some(own) = plan.chain.find_file(format!("{}/{name}", paths::WAL_DIRECTORY).as_bytes()) else {
+    let Some(own) = plan.image.find_file(format!("{}/{name}", paths::WAL_DIRECTORY).as_bytes()) else {
         return Ok(false);
     };
     let mut file = File::open(path).doing("open", path)?;
     let (mut ours, mut theirs) = (vec![0; PIECE_LEN], vec![0; PIECE_LEN]);
-    for offset in (0..plan.chain.entry(own).len).step_by(PIECE_LEN) {
-        plan.chain.read_at(own, offset, &mut ours, None)?;
+    for offset in (0..plan.image.entry(own).len).step_by(PIECE_LEN) {
+        plan.image.read_at(own, offset, &mut ours)?;
         if file.read_exact(&mut theirs).is_err() || ours != theirs {
             return Ok(false);
         }
@@ -76,7 +76,7 @@ fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<(WalFile, PathBuf)>> {
         let Some((segment, (identity, start))) = file.segment().zip(header(&path)) else { continue };
         let is_written = segment.start(identity.segment_size) == Some(start);
         let is_superseded = directory.join(format!("archive_status/{name}.done")).exists()
-            && start < identity.segment_size.segment_start(plan.chain.info().start_lsn);
+            && start < identity.segment_size.segment_start(plan.image.info().start_lsn);
         if !is_written || is_superseded {
             continue;
         }

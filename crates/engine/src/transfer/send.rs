@@ -4,7 +4,10 @@ use std::io::Write;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pgthaw_catalog::{BackupInfo, BackupWriter, Compression, Entry, EntryKind, FileRole, ImageInfo, StateId, document};
+use pgthaw_catalog::{
+    BackupInfo, BackupWriter, Chain, Compression, Entry, EntryKind, FileRole, Image, ImageInfo, StateId,
+    document,
+};
 use pgthaw_pgformat::{PAGE_SIZE, paths};
 use pgthaw_storage::Pipe;
 
@@ -39,7 +42,9 @@ pub fn send(
     output: Arc<Mutex<dyn Write + Send>>,
     monitor: &Monitor,
 ) -> Result<()> {
-    let (chain, info) = (&*plan.chain, plan.chain.info());
+    let chain = Chain::of(&*plan.image)
+        .ok_or_else(|| Error::Failed("only pgthaw's own backups can be sent".into()))?;
+    let info = chain.info();
     // The receiver makes the links of all tablespaces, wherever it puts them.
     let edits: Vec<SegmentEdit> =
         plan.tablespaces_created.iter().flat_map(|creation| plan.edits(creation)).collect();
@@ -113,7 +118,7 @@ pub fn send(
     for name in segments {
         let archived = plan.archive.as_ref().filter(|_| plan.segments.contains(&name));
         let reader = archived.map_or_else(
-            || crate::recovery::walk::in_image(&plan.chain, name),
+            || crate::recovery::walk::in_image(&plan.image, name),
             |archive| archive.open_segment(name),
         )?;
         let reader =

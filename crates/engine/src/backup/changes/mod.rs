@@ -12,7 +12,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{Archive, BackupInfo, Chain, Entry, Mode};
+use pgthaw_catalog::{Archive, BackupInfo, Entry, Image, Mode};
 use pgthaw_pgformat::paths::{self, Fork, RelationFile};
 use pgthaw_pgformat::wal::RelationId;
 use pgthaw_pgformat::{ControlFile, TimelineHistory};
@@ -60,7 +60,11 @@ impl Changes {
     }
 
     /// A database's directory that was made anew has a newer `PG_VERSION`, whatever else is known.
-    pub(super) fn distrust_recreated<'a>(&mut self, parent: &Chain, files: impl Iterator<Item = &'a Entry>) {
+    pub(super) fn distrust_recreated<'a>(
+        &mut self,
+        parent: &dyn Image,
+        files: impl Iterator<Item = &'a Entry>,
+    ) {
         for entry in files.filter(|entry| entry.path.ends_with(b"/PG_VERSION")) {
             if parent.find_file(&entry.path).is_none_or(|old| parent.entry(old).modified != entry.modified) {
                 self.whole_databases.extend(paths::parse_oid(paths::split(paths::split(&entry.path).0).1));
@@ -76,7 +80,7 @@ pub(super) struct Finder<'a> {
     pub(super) control: &'a ControlFile,
     pub(super) info: &'a BackupInfo,
     pub(super) parent: &'a BackupInfo,
-    pub(super) parent_image: &'a Arc<Chain>,
+    pub(super) parent_image: &'a Arc<dyn Image>,
     pub(super) history: &'a TimelineHistory,
     pub(super) archive: Option<&'a Archive>,
     pub(super) waiter: Waiter<'a>,
