@@ -101,7 +101,10 @@ fn a_failing_callback_or_damage_fails_the_call_and_wal_may_be_the_applications()
     world.flip("kept/full.data", 200_000);
     assert_eq!(world.ok("blocks validate delta; blocks show delta"), "1 3 full");
 
+    // A restore that was killed has left a file longer than this backup has it.
+    world.ok("blocks restore delta; cd restored; mv global/pg_control global/pg_control.restoring; echo 17 >> PG_VERSION");
     world.ok("CONFIG='cp ../archived/%f %p\n' blocks restore delta");
+    assert_eq!(world.ok("cat restored/PG_VERSION"), "16");
     assert_eq!(world.recover("restored").sql("SELECT sum(n) FROM t"), "3");
 }
 

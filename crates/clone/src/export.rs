@@ -1,54 +1,91 @@
-//! Writing an image into a real directory, for machines that cannot mount it.
+//! Writing a copy's filesystem into a real directory, for machines that cannot mount it.
 
-use std::ffi::OsStr;
-use std::fs::{DirBuilder, File};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, lchown};
-use std::path::{Path, PathBuf};
+use std::fs::DirBuilder;
+use std::os::unix::fs::{DirBuilderExt, lchown};
+use std::path::Path;
 
-use pgthaw_catalog::parallel;
+use pgthaw_catalog::{self as catalog, Entry, EntryKind, FileId, Image, ImageInfo, parallel};
+use pgthaw_engine::directory::{CopyOptions, DirectoryWriter};
 use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_fuse::{Filesystem, Ino, Kind, Owner};
-use pgthaw_pgformat::page::is_zero;
+use pgthaw_storage::Durability;
 
 use crate::Result;
 
-/// Nothing is synced: the directory is as disposable as a mount. It is given to `owner` last, so that no
-/// one else can reach into it while root writes there.
-pub(crate) fn export(fs: &Filesystem, target: &Path, owner: Owner, monitor: &Monitor) -> Result<()> {
-    let (mut pending, mut made, mut files) = (vec![(Ino::ROOT, target.to_owned())], Vec::new(), Vec::new());
-    while let Some((directory, path)) = pending.pop() {
-        DirBuilder::new().mode(0o700).create(&path).doing("create", &path)?;
-        // After "." and "..". A fresh image has no links.
-        fs.list(directory, 2, |_, name, ino, kind| {
-            if kind == Kind::Directory { &mut pending } else { &mut files }
-                .push((ino, path.join(OsStr::from_bytes(name))));
-            true
-        })?;
-        made.push(path);
-    }
-    parallel::run(parallel::all_cores(), files.iter(), |mut files| {
-        let mut buffer = vec![0; 1 << 20];
-        files.try_for_each(|(ino, path)| copy(fs, *ino, path, &mut buffer, monitor))
-    })?;
-    let everything: Vec<&PathBuf> = files.iter().map(|(_, path)| path).chain(made.iter().rev()).collect();
-    for path in everything.into_iter().filter(|_| owner != Owner::current()) {
-        lchown(path, Some(owner.uid.as_raw()), Some(owner.gid.as_raw())).doing("give away", path)?;
-    }
-    Ok(())
+/// A fresh filesystem, to which nobody writes any more, as an image. It has no links.
+struct Frozen {
+    fs: Filesystem,
+    info: ImageInfo,
+    entries: Vec<Entry>,
+    /// One for each entry.
+    inodes: Vec<Ino>,
 }
 
-fn copy(fs: &Filesystem, ino: Ino, path: &Path, buffer: &mut [u8], monitor: &Monitor) -> Result<()> {
-    let (file, len) = (
-        File::options().write(true).create_new(true).mode(0o600).open(path).doing("create", path)?,
-        fs.attributes(ino)?.len,
-    );
-    for offset in (0..len).step_by(buffer.len()) {
-        monitor.check()?;
-        let read = fs.read(ino, offset, buffer)?;
-        if !is_zero(&buffer[..read]) {
-            file.write_all_at(&buffer[..read], offset).doing("write", path)?;
+impl Frozen {
+    fn new(fs: Filesystem, info: ImageInfo) -> Result<Self> {
+        let mut found = Vec::new();
+        let mut pending = vec![(Ino::ROOT, Vec::new())];
+        while let Some((directory, prefix)) = pending.pop() {
+            // The first two names are "." and "..".
+            fs.list(directory, 2, |_, name, ino, kind| {
+                let path = [&prefix, name].concat();
+                if kind == Kind::Directory {
+                    pending.push((ino, [&path, &b"/"[..]].concat()));
+                    found.push((Entry::new(path, EntryKind::Directory, 0o700), ino));
+                } else {
+                    found.push((Entry::new(path, EntryKind::File, 0o600), ino));
+                }
+                true
+            })?;
+        }
+        for (entry, ino) in &mut found {
+            entry.len = fs.attributes(*ino)?.len;
+        }
+        found.sort_by(|(a, _), (b, _)| a.path.cmp(&b.path));
+        let (entries, inodes) = found.into_iter().unzip();
+        Ok(Self { fs, info, entries, inodes })
+    }
+}
+
+impl Image for Frozen {
+    fn info(&self) -> &ImageInfo {
+        &self.info
+    }
+
+    fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    fn read_at(&self, file: FileId, offset: u64, buffer: &mut [u8]) -> catalog::Result<usize> {
+        self.fs.read(self.inodes[file.0 as usize], offset, buffer).map_err(|error| match error {
+            pgthaw_fuse::Error::Backup(error) => error,
+            other => catalog::Error::Invalid(other.to_string()),
+        })
+    }
+}
+
+/// Nothing is synced: the directory is as disposable as a mount. It is given to `owner` last, so that no
+/// one else can reach into it while root writes there.
+pub(crate) fn export(
+    fs: Filesystem,
+    info: &ImageInfo,
+    root: &Path,
+    owner: Owner,
+    monitor: &Monitor,
+) -> Result<()> {
+    let image = Frozen::new(fs, info.clone())?;
+    let writer = DirectoryWriter { root, durability: Durability::Unsynced, monitor };
+    DirBuilder::new().mode(0o700).create(root).doing("create", root)?;
+    for entry in image.entries() {
+        writer.create(entry)?;
+    }
+    let options = CopyOptions { threads: parallel::all_cores(), is_sparse: true, ..CopyOptions::default() };
+    writer.copy_files(&image, image.files().map(|(file, _)| file).collect(), options)?;
+    if owner != Owner::current() {
+        let innermost_first = image.entries().iter().rev().map(|entry| root.join(entry.as_path()));
+        for path in innermost_first.chain([root.to_owned()]) {
+            lchown(&path, Some(owner.uid.as_raw()), Some(owner.gid.as_raw())).doing("give away", &path)?;
         }
     }
-    Ok(file.set_len(len).doing("write", path)?)
+    Ok(())
 }

@@ -4,6 +4,7 @@ pub mod archive;
 pub mod backup;
 pub mod check;
 pub mod datadir;
+pub mod directory;
 mod error;
 mod history;
 pub mod location;

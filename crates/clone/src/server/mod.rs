@@ -144,7 +144,7 @@ fn provide(
         ));
     }
     let (fs, replaced) = origin.build(image)?;
-    export::export(&fs, data, image.owner, monitor)?;
+    export::export(fs, origin.info(), data, image.owner, monitor)?;
     Ok((None, replaced))
 }
 

@@ -1,9 +1,9 @@
 //! What is at a destination already: whose it is, whether it may be changed, and clearing away what the
 //! backup does not have.
 
-use std::fs::{self, DirBuilder, Permissions};
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use pgthaw_catalog::{EXTERNAL_ROOT, EntryKind, ImageInfo};
@@ -12,6 +12,7 @@ use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 use super::placement::{Layout, Placement, UNFINISHED_CONTROL};
 use super::unarchived;
 use crate::datadir::{PidFile, read_control};
+use crate::directory::remove;
 use crate::{Error, IoContext, Result};
 
 /// Both compare every page with its hash, since LSNs prove nothing about a directory that has diverged.
@@ -50,23 +51,6 @@ pub(crate) fn occupants(pgdata: &Path) -> Result<Vec<PathBuf>> {
         held.retain(|path| *path != wal);
     }
     Ok(held)
-}
-
-/// Removes a file, a link or a whole directory, if there is one. Links are not followed.
-pub(crate) fn remove(path: &Path) -> Result<()> {
-    let removed = path
-        .symlink_metadata()
-        .and_then(|found| if found.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) });
-    removed.unless_gone("remove", path).map(drop)
-}
-
-/// Makes a real directory, in place of anything else that has its name.
-pub(crate) fn make_directory(path: &Path, mode: u32) -> Result<()> {
-    if !path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
-        remove(path)?;
-        DirBuilder::new().mode(0o700).create(path).doing("create", path)?;
-    }
-    fs::set_permissions(path, Permissions::from_mode(mode | 0o700)).doing("set the mode of", path)
 }
 
 /// The data directories of the servers that run on this machine, as far as this user can see.

@@ -6,7 +6,6 @@
 
 pub(crate) mod configuration;
 pub(crate) mod existing;
-pub(crate) mod files;
 mod mapping;
 mod owner;
 mod partial;
@@ -25,12 +24,12 @@ use self::configuration::Configuration;
 pub use self::configuration::{OwnRecovery, Role, WAL_LEASE_MARKER};
 use self::existing::Existing;
 pub use self::existing::Incremental;
-use self::files::FileSet;
 pub use self::mapping::Mapping;
 pub use self::partial::{DatabaseName, Databases};
 pub use self::placement::Layout;
 use self::placement::Placement;
 use crate::archive::SegmentEdit;
+use crate::directory::{CopyOptions, DirectoryWriter};
 use crate::recovery::Plan;
 use crate::{Error, IoContext, Monitor, Result};
 
@@ -149,15 +148,19 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
                 image.find(path).filter(|_| is_wanted(path)).map(|entry| entry.kind)
             })?;
         }
-        entries.iter().try_for_each(|entry| files::create(entry, &placement))?;
+        let writer = DirectoryWriter { root: pgdata, durability: options.durability, monitor };
+        placement.create(&writer, entries.iter().copied())?;
         let files = entries
             .iter()
             .filter(|entry| entry.kind == EntryKind::File)
             .filter_map(|entry| image.find_file(&entry.path))
             .collect();
         let (verify, durability) = (options.verify_contents, options.durability);
-        let written = FileSet { image, pgdata, files, is_incremental, verify, durability, monitor }
-            .write(options.threads)?;
+        let written = writer.copy_files(
+            image,
+            files,
+            CopyOptions { threads: options.threads, is_incremental, verify, is_sparse: false },
+        )?;
         if is_incremental {
             tracing::info!("{written} bytes differed, and were written");
         }
@@ -165,7 +168,7 @@ pub fn restore(plan: &Plan, options: &Options, monitor: &Monitor) -> Result<()> 
             let path = pgdata.join(paths::WAL_DIRECTORY).join(edit.segment.to_string());
             edit.apply(&path).unless_gone("write", &path)?;
         }
-        files::finish(pgdata, &entries, durability)?;
+        writer.finish(entries.iter().copied())?;
         for (path, bytes) in &generated {
             let path = pgdata.join(OsStr::from_bytes(path));
             durable::write_file(&path, bytes, directory_mode & 0o640, durability).doing("write", &path)?;

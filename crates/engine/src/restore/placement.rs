@@ -8,15 +8,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{self as catalog, EXTERNAL_ROOT, ImageInfo, Tablespace, TablespaceCreation};
+use pgthaw_catalog::{
+    self as catalog, EXTERNAL_ROOT, Entry, EntryKind, ImageInfo, Tablespace, TablespaceCreation,
+};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, FileLock, durable};
 
 use super::Mapping;
 use super::existing::{self, Existing, Incremental, contents};
 use super::owner::Owner;
+use crate::directory::DirectoryWriter;
 use crate::location::{new_location, resolve};
-use crate::{Error, IoContext, Result};
+use crate::{Error, IoContext, Result, directory};
 
 /// `pg_control` has this name until everything else is durable.
 pub(crate) const UNFINISHED_CONTROL: &str = "global/pg_control.restoring";
@@ -348,7 +351,7 @@ impl Placement {
             outlet.mark_for(&pgdata, durability)?;
         }
         let (unfinished, finished) = (pgdata.join(UNFINISHED_CONTROL), pgdata.join(paths::CONTROL_FILE));
-        existing::make_directory(durable::parent(&unfinished), mode)?;
+        directory::make_directory(durable::parent(&unfinished), mode)?;
         durable::write_file(&unfinished, control, mode & 0o640, durability).doing("write", &unfinished)?;
         fs::remove_file(&finished)
             .and_then(|()| durable::sync_directory(durable::parent(&finished)))
@@ -357,13 +360,28 @@ impl Placement {
         for index in 0..self.outlets.len() {
             let Outlet { link, location, root, .. } = &self.outlets[index];
             let (link, location, root) = (pgdata.join(link), location.clone(), root.clone());
-            existing::make_directory(durable::parent(&link), mode)?;
-            existing::remove(&link)?;
+            directory::make_directory(durable::parent(&link), mode)?;
+            directory::remove(&link)?;
             symlink(&location, &link).doing("create", &link)?;
             self.make(&location, mode)?;
             self.make(&root, mode)?;
             self.claimed.push(root);
             self.outlets[index].mark_for(&pgdata, durability)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the image's directories and links, apart from those in whose place [`Placement::claim`] has put a link.
+    pub(crate) fn create<'a>(
+        &self,
+        writer: &DirectoryWriter<'_>,
+        entries: impl Iterator<Item = &'a Entry>,
+    ) -> Result<()> {
+        for entry in entries {
+            let is_linked = self.outlets.iter().any(|outlet| outlet.link == entry.as_path());
+            if !(is_linked && entry.kind == EntryKind::Directory) {
+                writer.create(entry)?;
+            }
         }
         Ok(())
     }
@@ -375,7 +393,7 @@ impl Placement {
 
     /// Lets the directory be started. Everything in it must be durable.
     pub(crate) fn complete(&self, durability: Durability) -> Result<()> {
-        existing::remove(&self.pgdata.join(EXTERNAL_ROOT))?;
+        directory::remove(&self.pgdata.join(EXTERNAL_ROOT))?;
         if let Some(owner) = self.owner {
             for root in self.claimed.iter().chain([&self.pgdata]) {
                 owner.take_tree(root)?;
@@ -403,7 +421,7 @@ impl Placement {
             .try_for_each(sync)?;
         fs::rename(self.pgdata.join(UNFINISHED_CONTROL), &control).doing("write", &control)?;
         sync(durable::parent(&control))?;
-        self.outlets.iter().try_for_each(|outlet| existing::remove(&outlet.claim_file()))
+        self.outlets.iter().try_for_each(|outlet| directory::remove(&outlet.claim_file()))
     }
 
     /// A restore that was interrupted, or has lost its way to the catalog, keeps its work for the next.
@@ -441,7 +459,7 @@ impl Placement {
         let kept = (self.is_claimed && self.had_wal_directory).then_some(&wal);
         for root in self.claimed.iter().chain(kept).chain(self.is_claimed.then_some(&self.pgdata)) {
             let clear = |paths: Vec<PathBuf>| {
-                paths.iter().filter(|path| Some(*path) != kept).try_for_each(|path| existing::remove(path))
+                paths.iter().filter(|path| Some(*path) != kept).try_for_each(|path| directory::remove(path))
             };
             contents(root).and_then(clear).unwrap_or_else(|error| tracing::warn!("{error}"));
         }

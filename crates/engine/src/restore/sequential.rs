@@ -7,25 +7,25 @@
 use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use pgthaw_catalog::{BackupInfo, BackupStream, EXTERNAL_ROOT, Entry, EntryKind, StateId};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
+use super::existing;
 use super::placement::{Placement, UNFINISHED_CONTROL};
-use super::{existing, files};
+use crate::directory::{self, DirectoryWriter, FileWriter};
 use crate::{Error, IoContext, Monitor, Result};
 
 pub(crate) struct Assembler<'a> {
     placement: &'a Placement,
     skip_external: bool,
-    durability: Durability,
-    monitor: &'a Monitor,
+    directory: DirectoryWriter<'a>,
     /// The file table of the last backup applied.
     entries: Vec<Entry>,
-    open: Option<(PathBuf, File)>,
+    files: FileWriter,
 }
 
 impl<'a> Assembler<'a> {
@@ -39,7 +39,8 @@ impl<'a> Assembler<'a> {
         if placement.existing.is_some() {
             existing::remove_extras(placement, &|_| None)?;
         }
-        Ok(Self { placement, skip_external, durability, monitor, entries: Vec::new(), open: None })
+        let directory = DirectoryWriter { root: &placement.pgdata, durability, monitor };
+        Ok(Self { placement, skip_external, directory, entries: Vec::new(), files: FileWriter::default() })
     }
 
     pub(crate) fn entries(&self) -> &[Entry] {
@@ -75,31 +76,26 @@ impl<'a> Assembler<'a> {
     }
 
     /// Opens a file, clearing away whatever an older backup had under its name or its directories' names.
-    fn open(&mut self, path: PathBuf) -> Result<&File> {
-        let kept = self.open.take().filter(|(open, _)| *open == path);
-        let file = match kept.map_or_else(|| files::open_for_writing(&path), |(_, file)| Ok(file)) {
-            Ok(file) => file,
-            Err(_) => {
-                let in_the_way = path
-                    .ancestors()
-                    .find(|ancestor| ancestor.exists())
-                    .filter(|found| *found == path || !found.is_dir());
-                in_the_way.map_or(Ok(()), existing::remove)?;
-                fs::DirBuilder::new()
-                    .recursive(true)
-                    .mode(0o700)
-                    .create(durable::parent(&path))
-                    .doing("create", &path)?;
-                files::open_for_writing(&path)?
+    fn open(&mut self, path: &Path) -> Result<&mut FileWriter> {
+        if self.files.open(path).is_err() {
+            if let Some(found) = path.ancestors().find(|ancestor| ancestor.exists())
+                && (found == path || !found.is_dir())
+            {
+                directory::remove(found)?;
             }
-        };
-        Ok(&self.open.insert((path, file)).1)
+            fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(durable::parent(path))
+                .doing("create", path)?;
+        }
+        Ok(&mut self.files)
     }
 
     fn write(&mut self, path: &[u8], offset: u64, bytes: &[u8]) -> Result<()> {
         let Some(path) = self.place(path)? else { return Ok(()) };
-        self.open(path.clone())?.write_all_at(bytes, offset).doing("write", &path)?;
-        self.monitor.check()
+        self.open(&path)?.write(&path, offset, bytes)?;
+        self.directory.monitor.check()
     }
 
     fn read(
@@ -115,10 +111,10 @@ impl<'a> Assembler<'a> {
         }
         for entry in entries.iter().filter(|entry| entry.kind == EntryKind::File) {
             if let Some(path) = self.place(&entry.path)? {
-                self.open(path.clone())?.set_len(entry.len).doing("write", &path)?;
+                self.open(&path)?.set_len(&path, entry.len)?;
             }
         }
-        self.open = None;
+        self.files = FileWriter::default();
         Ok((info, entries))
     }
 
@@ -152,7 +148,7 @@ impl<'a> Assembler<'a> {
                     entry.path.escape_ascii()
                 )));
             }
-            self.monitor.check()?;
+            self.directory.monitor.check()?;
         }
         Ok(())
     }
@@ -168,15 +164,15 @@ impl<'a> Assembler<'a> {
         let mut entries = Vec::new();
         for mut entry in std::mem::take(&mut self.entries) {
             if self.place(&entry.path)?.is_some() {
-                files::create(&entry, self.placement)?;
                 if entry.path == paths::CONTROL_FILE.as_bytes() {
-                    existing::make_directory(&self.placement.pgdata, super::directory_mode(&entry))?;
+                    directory::make_directory(&self.placement.pgdata, super::directory_mode(&entry))?;
                     entry.path = UNFINISHED_CONTROL.into();
                 }
                 entries.push(entry);
             }
         }
-        files::finish(&self.placement.pgdata, &entries.iter().collect::<Vec<_>>(), self.durability)?;
-        self.placement.complete(self.durability)
+        self.placement.create(&self.directory, entries.iter())?;
+        self.directory.finish(entries.iter())?;
+        self.placement.complete(self.directory.durability)
     }
 }
