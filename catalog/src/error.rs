@@ -61,6 +61,13 @@ pub enum Error {
     Interrupted,
 }
 
+impl Error {
+    /// Whether a store has failed to answer. That says nothing about what it holds, and may pass.
+    pub fn is_store_failure(&self) -> bool {
+        matches!(self, Error::Storage(pgthaw_storage::Error::Failed { .. }))
+    }
+}
+
 impl From<pgthaw_storage::Error> for Error {
     fn from(error: pgthaw_storage::Error) -> Self {
         match error {

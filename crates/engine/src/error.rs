@@ -33,6 +33,15 @@ impl Error {
     pub fn refused(message: impl Into<String>, hint: impl Into<String>) -> Self {
         Error::Refused { message: message.into(), hint: hint.into() }
     }
+
+    /// Whether the work has stopped because it was asked to.
+    pub(crate) fn is_interruption(&self) -> bool {
+        matches!(self, Error::Interrupted | Error::Catalog(pgthaw_catalog::Error::Interrupted))
+    }
+
+    pub(crate) fn is_store_failure(&self) -> bool {
+        matches!(self, Error::Catalog(error) if error.is_store_failure())
+    }
 }
 
 impl From<pgthaw_storage::Error> for Error {

@@ -114,7 +114,7 @@ fn overlooking_damage(listing: &Listing, named: Option<&BackupId>) -> Result<Lis
 /// A damaged backup is passed over. One that the store has merely failed to show may be the newest, and sound.
 fn pass_over(listing: &Listing) -> Result<()> {
     for (id, error) in listing.unreadable() {
-        if matches!(error, pgthaw_catalog::Error::Storage(pgthaw_storage::Error::Failed { .. })) {
+        if error.is_store_failure() {
             return Err(Error::Failed(format!(
                 "no backup is chosen while backup {id} cannot be read: {error}"
             )));

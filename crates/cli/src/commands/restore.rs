@@ -146,13 +146,13 @@ impl Restore {
             verify_contents: !self.no_validate && !self.work.skip_block_validation,
             durability: self.sync.durability(),
             archive_get,
-            dry_run: self.dry_run,
         };
         let monitor = self.work.monitor()?;
-        let restore = |plan: &Plan| restore::restore(plan, &options, &monitor);
         if self.dry_run {
-            return Ok(restore(&recovery::plan(&selection, &request, &monitor)?)?);
+            restore::Restore::plan(&recovery::plan(&selection, &request, &monitor)?, &options)?.describe();
+            return Ok(());
         }
+        let restore = |plan: &Plan| restore::Restore::plan(plan, &options)?.execute(&monitor);
         Ok(validate::recording_damage(&selection, &request, options.threads, &monitor, restore)?)
     }
 }

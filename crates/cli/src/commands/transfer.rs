@@ -6,7 +6,7 @@ use clap::Args;
 use parking_lot::Mutex;
 use pgthaw_engine::recovery::{Plan, Purpose};
 use pgthaw_engine::restore::Layout;
-use pgthaw_engine::transfer::{self, Connection, Listener, ReceiveOptions, Secret, SendOptions};
+use pgthaw_engine::transfer::{self, Connection, Listener, ReceiveOptions, Secret, SendOptions, Shipment};
 use pgthaw_engine::validate;
 
 use crate::args::{LayoutArgs, RoleArgs, SelectArgs, SyncArgs, TargetArgs, ThreadArgs};
@@ -61,22 +61,15 @@ impl SendBackup {
         let (monitor, secret) =
             (progress::monitor(self.progress)?, self.secret_file.as_deref().map(Secret::read).transpose()?);
         let send = |plan: &Plan| {
+            let send = |output| Shipment::plan(plan, &options)?.send(output, &monitor);
             match self.port {
                 Some(port) => {
-                    let connection = Arc::new(Mutex::new(Connection::open(
-                        self.host.as_deref().unwrap_or("127.0.0.1"),
-                        port,
-                        secret.as_ref(),
-                    )?));
-                    let sent = transfer::send(plan, &options, connection.clone(), &monitor);
+                    let host = self.host.as_deref().unwrap_or("127.0.0.1");
+                    let connection = Arc::new(Mutex::new(Connection::open(host, port, secret.as_ref())?));
+                    let sent = send(connection.clone());
                     connection.lock().conclude(sent)?;
                 }
-                None => transfer::send(
-                    plan,
-                    &options,
-                    Arc::new(Mutex::new(BufWriter::with_capacity(BUFFER_LEN, std::io::stdout()))),
-                    &monitor,
-                )?,
+                None => send(Arc::new(Mutex::new(BufWriter::with_capacity(BUFFER_LEN, std::io::stdout()))))?,
             }
             tracing::info!("Backup {} sent", plan.image.info().id);
             Ok(())

@@ -207,7 +207,7 @@ impl Backups {
 
     pub fn restore(&self, id: Option<BackupId>, options: &restore::Options) -> Result<()> {
         let chain = self.chain(&self.lineage(&self.named_or_newest(id)?, Status::is_usable)?)?;
-        restore::restore(&Plan::of_image(Arc::new(chain)), options, &self.monitor)
+        restore::Restore::plan(&Plan::of_image(Arc::new(chain)), options)?.execute(&self.monitor)
     }
 
     /// Records each verdict. A failure of the application's own says nothing about the backup.

@@ -83,7 +83,7 @@ pub(crate) struct Configuration<'a> {
 }
 
 /// Each with its path in the data directory.
-type Files = Vec<(Vec<u8>, Vec<u8>)>;
+pub(crate) type Files = Vec<(Vec<u8>, Vec<u8>)>;
 
 fn archives_in_recovery(config: &ServerConfig) -> bool {
     config.get("archive_mode").is_some_and(|mode| mode.eq_ignore_ascii_case("always"))

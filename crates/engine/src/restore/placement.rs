@@ -8,9 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{
-    self as catalog, EXTERNAL_ROOT, Entry, EntryKind, ImageInfo, Tablespace, TablespaceCreation,
-};
+use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ImageInfo, Tablespace, TablespaceCreation};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, FileLock, durable};
 
@@ -61,6 +59,12 @@ impl Outlet {
         path.ends_with(CLAIM_FILE) && path == self.link.join(&self.inner).join(CLAIM_FILE)
     }
 
+    /// Whether this path in the image leads into the location, but not into the root, which alone is ours.
+    pub(super) fn is_beside_root(&self, path: &Path) -> bool {
+        path.strip_prefix(&self.link)
+            .is_ok_and(|rest| !rest.as_os_str().is_empty() && !rest.starts_with(&self.inner))
+    }
+
     fn claim_file(&self) -> PathBuf {
         self.root.join(CLAIM_FILE)
     }
@@ -96,6 +100,11 @@ pub(crate) struct Placement {
     /// The data directory had an empty `pg_wal` before, which stays whatever happens.
     had_wal_directory: bool,
     owner: Option<Owner>,
+}
+
+/// A cluster lets its group read either all of it or nothing.
+pub(super) fn directory_mode(control_file: &Entry) -> u32 {
+    if control_file.mode & 0o040 != 0 { 0o750 } else { 0o700 }
 }
 
 fn mapped(mappings: &[Mapping], original: &Path) -> Option<PathBuf> {
@@ -265,6 +274,16 @@ impl Placement {
         Ok(())
     }
 
+    pub(super) fn is_over_a_cluster(&self) -> bool {
+        self.existing.as_ref().is_some_and(Existing::is_cluster)
+    }
+
+    /// Whether a tablespace goes elsewhere than where the source had it.
+    pub(super) fn moves(&self, tablespace: &Tablespace) -> bool {
+        let name = tablespace.oid.to_string();
+        self.outlets.iter().any(|outlet| outlet.link.ends_with(&name) && outlet.location != outlet.original)
+    }
+
     /// The directories that this restore clears of a server's WAL: the old cluster's, and a `--waldir` that has
     /// outlived its data directory. An interrupted restore has only its own WAL.
     pub(super) fn directories_with_old_wal(&self) -> Vec<PathBuf> {
@@ -276,7 +295,7 @@ impl Placement {
         {
             directories.push(named.root.clone());
         }
-        if self.existing.as_ref().is_some_and(Existing::is_cluster) {
+        if self.is_over_a_cluster() {
             directories.extend(own);
         }
         directories
@@ -424,14 +443,9 @@ impl Placement {
         self.outlets.iter().try_for_each(|outlet| directory::remove(&outlet.claim_file()))
     }
 
-    /// A restore that was interrupted, or has lost its way to the catalog, keeps its work for the next.
-    pub(crate) fn give_up(&self, error: &Error, has_catalog: bool) {
-        let may_go_on = match error {
-            Error::Interrupted | Error::Catalog(catalog::Error::Interrupted) => true,
-            Error::Catalog(catalog::Error::Storage(pgthaw_storage::Error::Failed { .. })) => has_catalog,
-            _ => false,
-        };
-        if may_go_on && self.is_claimed {
+    /// Keeps what has been written, for the next run to go on from.
+    pub(crate) fn leave_unfinished(&self) {
+        if self.is_claimed {
             tracing::warn!(
                 "{} cannot be started yet; the same command goes on from here",
                 self.pgdata.display()

@@ -2,12 +2,13 @@
 //! secret, which authenticates both ends and needs no certificate.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, poll};
 use openssl::ssl::{Ssl, SslContext, SslMethod, SslVerifyMode, SslVersion};
-
 use pgthaw_catalog::KeyFile;
 
 use crate::{Error, Monitor, Result};
@@ -27,7 +28,7 @@ impl Secret {
     }
 
     fn session(&self, is_server: bool) -> std::result::Result<Ssl, openssl::error::ErrorStack> {
-        let (mut context, key) = (SslContext::builder(SslMethod::tls())?, self.0);
+        let mut context = SslContext::builder(SslMethod::tls())?;
         context.set_min_proto_version(Some(SslVersion::TLS1_3))?;
         context.set_ciphersuites("TLS_AES_128_GCM_SHA256")?;
         context.set_num_tickets(0)?;
@@ -35,13 +36,15 @@ impl Secret {
         // No certificate is trusted, so a receiver that offers one instead of the key is refused. The
         // receiver has none, so it can finish no handshake but with the key.
         context.set_verify(if is_server { SslVerifyMode::NONE } else { SslVerifyMode::PEER });
-        let give = move |buffer: &mut [u8]| {
-            Ok(buffer.get_mut(..key.len()).map_or(0, |buffer| (buffer.copy_from_slice(&key), key.len()).1))
-        };
-        context.set_psk_server_callback(move |_, _, buffer| give(buffer));
-        context.set_psk_client_callback(move |_, _, identity, buffer| {
-            identity.iter_mut().zip(b"pgthaw\0").for_each(|(target, byte)| *target = *byte);
-            give(buffer)
+        let key = self.0;
+        // OpenSSL takes a length of zero for a refusal.
+        let give_key = move |mut buffer: &mut [u8]| Ok(buffer.write_all(&key).map_or(0, |()| key.len()));
+        context.set_psk_server_callback(move |_, _, buffer| give_key(buffer));
+        context.set_psk_client_callback(move |_, _, mut identity, buffer| {
+            match identity.write_all(b"pgthaw\0") {
+                Ok(()) => give_key(buffer),
+                Err(_) => Ok(0),
+            }
         });
         Ssl::new(&context.build())
     }
@@ -53,6 +56,8 @@ impl<T: Read + Write + Send> Stream for T {}
 pub struct Connection {
     stream: Box<dyn Stream>,
     socket: TcpStream,
+    /// A write has failed, which is how a sender learns that the receiver has given up.
+    is_broken: bool,
 }
 
 fn failed(what: &str) -> impl Fn(io::Error) -> Error {
@@ -74,7 +79,9 @@ fn resolve(host: &str, port: u16, secret: Option<&Secret>) -> Result<Vec<SocketA
 impl Connection {
     fn new(socket: TcpStream, secret: Option<&Secret>, is_server: bool) -> Result<Self> {
         let plain = socket.try_clone().map_err(failed("use the connection"))?;
-        let Some(secret) = secret else { return Ok(Self { stream: Box::new(plain), socket }) };
+        let Some(secret) = secret else {
+            return Ok(Self { stream: Box::new(plain), socket, is_broken: false });
+        };
         let refused = |why: String| {
             Error::refused(
                 format!("the other end did not prove that it has the secret: {why}"),
@@ -86,7 +93,7 @@ impl Connection {
         let stream = if is_server { session.accept(plain) } else { session.connect(plain) }
             .map_err(|error| refused(error.to_string()))?;
         socket.set_read_timeout(None).map_err(failed("use the connection"))?;
-        Ok(Self { stream: Box::new(stream), socket })
+        Ok(Self { stream: Box::new(stream), socket, is_broken: false })
     }
 
     pub fn open(host: &str, port: u16, secret: Option<&Secret>) -> Result<Self> {
@@ -112,13 +119,16 @@ impl Connection {
 
     /// Waits for the receiver's answer, which explains a failure to send better than the failure itself.
     pub fn conclude(&mut self, sent: Result<()>) -> Result<()> {
-        let (mut line, _) =
-            (String::new(), sent.is_err().then(|| self.socket.shutdown(std::net::Shutdown::Write)));
+        if sent.is_err() {
+            // The receiver would otherwise wait for the rest, and never answer.
+            let _ = self.socket.shutdown(Shutdown::Write);
+        }
+        let mut line = String::new();
         let _ = BufReader::new((&mut self.stream).take(4096)).read_line(&mut line);
         match (line.trim_end(), sent) {
             (DONE, sent) => sent,
-            // So say both the sender and its `Pipe` when the socket fails.
-            (_, Err(error)) if !error.to_string().contains("cannot send") => Err(error),
+            // The failure is this end's own, and the receiver can only say that the stream was cut short.
+            (_, Err(error)) if !self.is_broken => Err(error),
             ("", sent) => {
                 sent.and(Err(Error::Failed("the receiver hung up without confirming the restore".into())))
             }
@@ -135,33 +145,39 @@ impl Read for Connection {
 
 impl Write for Connection {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.stream.write(bytes)
+        let written = self.stream.write(bytes);
+        self.is_broken |= written.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::Interrupted);
+        written
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.stream.flush()
+        self.stream.flush().inspect_err(|_| self.is_broken = true)
     }
 }
 
-pub struct Listener(TcpListener, Option<Secret>);
+pub struct Listener {
+    socket: TcpListener,
+    secret: Option<Secret>,
+}
 
 impl Listener {
     pub fn bind(address: &str, port: u16, secret: Option<Secret>) -> Result<Self> {
         let listener = TcpListener::bind(&resolve(address, port, secret.as_ref())?[..])
             .map_err(failed(&format!("listen on {address} port {port}")))?;
         tracing::info!("Listening on {}", listener.local_addr().map_err(failed("listen"))?);
-        Ok(Self(listener, secret))
+        Ok(Self { socket: listener, secret })
     }
 
     /// Takes the one connection, and stops listening.
     pub fn accept(self, monitor: &Monitor) -> Result<Connection> {
-        use nix::poll::{PollFd, PollFlags, poll};
+        const CHECK_EVERY_MS: u8 = 200;
         while !matches!(
-            poll(&mut [PollFd::new(std::os::fd::AsFd::as_fd(&self.0), PollFlags::POLLIN)], 200u8),
+            poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], CHECK_EVERY_MS),
             Ok(1..)
         ) {
             monitor.check()?;
         }
-        Connection::new(self.0.accept().map_err(failed("accept a connection"))?.0, self.1.as_ref(), true)
+        let (socket, _) = self.socket.accept().map_err(failed("accept a connection"))?;
+        Connection::new(socket, self.secret.as_ref(), true)
     }
 }

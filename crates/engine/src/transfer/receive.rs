@@ -3,13 +3,13 @@
 use std::io::Read;
 use std::path::{Component, Path};
 
-use pgthaw_catalog::{Entry, EntryKind, document};
+use pgthaw_catalog::document;
 use pgthaw_storage::Durability;
 
-use super::{MANIFEST_KIND, Manifest};
+use super::manifest::{Manifest, stays_inside};
 use crate::restore::Layout;
+use crate::restore::assembler::Assembler;
 use crate::restore::placement::Placement;
-use crate::restore::sequential::Assembler;
 use crate::{Error, Monitor, Result};
 
 pub struct ReceiveOptions {
@@ -17,16 +17,9 @@ pub struct ReceiveOptions {
     pub durability: Durability,
 }
 
-/// Whether an entry is anything but a link that could lead out of the data directory.
-pub(super) fn stays_inside(entry: &Entry) -> bool {
-    let target = Path::new(std::str::from_utf8(&entry.link).unwrap_or("/"));
-    entry.kind != EntryKind::Link
-        || target.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir))
-}
-
-pub fn receive(input: &mut dyn Read, options: &ReceiveOptions, monitor: &Monitor) -> Result<()> {
-    let manifest: Manifest = document::read_counted(input, MANIFEST_KIND, "the stream")?;
-    let (info, mut layout) = (&manifest.info, options.layout.clone());
+/// The stream names places on the sender's host. Here, each must be inside the destination or have been mapped.
+fn check_places(manifest: &Manifest, layout: &Layout) -> Result<()> {
+    let info = &manifest.info;
     let spaces = info
         .tablespaces
         .iter()
@@ -57,30 +50,39 @@ pub fn receive(input: &mut dyn Read, options: &ReceiveOptions, monitor: &Monitor
             hint,
         ));
     }
-    layout.incremental = None;
+    Ok(())
+}
+
+pub fn receive(input: &mut dyn Read, options: &ReceiveOptions, monitor: &Monitor) -> Result<()> {
+    let manifest: Manifest = document::read_counted(input, Manifest::KIND, "the stream")?;
+    let info = &manifest.info;
+    let layout = Layout { incremental: None, ..options.layout.clone() };
+    check_places(&manifest, &layout)?;
     let mut placement = Placement::plan(info, &manifest.tablespaces_created, &layout)?;
     if placement.outlets.is_empty() {
         placement.check_space([(Path::new(""), info.sizes.pgdata_bytes)].into_iter())?;
     }
     tracing::info!("Receiving backup {} into {}", info.id, placement.pgdata.display());
-    let mut write = || {
-        let mut assembler =
-            Assembler::begin(&mut placement, layout.skip_external, options.durability, monitor)?;
-        let mut parent = None;
-        for (state, further_parts) in &manifest.backups {
-            parent = Some(assembler.apply(input, further_parts, parent, Some(*state))?.state);
-        }
-        if let Some(link) = assembler.entries().iter().find(|entry| !stays_inside(entry)) {
-            return Err(Error::Failed(format!(
-                "the stream has the link {}, which leads out of the destination",
-                link.path.escape_ascii()
-            )));
-        }
-        assembler.verify()?;
-        assembler.add(input, manifest.additions)?;
-        assembler.finish()
-    };
-    write().inspect_err(|_| placement.undo())?;
+    Assembler::begin(&mut placement, layout.skip_external, options.durability, monitor)
+        .and_then(|assembler| assemble(assembler, input, &manifest))
+        .inspect_err(|_| placement.undo())?;
     tracing::info!("Restore of backup {} completed.", info.id);
     Ok(())
+}
+
+fn assemble(mut assembler: Assembler<'_>, input: &mut dyn Read, manifest: &Manifest) -> Result<()> {
+    let mut parent = None;
+    for (state, further_parts) in &manifest.backups {
+        assembler.apply(input, further_parts, *state, parent)?;
+        parent = Some(*state);
+    }
+    if let Some(link) = assembler.entries().iter().find(|entry| !stays_inside(entry)) {
+        return Err(Error::Failed(format!(
+            "the stream has the link {}, which leads out of the destination",
+            link.path.escape_ascii()
+        )));
+    }
+    assembler.verify()?;
+    assembler.add(input, manifest.additions)?;
+    assembler.finish()
 }

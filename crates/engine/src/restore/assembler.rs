@@ -1,4 +1,4 @@
-//! Restoring from backups that can only be read front to back, as from a pipe or a tape.
+//! Assembling a data directory from backups that can be read only once, as from a pipe.
 //!
 //! Each backup's pages are written as they come, oldest backup first. Its file table comes last, and then
 //! cuts and removes what that backup did not have. Links are made only at the very end, so that nothing is
@@ -15,7 +15,7 @@ use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
 use super::existing;
-use super::placement::{Placement, UNFINISHED_CONTROL};
+use super::placement::{Placement, UNFINISHED_CONTROL, directory_mode};
 use crate::directory::{self, DirectoryWriter, FileWriter};
 use crate::{Error, IoContext, Monitor, Result};
 
@@ -50,17 +50,9 @@ impl<'a> Assembler<'a> {
     /// Where a path of the image is written; `None` if it is skipped.
     fn place(&self, path: &[u8]) -> Result<Option<PathBuf>> {
         let relative = Path::new(std::ffi::OsStr::from_bytes(path));
-        // Of a tablespace's location, only this version's directory is ours.
-        let strays = |root: &Path, location: &Path, rest: &Path| {
-            !rest.as_os_str().is_empty() && !location.join(rest).starts_with(root)
-        };
         let is_forbidden = !paths::is_confined(path)
             || relative == Path::new(UNFINISHED_CONTROL)
-            || self.placement.outlets.iter().any(|outlet| {
-                relative
-                    .strip_prefix(&outlet.link)
-                    .is_ok_and(|rest| strays(&outlet.location.join(&outlet.inner), &outlet.location, rest))
-            });
+            || self.placement.outlets.iter().any(|outlet| outlet.is_beside_root(relative));
         if is_forbidden {
             return Err(Error::Failed(format!(
                 "the backup has the path {}, which leaves the destination",
@@ -102,11 +94,11 @@ impl<'a> Assembler<'a> {
         &mut self,
         input: &mut dyn Read,
         further_parts: &[u64],
-        state: Option<StateId>,
+        state: StateId,
     ) -> Result<(BackupInfo, Vec<Entry>)> {
         let (info, entries) = BackupStream::open(input, further_parts, "the stream")?
             .visit_pages(|path, offset, bytes| self.write(path, offset, bytes))?;
-        if state.is_some_and(|state| state != info.state) {
+        if state != info.state {
             return Err(Error::Failed(format!("backup {} is not the one that should have come", info.id)));
         }
         for entry in entries.iter().filter(|entry| entry.kind == EntryKind::File) {
@@ -123,9 +115,9 @@ impl<'a> Assembler<'a> {
         &mut self,
         input: &mut dyn Read,
         further_parts: &[u64],
+        state: StateId,
         parent: Option<StateId>,
-        state: Option<StateId>,
-    ) -> Result<BackupInfo> {
+    ) -> Result<()> {
         let (info, entries) = self.read(input, further_parts, state)?;
         if info.parent_state != parent {
             return Err(Error::Failed(format!("backup {} does not build on the one before it", info.id)));
@@ -135,7 +127,7 @@ impl<'a> Assembler<'a> {
         };
         existing::remove_extras(self.placement, &kind_of)?;
         self.entries = entries;
-        Ok(info)
+        Ok(())
     }
 
     /// Compares every file with the hashes taken at backup time.
@@ -155,7 +147,7 @@ impl<'a> Assembler<'a> {
 
     /// Applies a backup that only adds and replaces files.
     pub(crate) fn add(&mut self, input: &mut dyn Read, state: StateId) -> Result<()> {
-        let (_, added) = self.read(input, &[], Some(state))?;
+        let (_, added) = self.read(input, &[], state)?;
         self.entries.extend(added.into_iter().filter(|entry| entry.kind == EntryKind::File));
         Ok(())
     }
@@ -165,7 +157,7 @@ impl<'a> Assembler<'a> {
         for mut entry in std::mem::take(&mut self.entries) {
             if self.place(&entry.path)?.is_some() {
                 if entry.path == paths::CONTROL_FILE.as_bytes() {
-                    directory::make_directory(&self.placement.pgdata, super::directory_mode(&entry))?;
+                    directory::make_directory(&self.placement.pgdata, directory_mode(&entry))?;
                     entry.path = UNFINISHED_CONTROL.into();
                 }
                 entries.push(entry);
