@@ -118,10 +118,11 @@ impl Codec {
             static ZSTD: RefCell<zstd::zstd_safe::DCtx<'static>> = RefCell::new(zstd::zstd_safe::DCtx::create());
         }
         let len = match self {
-            Codec::None => (input.len() == output.len()).then(|| {
+            Codec::None if input.len() != output.len() => None,
+            Codec::None => {
                 output.copy_from_slice(input);
-                input.len()
-            }),
+                Some(input.len())
+            }
             Codec::Zlib => {
                 let mut zlib = flate2::Decompress::new(true);
                 let status = zlib.decompress(input, output, flate2::FlushDecompress::Finish);

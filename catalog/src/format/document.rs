@@ -60,7 +60,8 @@ pub fn encode_counted(kind: &str, value: &impl Serialize) -> Result<Vec<u8>> {
 pub fn read_counted<T: DeserializeOwned>(input: &mut dyn std::io::Read, kind: &str, name: &str) -> Result<T> {
     let mut bytes = Vec::new();
     take(input, 4, &mut bytes, name)?;
-    let len = bytes.drain(..).rfold(0, |len, byte| len << 8 | u64::from(byte));
+    let len = u64::from(u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]));
+    bytes.clear();
     if len > MAX_LEN {
         return Err(Flaw::from("it does not begin like pgthaw's").of(name));
     }

@@ -51,7 +51,8 @@ impl PageList {
         if !(1..=PAGES_PER_FRAME).contains(&len) {
             return Err("a frame has an impossible number of pages".into());
         }
-        let (mut list, mut next) = (Self::default(), 0u32);
+        let mut list = Self::default();
+        let mut next = 0u32;
         for _ in 0..len {
             let page = next.checked_add(cursor.number()?).filter(|page| *page < MAX_FILE_PAGES);
             let page = page.ok_or("a page number is too large")?;
@@ -84,7 +85,8 @@ impl<'a> Frame<'a> {
 
     pub(crate) fn parse(payload: &'a [u8]) -> Parsed<Self> {
         let mut cursor = Cursor(payload);
-        let (path, pages) = (cursor.counted()?, PageList::parse(&mut cursor)?);
+        let path = cursor.counted()?;
+        let pages = PageList::parse(&mut cursor)?;
         let data = Packed::parse(cursor)?;
         if data.raw_len.div_ceil(PAGE_SIZE) != pages.len() {
             return Err("a frame's length does not match its pages".into());

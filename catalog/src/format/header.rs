@@ -39,8 +39,11 @@ impl Header {
         if cursor.array()? != MAGIC {
             return Err("it does not begin like a pgthaw backup".into());
         }
-        let (version, part) = (u32::from_le_bytes(cursor.array()?), u32::from_le_bytes(cursor.array()?));
-        let (object_id, state, parent) = (cursor.array()?, cursor.array()?, cursor.array()?);
+        let version = u32::from_le_bytes(cursor.array()?);
+        let part = u32::from_le_bytes(cursor.array()?);
+        let object_id = cursor.array()?;
+        let state = cursor.array()?;
+        let parent = cursor.array()?;
         let features: [u8; FEATURES_LEN] = cursor.array()?;
         if u32::from_le_bytes(cursor.array()?) != crc32fast::hash(&bytes[..HEADER_LEN - 4]) {
             return Err("its header fails its checksum".into());

@@ -135,14 +135,19 @@ fn check_len(kind: Kind, len: usize) -> Result<()> {
 pub(crate) fn peek(header: &[u8]) -> Option<(Kind, u32)> {
     let (&[_, _, _, _, first, second, kind, _], rest) = header.split_first_chunk()?;
     let len = u32::from_le_bytes(*rest.first_chunk()?).checked_add(RECORD_HEADER_LEN as u32)?;
-    Some((Kind::from_id(kind)?, len)).filter(|_| [first, second] == MAGIC && len as usize <= MAX_RECORD_LEN)
+    if [first, second] != MAGIC || len as usize > MAX_RECORD_LEN {
+        return None;
+    }
+    Some((Kind::from_id(kind)?, len))
 }
 
 /// Verifies a record read from `offset`, and returns its payload.
 pub(crate) fn unseal<'a>(header: &Header, offset: u64, kind: Kind, record: &'a [u8]) -> Parsed<&'a [u8]> {
     let mut cursor = Cursor(record);
-    let (crc, magic, [stored_kind, version], len) =
-        (cursor.array()?, cursor.array()?, cursor.array()?, cursor.array()?);
+    let crc = cursor.array()?;
+    let magic = cursor.array()?;
+    let [stored_kind, version] = cursor.array()?;
+    let len = cursor.array()?;
     if crc != checksum(header, offset, record) {
         return Err(Flaw::Damaged(format!("the record at offset {offset} fails its checksum")));
     }
@@ -175,7 +180,8 @@ impl<'a> Packed<'a> {
     }
 
     pub(crate) fn parse(mut cursor: Cursor<'a>) -> Parsed<Self> {
-        let (codec, raw_len) = (Codec::from_id(cursor.byte()?)?, cursor.number()?);
+        let codec = Codec::from_id(cursor.byte()?)?;
+        let raw_len = cursor.number()?;
         if raw_len > MAX_RECORD_LEN.min(cursor.0.len().saturating_mul(MAX_RATIO)) {
             return Err("it claims an impossible length".into());
         }

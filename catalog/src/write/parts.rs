@@ -80,7 +80,8 @@ impl Parts {
     /// Writes the batch's records next to each other, and empties it.
     pub(super) fn append(&self, batch: &mut Batch) -> Result<Vec<Location>> {
         let lane = self.next_lane.fetch_add(1, Ordering::Relaxed) % self.lanes.len();
-        let (_turn, mut part) = (self.turns[lane % self.turns.len()].lock(), self.lanes[lane].lock());
+        let _turn = self.turns[lane % self.turns.len()].lock();
+        let mut part = self.lanes[lane].lock();
         // The first part must still have room for the summary.
         let limit = part_limit(&*self.factory.store);
         if part.len > HEADER_LEN as u64 && part.len + batch.len() as u64 > limit {

@@ -36,10 +36,12 @@ fn add(found: &mut HashMap<Vec<u8>, Found>, kind: Kind, at: Location, payload: &
 
 /// Finds every intact frame and zero run, looking for the next record wherever one is damaged.
 fn scan(backup: &BackupFile, progress: &dyn Fn(u64) -> Result<()>) -> Result<HashMap<Vec<u8>, Found>> {
-    let (mut found, mut buffer) = (HashMap::<Vec<u8>, Found>::new(), Vec::new());
+    let mut found = HashMap::new();
+    let mut buffer = Vec::new();
     let first_len = backup.stored_bytes() - backup.further_parts().iter().sum::<u64>();
     for (part, size) in (0..).zip([first_len].iter().chain(backup.further_parts())) {
-        let (mut offset, mut fetched_until) = (HEADER_LEN as u64, 0);
+        let mut offset = HEADER_LEN as u64;
+        let mut fetched_until = 0;
         while offset + RECORD_HEADER_LEN as u64 <= *size {
             if offset >= fetched_until {
                 fetched_until = offset + (4 << 20);
