@@ -1,4 +1,4 @@
-//! The application's callbacks, as the engine's provider.
+//! The application's callbacks, in the form in which the engine calls them.
 //!
 //! Every `unsafe` block here calls one of them as `probackup_lib.h` promises to, or uses what one has returned for
 //! no longer than the header allows. That they do what it asks in return is the application's promise.
@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use pgthaw_catalog::{BackupId, BackupInfo, Status};
-use pgthaw_engine::provided::{Provider, Record};
+use pgthaw_engine::application::{Application, Registration};
 use pgthaw_engine::{Error, Result};
 
-use crate::metadata::{c_string, record_of, status_number, with_described};
+use crate::metadata::{c_string, registration_of, status_number, with_described};
 use crate::types::{CSink, CSource, MetadataProviderLib, PgproBackup, Text};
 
 /// Holds the application's pointers. They are used only with `turn` locked.
@@ -25,7 +25,7 @@ unsafe impl<T> Send for Shared<T> {}
 // SAFETY: as above.
 unsafe impl<T> Sync for Shared<T> {}
 
-pub(crate) struct Application(Shared<MetadataProviderLib>);
+pub(crate) struct Callbacks(Shared<MetadataProviderLib>);
 
 fn needed<T>(callback: Option<T>, name: &str) -> Result<T> {
     callback.ok_or_else(|| Error::Failed(format!("the callback {name} is NULL")))
@@ -35,7 +35,7 @@ fn failed(name: &str) -> io::Error {
     io::Error::other(format!("the callback {name} has failed, or is NULL"))
 }
 
-impl Application {
+impl Callbacks {
     pub(crate) fn new(inner: MetadataProviderLib) -> Self {
         Self(Shared { inner, turn: Arc::default() })
     }
@@ -46,13 +46,18 @@ impl Application {
         id: &BackupId,
         borrow: impl FnOnce(&PgproBackup) -> Result<T>,
     ) -> Result<Option<T>> {
-        let (provider, _turn) = (&self.0.inner, self.0.turn.lock());
+        let provider = &self.0.inner;
+        let _turn = self.0.turn.lock();
         let Some(get) = provider.get_backup_by_id else { return Ok(None) };
         // SAFETY: see the module's comment.
         unsafe {
             let backup = get(c_string(id.as_str()).as_ptr(), provider.this);
             let outcome = backup.as_ref().map(borrow);
-            provider.free_backup.filter(|_| !backup.is_null()).inspect(|free| free(backup, provider.this));
+            if let Some(free) = provider.free_backup
+                && !backup.is_null()
+            {
+                free(backup, provider.this);
+            }
             outcome.transpose()
         }
     }
@@ -65,9 +70,10 @@ impl Application {
     }
 }
 
-impl Provider for Application {
+impl Application for Callbacks {
     fn sink(&self, id: &BackupId) -> io::Result<Box<dyn Write + Send>> {
-        let (provider, _turn) = (&self.0.inner, self.0.turn.lock());
+        let provider = &self.0.inner;
+        let _turn = self.0.turn.lock();
         // SAFETY: see the module's comment.
         let sink = provider
             .get_sink_for_backup
@@ -77,7 +83,8 @@ impl Provider for Application {
     }
 
     fn source(&self, id: &BackupId) -> io::Result<Box<dyn Read + Send>> {
-        let (provider, _turn) = (&self.0.inner, self.0.turn.lock());
+        let provider = &self.0.inner;
+        let _turn = self.0.turn.lock();
         // SAFETY: see the module's comment.
         let source = provider
             .get_source_for_backup
@@ -99,17 +106,20 @@ impl Provider for Application {
         self.0.inner.list_backup_ids.is_some()
     }
 
-    fn record(&self, id: &BackupId) -> Result<Option<Record>> {
-        self.with_backup(id, |backup| record_of(id, backup))
+    fn registration(&self, id: &BackupId) -> Result<Option<Registration>> {
+        self.with_backup(id, |backup| registration_of(id, backup))
     }
 
     fn ids(&self) -> Result<Vec<BackupId>> {
-        let (list, _turn) = (needed(self.0.inner.list_backup_ids, "list_backup_ids")?, self.0.turn.lock());
+        let list = needed(self.0.inner.list_backup_ids, "list_backup_ids")?;
+        let _turn = self.0.turn.lock();
         let mut ids = Vec::new();
         // SAFETY: see the module's comment.
         unsafe {
-            let array = Some(list(self.0.inner.this)).filter(|array| !array.is_null());
-            let array = array.ok_or_else(|| Error::Failed(failed("list_backup_ids").to_string()))?;
+            let array = list(self.0.inner.this);
+            if array.is_null() {
+                return Err(Error::Failed(failed("list_backup_ids").to_string()));
+            }
             for id in (0..).map(|at| *array.add(at)).take_while(|id| !id.0.is_null()) {
                 ids.extend(id.parse("an id from list_backup_ids").transpose());
                 nix::libc::free(id.0.cast_mut().cast());
@@ -120,14 +130,17 @@ impl Provider for Application {
     }
 
     fn set_status(&self, id: &BackupId, status: Status) -> Result<()> {
-        let (write, _turn) =
-            (needed(self.0.inner.write_backup_status, "write_backup_status")?, self.0.turn.lock());
+        let write = needed(self.0.inner.write_backup_status, "write_backup_status")?;
+        let _turn = self.0.turn.lock();
         // SAFETY: see the module's comment.
         let is_written =
             unsafe { write(c_string(id.as_str()).as_ptr(), status_number(status), self.0.inner.this) };
-        is_written.then_some(()).ok_or_else(|| {
-            Error::Failed(format!("write_backup_status has failed to make backup {id} {status}"))
-        })
+        if !is_written {
+            return Err(Error::Failed(format!(
+                "write_backup_status has failed to make backup {id} {status}"
+            )));
+        }
+        Ok(())
     }
 
     fn set_parent(&self, id: &BackupId, parent: &BackupId) -> Result<()> {
@@ -137,7 +150,8 @@ impl Provider for Application {
             Ok((*backup, lent.map(|text| c_string(&text.bytes().unwrap_or_default().to_string_lossy()))))
         })?;
         if let Some((backup, strings)) = copied {
-            let (ids, _turn) = ([id, parent].map(|id| c_string(id.as_str())), self.0.turn.lock());
+            let ids = [id, parent].map(|id| c_string(id.as_str()));
+            let _turn = self.0.turn.lock();
             let [backup_id, parent_backup_id] = ids.each_ref().map(|id| Text(id.as_ptr()));
             let [primary_conninfo, note, program_version] =
                 strings.each_ref().map(|text| Text(text.as_ptr()));
@@ -150,10 +164,12 @@ impl Provider for Application {
                 ..backup
             })?;
         }
-        let is_stored = self.record(id)?.is_some_and(|record| record.parent.as_ref() == Some(parent));
-        is_stored.then_some(()).ok_or_else(|| {
-            Error::Failed(format!("register_backup has not stored the new parent of backup {id}"))
-        })
+        if self.registration(id)?.and_then(|stored| stored.parent).as_ref() != Some(parent) {
+            return Err(Error::Failed(format!(
+                "register_backup has not stored the new parent of backup {id}"
+            )));
+        }
+        Ok(())
     }
 }
 
@@ -162,7 +178,8 @@ struct Sink(Shared<CSink>, Vec<u8>);
 
 impl Write for Sink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let (Sink(Shared { inner: sink, turn }, copy), len) = (self, bytes.len().min(1 << 20));
+        let Sink(Shared { inner: sink, turn }, copy) = self;
+        let len = bytes.len().min(1 << 20);
         let _turn = turn.lock();
         bytes[..len].clone_into(copy);
         // SAFETY: see the module's comment.
@@ -188,8 +205,10 @@ impl Write for Sink {
 impl Drop for Sink {
     fn drop(&mut self) {
         let _turn = self.0.turn.lock();
-        // SAFETY: see the module's comment.
-        self.0.inner.close.inspect(|close| unsafe { close(self.0.inner.this) });
+        if let Some(close) = self.0.inner.close {
+            // SAFETY: see the module's comment.
+            unsafe { close(self.0.inner.this) };
+        }
     }
 }
 
@@ -225,7 +244,9 @@ impl Read for Source {
 impl Drop for Source {
     fn drop(&mut self) {
         let _turn = self.0.turn.lock();
-        // SAFETY: see the module's comment.
-        self.0.inner.close.inspect(|close| unsafe { close(self.0.inner.this) });
+        if let Some(close) = self.0.inner.close {
+            // SAFETY: see the module's comment.
+            unsafe { close(self.0.inner.this) };
+        }
     }
 }

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pgthaw_catalog::{Compression, Depth, parallel};
+use pgthaw_engine::application::{ApplicationBackups, MergeRequest};
 use pgthaw_engine::backup::{self, ExternalDirectories, Files, LocalFiles, Parent, Slot};
-use pgthaw_engine::provided::{Backups, MergeRequest};
 use pgthaw_engine::restore::{self, Layout, Mapping, OwnRecovery, Role};
 use pgthaw_engine::{Error, Monitor, ProgressLines, Result};
 use pgthaw_pgclient::{Connector, Keywords, Settings};
 use pgthaw_storage::Durability;
 
-use crate::callbacks::Application;
+use crate::callbacks::Callbacks;
 use crate::metadata::{CODECS, MODES, SOURCES};
 use crate::types::*;
 
@@ -22,11 +22,11 @@ fn count(field: &str, number: c_int, most: u32) -> Result<u32> {
     number.ok_or_else(|| Error::Failed(format!("{field} must be from 0 to {most}")))
 }
 
-fn backups(provider: &MetadataProviderLib, threads: c_int, progress: bool) -> Result<Backups> {
-    let threads = Some(count("num_threads", threads, 1024)? as usize).filter(|threads| *threads > 0);
-    Ok(Backups {
-        provider: Arc::new(Application::new(*provider)),
-        threads: threads.unwrap_or_else(parallel::all_cores),
+fn backups(provider: &MetadataProviderLib, threads: c_int, progress: bool) -> Result<ApplicationBackups> {
+    let threads = count("num_threads", threads, 1024)? as usize;
+    Ok(ApplicationBackups {
+        application: Arc::new(Callbacks::new(*provider)),
+        threads: if threads == 0 { parallel::all_cores() } else { threads },
         monitor: Monitor {
             progress: progress.then(|| Arc::new(ProgressLines::default()) as _),
             ..Default::default()
@@ -35,8 +35,8 @@ fn backups(provider: &MetadataProviderLib, threads: c_int, progress: bool) -> Re
 }
 
 pub(crate) fn connector(options: &ConnectOptionsLib) -> Result<Connector> {
-    let (mut keywords, text) =
-        (Keywords::default(), |name, text: Text| text.parse::<String>(name).map(Option::unwrap_or_default));
+    let text = |name, text: Text| text.parse::<String>(name).map(Option::unwrap_or_default);
+    let mut keywords = Keywords::default();
     for (keyword, value) in [
         ("host", options.pghost),
         ("port", options.pgport),
@@ -66,10 +66,8 @@ pub(crate) fn backup(
         return Err(Error::Failed("the callback register_backup is NULL".into()));
     }
     let files = given.pgdata.bytes().map(|path| LocalFiles::new(Path::new(path)));
-    let (codec, level) = (
-        member("compress_alg", given.compress_alg, &CODECS)?,
-        count("compress_level", given.compress_level, 22)?,
-    );
+    let codec = member("compress_alg", given.compress_alg, &CODECS)?;
+    let level = count("compress_level", given.compress_level, 22)?;
     let options = backup::Options {
         mode,
         use_wal_summaries: mode == Some(pgthaw_catalog::Mode::Page),

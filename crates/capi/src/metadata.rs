@@ -4,7 +4,7 @@ use std::ffi::{CString, c_uint};
 
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupId, BackupInfo, Codec, Mode, Source, Status};
-use pgthaw_engine::provided::Record;
+use pgthaw_engine::application::Registration;
 use pgthaw_engine::{Error, Result};
 use pgthaw_pgformat::PAGE_SIZE;
 
@@ -35,10 +35,10 @@ pub(crate) fn c_string(text: &str) -> CString {
     CString::new(text.replace('\0', " ")).unwrap_or_default()
 }
 
-pub(crate) fn record_of(id: &BackupId, backup: &PgproBackup) -> Result<Record> {
+pub(crate) fn registration_of(id: &BackupId, backup: &PgproBackup) -> Result<Registration> {
     let start_time = Timestamp::from_microsecond(backup.start_time.saturating_add(MICROSECONDS_TO_2000));
     let is_full = backup.backup_mode == position(&MODES, Some(Mode::Full)) + 1;
-    Ok(Record {
+    Ok(Registration {
         id: id.clone(),
         parent: if is_full { None } else { backup.parent_backup_id.parse("parent_backup_id")? },
         status: backup

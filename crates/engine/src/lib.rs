@@ -1,5 +1,6 @@
 //! What pgthaw does, one module to a verb.
 
+pub mod application;
 pub mod archive;
 pub mod backup;
 pub mod check;
@@ -9,8 +10,8 @@ mod error;
 mod history;
 pub mod location;
 pub mod maintain;
+mod merge;
 mod monitor;
-pub mod provided;
 pub mod recovery;
 pub mod restore;
 pub mod select;

@@ -1,26 +1,15 @@
-//! Merging a run of backups into one. The new backup has the image and the state id of the newest of them,
-//! so their children need no change. It is committed before any of them is deleted.
+//! Merging backups in a catalog. The new backup is committed before any of the originals is deleted.
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupId, BackupWriter, Chain, Claim, Control, Image, Listing, Status, WriterOptions};
-use pgthaw_storage::{Durability, IfExists};
+use pgthaw_catalog::{BackupId, BackupWriter, Chain, Claim, Control, Listing, Status, WriterOptions};
+use pgthaw_storage::Durability;
 
 use super::{Maintenance, Pin, held};
+use crate::merge::{self, Family, Span};
 use crate::{Error, Result, validate};
-
-/// Which backups to merge.
-#[derive(Clone, Debug)]
-pub enum Span {
-    /// An incremental with all its ancestors, or a FULL with its first child.
-    Chain(BackupId),
-    Between(BackupId, BackupId),
-    /// A backup with those of its line that began within this time of it.
-    Within(BackupId, Duration),
-}
 
 #[derive(Clone, Default)]
 pub struct MergeOptions {
@@ -34,48 +23,39 @@ pub struct MergeOptions {
     pub writer: WriterOptions,
 }
 
-impl Span {
-    fn named(&self) -> &BackupId {
-        let (Span::Chain(id) | Span::Between(_, id) | Span::Within(id, _)) = self;
-        id
+impl<'a> Family for &'a Listing {
+    type Backup = &'a Control;
+
+    fn get(&self, id: &BackupId) -> Result<&'a Control> {
+        Ok(Listing::get(self, id)?)
     }
 
-    /// The newest backup's whole lineage, and how many of it are merged.
-    fn resolve<'a>(&self, listing: &'a Listing) -> Result<(Vec<&'a Control>, usize)> {
-        let named = listing.get(self.named())?;
-        let first_child = |parent: &&Control| {
-            listing
-                .backups()
-                .iter()
-                .find(|child| child.status.is_usable() && child.info.parent_state == Some(parent.info.state))
-        };
-        let last = match self {
-            Span::Chain(_) if named.info.parent_state.is_none() => first_child(&named),
-            Span::Within(_, interval) => std::iter::successors(Some(named), first_child)
-                .take(listing.backups().len())
-                .take_while(|backup| {
-                    backup.info.start_time.duration_since(named.info.start_time).unsigned_abs() <= *interval
-                })
-                .last(),
-            _ => None,
-        };
-        let lineage = listing.usable_lineage(last.unwrap_or(named))?;
-        let first = match self {
-            Span::Chain(_) => lineage[lineage.len() - 1],
-            Span::Between(first, _) => listing.get(first)?,
-            Span::Within(..) => named,
-        };
-        let hint = "`pgthaw show --format=tree` shows the chains";
-        match lineage.iter().position(|backup| backup.info.state == first.info.state) {
-            Some(0) => {
-                Err(Error::refused(format!("there is nothing to merge backup {} with", named.info.id), hint))
-            }
-            Some(depth) => Ok((lineage, depth + 1)),
-            None => Err(Error::refused(
-                format!("backup {} is not an ancestor of backup {}", first.info.id, named.info.id),
-                hint,
-            )),
-        }
+    fn all(&self) -> Result<Vec<&'a Control>> {
+        Ok(self.backups().iter().collect())
+    }
+
+    fn usable_lineage(&self, backup: &&'a Control) -> Result<Vec<&'a Control>> {
+        Ok(Listing::usable_lineage(self, backup)?)
+    }
+
+    fn start_time(backup: &&Control) -> Timestamp {
+        backup.info.start_time
+    }
+
+    fn is_full(backup: &&Control) -> bool {
+        backup.info.parent_state.is_none()
+    }
+
+    fn is_usable_child(backup: &&Control, parent: &&Control) -> bool {
+        backup.status.is_usable() && backup.info.parent_state == Some(parent.info.state)
+    }
+
+    fn have_one_image(a: &&Control, b: &&Control) -> bool {
+        a.info.state == b.info.state
+    }
+
+    fn refusal(why: String) -> Error {
+        Error::refused(why, "`pgthaw show --format=tree` shows the chains")
     }
 }
 
@@ -88,10 +68,10 @@ impl Maintenance<'_> {
         if let Some(merged) = listing.backups().iter().find(interrupted) {
             return self.retire_originals(&merged.info.id);
         }
-        let (lineage, count) = span.resolve(&listing)?;
-        let (top, parent) = (lineage[0], lineage.get(count));
+        let (lineage, count) = span.resolve(&&listing)?;
+        let top = lineage[0];
         let id = options.id.clone().unwrap_or_else(|| BackupId::at(Timestamp::now()));
-        let info = top.info.merged(id.clone(), parent.map(|parent| &parent.info));
+        let info = top.info.merged(id.clone(), lineage.get(count).map(|parent| &parent.info));
         let is_failed_attempt = |backup: &&Control| {
             backup.status == Status::Error && backup.merged_at.is_some() && backup.info.state == info.state
         };
@@ -110,16 +90,18 @@ impl Maintenance<'_> {
             return self.check_whole(&listing, top);
         }
 
-        let originals = lineage[..count].iter().filter(|_| !options.keep_originals);
+        let originals = if options.keep_originals { &[] } else { &lineage[..count] };
         let mut merged = Control {
             status: Status::Merging,
             validated_at: None,
             merged_at: Some(Timestamp::now()),
-            replaces: originals.map(|backup| (backup.info.id.clone(), backup.info.state)).collect(),
+            replaces: originals.iter().map(|backup| (backup.info.id.clone(), backup.info.state)).collect(),
             info,
             ..top.clone()
         };
-        options.pin.inspect(|pin| pin.apply(&mut merged));
+        if let Some(pin) = options.pin {
+            pin.apply(&mut merged);
+        }
         merged.expire_time = merged.expire_time.max(top.expire_time);
         self.confirm()?;
         let lease = self.instance.lease(Claim::Backups(vec![id.clone()]))?;
@@ -159,10 +141,8 @@ impl Maintenance<'_> {
         count: usize,
         options: &MergeOptions,
     ) -> Result<()> {
-        let (instance, monitor) = (self.instance, self.monitor);
+        let instance = self.instance;
         let chain = instance.open_chain(lineage)?;
-        let below = &chain.layers()[count..];
-        let parent = chain.below(count)?;
         let mut writing = options.writer;
         if writing.durability == Durability::Unsynced && !options.keep_originals {
             tracing::info!(
@@ -170,22 +150,13 @@ impl Maintenance<'_> {
             );
             writing.durability = Durability::Synced;
         }
-        let writer = BackupWriter::create(
-            instance.store().clone(),
-            &instance.backup_key(&merged.info.id),
-            &merged.info,
-            parent,
-            writing,
-        )?;
-        let progress = monitor.for_catalog();
-
-        monitor.task("Merging", chain.image_len(), || {
-            writer.transcribe(&chain, &|_| true, options.threads, &progress)
-        })?;
-        writer.finish_as(&mut merged.info, Some(chain.entries()), IfExists::Fail)?;
+        let key = instance.backup_key(&merged.info.id);
+        let writer =
+            BackupWriter::create(instance.store().clone(), &key, &merged.info, chain.below(count)?, writing)?;
+        merge::write(&chain, writer, &mut merged.info, options.threads, self.monitor)?;
         if let Some(validation) = options.validate {
-            let layers = [&[Arc::new(instance.open_backup(merged)?)], below].concat();
-            validate::check_top(&Chain::new(layers)?, validation, monitor)?;
+            let layers = [&[Arc::new(instance.open_backup(merged)?)], &chain.layers()[count..]].concat();
+            validate::check_top(&Chain::new(layers)?, validation, self.monitor)?;
             merged.validated_at = Some(Timestamp::now());
         }
         Ok(())
@@ -193,8 +164,10 @@ impl Maintenance<'_> {
 
     /// Deletes what a committed merge has replaced, as far as nothing else needs it.
     pub(super) fn retire_originals(&self, id: &BackupId) -> Result<()> {
-        let (listing, leases) = (self.listing()?, self.leases()?);
-        let (mut merged, held) = (listing.get(id)?.clone(), held(&listing, &leases));
+        let listing = self.listing()?;
+        let leases = self.leases()?;
+        let held = held(&listing, &leases);
+        let mut merged = listing.get(id)?.clone();
         self.check_whole(&listing, listing.get(id)?)?;
         let replaced = std::mem::take(&mut merged.replaces);
         let is_replaced = |backup: &Control| {

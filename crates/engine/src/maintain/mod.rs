@@ -20,9 +20,10 @@ use pgthaw_catalog::{
     self as catalog, BackupFile, BackupId, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
 };
 
-pub use self::merge::{MergeOptions, Span};
+pub use self::merge::MergeOptions;
 pub use self::policy::Policy;
 pub use self::retention::Chores;
+pub use crate::merge::Span;
 use crate::{Error, Monitor, Result, validate};
 
 #[derive(Clone, Copy, Debug)]

@@ -1,6 +1,6 @@
 //! Checking stored backups, and recording the verdict in the catalog.
 
-use std::collections::HashMap;
+pub(crate) mod lineage;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
@@ -8,6 +8,8 @@ use pgthaw_catalog::{
 };
 use pgthaw_pgformat::{TimelineHistory, paths};
 
+pub(crate) use self::lineage::Verdict;
+use self::lineage::{Examiner, Validation};
 use crate::history::continuity::diverged_backups;
 use crate::recovery::walk::{WalPath, control_of};
 use crate::recovery::{self, BackupWal, Plan, Request, backup_wal};
@@ -22,17 +24,12 @@ pub struct Options {
 
 /// Verifies the newest backup of a chain.
 pub fn check_top(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
-    let progress = monitor.for_catalog();
-    monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
-        chain.verify_top(Scope::Whole, options.depth, options.threads, &progress)
-    })
+    check(chain, Scope::Whole, options, monitor)
 }
 
-/// Verifies what a child needs of the newest backup of a chain.
-pub(crate) fn check_as_parent(chain: &Chain, options: Options, monitor: &Monitor) -> catalog::Result<()> {
-    let progress = monitor.for_catalog();
+fn check(chain: &Chain, scope: Scope, options: Options, monitor: &Monitor) -> catalog::Result<()> {
     monitor.task(&format!("Validating {}", chain.info().id), chain.layers()[0].stored_bytes(), || {
-        chain.verify_top(Scope::AsParent, options.depth, options.threads, &progress)
+        chain.verify_top(scope, options.depth, options.threads, &monitor.for_catalog())
     })
 }
 
@@ -57,23 +54,7 @@ impl Damage {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verdict {
-    Valid,
-    LacksWal,
-    Corrupt,
-    Orphan,
-}
-
 impl Verdict {
-    fn status(self) -> Status {
-        match self {
-            Verdict::Valid => Status::Ok,
-            Verdict::LacksWal | Verdict::Corrupt => Status::Corrupt,
-            Verdict::Orphan => Status::Orphan,
-        }
-    }
-
     pub(crate) fn apply(self, control: &mut Control) {
         if self != Verdict::Orphan {
             control.validated_at = Some(Timestamp::now());
@@ -102,7 +83,7 @@ pub(crate) fn find_damage(
             // Damage that neither part has alone lies between the records, and is taken to be anywhere.
             let is_only_wal = chain.info().stream
                 && damage_to_streamed_wal(&chain, monitor)?.is_some()
-                && is_sound(check_as_parent(&chain, options, monitor))?;
+                && is_sound(check(&chain, Scope::AsParent, options, monitor))?;
             Ok(Some(Damage { error, is_only_wal }))
         }
         Err(error) => Err(error.into()),
@@ -145,7 +126,8 @@ pub(crate) fn damage_to_archived_wal(
     monitor: &Monitor,
 ) -> Result<Option<Damage>> {
     let info = chain.info();
-    let (history, archive) = (TimelineHistory::root(info.timeline), instance.archive());
+    let history = TimelineHistory::root(info.timeline);
+    let archive = instance.archive();
     Ok(match backup_wal(&WalPath::archived(info, &history, &archive), &control_of(chain)?, monitor)? {
         BackupWal::Whole(_) => None,
         BackupWal::Lacking(what) | BackupWal::Foreign(what) => Some(Damage::of_wal(&info.id, what)),
@@ -170,70 +152,49 @@ pub(crate) fn record(instance: &Instance, seen: &Control, verdict: Verdict) {
     }
 }
 
-struct Run<'a> {
+struct InCatalog<'a> {
     instance: &'a Instance,
     listing: &'a Listing,
     /// The one backup that was asked about.
     named: Option<&'a BackupId>,
-    verdicts: HashMap<&'a BackupId, Verdict>,
+    options: Options,
+    monitor: &'a Monitor,
 }
 
-impl<'a> Run<'a> {
-    fn conclude(&mut self, backup: &'a Control, verdict: Verdict) {
-        if self.verdicts.insert(&backup.info.id, verdict).is_none() {
-            record(self.instance, backup, verdict);
+impl Examiner for InCatalog<'_> {
+    fn examine(&mut self, id: &BackupId) -> Result<Verdict> {
+        let backup = self.listing.get(id)?;
+        let lineage = match self.listing.lineage(backup) {
+            Ok(lineage) if backup.status.is_committed() => lineage,
+            incomplete => {
+                let unusable = catalog::Error::Unusable { id: id.clone(), status: backup.status };
+                tracing::error!("{}", incomplete.err().unwrap_or(unusable));
+                return Ok(Verdict::Orphan);
+            }
+        };
+        let Some(damage) = find_damage(self.instance, &lineage, self.options, self.monitor)? else {
+            return Ok(Verdict::Valid);
+        };
+        match self.named {
+            Some(named) if named != id && damage.is_only_wal => {
+                tracing::warn!("{}; backup {named} does not need that WAL", damage.error)
+            }
+            _ => tracing::error!("{}", damage.error),
         }
+        Ok(damage.verdict())
     }
 
-    /// Every backup that builds on `broken`, itself included, and has no verdict yet, is an orphan.
-    fn orphan_descendants(&mut self, broken: &Control) {
-        let listing = self.listing;
-        for backup in listing.backups().iter().filter(|backup| backup.status.is_committed()) {
-            let id = &backup.info.id;
-            if !self.verdicts.contains_key(id)
-                && listing.ancestry(backup).any(|ancestor| ancestor.info.id == broken.info.id)
-            {
-                tracing::warn!("Backup {id} is an orphan: its chain is broken at backup {}", broken.info.id);
-                self.conclude(backup, Verdict::Orphan);
-            }
-        }
-    }
-
-    fn validate(&mut self, backup: &'a Control, options: Options, monitor: &Monitor) -> Result<()> {
-        let lineage: Vec<&Control> = self.listing.ancestry(backup).collect();
-        for (depth, member) in lineage.iter().enumerate().rev() {
-            let id = &member.info.id;
-            if self.verdicts.contains_key(id) {
-                continue;
-            }
-            let complete = self.listing.lineage(member).and_then(|_| match member.status.is_committed() {
-                true => Ok(()),
-                false => Err(catalog::Error::Unusable { id: id.clone(), status: member.status }),
-            });
-            if let Err(error) = complete {
-                tracing::error!("{error}");
-                self.orphan_descendants(member);
-                break;
-            }
-            match find_damage(self.instance, &lineage[depth..], options, monitor)? {
-                None => {
-                    tracing::info!("Backup {id} is valid");
-                    self.conclude(member, Verdict::Valid);
-                }
-                Some(damage) => {
-                    if damage.is_only_wal && self.named.is_some_and(|named| named != id) {
-                        tracing::warn!("{}; backup {} does not need that WAL", damage.error, backup.info.id);
-                    } else {
-                        tracing::error!("{}", damage.error);
-                    }
-                    self.conclude(member, damage.verdict());
-                    if !damage.is_only_wal {
-                        self.orphan_descendants(member);
-                    }
-                }
-            }
-        }
+    fn record(&mut self, id: &BackupId, verdict: Verdict) -> Result<()> {
+        record(self.instance, self.listing.get(id)?, verdict);
         Ok(())
+    }
+
+    fn descendants(&self, id: &BackupId) -> Vec<BackupId> {
+        let builds_on_it = |backup: &&Control| {
+            backup.status.is_committed()
+                && self.listing.ancestry(backup).any(|ancestor| ancestor.info.id == *id)
+        };
+        self.listing.backups().iter().filter(builds_on_it).map(|backup| backup.info.id.clone()).collect()
     }
 }
 
@@ -308,14 +269,17 @@ pub fn validate(
     monitor: &Monitor,
 ) -> Result<()> {
     let listing = instance.list()?;
-    let mut run = Run { instance, listing: &listing, named: id, verdicts: HashMap::new() };
+    let mut validation =
+        Validation::new(InCatalog { instance, listing: &listing, named: id, options, monitor });
+    let mut validate =
+        |backup| validation.validate(&Vec::from_iter(listing.ancestry(backup).map(|member| &member.info.id)));
     let mut invalid = Vec::new();
     let mut archived = Vec::new();
     match id.map(|id| listing.get(id)).transpose()? {
         Some(backup) if !backup.status.is_committed() => {
             return Err(catalog::Error::Unusable { id: backup.info.id.clone(), status: backup.status }.into());
         }
-        Some(backup) => run.validate(backup, options, monitor)?,
+        Some(backup) => validate(backup)?,
         None => {
             for (id, error) in listing.unreadable() {
                 tracing::error!("{error}");
@@ -326,7 +290,7 @@ pub fn validate(
                     tracing::warn!("Backup {} has status {} and is skipped", backup.info.id, backup.status);
                     continue;
                 }
-                match run.validate(backup, options, monitor) {
+                match validate(backup) {
                     Err(Error::Catalog(error)) if error.is_archived() => {
                         tracing::error!("{error}");
                         archived.push(backup.info.id.as_str());
@@ -336,13 +300,14 @@ pub fn validate(
             }
         }
     }
-    invalid.extend(listing.backups().iter().filter_map(|backup| {
-        let verdict = *run.verdicts.get(&backup.info.id)?;
-        // A backup that was named needs none of its ancestors' WAL.
-        let is_beside_the_point = verdict == Verdict::LacksWal && id.is_some_and(|id| *id != backup.info.id);
-        (verdict != Verdict::Valid && !is_beside_the_point)
-            .then(|| format!("{} ({})", backup.info.id, verdict.status()))
-    }));
+    for backup in listing.backups().iter().map(|backup| &backup.info.id) {
+        match validation.verdicts.get(backup) {
+            None | Some(Verdict::Valid) => {}
+            // A backup that was named needs none of its ancestors' WAL.
+            Some(Verdict::LacksWal) if id.is_some_and(|named| named != backup) => {}
+            Some(verdict) => invalid.push(format!("{backup} ({})", verdict.status())),
+        }
+    }
     if invalid.is_empty() && !archived.is_empty() {
         return Err(Error::refused(
             format!("no damage was found, but archived backups could not be read: {}", archived.join(", ")),

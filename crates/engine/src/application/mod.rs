@@ -2,6 +2,7 @@
 //! from the beginning. Nothing stops two calls from changing its backups at once; that is its own to prevent.
 
 mod merge;
+mod validate;
 
 use std::io::{self, BufReader, Read, Write};
 use std::sync::Arc;
@@ -19,7 +20,7 @@ use crate::{Error, Monitor, Result, restore};
 
 /// What the application's metadata says of a backup.
 #[derive(Clone)]
-pub struct Record {
+pub struct Registration {
     pub id: BackupId,
     pub parent: Option<BackupId>,
     pub status: Status,
@@ -27,15 +28,15 @@ pub struct Record {
     pub stored_bytes: u64,
 }
 
-/// A sink or source is closed by dropping it.
-pub trait Provider: Send + Sync {
+/// The application's callbacks. A sink or source is closed by dropping it.
+pub trait Application: Send + Sync {
     fn sink(&self, id: &BackupId) -> io::Result<Box<dyn Write + Send>>;
     fn source(&self, id: &BackupId) -> io::Result<Box<dyn Read + Send>>;
     fn register(&self, info: &BackupInfo, status: Status) -> Result<()>;
     /// An application that only takes FULL backups need do neither.
     fn can_look_up(&self) -> bool;
     fn can_list(&self) -> bool;
-    fn record(&self, id: &BackupId) -> Result<Option<Record>>;
+    fn registration(&self, id: &BackupId) -> Result<Option<Registration>>;
     fn ids(&self) -> Result<Vec<BackupId>>;
     fn set_status(&self, id: &BackupId, status: Status) -> Result<()>;
     fn set_parent(&self, id: &BackupId, parent: &BackupId) -> Result<()>;
@@ -43,14 +44,14 @@ pub trait Provider: Send + Sync {
 
 /// Asks for its sink when the first bytes come, so that a call which fails sooner leaves nothing.
 struct Output {
-    provider: Arc<dyn Provider>,
+    application: Arc<dyn Application>,
     id: BackupId,
     sink: Option<Box<dyn Write + Send>>,
 }
 
 impl Write for Output {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let sink = self.sink.take().map_or_else(|| self.provider.sink(&self.id), Ok)?;
+        let sink = self.sink.take().map_or_else(|| self.application.sink(&self.id), Ok)?;
         self.sink.insert(sink).write(bytes)
     }
 
@@ -59,57 +60,61 @@ impl Write for Output {
     }
 }
 
-pub struct Backups {
-    pub provider: Arc<dyn Provider>,
+/// What can be done with the backups of one application.
+pub struct ApplicationBackups {
+    pub application: Arc<dyn Application>,
     pub threads: usize,
     pub monitor: Monitor,
 }
 
-impl Backups {
-    fn record(&self, id: &BackupId) -> Result<Record> {
-        self.provider.record(id)?.ok_or_else(|| Error::Failed(format!("the application has no backup {id}")))
+impl ApplicationBackups {
+    fn registration(&self, id: &BackupId) -> Result<Registration> {
+        self.application
+            .registration(id)?
+            .ok_or_else(|| Error::Failed(format!("the application has no backup {id}")))
     }
 
     /// Oldest first.
-    fn records(&self) -> Result<Vec<Record>> {
-        let mut records: Vec<Record> =
-            self.provider.ids()?.iter().map(|id| self.record(id)).collect::<Result<_>>()?;
-        records.sort_by(|a, b| (a.start_time, &a.id).cmp(&(b.start_time, &b.id)));
-        Ok(records)
+    fn registrations(&self) -> Result<Vec<Registration>> {
+        let mut all: Vec<Registration> =
+            self.application.ids()?.iter().map(|id| self.registration(id)).collect::<Result<_>>()?;
+        all.sort_by(|a, b| (a.start_time, &a.id).cmp(&(b.start_time, &b.id)));
+        Ok(all)
     }
 
     /// The backup and its ancestors, nearest first, provided that each has an acceptable status.
-    fn lineage(&self, id: &BackupId, is_acceptable: fn(Status) -> bool) -> Result<Vec<Record>> {
-        let (mut lineage, mut next) = (Vec::<Record>::new(), Some(id.clone()));
-        while let Some(record) = next.map(|id| self.record(&id)).transpose()? {
-            if !is_acceptable(record.status) {
+    fn lineage(&self, id: &BackupId, is_acceptable: fn(Status) -> bool) -> Result<Vec<Registration>> {
+        let mut lineage: Vec<Registration> = Vec::new();
+        let mut next = Some(id.clone());
+        while let Some(id) = next {
+            let backup = self.registration(&id)?;
+            if !is_acceptable(backup.status) {
                 return Err(Error::Failed(format!(
                     "backup {} has status {} and cannot be used",
-                    record.id, record.status
+                    backup.id, backup.status
                 )));
             }
-            if lineage.iter().any(|seen| seen.id == record.id) {
-                return Err(Error::Failed(format!("backup {} is its own ancestor", record.id)));
+            if lineage.iter().any(|seen| seen.id == backup.id) {
+                return Err(Error::Failed(format!("backup {} is its own ancestor", backup.id)));
             }
-            next = record.parent.clone();
-            lineage.push(record);
+            next = backup.parent.clone();
+            lineage.push(backup);
         }
         Ok(lineage)
     }
 
     fn newest_usable(&self) -> Result<Option<BackupId>> {
-        let records = self.records()?;
-        let usable =
-            |id: &BackupId| records.iter().find(|record| record.id == *id && record.status.is_usable());
-        for record in records.iter().rev() {
-            let line = std::iter::successors(usable(&record.id), |child| usable(child.parent.as_ref()?));
-            if line.take(records.len()).any(|ancestor| ancestor.parent.is_none()) {
-                return Ok(Some(record.id.clone()));
+        let all = self.registrations()?;
+        let usable = |id: &BackupId| all.iter().find(|backup| backup.id == *id && backup.status.is_usable());
+        for backup in all.iter().rev() {
+            let line = std::iter::successors(usable(&backup.id), |child| usable(child.parent.as_ref()?));
+            if line.take(all.len()).any(|ancestor| ancestor.parent.is_none()) {
+                return Ok(Some(backup.id.clone()));
             }
-            if record.status.is_committed() {
+            if backup.status.is_committed() {
                 tracing::warn!(
                     "Backup {} is passed over: it or an ancestor is damaged or missing",
-                    record.id
+                    backup.id
                 );
             }
         }
@@ -117,16 +122,22 @@ impl Backups {
     }
 
     fn named_or_newest(&self, id: Option<BackupId>) -> Result<BackupId> {
-        let none = || Error::Failed("the application has no usable backup".into());
-        id.map_or_else(|| self.newest_usable()?.ok_or_else(none), Ok)
+        match id {
+            Some(id) => Ok(id),
+            None => self
+                .newest_usable()?
+                .ok_or_else(|| Error::Failed("the application has no usable backup".into())),
+        }
     }
 
     fn outline(&self, id: &BackupId, stored_bytes: u64, depth: Depth) -> catalog::Result<Outline> {
-        let (provider, wanted, name) = (self.provider.clone(), id.clone(), format!("backup {id}"));
-        let reopen = move || match provider.source(&wanted) {
+        let application = self.application.clone();
+        let wanted = id.clone();
+        let reopen = move || match application.source(&wanted) {
             Ok(source) => Ok(Box::new(BufReader::with_capacity(256 << 10, source)) as _),
             Err(error) => Err(pgthaw_storage::Error::failed("read backup", &wanted, error).into()),
         };
+        let name = format!("backup {id}");
         let backup = self.monitor.task(&format!("Reading {id}"), stored_bytes, || {
             Outline::read(Arc::new(reopen), &name, depth, self.threads, &self.monitor.for_catalog())
         })?;
@@ -139,12 +150,12 @@ impl Backups {
         }
     }
 
-    fn outlines(&self, lineage: &[Record]) -> catalog::Result<Vec<Outline>> {
-        lineage.iter().map(|record| self.outline(&record.id, record.stored_bytes, Depth::Records)).collect()
+    fn outlines(&self, lineage: &[Registration]) -> catalog::Result<Vec<Outline>> {
+        lineage.iter().map(|backup| self.outline(&backup.id, backup.stored_bytes, Depth::Records)).collect()
     }
 
-    fn chain(&self, lineage: &[Record]) -> Result<SequentialChain> {
-        Ok(SequentialChain::new(&self.outlines(lineage)?)?)
+    fn chain(&self, id: &BackupId) -> Result<SequentialChain> {
+        Ok(SequentialChain::new(&self.outlines(&self.lineage(id, Status::is_usable)?)?)?)
     }
 
     fn check_hashes(&self, outlines: &[Outline]) -> catalog::Result<()> {
@@ -153,16 +164,19 @@ impl Backups {
 
     /// Lends `write` a store that leads into a new backup's sink, and closes that afterwards.
     fn write<T>(&self, id: &BackupId, write: impl FnOnce(Arc<dyn Store>) -> Result<T>) -> Result<T> {
-        let is_taken = match self.provider.record(id)? {
-            Some(record) => record.status != Status::Error,
+        let is_taken = match self.application.registration(id)? {
+            Some(backup) => backup.status != Status::Error,
             // A look-up that fails also finds nothing.
-            None => self.provider.can_list() && self.provider.ids()?.contains(id),
+            None => self.application.can_list() && self.application.ids()?.contains(id),
         };
         if is_taken {
             return Err(Error::Failed(format!("backup {id} already exists")));
         }
-        let output =
-            Arc::new(Mutex::new(Output { provider: self.provider.clone(), id: id.clone(), sink: None }));
+        let output = Arc::new(Mutex::new(Output {
+            application: self.application.clone(),
+            id: id.clone(),
+            sink: None,
+        }));
         let written = write(Arc::new(Pipe(output.clone())));
         output.lock().sink.take();
         written
@@ -170,9 +184,9 @@ impl Backups {
 
     /// Registering cannot report a failure, so the record is read back.
     fn register(&self, info: &BackupInfo, status: Status) -> Result<()> {
-        self.provider.register(info, status)?;
-        let is_same = |stored: Record| stored.status == status && stored.parent == info.parent_id;
-        if self.provider.can_look_up() && !self.provider.record(&info.id)?.is_some_and(is_same) {
+        self.application.register(info, status)?;
+        let is_same = |stored: Registration| stored.status == status && stored.parent == info.parent_id;
+        if self.application.can_look_up() && !self.application.registration(&info.id)?.is_some_and(is_same) {
             return Err(Error::Failed(format!("the application has not registered backup {}", info.id)));
         }
         Ok(())
@@ -190,9 +204,10 @@ impl Backups {
             Parent::Id(named) => Some(named.clone()),
             _ => self.newest_usable()?,
         };
-        let parent =
-            parent.map(|parent| self.chain(&self.lineage(&parent, Status::is_usable)?)).transpose()?;
-        let parent = parent.map(|parent| parent.outlines().clone());
+        let parent = match parent {
+            Some(id) => Some(self.chain(&id)?.outlines().clone()),
+            None => None,
+        };
         let id = id.unwrap_or_else(|| BackupId::at(Timestamp::now()));
         let info = self.write(&id, |store| {
             backup::backup(
@@ -206,35 +221,7 @@ impl Backups {
     }
 
     pub fn restore(&self, id: Option<BackupId>, options: &restore::Options) -> Result<()> {
-        let chain = self.chain(&self.lineage(&self.named_or_newest(id)?, Status::is_usable)?)?;
+        let chain = self.chain(&self.named_or_newest(id)?)?;
         restore::Restore::plan(&Plan::of_image(Arc::new(chain)), options)?.execute(&self.monitor)
-    }
-
-    /// Records each verdict. A failure of the application's own says nothing about the backup.
-    pub fn validate(&self, id: Option<BackupId>, depth: Depth, with_parents: bool) -> Result<()> {
-        let id = self.named_or_newest(id)?;
-        let lineage =
-            if with_parents { self.lineage(&id, Status::is_committed)? } else { vec![self.record(&id)?] };
-        let mut layers = Vec::new();
-        for (at, record) in lineage.iter().enumerate().rev() {
-            let checked = self.outline(&record.id, record.stored_bytes, depth).and_then(|backup| {
-                layers.insert(0, backup);
-                let is_whole = with_parents || layers[0].info().parent_state.is_none();
-                if is_whole { self.check_hashes(&layers) } else { Ok(()) }
-            });
-            if matches!(checked, Err(catalog::Error::Damaged { .. })) {
-                self.provider.set_status(&record.id, Status::Corrupt)?;
-                lineage[..at]
-                    .iter()
-                    .try_for_each(|child| self.provider.set_status(&child.id, Status::Orphan))?;
-            }
-            checked?;
-            // Alone, an orphan is still one.
-            if record.status.is_committed() && (with_parents || record.status != Status::Orphan) {
-                self.provider.set_status(&record.id, Status::Ok)?;
-            }
-            tracing::info!("Backup {} is valid", record.id);
-        }
-        Ok(())
     }
 }
