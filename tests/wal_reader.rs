@@ -3,14 +3,14 @@
 use std::fmt::Write;
 
 use pgthaw_pgformat::paths::Fork;
-use pgthaw_pgformat::wal::{Decoder, Event, Record, WalIdentity};
+use pgthaw_pgformat::wal::{Decoder, Event, WalIdentity, WalRecord};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE, TimelineId};
 
 use crate::harness::World;
 
 on_every_version!(every_record_is_read_as_pg_waldump_reads_it);
 
-fn ours(record: &Record<'_>) -> String {
+fn ours(record: &WalRecord<'_>) -> String {
     let mut line = format!("{} tx {}", record.lsn, record.xid());
     let time = |micros| jiff::Timestamp::from_microsecond(micros).unwrap().strftime("%F %T%.6f").to_string();
     match record.event() {

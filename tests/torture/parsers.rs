@@ -81,7 +81,7 @@ fn wal_records(world: &World, segment: &str) -> Vec<Vec<u8>> {
     let name = segment.parse::<WalFile>().unwrap().segment().unwrap();
     let reader =
         pgthaw_catalog::SegmentReader::new(Box::new(&bytes[..]), name, true, "".into()).unwrap().unwrap();
-    let keep = |record: &pgthaw_pgformat::wal::Record<'_>| {
+    let keep = |record: &pgthaw_pgformat::wal::WalRecord<'_>| {
         let (start, len) = (record.lsn.0 as usize % bytes.len(), (record.end.0 - record.lsn.0) as usize);
         if start % 8192 + len < 8192 {
             let len = u32::from_le_bytes(*bytes[start..].first_chunk().unwrap()) as usize;

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read};
 use std::sync::Arc;
 
 use pgthaw_pgformat::page::{Page, is_zero};
-use pgthaw_pgformat::wal::{Break, Decoder, Record, SegmentName, WalIdentity, page_timeline};
+use pgthaw_pgformat::wal::{Break, Decoder, SegmentName, WalIdentity, WalRecord, page_timeline};
 use pgthaw_pgformat::{Lsn, Major, PAGE_SIZE};
 use pgthaw_storage::Object;
 
@@ -163,7 +163,7 @@ impl<'a> SegmentReader<'a> {
     pub fn copy<E: From<Error>>(
         mut self,
         verify: bool,
-        mut on_record: impl FnMut(&Record<'_>),
+        mut on_record: impl FnMut(&WalRecord<'_>),
         mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         let (mut decoder, mut broken) = (Decoder::new(self.identity, self.start), None);

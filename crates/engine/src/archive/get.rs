@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use pgthaw_catalog::{Archive, SegmentReader, Text, WalFile};
-use pgthaw_pgformat::wal::{Record, SegmentName};
+use pgthaw_pgformat::wal::{SegmentName, WalRecord};
 use pgthaw_storage::durable::{self, NewFile};
 use pgthaw_storage::{Durability, IfExists};
 
@@ -150,7 +150,7 @@ pub(super) fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions)
     let mut file = NewFile::create(path, 0o600, Durability::Unsynced).doing("create", path)?;
     let mut created = Vec::new();
     let is_planned = options.is_required(reader.name);
-    let watch = |record: &Record<'_>| {
+    let watch = |record: &WalRecord<'_>| {
         created
             .extend(record.event().filter(|_| !options.required.is_empty() && !is_planned).and_then(creation))
     };

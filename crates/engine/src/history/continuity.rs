@@ -13,7 +13,7 @@ use pgthaw_catalog::{
     self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, Instance, Listing,
     SegmentReader,
 };
-use pgthaw_pgformat::wal::{Event, Record, SegmentName};
+use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
 
 use super::ahead;
@@ -38,7 +38,7 @@ pub(crate) enum Link {
 pub(crate) struct RecordHasher(blake3::Hasher);
 
 impl RecordHasher {
-    pub(crate) fn add(&mut self, record: &Record<'_>) {
+    pub(crate) fn add(&mut self, record: &WalRecord<'_>) {
         self.0.update(&record.lsn.0.to_le_bytes());
         // A recovery that moves a tablespace changes this record in its own copy of the segment.
         if record.event().and_then(creation).is_none() {
@@ -74,7 +74,7 @@ impl From<catalog::Error> for Stop {
 fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
     let mut hasher = RecordHasher::default();
     let end = Cell::new(None);
-    let see = |record: &Record<'_>| {
+    let see = |record: &WalRecord<'_>| {
         if record.lsn < limit {
             hasher.add(record);
             end.set(Some(record.end));
@@ -272,7 +272,7 @@ impl<'a> Proof<'a> {
     }
 
     /// Returns what is wrong, once the record that should end the backup has been shown.
-    pub(crate) fn see(&mut self, record: &Record<'_>, event: Option<&Event>) -> Option<&'static str> {
+    pub(crate) fn see(&mut self, record: &WalRecord<'_>, event: Option<&Event>) -> Option<&'static str> {
         if let Some(Event::Checkpoint { checkpoint, .. }) = event
             && record.lsn == self.control.checkpoint_lsn
         {

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use jiff::{SignedDuration, Timestamp};
 use pgthaw_catalog::{self as catalog, Archive, ArchiveIndex, BackupId, Listing, WalFile};
-use pgthaw_pgformat::wal::{Event, Record, SegmentName, SegmentSize};
+use pgthaw_pgformat::wal::{Event, SegmentName, SegmentSize, WalRecord};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::choice::{Choice, Moment, Question, choose, contenders};
@@ -179,7 +179,7 @@ impl<'a> Survey<'a> {
     }
 
     /// Shows `visit` the records that lie wholly inside a segment. Returns `false` if it is damaged.
-    fn read(&self, name: SegmentName, visit: impl FnMut(&Record<'_>)) -> Result<bool> {
+    fn read(&self, name: SegmentName, visit: impl FnMut(&WalRecord<'_>)) -> Result<bool> {
         self.monitor.check()?;
         let read = |reader: Option<catalog::SegmentReader<'_>>| {
             reader.map_or(Ok(()), |reader| reader.copy(true, visit, |_| Ok(())))
@@ -296,7 +296,7 @@ impl<'a> Survey<'a> {
     fn beginning(&self, timeline: TimelineId, first: Option<SegmentName>, fork: Lsn) -> Result<Activity> {
         let mut opening = None;
         let mut first_commit = None;
-        let visit = |record: &Record<'_>| match record.event() {
+        let visit = |record: &WalRecord<'_>| match record.event() {
             _ if record.lsn < fork => {}
             Some(Event::TransactionEnd { time, .. }) => first_commit = first_commit.or(Some(time)),
             Some(event @ (Event::Promotion { .. } | Event::Checkpoint { .. })) if opening.is_none() => {

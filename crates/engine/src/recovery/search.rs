@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{self as catalog, ImageInfo, Tablespace, TablespaceCreation, Text};
-use pgthaw_pgformat::wal::{Event, Record, SegmentName};
+use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{ControlFile, Lsn, RecoveryLimits, xid_near};
 
 use super::pause::Snapshot;
@@ -136,14 +136,14 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    fn is_after_target(&self, micros: i64, record: &Record<'_>) -> bool {
+    fn is_after_target(&self, micros: i64, record: &WalRecord<'_>) -> bool {
         let Target::Time(time) = self.aim.target else { return false };
         let is_later =
             micros > time.as_microsecond() || self.aim.exclusive && micros == time.as_microsecond();
         is_later && record.lsn > self.aim.dated_after
     }
 
-    fn bearing(&self, record: &Record<'_>, event: Option<&Event>) -> Bearing {
+    fn bearing(&self, record: &WalRecord<'_>, event: Option<&Event>) -> Bearing {
         let Aim { target, exclusive, is_any_epoch, .. } = self.aim;
         let is_named = |wanted: u64, xid: u32| {
             wanted == xid_near(self.known_xid, xid) || is_any_epoch && wanted == u64::from(xid)
@@ -175,7 +175,7 @@ impl Search<'_> {
     }
 
     /// Takes note of a record that is replayed.
-    fn replay(&mut self, record: &Record<'_>, event: Option<Event>) {
+    fn replay(&mut self, record: &WalRecord<'_>, event: Option<Event>) {
         let here = Point { lsn: record.lsn, end: record.end };
         let was_consistent = self.findings.consistent_end(self.info).is_some();
         let mut is_boundary = !was_consistent && record.end >= self.info.stop_lsn;
@@ -207,7 +207,7 @@ impl Search<'_> {
         self.findings.reach.last = Some(here);
     }
 
-    fn visit(&mut self, record: &Record<'_>) -> Option<Verdict> {
+    fn visit(&mut self, record: &WalRecord<'_>) -> Option<Verdict> {
         let event = record.event();
         if record.lsn >= self.aim.limit {
             return Some(Verdict::AtLimit);
@@ -238,7 +238,7 @@ impl Search<'_> {
 
     fn visit_within_backup(
         &mut self,
-        record: &Record<'_>,
+        record: &WalRecord<'_>,
         event: Option<Event>,
         bearing: Bearing,
     ) -> Option<Verdict> {

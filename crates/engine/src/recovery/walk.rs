@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use pgthaw_catalog::{self as catalog, Archive, Image, ImageInfo, SegmentReader};
-use pgthaw_pgformat::wal::{Decoder, Record, SegmentName};
+use pgthaw_pgformat::wal::{Decoder, SegmentName, WalRecord};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory, TimelineId, paths};
 
 use crate::{Monitor, Result};
@@ -116,7 +116,7 @@ impl<'a> WalPath<'a> {
     pub(crate) fn walk(
         &self,
         monitor: &Monitor,
-        mut visit: impl FnMut(&Record<'_>) -> ControlFlow<()>,
+        mut visit: impl FnMut(&WalRecord<'_>) -> ControlFlow<()>,
     ) -> Result<Walk> {
         let mut decoder = Decoder::new(self.info.cluster, self.info.start_lsn);
         let mut segments = Vec::new();
@@ -138,7 +138,7 @@ impl<'a> WalPath<'a> {
         &self,
         decoder: &mut Decoder,
         segments: &mut Vec<SegmentName>,
-        visit: &mut impl FnMut(&Record<'_>) -> ControlFlow<()>,
+        visit: &mut impl FnMut(&WalRecord<'_>) -> ControlFlow<()>,
     ) -> catalog::Result<Option<End>> {
         let size = self.info.cluster.segment_size;
         let start = size.segment_start(decoder.wanted());

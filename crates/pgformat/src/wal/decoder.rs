@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::SegmentSize;
-use super::record::{HEADER_LEN, Record, retained_len};
+use super::record::{HEADER_LEN, WalRecord, retained_len};
 use crate::page::Page;
 use crate::{Fields, Lsn, Major, PAGE_SIZE, TimelineId};
 
@@ -110,7 +110,7 @@ impl Decoder {
         Lsn(self.position.0 - self.position.0 % PAGE_SIZE as u64)
     }
 
-    pub fn push(&mut self, page: &Page, mut on_record: impl FnMut(&Record<'_>)) -> Result<(), Break> {
+    pub fn push(&mut self, page: &Page, mut on_record: impl FnMut(&WalRecord<'_>)) -> Result<(), Break> {
         let address = self.wanted();
         let at = |offset: usize| Lsn(address.0 + offset as u64);
         let mut offset = self.enter_page(page)?;
@@ -179,7 +179,7 @@ impl Decoder {
         }
     }
 
-    fn complete(&self, end: Lsn) -> Result<Record<'_>, Break> {
+    fn complete(&self, end: Lsn) -> Result<WalRecord<'_>, Break> {
         let Partial { lsn, len, body_crc, retained, .. } = &self.partial;
         let broken = |reason| Err(Break { at: *lsn, reason });
         if retained.u32_at(20) != Some(crc32c::crc32c_append(*body_crc, &retained[..20])) {
@@ -188,6 +188,6 @@ impl Decoder {
         if self.previous.is_some_and(|previous| retained.u64_at(8) != Some(previous.0)) {
             return broken("a WAL record that does not follow the one before");
         }
-        Ok(Record { lsn: *lsn, end, len: *len, identity: self.identity, bytes: retained })
+        Ok(WalRecord { lsn: *lsn, end, len: *len, identity: self.identity, bytes: retained })
     }
 }

@@ -5,5 +5,5 @@ mod record;
 mod segment;
 
 pub use decoder::{Break, Decoder, WalIdentity, page_timeline};
-pub use record::{BlockRef, Event, Patch, Record, RelationId};
+pub use record::{BlockRef, Event, Patch, RelationId, WalRecord};
 pub use segment::{SegmentName, SegmentSize};

@@ -109,7 +109,7 @@ pub enum Event {
 }
 
 /// A record whose checksum has been verified.
-pub struct Record<'a> {
+pub struct WalRecord<'a> {
     pub lsn: Lsn,
     /// The position after the record and its padding.
     pub end: Lsn,
@@ -118,7 +118,7 @@ pub struct Record<'a> {
     pub(super) bytes: &'a [u8],
 }
 
-impl Record<'_> {
+impl WalRecord<'_> {
     pub fn xid(&self) -> u32 {
         self.bytes.u32_at(4).unwrap_or_default()
     }
