@@ -23,7 +23,7 @@ pub struct Reference {
     pub span: Range<usize>,
 }
 
-/// Where the words of a line are, with their quotes. Spaces and commas part them, and `#` ends them.
+/// Where the words of a line are, with their quotes. Spaces and commas separate them, and `#` begins a comment.
 pub fn words(line: &[u8]) -> Vec<Range<usize>> {
     let mut words = Vec::new();
     let mut start = None;
@@ -43,18 +43,18 @@ pub fn words(line: &[u8]) -> Vec<Range<usize>> {
     words
 }
 
+fn unquoted(word: &[u8]) -> Vec<u8> {
+    word.iter().copied().filter(|byte| *byte != b'"').collect()
+}
+
 /// The words of a line that are absolute paths, as those of certificates are in `pg_hosts.conf`, without their quotes.
 pub fn absolute_paths(line: &[u8]) -> Vec<(Range<usize>, Vec<u8>)> {
-    let unquoted = |span: Range<usize>| {
-        let word: Vec<u8> = line[span.clone()].iter().copied().filter(|byte| *byte != b'"').collect();
-        word.starts_with(b"/").then_some((span, word))
-    };
-    words(line).into_iter().filter_map(unquoted).collect()
+    let words = words(line).into_iter().map(|span| (span.clone(), unquoted(&line[span])));
+    words.filter(|(_, word)| word.starts_with(b"/")).collect()
 }
 
 pub fn references(line: &[u8]) -> Vec<Reference> {
     let words = words(line);
-    let unquoted = |span: Range<usize>| line[span].iter().copied().filter(|byte| *byte != b'"').collect();
     if let [directive, path] = &words[..] {
         let kind = match &line[directive.clone()] {
             b"include" | b"include_if_exists" => Some(Kind::Lines),
@@ -62,12 +62,13 @@ pub fn references(line: &[u8]) -> Vec<Reference> {
             _ => None,
         };
         if let Some(kind) = kind {
-            return vec![Reference { kind, path: unquoted(path.clone()), span: directive.start..path.end }];
+            let span = directive.start..path.end;
+            return vec![Reference { kind, path: unquoted(&line[path.clone()]), span }];
         }
     }
     let lists = words.into_iter().filter(|span| span.len() > 1 && line[span.start] == b'@');
     lists
-        .map(|span| Reference { kind: Kind::Words, path: unquoted(span.start + 1..span.end), span })
+        .map(|span| Reference { kind: Kind::Words, path: unquoted(&line[span.start + 1..span.end]), span })
         .collect()
 }
 

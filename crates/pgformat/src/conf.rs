@@ -15,7 +15,7 @@ pub enum Line {
 impl Line {
     pub fn parse(line: &[u8]) -> Line {
         let line = line.trim_ascii();
-        if is_over(line) {
+        if is_blank_or_comment(line) {
             return Line::Blank;
         }
         let is_name = |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'.' | 0x80..);
@@ -24,15 +24,10 @@ impl Line {
         let rest = rest.strip_prefix(b"=").unwrap_or(rest).trim_ascii_start();
         let parsed = match rest.strip_prefix(b"'") {
             Some(quoted) => unquote(quoted),
-            None => {
-                let is_word =
-                    |byte: &&u8| !byte.is_ascii_whitespace() && !matches!(byte, b'#' | b'\'' | b'=');
-                let (word, rest) = rest.split_at(rest.iter().take_while(is_word).count());
-                (!word.is_empty()).then(|| (word.to_vec(), rest))
-            }
+            None => bare_word(rest),
         };
         match parsed {
-            Some((value, rest)) if !name.is_empty() && is_over(rest.trim_ascii()) => {
+            Some((value, rest)) if !name.is_empty() && is_blank_or_comment(rest.trim_ascii()) => {
                 Line::Setting { name: String::from_utf8_lossy(name).to_ascii_lowercase(), value }
             }
             _ => Line::Invalid,
@@ -40,8 +35,15 @@ impl Line {
     }
 }
 
-fn is_over(rest: &[u8]) -> bool {
+fn is_blank_or_comment(rest: &[u8]) -> bool {
     rest.first().is_none_or(|byte| *byte == b'#')
+}
+
+/// Reads a value that has no quotes, and returns it and what follows it.
+fn bare_word(text: &[u8]) -> Option<(Vec<u8>, &[u8])> {
+    let is_word = |byte: &&u8| !byte.is_ascii_whitespace() && !matches!(byte, b'#' | b'\'' | b'=');
+    let (word, rest) = text.split_at(text.iter().take_while(is_word).count());
+    if word.is_empty() { None } else { Some((word.to_vec(), rest)) }
 }
 
 /// Reads up to the closing quote, and returns the value and what follows it.
@@ -89,10 +91,12 @@ pub fn setting_line(name: &str, value: &[u8]) -> Vec<u8> {
 pub fn parse_bool(value: &str) -> Option<bool> {
     let value = value.trim().to_ascii_lowercase();
     let abbreviates = |word: &str| !value.is_empty() && word.starts_with(&value);
-    if abbreviates("true") || abbreviates("yes") || matches!(&*value, "on" | "1") {
-        Some(true)
-    } else {
-        (abbreviates("false") || abbreviates("no") || matches!(&*value, "of" | "off" | "0")).then_some(false)
+    match &*value {
+        "on" | "1" => Some(true),
+        "of" | "off" | "0" => Some(false),
+        _ if abbreviates("true") || abbreviates("yes") => Some(true),
+        _ if abbreviates("false") || abbreviates("no") => Some(false),
+        _ => None,
     }
 }
 

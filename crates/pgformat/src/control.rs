@@ -80,7 +80,6 @@ impl Checkpoint {
     pub(crate) fn parse(bytes: &[u8], major: Major) -> Option<Self> {
         // Version 19 has a flag for logical decoding before the counters, and a multixact offset of 64 bits.
         let (counters, oldest) = if major >= Major::V19 { (32, 56) } else { (24, 44) };
-        let time = counters + 40;
         Some(Self {
             redo: Lsn(bytes.u64_at(0)?),
             timeline: TimelineId(bytes.u32_at(8)?),
@@ -89,7 +88,7 @@ impl Checkpoint {
             next_multixact: bytes.u32_at(counters + 12)?,
             oldest_xid: bytes.u32_at(oldest)?,
             oldest_multixact: bytes.u32_at(oldest + 8)?,
-            time: bytes.u64_at(time)? as i64,
+            time: bytes.u64_at(counters + 40)? as i64,
         })
     }
 }
@@ -150,8 +149,8 @@ impl Layout {
     }
 }
 
-/// Whether these two numbers, which every version has at the same place, are those of a version after ours. Both only
-/// ever grow. The first is a hundred times the major version, or a little more, and the second a date.
+/// Whether the file is from a PostgreSQL later than any that we know. Every version has these two numbers at the same
+/// place, and both only grow. The first is a hundred times the major version, or a little more; the second is a date.
 fn is_later(control_version: u32, catalog_version: u32) -> bool {
     (1905..10_000).contains(&control_version)
         && (Major::NEWEST.catalog_version() + 1..210_000_000).contains(&catalog_version)
@@ -173,7 +172,8 @@ impl ControlFile {
         let word = |at| bytes.u32_at(at).ok_or_else(short);
         let long = |at| bytes.u64_at(at).ok_or_else(short);
 
-        let (control_version, catalog_version) = (word(8)?, word(12)?);
+        let control_version = word(8)?;
+        let catalog_version = word(12)?;
         let Some(major) = Major::ALL.into_iter().find(|major| major.catalog_version() == catalog_version)
         else {
             let which = if is_later(control_version, catalog_version) {
@@ -189,9 +189,8 @@ impl ControlFile {
         if word(at.crc)? != crc32c::crc32c(&bytes[..at.crc]) {
             return Err(Error::ControlChecksum);
         }
-        for (what, size) in
-            [("block_size", word(at.block_size)?), ("wal_block_size", word(at.wal_block_size)?)]
-        {
+        for (what, offset) in [("block_size", at.block_size), ("wal_block_size", at.wal_block_size)] {
+            let size = word(offset)?;
             if size as usize != PAGE_SIZE {
                 return Err(Error::Unsupported(format!("{what} is {size}; only {PAGE_SIZE} is supported")));
             }

@@ -50,13 +50,10 @@ fn parse_settings(tuple: &[u8]) -> Option<Vec<Vec<u8>>> {
     // The array follows two OIDs. It begins with its dimensions, an offset, its type, its length and its lower bound.
     const ARRAY: usize = 8;
     const ARRAY_HEADER_LEN: usize = 20;
-    if !is_current(tuple)? {
-        return None;
-    }
-    let (array, _) = variable(tuple.get(usize::from(*tuple.get(22)?) + ARRAY..)?)?;
+    let (array, _) = varlena(live_columns(tuple)?.get(ARRAY..)?)?;
     let mut rest = array.get(ARRAY_HEADER_LEN..)?;
     let mut settings = Vec::new();
-    while let Some((setting, after)) = variable(rest) {
+    while let Some((setting, after)) = varlena(rest) {
         settings.push(setting.to_vec());
         rest = after.get(setting.len().next_multiple_of(4) - setting.len()..).unwrap_or_default();
     }
@@ -76,7 +73,8 @@ fn tuples(page: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-fn is_current(tuple: &[u8]) -> Option<bool> {
+/// What follows a row's header; `None` if the row was deleted, or its insertion rolled back.
+fn live_columns(tuple: &[u8]) -> Option<&[u8]> {
     const ONLY_LOCKED: u16 = 0x0080;
     const INSERT_COMMITTED: u16 = 0x0100;
     const INSERT_ABORTED: u16 = 0x0200;
@@ -85,25 +83,23 @@ fn is_current(tuple: &[u8]) -> Option<bool> {
     // Both flags together mark a frozen row.
     let is_aborted = flags & (INSERT_COMMITTED | INSERT_ABORTED) == INSERT_ABORTED;
     let is_deleted = tuple.u32_at(4)? != 0 && flags & (NOT_DELETED | ONLY_LOCKED) == 0;
-    Some(!is_aborted && !is_deleted)
+    let header_len = usize::from(*tuple.get(22)?);
+    if is_aborted || is_deleted { None } else { tuple.get(header_len..) }
 }
 
 /// These columns are at the same places in every supported version.
 fn parse_row(tuple: &[u8]) -> Option<DatabaseRow> {
     const NAME: std::ops::Range<usize> = 4..68;
     const FIRST_TEXT: usize = 96;
-    if !is_current(tuple)? {
-        return None;
-    }
-    let columns = tuple.get(usize::from(*tuple.get(22)?)..)?;
+    let columns = live_columns(tuple)?;
     let name = columns.get(NAME)?.split(|byte| *byte == 0).next()?;
-    let (collate, rest) = short_text(columns.get(FIRST_TEXT..)?)?;
-    let (ctype, _) = short_text(rest)?;
+    let (collate, rest) = text(columns.get(FIRST_TEXT..)?)?;
+    let (ctype, _) = text(rest)?;
     Some(DatabaseRow { oid: columns.u32_at(0)?, name: name.to_vec(), locales: [collate, ctype] })
 }
 
-/// A value of variable length that is stored as it is, and what follows it. Its header has one byte or four.
-fn variable(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+/// An uncompressed value of variable length, and what follows it. Its header has one byte or four.
+fn varlena(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (header_len, len) = match *bytes.first()? {
         short if short & 1 == 1 => (1, usize::from(short >> 1)),
         long if long & 3 == 0 => (4, (bytes.u32_at(0)? >> 2) as usize),
@@ -113,8 +109,8 @@ fn variable(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((whole.get(header_len..)?, rest))
 }
 
-fn short_text(bytes: &[u8]) -> Option<(String, &[u8])> {
-    let (text, rest) = variable(bytes)?;
+fn text(bytes: &[u8]) -> Option<(String, &[u8])> {
+    let (text, rest) = varlena(bytes)?;
     Some((str::from_utf8(text).ok()?.to_owned(), rest))
 }
 

@@ -24,7 +24,7 @@ impl fmt::Debug for Lsn {
 
 /// One to eight hexadecimal digits, without the sign that `from_str_radix` would let through.
 pub(crate) fn parse_hex(text: &str) -> Option<u32> {
-    (text.len() <= 8 && !text.starts_with('+')).then(|| u32::from_str_radix(text, 16).ok())?
+    if text.len() > 8 || text.starts_with('+') { None } else { u32::from_str_radix(text, 16).ok() }
 }
 
 impl FromStr for Lsn {

@@ -1,6 +1,6 @@
 //! Relation pages: the header's invariants and the data checksum.
 
-use crate::PAGE_SIZE;
+use crate::{Fields, Lsn, PAGE_SIZE};
 
 pub type Page = [u8; PAGE_SIZE];
 
@@ -24,16 +24,19 @@ pub fn is_zero(bytes: &[u8]) -> bool {
 }
 
 /// The end of the last WAL record that changed the page.
-pub fn lsn(page: &Page) -> crate::Lsn {
-    let half = |at| u64::from(crate::Fields::u32_at(&page[..], at).unwrap_or_default());
-    crate::Lsn(half(0) << 32 | half(4))
+pub fn lsn(page: &Page) -> Lsn {
+    let half = |at| u64::from(page.u32_at(at).unwrap_or_default());
+    Lsn(half(0) << 32 | half(4))
 }
 
 /// Applies the checks that the server applies when it reads a page.
 pub fn verify(page: &Page, block: BlockNumber, checksums: bool) -> Result<(), Fault> {
     const KNOWN_FLAGS: u16 = 0x0007;
     let field = |at: usize| u16::from_le_bytes([page[at], page[at + 1]]);
-    let (stored, flags, lower, upper, special) = (field(8), field(10), field(12), field(14), field(16));
+    let flags = field(10);
+    let lower = field(12);
+    let upper = field(14);
+    let special = field(16);
     if upper == 0 {
         return if is_zero(page) { Ok(()) } else { Err(Fault::NewButNotZero) };
     }
@@ -41,10 +44,12 @@ pub fn verify(page: &Page, block: BlockNumber, checksums: bool) -> Result<(), Fa
     if flags & !KNOWN_FLAGS != 0 || !ordered || special % 8 != 0 {
         return Err(Fault::Header);
     }
-    match checksums.then(|| checksum(page, block)) {
-        Some(computed) if computed != stored => Err(Fault::Checksum { stored, computed }),
-        _ => Ok(()),
+    if !checksums {
+        return Ok(());
     }
+    let stored = field(8);
+    let computed = checksum(page, block);
+    if computed == stored { Ok(()) } else { Err(Fault::Checksum { stored, computed }) }
 }
 
 /// The value that belongs in the page's checksum field.

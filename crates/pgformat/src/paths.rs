@@ -47,7 +47,7 @@ pub fn is_confined(path: &[u8]) -> bool {
 
 /// A positive number as PostgreSQL prints one.
 pub fn parse_oid(text: &[u8]) -> Option<u32> {
-    matches!(text.first()?, b'1'..=b'9').then(|| str::from_utf8(text).ok()?.parse().ok())?
+    if matches!(text, [b'1'..=b'9', ..]) { str::from_utf8(text).ok()?.parse().ok() } else { None }
 }
 
 /// The tablespace and database of the relations in a directory, if it is one that holds any.
@@ -77,7 +77,8 @@ fn parse_relation_name(directory: &[u8], name: &[u8]) -> Option<RelationFile> {
         Some((number, "init")) => (number, Fork::Init),
         Some(_) => return None,
     };
-    let (number, (tablespace, database)) = (parse_oid(number.as_bytes())?, relation_directory(directory)?);
+    let number = parse_oid(number.as_bytes())?;
+    let (tablespace, database) = relation_directory(directory)?;
     Some(RelationFile { relation: RelationId { tablespace, database, number }, fork, segment })
 }
 

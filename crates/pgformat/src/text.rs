@@ -33,27 +33,30 @@ pub fn parse_value(text: &str) -> Option<String> {
         let end = text.match_indices('#').map(|(at, _)| at).find(starts_comment).unwrap_or(text.len());
         return Some(text[..end].trim_end().to_owned());
     };
-    let (mut value, mut rest) = (String::new(), &text[1..]);
+    let mut value = String::new();
+    let mut rest = &text[1..];
     loop {
         let (part, after) = rest.split_once(quote)?;
         value.push_str(part);
         let Some(after) = after.strip_prefix(quote) else {
-            return after.trim_start().chars().next().is_none_or(|next| next == '#').then_some(value);
+            let after = after.trim_start();
+            return if after.is_empty() || after.starts_with('#') { Some(value) } else { None };
         };
         value.push(quote);
         rest = after;
     }
 }
 
-/// The `name = value` lines of a file, with their line numbers; or the number of one that is no such line. Names
-/// come in lower case, with `-` for `_`.
+/// The line number, name and value of each `name = value` line. Names come in lower case, with `-` for `_`. The error
+/// is the number of the first malformed line.
 pub fn settings(text: &str) -> Result<Vec<(usize, String, String)>, usize> {
-    let lines = (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', ';']));
-    let parse = |(number, line): (usize, &str)| {
-        let (name, value) = line.split_once('=').ok_or(number)?;
-        Ok((number, name.trim().to_ascii_lowercase().replace('_', "-"), parse_value(value).ok_or(number)?))
-    };
-    lines.map(parse).collect()
+    let mut settings = Vec::new();
+    for (number, line) in (1..).zip(text.lines().map(str::trim)) {
+        if !line.is_empty() && !line.starts_with(['#', ';']) {
+            let (name, value) = line.split_once('=').ok_or(number)?;
+            let name = name.trim().to_ascii_lowercase().replace('_', "-");
+            settings.push((number, name, parse_value(value).ok_or(number)?));
+        }
+    }
+    Ok(settings)
 }

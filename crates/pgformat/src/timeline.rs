@@ -47,6 +47,11 @@ pub struct TimelineHistory {
     pub ancestors: Vec<(TimelineId, Lsn)>,
 }
 
+fn parse_history_line(line: &str) -> Option<(TimelineId, Lsn)> {
+    let mut words = line.split_whitespace();
+    Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?))
+}
+
 impl TimelineHistory {
     /// A timeline with no known ancestors: the first, or one that `pg_resetwal` made.
     pub fn root(timeline: TimelineId) -> Self {
@@ -59,19 +64,23 @@ impl TimelineHistory {
             if line.is_empty() || line.starts_with('#') {
                 continue;
             }
-            let mut words = line.split_whitespace();
-            let entry = (|| Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?)))()
-                .filter(|(id, _)| *id < timeline && ancestors.last().is_none_or(|(last, _)| last < id));
-            ancestors.push(entry.ok_or_else(|| {
+            let invalid = || {
                 Error::Malformed(format!("{} has the invalid line {line:?}", timeline.history_file_name()))
-            })?);
+            };
+            let (ancestor, fork) = parse_history_line(line).ok_or_else(invalid)?;
+            if ancestor >= timeline || ancestors.last().is_some_and(|(last, _)| ancestor <= *last) {
+                return Err(invalid());
+            }
+            ancestors.push((ancestor, fork));
         }
         Ok(Self { timeline, ancestors })
     }
 
     /// The WAL that each timeline contributes to this history, oldest first.
     pub fn stretches(&self) -> Vec<(TimelineId, Range<Lsn>)> {
-        let (mut stretches, mut timeline, mut end) = (Vec::new(), self.timeline, Lsn(u64::MAX));
+        let mut stretches = Vec::new();
+        let mut timeline = self.timeline;
+        let mut end = Lsn(u64::MAX);
         for (parent, fork) in self.ancestors.iter().rev() {
             // A fork lies before its parent's own when recovery stopped inside a still older timeline.
             if *fork < end {

@@ -13,7 +13,7 @@ use crate::{Fields, Lsn, Major, PAGE_SIZE, TimelineId};
 const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
 const OVERWRITES_ABORTED_RECORD: u16 = 8;
-const MAX_RECORD_LEN: u32 = 1 << 30;
+const MAX_RECORD_LEN: usize = 1 << 30;
 
 /// What every segment of one cluster's WAL has in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,15 +34,13 @@ impl WalIdentity {
         is_first.then_some((identity, Lsn(bytes.u64_at(8)?)))
     }
 
-    /// Whether a segment begins as one of a version after ours would. The magic number grows by a few with each
-    /// version. Every page repeats it, which tells that from damage.
+    /// Whether a segment is from a PostgreSQL later than any that we know. The magic number grows by a few with each
+    /// version. Unless the second page is unused, it must have the same number: otherwise the first is damaged.
     pub fn is_of_later_version(bytes: &[u8]) -> bool {
-        let is_later =
-            bytes.u16_at(0).is_some_and(|magic| (Major::NEWEST.wal_magic() + 1..0xD200).contains(&magic));
-        let second = bytes.u16_at(PAGE_SIZE);
-        is_later
+        let Some(magic) = bytes.u16_at(0) else { return false };
+        (Major::NEWEST.wal_magic() + 1..0xD200).contains(&magic)
             && bytes.u32_at(36) == Some(PAGE_SIZE as u32)
-            && (second == bytes.u16_at(0) || second == Some(0))
+            && bytes.u16_at(PAGE_SIZE).is_some_and(|second| second == magic || second == 0)
     }
 
     pub(super) fn header_len(&self, page: Lsn) -> usize {
@@ -52,7 +50,7 @@ impl WalIdentity {
 
 /// The timeline on which a page was begun, if it was written at `address`: a recycled segment has older pages.
 pub fn page_timeline(page: &[u8], address: Lsn) -> Option<TimelineId> {
-    page.u32_at(4).filter(|_| page.u64_at(8) == Some(address.0)).map(TimelineId)
+    if page.u64_at(8)? == address.0 { page.u32_at(4).map(TimelineId) } else { None }
 }
 
 /// The place where valid WAL ends. Whether that is damage depends on what should have followed.
@@ -65,7 +63,7 @@ pub struct Break {
 
 /// A record of which some bytes have been seen.
 #[derive(Default)]
-struct Partial {
+struct PartialRecord {
     lsn: Lsn,
     len: usize,
     seen: usize,
@@ -73,7 +71,7 @@ struct Partial {
     retained: Vec<u8>,
 }
 
-impl Partial {
+impl PartialRecord {
     fn take(&mut self, bytes: &[u8]) {
         let (header, body) = bytes.split_at(HEADER_LEN.saturating_sub(self.seen).min(bytes.len()));
         self.retained.extend_from_slice(header);
@@ -94,15 +92,15 @@ pub struct Decoder {
     /// Where the next record begins, if none is under way; otherwise the page that continues it.
     position: Lsn,
     previous: Option<Lsn>,
-    /// That of the last page. It never goes down.
+    /// The timeline of the last page. A later page never has a lower one.
     timeline: u32,
-    partial: Partial,
+    partial: PartialRecord,
 }
 
 impl Decoder {
     /// `start` is the position of a record, or of a page: the end of an earlier record is then skipped.
     pub fn new(identity: WalIdentity, start: Lsn) -> Self {
-        Self { identity, position: start, previous: None, timeline: 1, partial: Partial::default() }
+        Self { identity, position: start, previous: None, timeline: 1, partial: PartialRecord::default() }
     }
 
     /// The position of the page to push next. After a segment switch it leaps to the next segment.
@@ -116,12 +114,13 @@ impl Decoder {
         let mut offset = self.enter_page(page)?;
         while offset < PAGE_SIZE {
             if self.partial.missing() == 0 {
-                let len =
-                    page.u32_at(offset).filter(|len| (HEADER_LEN as u32..=MAX_RECORD_LEN).contains(len));
-                let len = len.ok_or(Break { at: at(offset), reason: "no WAL record" })? as usize;
+                let len = page.u32_at(offset).unwrap_or_default() as usize;
+                if !(HEADER_LEN..=MAX_RECORD_LEN).contains(&len) {
+                    return Err(Break { at: at(offset), reason: "no WAL record" });
+                }
                 let mut retained = std::mem::take(&mut self.partial.retained);
                 retained.clear();
-                self.partial = Partial { lsn: at(offset), len, seen: 0, body_crc: 0, retained };
+                self.partial = PartialRecord { lsn: at(offset), len, seen: 0, body_crc: 0, retained };
             }
             let here = self.partial.missing().min(PAGE_SIZE - offset);
             self.partial.take(&page[offset..offset + here]);
@@ -133,7 +132,8 @@ impl Decoder {
                     let size = self.identity.segment_size.bytes();
                     record.end = Lsn(record.end.0.next_multiple_of(size));
                     on_record(&record);
-                    (self.previous, self.position) = (Some(lsn), record.end);
+                    self.position = record.end;
+                    self.previous = Some(lsn);
                     return Ok(());
                 }
                 on_record(&record);
@@ -157,18 +157,20 @@ impl Decoder {
         {
             return broken("no WAL page");
         }
-        let (header_len, timeline) = (self.identity.header_len(address), page.u32_at(4).unwrap_or_default());
-        if timeline < self.timeline || header_len == 24 && flags & LONG_HEADER != 0 {
+        let begins_segment = self.identity.segment_size.offset(address) == 0;
+        let timeline = page.u32_at(4).unwrap_or_default();
+        if timeline < self.timeline || !begins_segment && flags & LONG_HEADER != 0 {
             return broken("a WAL page with a wrong header");
         }
         self.timeline = timeline;
-        if header_len > 24 && WalIdentity::of_segment(page) != Some((self.identity, address)) {
+        if begins_segment && WalIdentity::of_segment(page) != Some((self.identity, address)) {
             return broken("WAL of another cluster");
         }
         if flags & OVERWRITES_ABORTED_RECORD != 0 {
             // The server crashed while writing the record under way, and went on here without it.
             self.partial.len = self.partial.seen;
         }
+        let header_len = self.identity.header_len(address);
         let start = (self.position.0 - address.0) as usize;
         match (self.partial.missing(), flags & CONTINUES_RECORD != 0) {
             _ if start > header_len => Ok(start),
@@ -180,7 +182,7 @@ impl Decoder {
     }
 
     fn complete(&self, end: Lsn) -> Result<WalRecord<'_>, Break> {
-        let Partial { lsn, len, body_crc, retained, .. } = &self.partial;
+        let PartialRecord { lsn, len, body_crc, retained, .. } = &self.partial;
         let broken = |reason| Err(Break { at: *lsn, reason });
         if retained.u32_at(20) != Some(crc32c::crc32c_append(*body_crc, &retained[..20])) {
             return broken("a WAL record with a wrong checksum");

@@ -12,6 +12,7 @@ use crate::{Checkpoint, Fields, Lsn, Major, PAGE_SIZE, RecoveryLimits};
 
 pub(super) const HEADER_LEN: usize = 24;
 
+// Resource managers.
 const XLOG: u8 = 0;
 const TRANSACTION: u8 = 1;
 const STORAGE: u8 = 2;
@@ -139,25 +140,31 @@ impl WalRecord<'_> {
     /// Calls back with each block that the record changes, and returns the offset of the main data;
     /// `None` if the descriptions are malformed.
     pub fn blocks(&self, mut on_block: impl FnMut(BlockRef)) -> Option<usize> {
+        const HAS_IMAGE: u8 = 0x10;
+        const SAME_RELATION: u8 = 0x80;
         let bytes = self.bytes;
-        let (mut at, mut payload, mut relation) = (HEADER_LEN, 0, None);
+        let mut at = HEADER_LEN;
+        let mut payload = 0;
+        let mut relation = None;
         while at + payload < self.len {
             match *bytes.get(at)? {
+                // The main data's length, in one byte or four, ends the descriptions.
                 255 => return self.len.checked_sub((*bytes.get(at + 1)?).into()),
                 254 => return self.len.checked_sub(bytes.u32_at(at + 1)? as usize),
+                // A replication origin, and the id of the top transaction.
                 253 => at += 3,
                 252 => at += 5,
                 0..=32 => {
                     let flags = *bytes.get(at + 1)?;
                     payload += usize::from(bytes.u16_at(at + 2)?);
                     at += 4;
-                    if flags & 0x10 != 0 {
-                        // A page image. If it is compressed and has a hole, the hole's length follows.
+                    if flags & HAS_IMAGE != 0 {
+                        // If the page's image is compressed and has a hole, the hole's length follows.
                         payload += usize::from(bytes.u16_at(at)?);
                         let image = *bytes.get(at + 4)?;
                         at += if image & 0x01 != 0 && image & 0x1C != 0 { 7 } else { 5 };
                     }
-                    if flags & 0x80 == 0 {
+                    if flags & SAME_RELATION == 0 {
                         relation = Some(RelationId::parse(bytes, at)?);
                         at += 12;
                     }
@@ -203,11 +210,8 @@ impl WalRecord<'_> {
             (XLOG, 0x70) => Some(Event::RestorePoint { name: text(8)?, time: time_at(0)? }),
             (TABLESPACE, 0x00) => {
                 let location = text(4).filter(|location| !location.is_empty())?;
-                Some(Event::CreateTablespace {
-                    oid: main.u32_at(0)?,
-                    location,
-                    confine: self.zeroing(main_at + 4)?,
-                })
+                let confine = self.zeroing(main_at + 4)?;
+                Some(Event::CreateTablespace { oid: main.u32_at(0)?, location, confine })
             }
             (TRANSACTION, _) => {
                 let (xid, committed) = match operation & 0x70 {
@@ -224,7 +228,8 @@ impl WalRecord<'_> {
         }
     }
 
-    /// The end of a prepared transaction names it after several optional lists.
+    /// The id of a prepared transaction that ends. It follows the optional lists of subtransactions, dropped relations,
+    /// dropped statistics and invalidations.
     fn prepared_xid(&self, main: &[u8], committed: bool) -> Option<u32> {
         let present = main.u32_at(8)?;
         let dropped_statistic = if self.identity.major >= Major::V18 { 16 } else { 12 };
@@ -248,7 +253,8 @@ impl WalRecord<'_> {
     }
 
     fn position_of(&self, offset: usize) -> Lsn {
-        let (mut position, mut left) = (self.lsn.0, offset as u64);
+        let mut position = self.lsn.0;
+        let mut left = offset as u64;
         loop {
             let room = PAGE_SIZE as u64 - position % PAGE_SIZE as u64;
             if left < room {
