@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use crate::connection::{Connection, Login};
 use crate::runtime::Driver;
 use crate::settings::Target;
 use crate::transport::{Tls, Transport};
@@ -21,14 +22,6 @@ pub struct Connector {
     chosen: OnceLock<Target>,
 }
 
-/// What one attempt to log in needs.
-pub(crate) struct Login<'a> {
-    pub(crate) settings: &'a Settings,
-    pub(crate) driver: Driver,
-    pub(crate) transport: Transport,
-    pub(crate) password: Option<Vec<u8>>,
-}
-
 impl Connector {
     /// Calls on the connections fail soon after `interrupted` is set.
     pub fn new(
@@ -36,24 +29,18 @@ impl Connector {
         prompt: Option<PasswordPrompt>,
         interrupted: Arc<AtomicBool>,
     ) -> Result<Self> {
-        Ok(Self {
-            settings,
-            driver: Driver::new(interrupted)?,
-            prompt,
-            prompted: OnceLock::new(),
-            chosen: OnceLock::new(),
-        })
+        let driver = Driver::new(interrupted)?;
+        Ok(Self { settings, driver, prompt, prompted: OnceLock::new(), chosen: OnceLock::new() })
     }
 
-    /// The same, but deaf to an interruption that has happened already.
+    /// A copy that ignores interruptions, and never asks for a password.
     pub fn for_cleaning_up(&self) -> Self {
-        let Self { settings, prompted, chosen, .. } = self;
         Self {
-            settings: settings.clone(),
+            settings: self.settings.clone(),
             driver: self.driver.uninterrupted(),
             prompt: None,
-            prompted: prompted.clone(),
-            chosen: chosen.clone(),
+            prompted: self.prompted.clone(),
+            chosen: self.chosen.clone(),
         }
     }
 
@@ -63,26 +50,20 @@ impl Connector {
     }
 
     pub fn sql(&self) -> Result<Sql> {
-        self.connect(self.settings.text("dbname"), Sql::log_in, Sql::role)
+        self.connect(self.settings.text("dbname"))
     }
 
     pub fn replication(&self) -> Result<Replication> {
-        self.connect("replication", Replication::log_in, Replication::role)
+        self.connect("replication")
     }
 
-    /// `role` says whether a server is a standby, and whether it is read-only.
-    fn connect<C>(
-        &self,
-        database: &str,
-        log_in: impl AsyncFn(Login<'_>) -> Result<C>,
-        role: impl Fn(&mut C) -> Result<(bool, bool)>,
-    ) -> Result<C> {
+    fn connect<C: Connection>(&self, database: &str) -> Result<C> {
         let failure = |target: &Target, cause| match cause {
             Error::Interrupted => cause,
             _ => Error::Connect { target: target.to_string(), cause: Box::new(cause) },
         };
         if let Some(target) = self.chosen.get() {
-            return self.connect_to(target, database, &log_in).map_err(|cause| failure(target, cause));
+            return self.connect_to(target, database).map_err(|cause| failure(target, cause));
         }
         let mut targets: Vec<&Target> = self.settings.targets.iter().collect();
         if self.settings.text("load_balance_hosts") == "random" {
@@ -94,28 +75,19 @@ impl Connector {
             other => vec![other],
         };
         let mut last_error = None;
-        for (wish, target) in
-            wishes.iter().flat_map(|wish| targets.iter().map(move |target| (*wish, *target)))
-        {
-            let attempt = self.connect_to(target, database, &log_in).and_then(|mut connection| {
-                let suits = match wish {
-                    "any" => true,
-                    "standby" | "primary" => role(&mut connection)?.0 == (wish == "standby"),
-                    _ => role(&mut connection)?.1 == (wish == "read-only"),
-                };
-                suits
-                    .then_some(connection)
-                    .ok_or_else(|| Error::Protocol(format!("the server is not {wish}")))
-            });
-            match attempt {
-                Ok(connection) => {
-                    self.chosen.get_or_init(|| target.clone());
-                    return Ok(connection);
-                }
-                Err(Error::Interrupted) => return Err(Error::Interrupted),
-                Err(cause) => {
-                    if let Some(earlier) = last_error.replace(failure(target, cause)) {
-                        tracing::debug!("{earlier}");
+        for wish in wishes {
+            for &target in &targets {
+                match self.connect_to(target, database).and_then(|connection| require_role(connection, wish))
+                {
+                    Ok(connection) => {
+                        self.chosen.get_or_init(|| target.clone());
+                        return Ok(connection);
+                    }
+                    Err(Error::Interrupted) => return Err(Error::Interrupted),
+                    Err(cause) => {
+                        if let Some(earlier) = last_error.replace(failure(target, cause)) {
+                            tracing::debug!("{earlier}");
+                        }
                     }
                 }
             }
@@ -123,12 +95,8 @@ impl Connector {
         Err(last_error.unwrap_or(Error::Settings("no server is named".into())))
     }
 
-    fn connect_to<C>(
-        &self,
-        target: &Target,
-        database: &str,
-        log_in: &impl AsyncFn(Login<'_>) -> Result<C>,
-    ) -> Result<C> {
+    /// Connects with or without TLS, and then the other way if `sslmode` allows both.
+    fn connect_to<C: Connection>(&self, target: &Target, database: &str) -> Result<C> {
         let (first, second) = match self.settings.text("sslmode") {
             _ if target.socket().is_some() => (Tls::Off, None),
             "disable" => (Tls::Off, None),
@@ -136,34 +104,52 @@ impl Connector {
             "prefer" => (Tls::IfOffered, Some(Tls::Off)),
             _ => (Tls::Required, None),
         };
-        let timeout = self.settings.number::<i32>("connect_timeout")?.filter(|seconds| *seconds > 0);
-        let timeout = timeout.map_or(Duration::MAX, |seconds| Duration::from_secs(seconds as u64));
-        let attempt = |tls| {
-            let typed = self.prompted.get().cloned().flatten().map(String::into_bytes);
-            let password = self.settings.password(target, database).or(typed);
-            let connect = async {
-                let transport = Transport::open(&self.settings, target, tls).await?;
-                log_in(Login { settings: &self.settings, driver: self.driver.clone(), transport, password })
-                    .await
-            };
-            self.driver
-                .run(async { tokio::time::timeout(timeout, connect).await.map_err(std::io::Error::from)? })
-        };
-        let with_prompt = |tls| match (attempt(tls), &self.prompt) {
-            (Err(Error::PasswordNeeded), Some(prompt)) if self.prompted.get().is_none() => {
-                self.prompted.get_or_init(|| prompt(self.settings.user()));
-                attempt(tls)
-            }
-            (outcome, _) => outcome,
-        };
-        match (with_prompt(first), second) {
-            // pg_hba.conf may admit only the other kind of connection.
-            (Err(error), Some(tls)) if error.has_code("28000") || matches!(error, Error::Tls(_)) => {
-                with_prompt(tls).map_err(|second| {
-                    if second.has_code("28000") || matches!(second, Error::Tls(_)) { error } else { second }
-                })
+        // pg_hba.conf may admit only the other kind of connection.
+        let is_about_tls = |error: &Error| error.has_code("28000") || matches!(error, Error::Tls(_));
+        match (self.attempt_with_prompt(target, database, first), second) {
+            (Err(error), Some(tls)) if is_about_tls(&error) => {
+                let again = self.attempt_with_prompt(target, database, tls);
+                again.map_err(|later| if is_about_tls(&later) { error } else { later })
             }
             (outcome, _) => outcome,
         }
     }
+
+    /// The person is asked for a password at most once, however many connections follow.
+    fn attempt_with_prompt<C: Connection>(&self, target: &Target, database: &str, tls: Tls) -> Result<C> {
+        match (self.attempt(target, database, tls), &self.prompt) {
+            (Err(Error::PasswordNeeded), Some(prompt)) if self.prompted.get().is_none() => {
+                self.prompted.get_or_init(|| prompt(self.settings.user()));
+                self.attempt(target, database, tls)
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    fn attempt<C: Connection>(&self, target: &Target, database: &str, tls: Tls) -> Result<C> {
+        let timeout = match self.settings.number::<i32>("connect_timeout")? {
+            Some(seconds @ 1..) => Duration::from_secs(seconds as u64),
+            _ => Duration::MAX,
+        };
+        let typed = self.prompted.get().cloned().flatten().map(String::into_bytes);
+        let password = self.settings.password(target, database).or(typed);
+        let connect = async {
+            let transport = Transport::open(&self.settings, target, tls).await?;
+            C::log_in(Login { settings: &self.settings, driver: self.driver.clone(), transport, password })
+                .await
+        };
+        self.driver.run(async { tokio::time::timeout(timeout, connect).await.map_err(std::io::Error::from)? })
+    }
+}
+
+/// `wish` is a value of `target_session_attrs`.
+fn require_role<C: Connection>(mut connection: C, wish: &str) -> Result<C> {
+    let suits = match wish {
+        "any" => true,
+        "standby" => connection.server_role()?.is_standby,
+        "primary" => !connection.server_role()?.is_standby,
+        "read-only" => connection.server_role()?.is_read_only,
+        _ => !connection.server_role()?.is_read_only,
+    };
+    if suits { Ok(connection) } else { Err(Error::Protocol(format!("the server is not {wish}"))) }
 }

@@ -32,6 +32,7 @@ fn connect_hint(cause: &Error) -> &'static str {
         Error::Server { code, .. } if code == "3D000" => {
             "\nhint: -d names a database to connect to; any will do"
         }
+        // A refusal by pg_hba.conf has the same code. A translated message only goes without this hint.
         Error::Server { code, message, .. } if code == "28000" && message.contains("does not exist") => {
             "\nhint: -U names the role to connect as"
         }
@@ -83,15 +84,16 @@ impl From<openssl::error::ErrorStack> for Error {
 
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
-        if let Some(server) = error.as_db_error() {
+        if let Some(said) = error.as_db_error() {
             return Error::server(
-                server.code().code(),
-                server.message(),
-                server.detail(),
-                server.hint(),
-                server.file(),
+                said.code().code(),
+                said.message(),
+                said.detail(),
+                said.hint(),
+                said.file(),
             );
         }
+        // tokio-postgres keeps the kinds of its errors private, so only their text tells them apart.
         let cause = std::error::Error::source(&error).map(ToString::to_string);
         match cause.as_deref() {
             Some("password missing") => Error::PasswordNeeded,

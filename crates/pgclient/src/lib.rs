@@ -1,6 +1,7 @@
 //! Connections to PostgreSQL: settings resolved as libpq resolves them, TLS, SQL, and the replication
 //! protocol. The interface blocks; one shared tokio runtime keeps connections alive between calls.
 
+mod connection;
 mod connector;
 mod error;
 mod local;
@@ -15,7 +16,7 @@ mod wire;
 pub use connector::{Connector, PasswordPrompt};
 pub use error::{Error, Result};
 pub use local::{LocalLogin, LocalSession};
-pub use replication::{BaseBackup, BaseBackupOptions, Replication, WalMessage, WalStream};
+pub use replication::{BaseArchive, BaseBackup, BaseBackupOptions, Replication, WalMessage, WalStream};
 pub use row::Row;
 pub use settings::{Keywords, Settings};
 pub use sql::Sql;

@@ -11,9 +11,14 @@ impl Row {
         self.0.get(column)?.as_deref()
     }
 
-    /// A column's bytes; none if it is NULL.
+    /// A column's bytes, which are empty if it is NULL.
     pub fn text(&self, column: usize) -> &[u8] {
         self.bytes(column).unwrap_or_default()
+    }
+
+    /// For a `boolean` column of a simple query.
+    pub fn is_true(&self, column: usize) -> bool {
+        self.text(column) == b"t"
     }
 
     pub fn get<T: FromStr>(&self, column: usize) -> Result<T> {
@@ -22,9 +27,9 @@ impl Row {
         })
     }
 
-    pub(crate) fn only(mut rows: Vec<Row>) -> Result<Row> {
-        rows.pop()
-            .filter(|_| rows.is_empty())
-            .ok_or(Error::Protocol("the server's answer is not one row".into()))
+    pub(crate) fn only(rows: Vec<Row>) -> Result<Row> {
+        let [row] =
+            rows.try_into().map_err(|_| Error::Protocol("the server's answer is not one row".into()))?;
+        Ok(row)
     }
 }

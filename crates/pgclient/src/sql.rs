@@ -8,7 +8,7 @@ use tokio_postgres::config::{ChannelBinding, SslMode, SslNegotiation};
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{AsyncMessage, Client, Config};
 
-use crate::connector::Login;
+use crate::connection::{Connection, Login, ServerRole};
 use crate::runtime::Driver;
 use crate::transport::AlreadyNegotiated;
 use crate::{Error, Result, Row};
@@ -28,17 +28,19 @@ const NO_TRANSACTION_TIMEOUT: &str = "SELECT pg_catalog.set_config('transaction_
 pub struct Sql {
     driver: Driver,
     client: Arc<Client>,
+    /// Why the session has ended, once it has.
     lost: Arc<OnceLock<String>>,
-    tasks: [JoinHandle<()>; 2],
+    traffic: JoinHandle<()>,
+    heartbeat: JoinHandle<()>,
 }
 
+type ConversionError = Box<dyn std::error::Error + Sync + Send>;
+
+/// A column's bytes, in whatever encoding the session has.
 struct Raw(Vec<u8>);
 
 impl FromSql<'_> for Raw {
-    fn from_sql(
-        _: &Type,
-        bytes: &[u8],
-    ) -> std::result::Result<Self, Box<dyn std::error::Error + Sync + Send>> {
+    fn from_sql(_: &Type, bytes: &[u8]) -> std::result::Result<Self, ConversionError> {
         Ok(Raw(bytes.to_vec()))
     }
 
@@ -52,11 +54,7 @@ impl FromSql<'_> for Raw {
 struct RawText<'a>(&'a [u8]);
 
 impl ToSql for RawText<'_> {
-    fn to_sql(
-        &self,
-        _: &Type,
-        out: &mut bytes::BytesMut,
-    ) -> std::result::Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+    fn to_sql(&self, _: &Type, out: &mut bytes::BytesMut) -> std::result::Result<IsNull, ConversionError> {
         out.extend_from_slice(self.0);
         Ok(IsNull::No)
     }
@@ -68,14 +66,11 @@ impl ToSql for RawText<'_> {
     to_sql_checked!();
 }
 
-impl Sql {
-    pub(crate) async fn log_in(Login { settings, driver, transport, password }: Login<'_>) -> Result<Self> {
+impl Connection for Sql {
+    async fn log_in(Login { settings, driver, transport, password }: Login<'_>) -> Result<Self> {
         let mut config = Config::new();
-        config
-            .user(settings.user())
-            .dbname(settings.text("dbname"))
-            .application_name(settings.application_name());
-        config.options(settings.text("options"));
+        config.user(settings.user()).dbname(settings.text("dbname"));
+        config.application_name(settings.application_name()).options(settings.text("options"));
         // In this mode tokio-postgres sends nothing before it asks for the TLS stream, which is ready.
         config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
         config.channel_binding(match settings.text("channel_binding") {
@@ -87,7 +82,8 @@ impl Sql {
             config.password(password);
         }
         let (client, mut connection) = config.connect_raw(transport, AlreadyNegotiated).await?;
-        let (client, lost) = (Arc::new(client), Arc::new(OnceLock::new()));
+        let client = Arc::new(client);
+        let lost = Arc::new(OnceLock::new());
         let reason = lost.clone();
         let traffic = tokio::spawn(async move {
             let why = loop {
@@ -115,17 +111,19 @@ impl Sql {
             client.batch_execute("SET ROLE NONE").await?;
         }
         client.batch_execute(NO_TRANSACTION_TIMEOUT).await?;
-        Ok(Self { driver, client, lost, tasks: [traffic, heartbeat] })
+        Ok(Self { driver, client, lost, traffic, heartbeat })
     }
 
-    pub(crate) fn role(&mut self) -> Result<(bool, bool)> {
+    fn server_role(&mut self) -> Result<ServerRole> {
         let row = self.query_one(
             "SELECT pg_catalog.pg_is_in_recovery()::text, pg_catalog.current_setting('transaction_read_only')",
             &[],
         )?;
-        Ok((row.get(0)?, row.bytes(1) == Some(b"on")))
+        Ok(ServerRole { is_standby: row.get(0)?, is_read_only: row.text(1) == b"on" })
     }
+}
 
+impl Sql {
     /// Fails if the session has ended. Costs no round trip.
     pub fn check_alive(&self) -> Result<()> {
         self.lost.get().map_or(Ok(()), |why| Err(Error::Lost(why.clone())))
@@ -160,12 +158,11 @@ impl Sql {
 }
 
 impl Drop for Sql {
-    /// With the heartbeat gone, so is the last holder of the client, and the session says goodbye.
+    /// The session says goodbye once nothing holds the client, and the heartbeat does. It gets a second for that.
     fn drop(&mut self) {
-        let [traffic, heartbeat] = &mut self.tasks;
-        heartbeat.abort();
-        let _ = self.driver.runtime.block_on(heartbeat);
-        let traffic = traffic.abort_handle();
+        self.heartbeat.abort();
+        let _ = self.driver.runtime.block_on(&mut self.heartbeat);
+        let traffic = self.traffic.abort_handle();
         self.driver.runtime.spawn(async move {
             tokio::time::sleep(Duration::from_secs(1)).await;
             traffic.abort();

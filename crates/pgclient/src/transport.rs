@@ -1,8 +1,10 @@
 //! The byte stream to a server: a socket, and TLS over it as `sslmode` asks.
 
+use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream as BlockingUnixStream};
 use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -37,13 +39,17 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
+    fn plain(socket: impl Socket + 'static) -> Self {
+        Self { socket: Box::new(socket), end_point: None }
+    }
+
     pub(crate) async fn local(socket: &str) -> Result<Self> {
-        Ok(Self { socket: Box::new(UnixStream::connect(socket).await?), end_point: None })
+        Ok(Self::plain(UnixStream::connect(socket).await?))
     }
 
     pub(crate) async fn open(settings: &Settings, target: &Target, tls: Tls) -> Result<Self> {
         if let Some(path) = target.socket() {
-            return Ok(Self { socket: Box::new(unix_socket(settings, &path).await?), end_point: None });
+            return Ok(Self::plain(unix_socket(settings, &path).await?));
         }
         let mut socket = tcp_socket(settings, target).await?;
         let mut use_tls = tls != Tls::Off;
@@ -56,12 +62,10 @@ impl Transport {
             return handshake(settings, target, socket).await;
         }
         if tls == Tls::Required {
-            return Err(Error::Tls(format!(
-                "the server does not offer it, and sslmode is {}",
-                settings.text("sslmode")
-            )));
+            let mode = settings.text("sslmode");
+            return Err(Error::Tls(format!("the server does not offer it, and sslmode is {mode}")));
         }
-        Ok(Self { socket: Box::new(socket), end_point: None })
+        Ok(Self::plain(socket))
     }
 }
 
@@ -105,19 +109,19 @@ async fn tcp_socket(settings: &Settings, target: &Target) -> Result<TcpStream> {
 
 async fn handshake(settings: &Settings, target: &Target, socket: TcpStream) -> Result<Transport> {
     let mut builder = SslConnector::builder(SslMethod::tls_client())?;
-    builder.set_min_proto_version(
-        protocol(settings, "ssl_min_protocol_version")?.or(Some(SslVersion::TLS1_2)),
-    )?;
+    let oldest = protocol(settings, "ssl_min_protocol_version")?.unwrap_or(SslVersion::TLS1_2);
+    builder.set_min_proto_version(Some(oldest))?;
     builder.set_max_proto_version(protocol(settings, "ssl_max_protocol_version")?)?;
     builder.set_alpn_protos(b"\x0apostgresql")?;
-    trust(settings, &mut builder)?;
-    identify(settings, &mut builder)?;
+    load_root_certificates(settings, &mut builder)?;
+    load_client_certificate(settings, &mut builder)?;
     let mut configuration = builder.build().configure()?;
     configuration.set_verify_hostname(settings.text("sslmode") == "verify-full");
     configuration.set_use_server_name_indication(settings.text("sslsni") != "0");
     // Recorded here because the stream that postgres-openssl returns does not show the certificate.
-    let end_point = std::sync::Arc::new(std::sync::OnceLock::new());
-    let (seen, mode) = (end_point.clone(), configuration.verify_mode());
+    let end_point = Arc::new(OnceLock::new());
+    let seen = end_point.clone();
+    let mode = configuration.verify_mode();
     configuration.set_verify_callback(mode, move |valid, context| {
         let certificate = context.chain().and_then(|chain| chain.get(0));
         seen.get_or_init(|| certificate.and_then(certificate_hash));
@@ -155,7 +159,7 @@ fn unusable(path: &std::path::Path) -> impl Fn(openssl::error::ErrorStack) -> Er
 }
 
 /// As in libpq, a root certificate file that exists is used whatever the mode.
-fn trust(settings: &Settings, builder: &mut SslConnectorBuilder) -> Result<()> {
+fn load_root_certificates(settings: &Settings, builder: &mut SslConnectorBuilder) -> Result<()> {
     if settings.text("sslrootcert") == "system" {
         return Ok(());
     }
@@ -172,13 +176,12 @@ fn trust(settings: &Settings, builder: &mut SslConnectorBuilder) -> Result<()> {
     }
     builder.set_cert_store(X509StoreBuilder::new()?.build());
     builder.set_ca_file(&root).map_err(unusable(&root))?;
-    let (list, directory) = (settings.file("sslcrl", ".postgresql/root.crl"), settings.text("sslcrldir"));
+    let list = settings.file("sslcrl", ".postgresql/root.crl");
+    let directory = settings.text("sslcrldir");
     let store = builder.cert_store_mut();
     if list.exists() {
-        store
-            .add_lookup(X509Lookup::file())?
-            .load_crl_file(&list, SslFiletype::PEM)
-            .map_err(unusable(&list))?;
+        let lookup = store.add_lookup(X509Lookup::file())?;
+        lookup.load_crl_file(&list, SslFiletype::PEM).map_err(unusable(&list))?;
     }
     if !directory.is_empty() {
         store.add_lookup(X509Lookup::hash_dir())?.add_dir(directory, SslFiletype::PEM)?;
@@ -189,7 +192,7 @@ fn trust(settings: &Settings, builder: &mut SslConnectorBuilder) -> Result<()> {
     Ok(())
 }
 
-fn identify(settings: &Settings, builder: &mut SslConnectorBuilder) -> Result<()> {
+fn load_client_certificate(settings: &Settings, builder: &mut SslConnectorBuilder) -> Result<()> {
     let certificate = settings.file("sslcert", ".postgresql/postgresql.crt");
     if settings.text("sslcertmode") == "disable" || !certificate.exists() {
         return Ok(());
@@ -229,25 +232,21 @@ impl AsyncRead for Transport {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
-    ) -> Poll<std::io::Result<()>> {
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Transport {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<std::io::Result<usize>> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.socket).poll_write(cx, bytes)
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<std::io::Result<()>> {
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_flush(cx)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<std::io::Result<()>> {
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_shutdown(cx)
     }
 }

@@ -3,14 +3,17 @@
 //! postgres-protocol's parser rejects `CopyBothResponse` and reserves whatever length a message claims,
 //! so each header is looked at here first.
 
+use std::io;
+
 use bytes::{Buf, BytesMut};
 use fallible_iterator::FallibleIterator;
 use pgthaw_pgformat::text::escaped;
 use postgres_protocol::authentication::{md5_hash, sasl};
-use postgres_protocol::message::backend::{ErrorFields, Message};
+use postgres_protocol::message::backend::{ErrorFields, Message, NoticeResponseBody};
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use crate::connection::Login;
 use crate::transport::Transport;
 use crate::{Error, Result, Row, Settings};
 
@@ -36,11 +39,16 @@ pub(crate) struct Wire {
     transport: Transport,
     received: BytesMut,
     notices: Notices,
+    /// The server's warnings of files that a base backup leaves out.
     pub(crate) skipped: Vec<String>,
 }
 
 pub(crate) fn unexpected() -> Error {
     Error::Protocol("the server sent an unexpected message".into())
+}
+
+fn lost(error: io::Error) -> Error {
+    Error::Lost(error.to_string())
 }
 
 fn server_error(mut fields: ErrorFields<'_>) -> Error {
@@ -79,17 +87,14 @@ impl Wire {
         Self { transport, received: BytesMut::new(), notices, skipped: Vec::new() }
     }
 
-    pub(crate) async fn send(
-        &mut self,
-        write: impl FnOnce(&mut BytesMut) -> std::io::Result<()>,
-    ) -> Result<()> {
+    pub(crate) async fn send(&mut self, write: impl FnOnce(&mut BytesMut) -> io::Result<()>) -> Result<()> {
         let mut bytes = BytesMut::new();
         write(&mut bytes)?;
         self.send_bytes(&bytes).await
     }
 
     pub(crate) async fn send_bytes(&mut self, bytes: &[u8]) -> Result<()> {
-        self.transport.write_all(bytes).await.map_err(|error| Error::Lost(error.to_string()))
+        self.transport.write_all(bytes).await.map_err(lost)
     }
 
     /// Sends a simple query, and returns its rows.
@@ -128,39 +133,35 @@ impl Wire {
                 Some(Incoming::Other(Message::ErrorResponse(body))) => {
                     return Err(server_error(body.fields()));
                 }
-                Some(Incoming::Other(Message::NoticeResponse(body))) => {
-                    // Class 00 is a mere notice.
-                    let notice = server_error(body.fields());
-                    if self.notices == Notices::Hidden {
-                        tracing::debug!("the server says: {notice}");
-                    } else if !notice.has_code("00000") {
-                        tracing::warn!("the server says: {notice}");
-                    }
-                    // The text may be translated, but not the name of the function that it comes from.
-                    if body
-                        .fields()
-                        .any(|field| Ok(field.type_() == b'R' && field.value_bytes() == b"sendDir"))?
-                    {
-                        if self.skipped.len() == MAX_SKIPPED {
-                            return Err(Error::Protocol(format!(
-                                "the server has left out over {MAX_SKIPPED} files"
-                            )));
-                        }
-                        self.skipped.push(notice.to_string().chars().take(4096).collect());
-                    }
-                }
+                Some(Incoming::Other(Message::NoticeResponse(body))) => self.take_notice(&body)?,
                 Some(Incoming::Other(Message::ParameterStatus(_) | Message::BackendKeyData(_))) => {}
                 Some(message) => return Ok(message),
                 None => {
                     self.received.reserve(256 << 10);
-                    match self.transport.read_buf(&mut self.received).await {
-                        Ok(0) => return Err(Error::Lost("the server closed it".into())),
-                        Ok(_) => {}
-                        Err(error) => return Err(Error::Lost(error.to_string())),
+                    if self.transport.read_buf(&mut self.received).await.map_err(lost)? == 0 {
+                        return Err(Error::Lost("the server closed it".into()));
                     }
                 }
             }
         }
+    }
+
+    fn take_notice(&mut self, body: &NoticeResponseBody) -> Result<()> {
+        const MERE_NOTICE: &str = "00000";
+        let notice = server_error(body.fields());
+        if self.notices == Notices::Hidden {
+            tracing::debug!("the server says: {notice}");
+        } else if !notice.has_code(MERE_NOTICE) {
+            tracing::warn!("the server says: {notice}");
+        }
+        // The text may be translated, but not the name of the function that it comes from.
+        if body.fields().any(|field| Ok(field.type_() == b'R' && field.value_bytes() == b"sendDir"))? {
+            if self.skipped.len() == MAX_SKIPPED {
+                return Err(Error::Protocol(format!("the server has left out over {MAX_SKIPPED} files")));
+            }
+            self.skipped.push(notice.to_string().chars().take(4096).collect());
+        }
+        Ok(())
     }
 
     pub(crate) async fn receive_ordinary(&mut self) -> Result<Message> {
@@ -179,11 +180,8 @@ impl Wire {
         let _ = tokio::time::timeout(std::time::Duration::from_secs(2), goodbye).await;
     }
 
-    pub(crate) async fn log_in(
-        settings: &Settings,
-        transport: Transport,
-        password: Option<Vec<u8>>,
-    ) -> Result<Self> {
+    /// Logs in for physical replication.
+    pub(crate) async fn log_in(Login { settings, transport, password, .. }: Login<'_>) -> Result<Self> {
         let mut wire = Self::new(transport, Notices::Shown);
         let parameters = [
             ("user", settings.user()),
@@ -222,7 +220,8 @@ impl Wire {
 
     async fn scram(&mut self, settings: &Settings, password: &[u8], server_can_bind: bool) -> Result<()> {
         let wish = settings.text("channel_binding");
-        let (mechanism, binding) = match self.transport.end_point.clone().filter(|_| wish != "disable") {
+        let end_point = if wish == "disable" { None } else { self.transport.end_point.clone() };
+        let (mechanism, binding) = match end_point {
             Some(hash) if server_can_bind => {
                 (sasl::SCRAM_SHA_256_PLUS, sasl::ChannelBinding::tls_server_end_point(hash))
             }

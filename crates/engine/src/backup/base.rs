@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use pgthaw_catalog::{
     BackupWriter, EXTERNAL_ROOT, Entry, EntryKind, FileRole, FileWriter, Tablespace, Text, parallel,
 };
-use pgthaw_pgclient::BaseBackup;
+use pgthaw_pgclient::{BaseArchive, BaseBackup};
 use pgthaw_pgformat::page::{self, BlockNumber, Fault};
 use pgthaw_pgformat::{ControlFile, Lsn, PAGE_SIZE, paths};
 
@@ -156,7 +156,7 @@ impl<'a> Unpacker<'a> {
     fn begin_archive(&mut self) -> Result<bool> {
         let Some(tablespace) = self.stream.next_archive()? else { return Ok(false) };
         let mut prefix = Vec::new();
-        if let Some((oid, location)) = tablespace {
+        if let BaseArchive::Tablespace { oid, location } = tablespace {
             prefix = format!("{}/{oid}", paths::TABLESPACES).into_bytes();
             self.directories.insert(prefix.clone(), Entry::new(prefix.clone(), EntryKind::Directory, 0o700));
             self.found.empty.push((oid, Text(location.clone())));

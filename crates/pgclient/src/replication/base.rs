@@ -21,8 +21,11 @@ pub struct BaseBackupOptions {
     pub estimate_size: bool,
 }
 
-/// A tablespace's OID and location.
-type Tablespace = (u32, Vec<u8>);
+/// What one of the tar archives holds.
+pub enum BaseArchive {
+    DataDirectory,
+    Tablespace { oid: u32, location: Vec<u8> },
+}
 
 pub struct BaseBackup {
     driver: Driver,
@@ -31,15 +34,16 @@ pub struct BaseBackup {
     pub timeline: TimelineId,
     /// Zero unless it was asked for.
     pub size: u64,
-    /// In the order of their archives; `None` is the data directory.
-    tablespaces: std::vec::IntoIter<Option<Tablespace>>,
+    /// Those still to come.
+    archives: std::vec::IntoIter<BaseArchive>,
     unread: Bytes,
 }
 
 impl Replication {
     pub fn base_backup(mut self, options: &BaseBackupOptions) -> Result<BaseBackup> {
         let BaseBackupOptions { label, fast, verify_checksums, estimate_size } = options;
-        let (label, checkpoint) = (label.replace('\'', "''"), if *fast { "fast" } else { "spread" });
+        let label = label.replace('\'', "''");
+        let checkpoint = if *fast { "fast" } else { "spread" };
         let command = format!(
             "BASE_BACKUP (LABEL '{label}', CHECKPOINT '{checkpoint}', WAIT false, VERIFY_CHECKSUMS {verify_checksums}, PROGRESS {estimate_size})"
         );
@@ -48,37 +52,38 @@ impl Replication {
             wire.send(|out| frontend::query(&command, out)).await?;
             wire.rows_until(|message| matches!(message, Message::CopyOutResponse(_))).await
         })?;
-        let (spaces, position) = (rows.split_off(rows.len().min(1)), Row::only(rows)?);
-        let tablespace =
-            |row: &Row| row.bytes(1).map(|location| Ok((row.get(0)?, location.to_vec()))).transpose();
+        // The first row is the start position, and each of the others describes an archive.
+        let listed = rows.split_off(rows.len().min(1));
+        let position = Row::only(rows)?;
+        let archive = |row: &Row| match row.bytes(1) {
+            Some(location) => Ok(BaseArchive::Tablespace { oid: row.get(0)?, location: location.to_vec() }),
+            None => Ok(BaseArchive::DataDirectory),
+        };
+        let kilobytes = listed.iter().filter_map(|row| row.get(2).ok()).fold(0, u64::saturating_add);
         Ok(BaseBackup {
             driver: self.driver.clone(),
             wire,
             start: position.get(0)?,
             timeline: position.get(1)?,
-            size: spaces
-                .iter()
-                .filter_map(|row| row.get::<u64>(2).ok())
-                .fold(0, u64::saturating_add)
-                .saturating_mul(1024),
-            tablespaces: spaces.iter().map(tablespace).collect::<Result<Vec<_>>>()?.into_iter(),
+            size: kilobytes.saturating_mul(1024),
+            archives: listed.iter().map(archive).collect::<Result<Vec<_>>>()?.into_iter(),
             unread: Bytes::new(),
         })
     }
 }
 
 impl BaseBackup {
-    /// Skips what is left of the current archive. Returns the next one's tablespace, or `None` after the last.
-    pub fn next_archive(&mut self) -> Result<Option<Option<Tablespace>>> {
+    /// Skips what is left of the current archive, and begins the next; `None` after the last.
+    pub fn next_archive(&mut self) -> Result<Option<BaseArchive>> {
         self.unread.clear();
         self.driver.run(async {
             loop {
                 match self.wire.receive_ordinary().await? {
                     Message::CopyData(body) if body.data().starts_with(b"n") => {
-                        return self.tablespaces.next().map(Some).ok_or_else(unexpected);
+                        return self.archives.next().map(Some).ok_or_else(unexpected);
                     }
                     Message::CopyData(_) => {}
-                    Message::CopyDone if self.tablespaces.len() == 0 => return Ok(None),
+                    Message::CopyDone if self.archives.len() == 0 => return Ok(None),
                     _ => return Err(unexpected()),
                 }
             }

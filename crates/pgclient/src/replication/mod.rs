@@ -6,9 +6,9 @@ mod stream;
 use pgthaw_pgformat::{Lsn, TimelineId};
 use postgres_protocol::message::frontend;
 
-pub use self::base::{BaseBackup, BaseBackupOptions};
+pub use self::base::{BaseArchive, BaseBackup, BaseBackupOptions};
 pub use self::stream::{WalMessage, WalStream};
-use crate::connector::Login;
+use crate::connection::{Connection, Login, ServerRole};
 use crate::runtime::Driver;
 use crate::wire::{Incoming, Wire, unexpected};
 use crate::{Result, Row};
@@ -23,16 +23,19 @@ fn quoted(identifier: &str) -> String {
     format!("\"{}\"", identifier.replace('"', "\"\""))
 }
 
+impl Connection for Replication {
+    async fn log_in(login: Login<'_>) -> Result<Self> {
+        Ok(Self { driver: login.driver.clone(), wire: Some(Wire::log_in(login).await?) })
+    }
+
+    fn server_role(&mut self) -> Result<ServerRole> {
+        let is_standby = self.show("in_hot_standby")? == "on";
+        let is_read_only = is_standby || self.show("default_transaction_read_only")? == "on";
+        Ok(ServerRole { is_standby, is_read_only })
+    }
+}
+
 impl Replication {
-    pub(crate) async fn log_in(Login { settings, driver, transport, password }: Login<'_>) -> Result<Self> {
-        Ok(Self { driver, wire: Some(Wire::log_in(settings, transport, password).await?) })
-    }
-
-    pub(crate) fn role(&mut self) -> Result<(bool, bool)> {
-        let standby = self.show("in_hot_standby")? == "on";
-        Ok((standby, standby || self.show("default_transaction_read_only")? == "on"))
-    }
-
     fn command(&mut self, command: &str) -> Result<Vec<Row>> {
         let wire = self.wire.as_mut().ok_or_else(unexpected)?;
         self.driver.run(wire.query(command.as_bytes()))
@@ -96,7 +99,7 @@ impl Replication {
         let mut wire = self.wire.take().ok_or_else(unexpected)?;
         self.driver.run(async {
             wire.send(|out| frontend::query(&command, out)).await?;
-            matches!(wire.receive().await?, Incoming::CopyBoth).then_some(()).ok_or_else(unexpected)
+            if matches!(wire.receive().await?, Incoming::CopyBoth) { Ok(()) } else { Err(unexpected()) }
         })?;
         Ok(wire)
     }

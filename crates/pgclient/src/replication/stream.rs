@@ -49,12 +49,16 @@ pub(super) async fn send_status(wire: &mut Wire, received: u64, flushed: u64) ->
 async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>, moves_slot: bool) -> Result<()> {
     let flushed = |received| if moves_slot { received } else { 0 };
     let mut ticks = tokio::time::interval(STATUS_INTERVAL);
-    let (mut received, mut waiting) = (0, None);
+    let mut received = 0;
+    // A message for which the queue has no room yet. No other is read meanwhile.
+    let mut waiting = None;
     loop {
         tokio::select! {
             () = queue.closed() => return Ok(()),
             _ = ticks.tick() => send_status(wire, received, flushed(received)).await?,
-            Ok(room) = queue.reserve(), if waiting.is_some() => waiting.take().map(Ok).map_or((), |message| room.send(message)),
+            Ok(room) = queue.reserve(), if waiting.is_some() => if let Some(message) = waiting.take() {
+                room.send(Ok(message));
+            },
             message = wire.receive_ordinary(), if waiting.is_none() => match message? {
                 Message::CopyData(body) => match body.data() {
                     // After the start come the server's end of WAL and its clock.
@@ -64,6 +68,7 @@ async fn relay(wire: &mut Wire, queue: &mpsc::Sender<Result<WalMessage>>, moves_
                         received = start.saturating_add(bytes.len() as u64);
                         waiting = Some(WalMessage::Data { start: Lsn(start), bytes });
                     }
+                    // A keepalive, whose last byte asks for an answer.
                     [b'k', .., 1] => send_status(wire, received, flushed(received)).await?,
                     [b'k', ..] => {}
                     _ => return Err(unexpected()),

@@ -95,12 +95,8 @@ impl Keywords {
                 format!("{keyword}={value}")
             }
         };
-        self.0
-            .iter()
-            .filter(|(keyword, _)| !keyword.ends_with("password"))
-            .map(pair)
-            .collect::<Vec<_>>()
-            .join(" ")
+        let public = self.0.iter().filter(|(keyword, _)| !keyword.ends_with("password"));
+        public.map(pair).collect::<Vec<_>>().join(" ")
     }
 
     fn set_pairs(&mut self, mut text: &str) -> Result<()> {
@@ -113,7 +109,8 @@ impl Keywords {
                 .ok_or_else(|| malformed("a word without \"=\""))?;
             let rest = rest.trim_start();
             let quoted = rest.starts_with('\'');
-            let (mut characters, mut value) = (rest[usize::from(quoted)..].chars(), String::new());
+            let mut characters = rest.strip_prefix('\'').unwrap_or(rest).chars();
+            let mut value = String::new();
             loop {
                 match characters.next() {
                     Some('\\') => value.extend(characters.next()),
@@ -130,9 +127,10 @@ impl Keywords {
     }
 
     fn set_uri(&mut self, uri: &str) -> Result<()> {
+        let malformed = |what: &str| Error::Settings(format!("the connection URI {what}"));
         let decode = |text: &str| match percent_decode_str(text).decode_utf8() {
             Ok(decoded) => Ok(decoded.into_owned()),
-            Err(_) => Err(Error::Settings("the connection URI is not UTF-8".into())),
+            Err(_) => Err(malformed("is not UTF-8")),
         };
         let mut rest = uri;
         if let Some((credentials, after)) = uri.split_once('@').filter(|(before, _)| !before.contains('/')) {
@@ -157,9 +155,7 @@ impl Keywords {
             match pair.split_once('=') {
                 Some(("ssl", "true")) => self.set("sslmode", "require")?,
                 Some((keyword, value)) => self.set(&decode(keyword)?, &decode(value)?)?,
-                None => {
-                    return Err(Error::Settings("the connection URI has a parameter without \"=\"".into()));
-                }
+                None => return Err(malformed("has a parameter without \"=\"")),
             }
         }
         Ok(())

@@ -119,33 +119,28 @@ impl Settings {
 
     fn check(&self) -> Result<()> {
         for (keyword, words) in CHOICES {
-            if !words.contains(&self.text(keyword)) {
-                let (value, words) = (self.text(keyword), words.join(", "));
+            let value = self.text(keyword);
+            if !words.contains(&value) {
+                let words = words.join(", ");
                 return Err(Error::Settings(format!("{keyword} is {value:?}, but must be one of {words}")));
             }
         }
-        let verifies_name = self.text("sslmode") == "verify-full";
-        let refusals = [
-            (self.text("gssencmode") == "require", "gssencmode=require: pgthaw does not support GSSAPI"),
-            (
-                !self.text("require_auth").is_empty(),
-                "require_auth is not supported; channel_binding=require is",
-            ),
-            (self.text("sslcertmode") == "require", "sslcertmode=require is not supported"),
-            (
-                self.text("sslrootcert") == "system" && !verifies_name,
-                "sslrootcert=system needs sslmode=verify-full",
-            ),
-            (
-                self.text("sslnegotiation") == "direct"
-                    && matches!(self.text("sslmode"), "disable" | "allow" | "prefer"),
-                "sslnegotiation=direct needs sslmode=require or stronger",
-            ),
-        ];
-        refusals
-            .iter()
-            .find(|(applies, _)| *applies)
-            .map_or(Ok(()), |(_, why)| Err(Error::Settings((*why).into())))
+        let sslmode = self.text("sslmode");
+        let refusal = if self.text("gssencmode") == "require" {
+            "gssencmode=require: pgthaw does not support GSSAPI"
+        } else if !self.text("require_auth").is_empty() {
+            "require_auth is not supported; channel_binding=require is"
+        } else if self.text("sslcertmode") == "require" {
+            "sslcertmode=require is not supported"
+        } else if self.text("sslrootcert") == "system" && sslmode != "verify-full" {
+            "sslrootcert=system needs sslmode=verify-full"
+        } else if self.text("sslnegotiation") == "direct" && matches!(sslmode, "disable" | "allow" | "prefer")
+        {
+            "sslnegotiation=direct needs sslmode=require or stronger"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Settings(refusal.into()))
     }
 
     /// A keyword's value or default; empty if it has neither.
@@ -164,10 +159,8 @@ impl Settings {
     }
 
     pub(crate) fn application_name(&self) -> &str {
-        ["application_name", "fallback_application_name"]
-            .iter()
-            .find_map(|name| self.keywords.get(name))
-            .unwrap_or("pgthaw")
+        let named = self.keywords.get("application_name");
+        named.or(self.keywords.get("fallback_application_name")).unwrap_or("pgthaw")
     }
 
     pub fn user(&self) -> &str {
@@ -178,10 +171,13 @@ impl Settings {
         if let Some(password) = self.keywords.get("password") {
             return Some(password.into());
         }
-        let (file, port) = (self.file("passfile", ".pgpass"), target.port.to_string());
-        let look_up = |host| passfile::look_up(&file, [host, &port, database, self.user()]);
-        look_up(&target.host)
-            .or_else(|| SOCKET_DIRECTORIES.contains(&&*target.host).then(|| look_up("localhost"))?)
+        let file = self.file("passfile", ".pgpass");
+        let look_up =
+            |host| passfile::look_up(&file, [host, &target.port.to_string(), database, self.user()]);
+        match look_up(&target.host) {
+            None if SOCKET_DIRECTORIES.contains(&&*target.host) => look_up("localhost"),
+            found => found,
+        }
     }
 
     /// The settings as a connection string for one server, without the secrets.
@@ -215,7 +211,7 @@ fn targets(keywords: &Keywords) -> Result<Vec<Target>> {
     let list = |keyword| {
         keywords.get(keyword).map_or_else(Vec::new, |list| list.split(',').map(str::trim).collect())
     };
-    let (hosts, addresses, ports): (Vec<&str>, _, _) = (list("host"), list("hostaddr"), list("port"));
+    let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(list);
     let count = hosts.len().max(addresses.len()).max(1);
     if ![0, count].contains(&hosts.len())
         || ![0, count].contains(&addresses.len())

@@ -16,17 +16,16 @@ pub(super) fn look_up(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
 
 fn find(file: &[u8], wanted: [&str; 4]) -> Option<Vec<u8>> {
     let file = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(file);
-    file.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.starts_with(b"#")).find_map(
-        |mut line| {
-            for value in wanted {
-                let any = line.starts_with(b"*:");
-                if take_field(&mut line) != value.as_bytes() && !any {
-                    return None;
-                }
+    let lines = file.split(|byte| matches!(byte, b'\n' | b'\r'));
+    lines.filter(|line| !line.starts_with(b"#")).find_map(|mut line| {
+        for value in wanted {
+            let any = line.starts_with(b"*:");
+            if take_field(&mut line) != value.as_bytes() && !any {
+                return None;
             }
-            Some(take_field(&mut line))
-        },
-    )
+        }
+        Some(take_field(&mut line))
+    })
 }
 
 fn take_field(line: &mut &[u8]) -> Vec<u8> {
