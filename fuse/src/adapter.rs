@@ -39,7 +39,7 @@ pub(crate) struct Adapter {
     owner: Owner,
     /// Whether the kernel can open files without asking.
     opens_alone: bool,
-    /// For each open directory, where its listing ends. Without that, one whose reader renames what it finds never would.
+    /// Where each open directory's listing ends. Otherwise a reader that renames what it finds would never finish.
     listings: Mutex<HashMap<u64, u64>>,
     next_handle: AtomicU64,
 }
@@ -182,8 +182,12 @@ impl fuser::Filesystem for Adapter {
             {
                 return Err(Errno::EPERM.into());
             }
-            len.map_or(Ok(()), |len| fs.set_len(ino, len))?;
-            mode.map_or(Ok(()), |mode| fs.set_mode(ino, mode))?;
+            if let Some(len) = len {
+                fs.set_len(ino, len)?;
+            }
+            if let Some(mode) = mode {
+                fs.set_mode(ino, mode)?;
+            }
             match modified {
                 Some(TimeOrNow::SpecificTime(time)) => fs.set_modified(ino, time)?,
                 Some(TimeOrNow::Now) => fs.set_modified(ino, SystemTime::now())?,
@@ -271,11 +275,9 @@ impl fuser::Filesystem for Adapter {
             if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
                 return Err(Errno::EINVAL.into());
             }
-            fs.rename(
-                (Ino(parent.0), name.as_bytes()),
-                (Ino(new_parent.0), new_name.as_bytes()),
-                flags.is_empty(),
-            )
+            let from = (Ino(parent.0), name.as_bytes());
+            let to = (Ino(new_parent.0), new_name.as_bytes());
+            fs.rename(from, to, flags.is_empty())
         });
     }
 
@@ -345,11 +347,11 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        // After ENOSYS the kernel lets every sync succeed without asking, as befits a disposable overlay.
-        self.empty(
-            reply,
-            |fs| if fs.is_persistent() { fs.sync(Ino(ino.0)) } else { Err(Errno::ENOSYS.into()) },
-        );
+        if !self.fs.is_persistent() {
+            // After ENOSYS the kernel lets every sync succeed without asking, as befits a disposable overlay.
+            return reply.error(fuser::Errno::ENOSYS);
+        }
+        self.empty(reply, |fs| fs.sync(Ino(ino.0)));
     }
 
     fn fsyncdir(
@@ -374,8 +376,11 @@ impl fuser::Filesystem for Adapter {
 
     fn readdir(&self, _: &Request, ino: INodeNo, handle: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let list = |fs: &Filesystem| {
-            let known = self.listings.lock().get(&handle.0).copied().filter(|_| after > 0);
-            let end = known.map_or_else(|| fs.list_end(Ino(ino.0)), Ok)?;
+            let known = self.listings.lock().get(&handle.0).copied();
+            let end = match known {
+                Some(end) if after > 0 => end,
+                _ => fs.list_end(Ino(ino.0))?,
+            };
             self.listings.lock().insert(handle.0, end);
             fs.list(Ino(ino.0), after, |position, name, ino, kind| {
                 position < end

@@ -95,6 +95,7 @@ pub fn unmount(mountpoint: &Path, lazily: bool) -> Result<(), MountError> {
         (Err(Errno::EPERM), Some(helper)) => helper,
         (Err(errno), _) => return Err(failed(errno.into())),
     };
+    // The helper's exit status does not say why it failed, so its message is read, untranslated.
     let mut command = Command::new(helper);
     command.env("LC_ALL", "C").arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint);
     match command.output() {

@@ -77,6 +77,7 @@ impl Session {
     }
 }
 
+/// A failure of `fusermount3` comes only as the text that it has printed.
 fn is_forbidden(error: &io::Error) -> bool {
     error.to_string().contains("Operation not permitted")
         || (Uid::effective().is_root()

@@ -181,7 +181,7 @@ impl Tree {
         let node = self.nodes.get_mut(&ino)?;
         let lookups = node.lookups.get_mut();
         *lookups = lookups.saturating_sub(count);
-        (*lookups == 0 && node.names == 0).then(|| self.nodes.remove(&ino))?
+        if *lookups == 0 && node.names == 0 { self.nodes.remove(&ino) } else { None }
     }
 
     /// Adds a node that has no name.
@@ -249,7 +249,8 @@ impl Tree {
         ino: Ino,
         when: SystemTime,
     ) -> Result<()> {
-        let (directory, name) = (self.changing_directory(parent, when)?, Arc::<[u8]>::from(name));
+        let directory = self.changing_directory(parent, when)?;
+        let name = Arc::<[u8]>::from(name);
         directory.by_name.insert(name.clone(), position);
         directory.by_position.insert(position, (name, ino));
         directory.next_position = directory.next_position.max(position + 1);
@@ -283,6 +284,12 @@ impl Tree {
         Ok(self.forget(ino, 0))
     }
 
+    /// A directory, and those above it up to the root.
+    fn ancestors(&self, ino: Ino) -> impl Iterator<Item = Ino> {
+        let parent = |at: &Ino| if *at == Ino::ROOT { None } else { Some(self.directory(*at).ok()?.parent) };
+        std::iter::successors(Some(ino), parent)
+    }
+
     /// Returns the node that was replaced, if nothing uses it any more.
     pub(crate) fn rename(
         &mut self,
@@ -292,10 +299,7 @@ impl Tree {
     ) -> Result<Option<Node>> {
         let ino = self.find(from.0, from.1)?;
         let is_directory = self.directory(ino).is_ok();
-        let mut ancestors = std::iter::successors(Some(to.0), |at| {
-            Some(self.directory(*at).ok()?.parent).filter(|_| *at != Ino::ROOT)
-        });
-        if is_directory && ancestors.any(|ancestor| ancestor == ino) {
+        if is_directory && self.ancestors(to.0).any(|ancestor| ancestor == ino) {
             return Err(Errno::EINVAL);
         }
         let destination = self.directory(to.0)?;
@@ -321,12 +325,11 @@ impl Tree {
         mut take: impl FnMut(u64, &[u8], Ino, Kind) -> bool,
     ) -> Result<()> {
         let directory = self.directory(ino)?;
-        let dots =
-            [(1, &b"."[..], ino), (2, &b".."[..], directory.parent)].into_iter().filter(|dot| dot.0 > after);
+        let dots = [(1, &b"."[..], ino), (2, &b".."[..], directory.parent)];
+        let dots = dots.into_iter().filter(|(position, ..)| *position > after);
         let entries = directory.by_position.range(after.saturating_add(1)..);
-        for (position, name, ino) in
-            dots.chain(entries.map(|(position, (name, ino))| (*position, &name[..], *ino)))
-        {
+        let entries = entries.map(|(position, (name, ino))| (*position, &name[..], *ino));
+        for (position, name, ino) in dots.chain(entries) {
             if !take(position, name, ino, self.node(ino).map_or(Kind::Directory, |node| node.body.kind())) {
                 break;
             }

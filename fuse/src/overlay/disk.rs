@@ -23,12 +23,11 @@ pub(crate) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error
 impl DiskFile {
     /// A file that vanishes with the process.
     pub(crate) fn nameless(directory: &Path) -> Result<Self> {
-        Ok(Self {
-            file: tempfile::tempfile_in(directory).map_err(failed("create", directory))?,
-            path: directory.into(),
-        })
+        let file = tempfile::tempfile_in(directory).map_err(failed("create", directory))?;
+        Ok(Self { file, path: directory.into() })
     }
 
+    /// With `fresh`, the file is made or emptied.
     pub(crate) fn open(path: &Path, fresh: bool) -> Result<Self> {
         let file =
             File::options().read(true).write(true).create(fresh).truncate(fresh).mode(0o600).open(path);
@@ -76,9 +75,12 @@ impl DiskFile {
         self.file.sync_data().map_err(failed("sync", &self.path))
     }
 
-    /// The length, and the disk space taken.
-    pub(crate) fn sizes(&self) -> (u64, u64) {
-        self.file.metadata().map_or((0, 0), |metadata| (metadata.len(), metadata.blocks() * 512))
+    pub(crate) fn len(&self) -> u64 {
+        self.file.metadata().map_or(0, |metadata| metadata.len())
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.file.metadata().map_or(0, |metadata| metadata.blocks() * 512)
     }
 
     pub(crate) fn space(&self) -> Result<Statvfs> {

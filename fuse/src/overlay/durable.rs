@@ -22,12 +22,8 @@ impl OverlayFile {
     }
 
     pub(super) fn len_op(&self, pages: &Pages) -> Op<'static> {
-        Op::Resize {
-            ino: self.ino,
-            len: pages.len,
-            backup_len: pages.backup_len,
-            modified: self.len_and_time().1.into(),
-        }
+        let (_, modified) = self.len_and_time();
+        Op::Resize { ino: self.ino, len: pages.len, backup_len: pages.backup_len, modified: modified.into() }
     }
 
     pub(super) fn page_op(&self, page: u32, slot: Slot) -> Op<'static> {
@@ -36,13 +32,11 @@ impl OverlayFile {
 
     /// Notes the contents of pages that stay in memory, with the file's length.
     pub(super) fn note_inline(&self, pages: &mut Pages, numbers: &[u32]) {
-        let records: Vec<_> =
-            numbers.iter().filter_map(|number| Some((*number, self.record(pages, *number)?))).collect();
-        let inline = records.iter().map(|(page, record)| Op::Inline {
-            ino: self.ino,
-            page: *page,
-            record: record.bytes(),
-        });
+        let packed: Vec<_> =
+            numbers.iter().filter_map(|number| Some((*number, self.pack(pages, *number)?))).collect();
+        let ino = self.ino;
+        let inline =
+            packed.iter().map(|(page, packed)| Op::Inline { ino, page: *page, packed: packed.bytes() });
         self.overlay.note(inline.chain([self.len_op(pages)]));
         for number in numbers {
             pages.memory.entry(*number).and_modify(|page| page.is_noted = true);
@@ -54,15 +48,12 @@ impl OverlayFile {
     pub(crate) fn note_unsynced(&self) -> Result<()> {
         self.change(|pages| {
             let Some(first) = pages.unsynced_from else { return Ok(()) };
-            let unsynced: Vec<u32> = pages
-                .memory
-                .range(first..)
-                .filter(|(_, page)| !page.is_noted)
-                .map(|(number, _)| *number)
-                .collect();
-            match unsynced.len() {
-                ..=MAX_INLINE => self.note_inline(pages, &unsynced),
-                _ => unsynced.chunks(MAX_INLINE).try_for_each(|numbers| self.spill(pages, numbers))?,
+            let unnoted = pages.memory.range(first..).filter(|(_, page)| !page.is_noted);
+            let unsynced: Vec<u32> = unnoted.map(|(number, _)| *number).collect();
+            if unsynced.len() <= MAX_INLINE {
+                self.note_inline(pages, &unsynced);
+            } else {
+                unsynced.chunks(MAX_INLINE).try_for_each(|numbers| self.spill(pages, numbers))?;
             }
             pages.unsynced_from = None;
             Ok(())
@@ -85,20 +76,20 @@ impl OverlayFile {
         if len > MAX_LEN || backup_len > len {
             return Err(Errno::EINVAL.into());
         }
-        let (mut pages, first_gone) = (self.pages.write(), len.div_ceil(PAGE) as u32);
-        pages.spilled.take_from(first_gone).for_each(drop);
-        (pages.len, pages.backup_len) = (len, backup_len.min(pages.backup_len));
+        let first_gone = len.div_ceil(PAGE) as u32;
+        let mut pages = self.pages.write();
+        drop(pages.spilled.take_from(first_gone));
+        pages.len = len;
+        pages.backup_len = backup_len.min(pages.backup_len);
         *self.stat.lock() = (len, modified);
         Ok(first_gone)
     }
 
     pub(crate) fn restore_page(&self, page: u32, slot: Slot) -> Result<()> {
-        let mut pages = self.pages.write();
-        match u64::from(page) * PAGE {
-            MAX_LEN.. => return Err(Errno::EINVAL.into()),
-            offset if slot == Slot::ZEROS && offset >= pages.backup_len => pages.spilled.take(page),
-            _ => pages.spilled.set(page, slot),
-        };
+        if u64::from(page) * PAGE >= MAX_LEN {
+            return Err(Errno::EINVAL.into());
+        }
+        self.pages.write().place(page, slot);
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use pgthaw_pgformat::page::{Page, is_zero};
 
 use super::Overlay;
 use super::slots::{Slot, Slots};
-use super::spill::{Record, xor_into};
+use super::spill::{Loaded, PackedPage, xor_into};
 use crate::{Error, Ino, Result};
 
 pub(super) const PAGE: u64 = PAGE_SIZE as u64;
@@ -49,6 +49,12 @@ pub(super) struct Pages {
 impl Pages {
     fn mark_unsynced(&mut self, page: u32) {
         self.unsynced_from = Some(self.unsynced_from.map_or(page, |first| first.min(page)));
+    }
+
+    /// Gives a page its slot, and returns the one that it had. Zeros need none unless they hide the backup's bytes.
+    pub(super) fn place(&mut self, page: u32, slot: Slot) -> Option<Slot> {
+        let needs_none = slot == Slot::ZEROS && u64::from(page) * PAGE >= self.backup_len;
+        if needs_none { self.spilled.take(page) } else { self.spilled.set(page, slot) }
     }
 }
 
@@ -83,7 +89,8 @@ fn pieces(offset: u64, len: usize) -> impl DoubleEndedIterator<Item = (u32, Rang
     let end = offset + len as u64;
     let pages = if len == 0 { 0..0 } else { offset / PAGE..end.div_ceil(PAGE) };
     pages.map(move |page| {
-        let (from, to) = (offset.max(page * PAGE), end.min((page + 1) * PAGE));
+        let from = offset.max(page * PAGE);
+        let to = end.min((page + 1) * PAGE);
         let relative_to = |base: u64| (from - base) as usize..(to - base) as usize;
         (page as u32, relative_to(page * PAGE), relative_to(offset))
     })
@@ -96,7 +103,8 @@ struct Outstanding {
     differences: Vec<Range<usize>>,
 }
 
-fn extend(runs: &mut Vec<Range<usize>>, next: Range<usize>) {
+/// Joins `next` to the last run if they touch, so that both are fetched in one read.
+fn add_run(runs: &mut Vec<Range<usize>>, next: Range<usize>) {
     match runs.last_mut() {
         _ if next.is_empty() => {}
         Some(last) if last.end == next.start => last.end = next.end,
@@ -150,13 +158,13 @@ impl OverlayFile {
                 buffer[in_buffer].copy_from_slice(&page.bytes[in_page]);
             } else if let Some(slot) = pages.spilled.get(number) {
                 let mut page = [0; PAGE_SIZE];
-                if self.overlay.spill.load(self.ino, number, slot, &mut page)? {
-                    extend(&mut outstanding.differences, in_buffer.clone());
+                if self.overlay.spill.load(self.ino, number, slot, &mut page)? == Loaded::Difference {
+                    add_run(&mut outstanding.differences, in_buffer.clone());
                 }
                 buffer[in_buffer].copy_from_slice(&page[in_page]);
             } else {
                 let split = backup_end.clamp(in_buffer.start, in_buffer.end);
-                extend(&mut outstanding.unchanged, in_buffer.start..split);
+                add_run(&mut outstanding.unchanged, in_buffer.start..split);
                 buffer[split..in_buffer.end].fill(0);
             }
         }
@@ -189,7 +197,8 @@ impl OverlayFile {
     }
 
     fn current_page(&self, pages: &Pages, number: u32) -> Result<Box<Page>> {
-        let (mut page, offset) = (Box::new([0; PAGE_SIZE]), u64::from(number) * PAGE);
+        let mut page = Box::new([0; PAGE_SIZE]);
+        let offset = u64::from(number) * PAGE;
         let outstanding = self.read_changes(pages, offset, &mut page[..])?;
         self.read_outstanding(outstanding, offset, &mut page[..]).map(|()| page)
     }
@@ -216,10 +225,7 @@ impl OverlayFile {
         pages.mark_unsynced(number);
         pages.memory.remove(&number);
         self.overlay.note([self.page_op(number, Slot::ZEROS)]);
-        self.overlay.retire(match u64::from(number) * PAGE < pages.backup_len {
-            true => pages.spilled.set(number, Slot::ZEROS),
-            false => pages.spilled.take(number),
-        });
+        self.overlay.retire(pages.place(number, Slot::ZEROS));
     }
 
     fn put_in_memory(&self, pages: &mut Pages, number: u32, bytes: &Page) {
@@ -228,7 +234,9 @@ impl OverlayFile {
             self.overlay.retire(pages.spilled.take(number));
         }
         if let Some(page) = pages.memory.get_mut(&number) {
-            (*page.bytes, page.hot, page.is_noted) = (*bytes, true, false);
+            *page.bytes = *bytes;
+            page.hot = true;
+            page.is_noted = false;
         } else {
             pages.memory.insert(number, MemoryPage { bytes: Box::new(*bytes), hot: false, is_noted: false });
         }
@@ -248,19 +256,21 @@ impl OverlayFile {
         self.change(|pages| {
             // Partial pages are completed first: only that can fail.
             let mut completed = Vec::new();
-            for (number, in_page, in_bytes) in
-                pieces(offset, bytes.len()).filter(|piece| piece.1.len() < PAGE_SIZE)
-            {
-                let mut page = self.current_page(pages, number)?;
-                page[in_page].copy_from_slice(&bytes[in_bytes]);
-                completed.push((number, page));
+            for (number, in_page, in_bytes) in pieces(offset, bytes.len()) {
+                if in_page.len() < PAGE_SIZE {
+                    let mut page = self.current_page(pages, number)?;
+                    page[in_page].copy_from_slice(&bytes[in_bytes]);
+                    completed.push((number, page));
+                }
             }
             for (number, _, in_bytes) in pieces(offset, bytes.len()) {
                 if let Ok(whole) = bytes[in_bytes].try_into() {
                     self.put_page(pages, number, whole);
                 }
             }
-            completed.iter().for_each(|(number, page)| self.put_page(pages, *number, page));
+            for (number, page) in &completed {
+                self.put_page(pages, *number, page);
+            }
             self.set_len(pages, pages.len.max(end));
             Ok::<(), Error>(())
         })?;
@@ -273,24 +283,24 @@ impl OverlayFile {
     pub(crate) fn resize(&self, new_len: impl FnOnce(u64) -> u64) -> Result<()> {
         self.change(|pages| {
             let len = Some(new_len(pages.len)).filter(|len| *len <= MAX_LEN).ok_or(Errno::EFBIG)?;
-            let (last, kept, shrinks) = ((len / PAGE) as u32, (len % PAGE) as usize, len < pages.len);
+            let shrinks = len < pages.len;
+            let last = (len / PAGE) as u32;
+            let kept = (len % PAGE) as usize;
             let cuts_changed_page = shrinks
                 && kept > 0
                 && (pages.memory.contains_key(&last) || pages.spilled.get(last).is_some());
             if cuts_changed_page {
                 let mut page = self.current_page(pages, last)?;
                 page[kept..].fill(0);
-                // Even if it is all zeros now: it must not be noted apart from the new length.
+                // Not `put_page`, which would note a page of zeros at once, apart from the new length.
                 self.put_in_memory(pages, last, &page);
             }
             pages.backup_len = pages.backup_len.min(len);
             self.set_len(pages, len);
             if self.overlay.journal.is_some() {
                 // The new length must not become durable over a page that still has bytes beyond it.
-                self.note_inline(
-                    pages,
-                    Some(last).filter(|last| cuts_changed_page && pages.memory.contains_key(last)).as_slice(),
-                );
+                let cut_pages: &[u32] = if cuts_changed_page { &[last] } else { &[] };
+                self.note_inline(pages, cut_pages);
             }
             if shrinks {
                 self.drop_pages_from(pages, len.div_ceil(PAGE) as u32);
@@ -304,27 +314,24 @@ impl OverlayFile {
         self.overlay.retire(pages.spilled.take_from(first));
     }
 
-    /// A page in memory, encoded for the disk.
-    pub(super) fn record(&self, pages: &Pages, number: u32) -> Option<Record> {
-        let (mut original, offset) = ([0; PAGE_SIZE], u64::from(number) * PAGE);
-        // A page whose original cannot be read is simply stored whole. So it is if that means waiting for a
-        // network: other writers are waiting for this one.
+    /// `None` if the page is not in memory.
+    pub(super) fn pack(&self, pages: &Pages, number: u32) -> Option<PackedPage> {
+        let page = pages.memory.get(&number)?;
+        let offset = u64::from(number) * PAGE;
+        let mut original = [0; PAGE_SIZE];
+        // A page is stored whole if its original cannot be read, or only across a network: other writers are
+        // waiting for this one.
         let has_original = offset < pages.backup_len
             && matches!(self.backing, Backing::Backup(file) if self.overlay.image.is_at_hand(file, offset..offset + PAGE))
             && self.read_backup(offset, &mut original).is_ok();
-        Some(Record::new(
-            self.ino,
-            number,
-            &pages.memory.get(&number)?.bytes,
-            has_original.then_some(&original),
-        ))
+        Some(PackedPage::new(self.ino, number, &page.bytes, has_original.then_some(&original)))
     }
 
     /// Moves pages from memory to the spill file.
     pub(super) fn spill(&self, pages: &mut Pages, numbers: &[u32]) -> Result<()> {
-        let (numbers, records): (Vec<u32>, Vec<Record>) =
-            numbers.iter().filter_map(|number| Some((number, self.record(pages, *number)?))).unzip();
-        let placed: Vec<(u32, Slot)> = numbers.into_iter().zip(self.overlay.spill.store(&records)?).collect();
+        let (numbers, packed): (Vec<u32>, Vec<PackedPage>) =
+            numbers.iter().filter_map(|number| Some((number, self.pack(pages, *number)?))).unzip();
+        let placed: Vec<(u32, Slot)> = numbers.into_iter().zip(self.overlay.spill.store(&packed)?).collect();
         self.overlay.note(
             placed.iter().map(|(number, slot)| self.page_op(*number, *slot)).chain([self.len_op(pages)]),
         );
@@ -338,10 +345,14 @@ impl OverlayFile {
     /// One step of the clock hand from page `first`. Returns where to go on, or `None` at the file's end.
     pub(super) fn spill_some(&self, first: u32) -> Result<Option<u32>> {
         self.change(|pages| {
-            let (mut cold, mut next) = (Vec::new(), None);
+            let mut cold = Vec::new();
+            let mut next = None;
             for (number, page) in pages.memory.range_mut(first..).take(SPILL_STEP) {
                 next = Some(number + 1);
-                cold.extend((!std::mem::take(&mut page.hot)).then_some(number));
+                if !page.hot {
+                    cold.push(*number);
+                }
+                page.hot = false;
             }
             if cold.is_empty() { Ok(next) } else { self.spill(pages, &cold).map(|()| next) }
         })

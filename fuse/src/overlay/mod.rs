@@ -24,7 +24,7 @@ pub(crate) use self::disk::{DiskFile, failed};
 pub use self::file::Content;
 pub(crate) use self::file::{Backing, OverlayFile};
 pub(crate) use self::slots::Slot;
-pub(crate) use self::spill::{Record, Spill};
+pub(crate) use self::spill::{PackedPage, Spill};
 use crate::persist::{Journal, Op};
 use crate::read_ahead::ReadAhead;
 use crate::{Ino, Options, Result};
@@ -71,7 +71,7 @@ impl Overlay {
         }
     }
 
-    /// Gives up places in the spill file. Call after noting why.
+    /// Gives up places in the spill file. Call after noting the change that has made them useless.
     fn retire(&self, slots: impl IntoIterator<Item = Slot>) {
         match &self.journal {
             Some(journal) => journal.retire(slots),
@@ -97,12 +97,13 @@ impl Overlay {
             if !is_full() {
                 break;
             }
+            let (hand_ino, hand_page) = *hand;
             let next = {
                 let files = self.in_memory.lock();
-                files.range(hand.0..).chain(files.iter()).next().map(|(ino, file)| (*ino, file.upgrade()))
+                files.range(hand_ino..).chain(files.iter()).next().map(|(ino, file)| (*ino, file.upgrade()))
             };
             let Some((ino, file)) = next else { break };
-            let first = if ino == hand.0 { hand.1 } else { 0 };
+            let first = if ino == hand_ino { hand_page } else { 0 };
             *hand = match file.map(|file| file.spill_some(first)).transpose()?.flatten() {
                 Some(page) => (ino, page),
                 None => (Ino(ino.0 + 1), 0),
@@ -120,7 +121,7 @@ impl Overlay {
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        self.spill.file.sizes().1 + self.journal.as_ref().map_or(0, Journal::disk_bytes)
+        self.spill.file.disk_bytes() + self.journal.as_ref().map_or(0, Journal::disk_bytes)
     }
 
     pub(crate) fn space(&self) -> Result<Statvfs> {

@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 
 use super::extents::GRAIN;
 
-/// The offset and length of a page's record in the spill file, or the mark of a page of zeros.
+/// The offset and length of a packed page in the spill file, or the mark of a page of zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot(NonZeroU64);
 

@@ -15,11 +15,11 @@ use super::extents::{Extents, GRAIN};
 use super::slots::Slot;
 use crate::{Ino, Result};
 
-/// A record is a CRC-32, one of these, and the data.
+// The encodings of a packed page.
 const RAW: u8 = 0;
 const LZ4: u8 = 1;
 const DIFFERENCE: u8 = 2;
-const RECORD_HEADER_LEN: usize = 5;
+const HEADER_LEN: usize = 5;
 
 /// Disk space is given back in aligned pieces of this size.
 const HOLE: u64 = 256 << 10;
@@ -29,57 +29,69 @@ thread_local! {
 }
 
 pub(super) fn xor_into(target: &mut [u8], other: &[u8]) {
-    target.iter_mut().zip(other).for_each(|(byte, other)| *byte ^= other);
+    for (byte, other) in target.iter_mut().zip(other) {
+        *byte ^= other;
+    }
 }
 
-/// The CRC covers whose page it is, so a record read from the wrong place fails.
-fn checksum(ino: Ino, page: u32, record: &[u8]) -> [u8; 4] {
+/// The CRC covers whose page it is, so a page read from the wrong place fails.
+fn checksum(ino: Ino, page: u32, packed: &[u8]) -> [u8; 4] {
     let mut crc = crc32fast::Hasher::new();
     crc.update(&ino.0.to_le_bytes());
     crc.update(&page.to_le_bytes());
-    crc.update(&record[4..]);
+    crc.update(&packed[4..]);
     crc.finalize().to_le_bytes()
 }
 
-/// One page, ready to be written.
-pub(crate) struct Record(Vec<u8>);
+/// Returns the length written to `out`; `None` if the pages differ too much for that to pay.
+fn compress_difference(page: &Page, original: &Page, out: &mut [u8]) -> Option<usize> {
+    let mut difference = *page;
+    xor_into(&mut difference, original);
+    let changed = difference.iter().map(|byte| u16::from(*byte != 0)).sum::<u16>();
+    if usize::from(changed) >= PAGE_SIZE / 4 {
+        return None;
+    }
+    ZSTD.with_borrow_mut(|(zstd, _)| zstd.compress(out, &difference, 1).ok())
+}
 
-impl Record {
+/// What unpacking a page has given.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Loaded {
+    Page,
+    /// It is still to be combined with the backup's page.
+    Difference,
+}
+
+/// A page as the spill file and the log hold it: a CRC-32, a byte for the encoding, and the data.
+pub(crate) struct PackedPage(Vec<u8>);
+
+impl PackedPage {
     pub(super) fn bytes(&self) -> &[u8] {
         &self.0
     }
 
     pub(crate) fn from_log(bytes: &[u8]) -> Option<Self> {
-        (RECORD_HEADER_LEN..=RECORD_HEADER_LEN + PAGE_SIZE)
-            .contains(&bytes.len())
-            .then(|| Self(bytes.to_vec()))
+        let is_possible = (HEADER_LEN..=HEADER_LEN + PAGE_SIZE).contains(&bytes.len());
+        if is_possible { Some(Self(bytes.to_vec())) } else { None }
     }
 
     /// `original` is the backup's page at the same place, if there is one.
     pub(super) fn new(ino: Ino, number: u32, page: &Page, original: Option<&Page>) -> Self {
-        let mut record = vec![0; RECORD_HEADER_LEN + lz4_flex::block::get_maximum_output_size(PAGE_SIZE)];
-        let data = &mut record[RECORD_HEADER_LEN..];
-        let as_difference = original.and_then(|original| {
-            let mut difference = *page;
-            xor_into(&mut difference, original);
-            let changed = difference.iter().map(|byte| u16::from(*byte != 0)).sum::<u16>();
-            let is_small = usize::from(changed) < PAGE_SIZE / 4;
-            is_small.then(|| {
-                ZSTD.with_borrow_mut(|(zstd, _)| zstd.compress(&mut data[..], &difference, 1).ok())
-            })?
-        });
-        let compressed = as_difference
-            .map(|len| (DIFFERENCE, len))
-            .or_else(|| Some((LZ4, lz4_flex::block::compress_into(page, data).ok()?)));
+        let mut packed = vec![0; HEADER_LEN + lz4_flex::block::get_maximum_output_size(PAGE_SIZE)];
+        let data = &mut packed[HEADER_LEN..];
+        let compressed = match original.and_then(|original| compress_difference(page, original, data)) {
+            Some(len) => Some((DIFFERENCE, len)),
+            None => lz4_flex::block::compress_into(page, data).ok().map(|len| (LZ4, len)),
+        };
         let (encoding, len) = compressed.filter(|(_, len)| *len < PAGE_SIZE).unwrap_or_else(|| {
             data[..PAGE_SIZE].copy_from_slice(page);
             (RAW, PAGE_SIZE)
         });
-        record.truncate(RECORD_HEADER_LEN + len);
-        record[4] = encoding;
-        let crc = checksum(ino, number, &record);
-        record[..4].copy_from_slice(&crc);
-        Self(record)
+        packed.truncate(HEADER_LEN + len);
+        packed[4] = encoding;
+        let crc = checksum(ino, number, &packed);
+        packed[..4].copy_from_slice(&crc);
+        Self(packed)
     }
 }
 
@@ -101,29 +113,30 @@ impl Spill {
             let gap = extents.reserve(offset, len as u64);
             self.release(gap.ok_or_else(|| self.file.damaged(format!("two pages claim offset {offset}")))?);
         }
-        self.release(extents.end()..self.file.sizes().0.next_multiple_of(HOLE));
+        self.release(extents.end()..self.file.len().next_multiple_of(HOLE));
         Ok(())
     }
 
     /// Gives back the disk space of the whole pieces in a free range.
     fn release(&self, free: std::ops::Range<u64>) {
-        let (start, end) = (free.start.next_multiple_of(HOLE), free.end / HOLE * HOLE);
+        let start = free.start.next_multiple_of(HOLE);
+        let end = free.end / HOLE * HOLE;
         if start < end {
             self.file.punch(start, end - start);
         }
     }
 
-    /// Stores all the records or none. Neighbours are written in one call.
-    pub(crate) fn store(&self, records: &[Record]) -> Result<Vec<Slot>> {
+    /// Stores all the pages or none. Neighbours are written in one call.
+    pub(crate) fn store(&self, pages: &[PackedPage]) -> Result<Vec<Slot>> {
         let offsets: Vec<u64> = {
             let mut extents = self.extents.lock();
-            records.iter().map(|record| extents.allocate(record.0.len() as u64)).collect()
+            pages.iter().map(|packed| extents.allocate(packed.0.len() as u64)).collect()
         };
-        let slots = offsets.iter().zip(records).map(|(offset, record)| Slot::new(*offset, record.0.len()));
+        let slots = offsets.iter().zip(pages).map(|(offset, packed)| Slot::new(*offset, packed.0.len()));
         let mut run = Vec::new();
-        for (index, record) in records.iter().enumerate() {
+        for (index, packed) in pages.iter().enumerate() {
             let start = offsets[index] - run.len() as u64;
-            run.extend_from_slice(&record.0);
+            run.extend_from_slice(&packed.0);
             run.resize(run.len().next_multiple_of(GRAIN as usize), 0);
             if offsets.get(index + 1) == Some(&(start + run.len() as u64)) {
                 continue;
@@ -137,18 +150,20 @@ impl Spill {
         Ok(slots.collect())
     }
 
-    /// Fills `page`, and returns whether that is only a difference, still to be combined with the backup's.
-    pub(super) fn load(&self, ino: Ino, number: u32, slot: Slot, page: &mut Page) -> Result<bool> {
+    pub(super) fn load(&self, ino: Ino, number: u32, slot: Slot, page: &mut Page) -> Result<Loaded> {
         let Some((offset, len)) = slot.extent() else {
             page.fill(0);
-            return Ok(false);
+            return Ok(Loaded::Page);
         };
-        let mut record = vec![0; len.max(RECORD_HEADER_LEN)];
-        self.file.read_at(offset, &mut record)?;
-        let data = &record[RECORD_HEADER_LEN..];
-        let decoded = match record[4] {
-            _ if record[..4] != checksum(ino, number, &record) => None,
-            RAW => <&Page>::try_from(data).ok().map(|data| *page = *data).map(|()| PAGE_SIZE),
+        let mut packed = vec![0; len.max(HEADER_LEN)];
+        self.file.read_at(offset, &mut packed)?;
+        let data = &packed[HEADER_LEN..];
+        let decoded = match packed[4] {
+            _ if packed[..4] != checksum(ino, number, &packed) => None,
+            RAW if data.len() == PAGE_SIZE => {
+                page.copy_from_slice(data);
+                Some(PAGE_SIZE)
+            }
             LZ4 => lz4_flex::block::decompress_into(data, page).ok(),
             DIFFERENCE => ZSTD.with_borrow_mut(|(_, zstd)| zstd.decompress(&mut page[..], data).ok()),
             _ => None,
@@ -156,7 +171,7 @@ impl Spill {
         if decoded != Some(PAGE_SIZE) {
             return Err(self.file.damaged(format!("the page at offset {offset} is damaged")));
         }
-        Ok(record[4] == DIFFERENCE)
+        Ok(if packed[4] == DIFFERENCE { Loaded::Difference } else { Loaded::Page })
     }
 
     pub(crate) fn free(&self, slots: impl IntoIterator<Item = Slot>) {
@@ -167,10 +182,8 @@ impl Spill {
                 free.end = u64::MAX;
             }
             // Only the pieces that this extent touches can have become empty.
-            self.release(
-                free.start.max(offset / HOLE * HOLE)
-                    ..free.end.min((offset + len as u64).next_multiple_of(HOLE)),
-            );
+            let touched = offset / HOLE * HOLE..(offset + len as u64).next_multiple_of(HOLE);
+            self.release(free.start.max(touched.start)..free.end.min(touched.end));
         }
     }
 }

@@ -35,13 +35,15 @@ const RESERVE: u64 = if cfg!(test) { SECTOR as u64 } else { 4 << 20 };
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Header {
     pub state: StateId,
-    /// The maker's own note on the overlay.
+    /// Text that the overlay's maker wants back at a later mount.
     pub label: String,
 }
 
 fn checksum(salt: u64, offset: u64, payload: &[u8]) -> [u8; 4] {
     let mut crc = crc32fast::Hasher::new();
-    [&salt.to_le_bytes()[..], &offset.to_le_bytes(), payload].iter().for_each(|bytes| crc.update(bytes));
+    crc.update(&salt.to_le_bytes());
+    crc.update(&offset.to_le_bytes());
+    crc.update(payload);
     crc.finalize().to_le_bytes()
 }
 
@@ -63,8 +65,9 @@ pub(super) struct NewLog {
 
 impl NewLog {
     pub(super) fn create(directory: &Path, header: &Header) -> Result<Self> {
+        let path = directory.join(LOG_FILE);
         // The salt keeps an earlier log's batches from passing for this one's.
-        let (path, salt) = (directory.join(LOG_FILE), RandomState::new().hash_one(0));
+        let salt = RandomState::new().hash_one(0);
         let json =
             serde_json::to_vec(&(salt, header)).map_err(|error| failed("create", &path)(error.into()))?;
         let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &frame(0, 12, &json)].concat();
@@ -100,7 +103,9 @@ pub(super) struct Log {
     pub(super) file: DiskFile,
     salt: u64,
     pub(super) len: u64,
+    /// The file's length. Between `len` and this, it holds zeros or a batch that does not count.
     zeroed_to: u64,
+    /// How many bytes have been read in search of batches.
     examined: Cell<u64>,
 }
 
@@ -109,15 +114,15 @@ impl Log {
         let path = directory.join(LOG_FILE);
         let file = DiskFile::open(&path, false)?;
         let mut log =
-            Self { zeroed_to: file.sizes().0, file, salt: 0, len: HEADER_ROOM, examined: Cell::default() };
+            Self { zeroed_to: file.len(), file, salt: 0, len: HEADER_ROOM, examined: Cell::default() };
         let mut start = [0; 12];
         log.file.read_at(0, &mut start)?;
-        match start.split_at(8) {
-            (magic, _) if magic != MAGIC => {
-                return Err(log.file.damaged("it is not a pgthaw overlay".into()));
-            }
-            (_, version) if version != VERSION.to_le_bytes() => return Err(Error::OverlayVersion(path)),
-            _ => {}
+        let (magic, version) = start.split_at(MAGIC.len());
+        if magic != MAGIC {
+            return Err(log.file.damaged("it is not a pgthaw overlay".into()));
+        }
+        if version != VERSION.to_le_bytes() {
+            return Err(Error::OverlayVersion(path));
         }
         let header = log.batch_at(12)?.and_then(|json| serde_json::from_slice(&json).ok());
         let (salt, header) = header.ok_or_else(|| log.file.damaged("its header is damaged".into()))?;

@@ -12,13 +12,13 @@ mod op;
 mod snapshot;
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Mutex, RwLock};
 use pgthaw_storage::FileLock;
 
-pub use self::log::Header;
-pub use self::log::LOG_FILE;
+pub use self::log::{Header, LOG_FILE};
 use self::log::{Log, NewLog};
 pub(crate) use self::op::{Made, Op};
 pub(crate) use self::snapshot::{replay, snapshot};
@@ -27,7 +27,7 @@ use crate::{Error, Result};
 
 pub(crate) const PAGES_FILE: &str = "overlay.pages";
 
-/// Notes, and the disk space that they hold back, are committed unasked at these sizes.
+/// Notes are committed without an `fsync` once they, or the retired places that wait for them, reach these sizes.
 const MAX_NOTES: usize = 4 << 20;
 const MAX_RETIRED_BYTES: usize = if cfg!(test) { 64 << 10 } else { 16 << 20 };
 /// How far the log may outgrow twice its snapshot.
@@ -69,8 +69,10 @@ impl Header {
     /// What the overlay in a directory lies over; `None` if there is no overlay.
     pub fn read(directory: &Path) -> Result<Option<Self>> {
         let path = directory.join(LOG_FILE);
-        let exists = path.try_exists().map_err(failed("open", &path))?;
-        exists.then(|| Ok(Log::open(directory)?.1)).transpose()
+        if !path.try_exists().map_err(failed("open", &path))? {
+            return Ok(None);
+        }
+        Log::open(directory).map(|(_, header)| Some(header))
     }
 }
 
@@ -118,11 +120,11 @@ impl Journal {
 
     fn take_notes(&self, committer: &mut Committer) -> Result<()> {
         if committer.has_lost_data {
-            return Err(failed("sync", &self.directory)(std::io::Error::other(
-                "an earlier sync failed; mount it again",
-            )));
+            let cause = std::io::Error::other("an earlier sync failed; mount it again");
+            return Err(failed("sync", &self.directory)(cause));
         }
-        let (mut notes, taken) = (std::mem::take(&mut *self.notes.lock()), &mut committer.taken);
+        let mut notes = std::mem::take(&mut *self.notes.lock());
+        let taken = &mut committer.taken;
         taken.ops.append(&mut notes.ops);
         taken.retired.append(&mut notes.retired);
         taken.points_into_spill |= notes.points_into_spill;
@@ -146,8 +148,10 @@ impl Journal {
         }
         spill.free(std::mem::take(taken).retired);
         let is_due = log.len > *snapshot_at;
-        // If the snapshot fails, it is tried again later, not at every commit.
-        *snapshot_at += if is_due { LOG_ALLOWANCE } else { 0 };
+        if is_due {
+            // If the snapshot fails, it is tried again later, not at every commit.
+            *snapshot_at += LOG_ALLOWANCE;
+        }
         Ok(is_due)
     }
 
@@ -168,7 +172,6 @@ impl Journal {
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        use std::os::unix::fs::MetadataExt;
         self.directory.join(LOG_FILE).metadata().map_or(0, |log| log.blocks() * 512)
     }
 }

@@ -13,10 +13,8 @@ pub(crate) struct Time(u64);
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        Self(
-            time.duration_since(SystemTime::UNIX_EPOCH)
-                .map_or(0, |since| since.as_nanos().min(u64::MAX.into()) as u64),
-        )
+        let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Self(since.as_nanos().try_into().unwrap_or(u64::MAX))
     }
 }
 
@@ -26,6 +24,7 @@ impl From<Time> for SystemTime {
     }
 }
 
+/// What a new inode starts as.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum Made<'a> {
     Directory,
@@ -86,12 +85,12 @@ pub(crate) enum Op<'a> {
         page: u32,
         extent: Option<(u64, u16)>,
     },
-    /// A page's record, as it would be in the spill file.
+    /// A packed page that is kept in the log itself.
     Inline {
         ino: Ino,
         page: u32,
         #[serde(with = "serde_bytes")]
-        record: &'a [u8],
+        packed: &'a [u8],
     },
 }
 

@@ -8,32 +8,35 @@ use parking_lot::RwLock;
 
 use super::log::Log;
 use super::{Journal, Made, Op};
-use crate::overlay::{Backing, Overlay, OverlayFile, Record, Slot};
+use crate::overlay::{Backing, Overlay, OverlayFile, PackedPage, Slot};
 use crate::tree::{Body, Node, Tree};
 use crate::{Content, Error, Ino, Result};
 
 /// Replaces the log with one that holds just the present state.
 pub(crate) fn snapshot(journal: &Journal, overlay: &Overlay, tree: &RwLock<Tree>) -> Result<()> {
-    // Most of this can be done while others still write.
+    // Most pages are spilled here, while others can still write, which leaves few for when they cannot.
     overlay.spill_all()?;
     journal.replace_log(&overlay.spill, |log| {
         overlay.spill_all()?;
         let tree = tree.read();
         log.push(Op::SetMode { ino: Ino::ROOT, mode: tree.node(Ino::ROOT)?.mode })?;
-        let (mut directories, mut described) = (vec![Ino::ROOT], HashSet::new());
+        let mut directories = vec![Ino::ROOT];
+        let mut described = HashSet::new();
         while let Some(parent) = directories.pop() {
             for (name, ino) in tree.children(parent)? {
-                let (node, attributes) = (tree.node(ino)?, tree.attributes(ino)?);
+                let attributes = tree.attributes(ino)?;
                 if attributes.links > 1 && !described.insert(ino) {
                     log.push(Op::Link { parent, name, ino })?;
                     continue;
                 }
+                let node = tree.node(ino)?;
+                let modified = attributes.modified.into();
                 log.push(Op::Create {
                     parent,
                     name,
                     ino,
                     mode: node.mode,
-                    modified: attributes.modified.into(),
+                    modified,
                     made: node.body.made(),
                 })?;
                 match &node.body {
@@ -52,7 +55,7 @@ struct Replayer<'a> {
     resupply: &'a dyn Fn(&str) -> Option<Box<dyn Content>>,
     tree: Tree,
     /// Pages whose newest copy is in the log. They get a place once it is known which places are free.
-    inline: BTreeMap<(Ino, u32), Record>,
+    inline: BTreeMap<(Ino, u32), PackedPage>,
 }
 
 impl Replayer<'_> {
@@ -85,10 +88,14 @@ impl Replayer<'_> {
             Op::Remove { parent, name, directory } => drop(self.tree.remove(parent, name, directory)?),
             Op::Rename { from, to } => drop(self.tree.rename(from, to, true)?),
             Op::SetMode { ino, mode } => {
-                self.tree.node_mut(ino).into_iter().for_each(|node| node.mode = mode & 0o7777)
+                if let Ok(node) = self.tree.node_mut(ino) {
+                    node.mode = mode & 0o7777;
+                }
             }
             Op::SetModified { ino, modified } => {
-                self.tree.node_mut(ino).into_iter().for_each(|node| node.set_modified(modified.into()))
+                if let Ok(node) = self.tree.node_mut(ino) {
+                    node.set_modified(modified.into());
+                }
             }
             Op::Resize { ino, len, backup_len, modified } => {
                 let Some(file) = self.file(ino) else { return Ok(()) };
@@ -100,9 +107,9 @@ impl Replayer<'_> {
                 let slot = extent.map_or(Some(Slot::ZEROS), Slot::checked).ok_or(Errno::EINVAL)?;
                 self.file(ino).map_or(Ok(()), |file| file.restore_page(page, slot))?;
             }
-            Op::Inline { ino, page, record } => {
+            Op::Inline { ino, page, packed } => {
                 self.file(ino).map_or(Ok(()), |file| file.restore_page(page, Slot::ZEROS))?;
-                self.inline.insert((ino, page), Record::from_log(record).ok_or(Errno::EINVAL)?);
+                self.inline.insert((ino, page), PackedPage::from_log(packed).ok_or(Errno::EINVAL)?);
             }
         }
         Ok(())
@@ -124,9 +131,9 @@ pub(crate) fn replay(
     // Places that were given up during the replay were never taken.
     *journal.notes.lock() = Default::default();
     overlay.spill.reserve(replayer.tree.files().flat_map(|file| file.slots()).collect())?;
-    for ((ino, page), record) in std::mem::take(&mut replayer.inline) {
+    for ((ino, page), packed) in std::mem::take(&mut replayer.inline) {
         if let Some(file) = replayer.file(ino) {
-            file.restore_page(page, overlay.spill.store(&[record])?[0])?;
+            file.restore_page(page, overlay.spill.store(&[packed])?[0])?;
         }
     }
     Ok(replayer.tree)
