@@ -10,17 +10,17 @@ pub fn measure(bench: &Bench<'_>) {
     let world = bench.world;
     world.ok("pgthaw init -B many; pgthaw add-instance -B many --instance main -D source");
     let open = |name| {
-        Catalog::open(std::sync::Arc::new(LocalStore::new(&world.path(name)).unwrap()), None)
-            .unwrap()
-            .instance(None)
-            .unwrap()
+        let store = std::sync::Arc::new(LocalStore::new(&world.path(name)).unwrap());
+        Catalog::open(store, None).unwrap().instance(None).unwrap()
     };
-    let (mut backup, many) = (open("cat").control(&"chain".parse().unwrap()).unwrap(), open("many"));
+    let mut backup = open("cat").control(&"chain".parse().unwrap()).unwrap();
+    let many = open("many");
     for _ in 0..1000 {
         let info = &mut backup.info;
         info.start_time += std::time::Duration::from_secs(1);
-        (info.id, info.parent_state, info.state) =
-            (BackupId::at(info.start_time), Some(info.state), StateId::random().unwrap());
+        info.id = BackupId::at(info.start_time);
+        info.parent_state = Some(info.state);
+        info.state = StateId::random().unwrap();
         many.save(&backup).unwrap();
     }
     let [shown] = bench.repeat(|_| [bench.time("pgthaw show -B many")]);

@@ -25,6 +25,19 @@ const ORDERS: &str = "
     ALTER TABLE orders ADD PRIMARY KEY (id); CREATE INDEX ON orders (customer); CREATE INDEX ON orders (placed);
     VACUUM ANALYZE;";
 
+/// The number that a script prints.
+pub fn number(world: &World, script: &str) -> f64 {
+    world.ok(script).parse().unwrap()
+}
+
+/// The seconds that a script takes, with nothing of earlier work left for the disk to do.
+pub fn seconds(world: &World, script: &str) -> f64 {
+    let timed = format!(
+        "sync -f .; start=$EPOCHREALTIME\n{{ {script}\n}} >/dev/null; echo $((${{EPOCHREALTIME/./}} - ${{start/./}}))"
+    );
+    number(world, &timed) / 1e6
+}
+
 impl<'a> Bench<'a> {
     /// With `keep_wal`, the WAL of the load is left in `wal/`.
     pub fn load(world: &'a World, size: f64, runs: usize, seconds: u32, keep_wal: bool) -> Self {
@@ -37,10 +50,9 @@ impl<'a> Bench<'a> {
         source.try_start(&format!("-c fsync=off -c maintenance_work_mem=512MB {keep}")).succeeded();
         source.pgbench(&format!("-i -q -s {}", (50.0 * size).ceil()));
         source.sql(&ORDERS.replace(":rows", &((4e6 * size) as u64).to_string()));
-        while keep_wal
-            && source.sql("SELECT count(*) FROM pg_ls_archive_statusdir()").parse::<usize>().unwrap()
-                <= SEGMENTS
-        {
+        let segments =
+            || source.sql("SELECT count(*) FROM pg_ls_archive_statusdir()").parse::<usize>().unwrap();
+        while keep_wal && segments() <= SEGMENTS {
             source.sql("CREATE TABLE more AS SELECT * FROM orders LIMIT 500000; DROP TABLE more");
         }
         source.stop();
@@ -67,6 +79,16 @@ log-level-file=off\ncompress-type=zst\ncompress-level=1\nprocess-max=2\nstart-fa
         Self { world, source, runs, seconds }
     }
 
+    /// Prints what is measured, and on which machine.
+    pub fn describe(&self) {
+        let machine = self.world.ok(
+            "echo \"$(nproc) cores of $(sed -n 's/^model name.*: //p' /proc/cpuinfo | head -1), \
+             $(free -g | awk '/^Mem/ {print $2}') GiB, Linux $(uname -r | cut -d- -f1); $(postgres -V); $(/usr/bin/pgbackrest version)\"",
+        );
+        let size = self.source.sql("SELECT pg_size_pretty(pg_database_size('postgres'))");
+        println!("{machine}; {size} of data; {} runs", self.runs);
+    }
+
     pub fn change(&self) {
         self.source.pgbench("-n -t 2000");
         self.source.archive_wal();
@@ -81,25 +103,34 @@ log-level-file=off\ncompress-type=zst\ncompress-level=1\nprocess-max=2\nstart-fa
         }
     }
 
-    /// The seconds that a script takes, with nothing of earlier work left for the disk to do.
     pub fn time(&self, script: &str) -> f64 {
-        let timed = format!(
-            "sync -f .; start=$EPOCHREALTIME\n{{ {script}\n}} >/dev/null; echo $((${{EPOCHREALTIME/./}} - ${{start/./}}))"
-        );
-        self.world.ok(&timed).parse::<f64>().unwrap() / 1e6
+        seconds(self.world, script)
     }
 
     pub fn megabytes(&self, path: &str) -> f64 {
-        self.world.ok(&format!("du -sb {path} | cut -f1")).parse::<f64>().unwrap() / 1e6
+        number(self.world, &format!("du -sb {path} | cut -f1")) / 1e6
     }
 
     /// Runs `round` several times; it returns one sample for each series.
     pub fn repeat<const N: usize>(&self, mut round: impl FnMut(usize) -> [f64; N]) -> [Samples; N] {
         let mut series = [(); N].map(|()| Samples::default());
-        (0..self.runs).for_each(|run| {
-            series.iter_mut().zip(round(run)).for_each(|(samples, sample)| samples.push(sample))
-        });
+        for run in 0..self.runs {
+            for (samples, sample) in series.iter_mut().zip(round(run)) {
+                samples.push(sample);
+            }
+        }
         series
+    }
+
+    pub fn serve(&self, directory: &str, options: &str) -> Server<'_> {
+        let server = self.world.server(directory);
+        server.try_start(&format!("-c archive_mode=off {options}")).succeeded();
+        server.wait_until("NOT pg_is_in_recovery()");
+        server
+    }
+
+    pub fn scan(&self, server: &Server<'_>) -> f64 {
+        self.time(&format!("psql -p {} -c 'SELECT count(*), max(total) FROM orders'", server.port))
     }
 
     /// Starts a server and reads one row. `pg_ctl -w` would round the time up to a tenth of a second.

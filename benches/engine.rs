@@ -1,7 +1,21 @@
 //! Backup and restore against pgBackRest and pg_basebackup.
 
 use crate::data::{BACKUP, Bench};
-use crate::report::{Goal, row};
+use crate::report::{Goal, Samples, row};
+
+/// The times and sizes of one kind of backup.
+#[derive(Default)]
+struct Backups {
+    seconds: Samples,
+    megabytes: Samples,
+}
+
+impl Backups {
+    fn add(&mut self, seconds: f64, megabytes: f64) {
+        self.seconds.push(seconds);
+        self.megabytes.push(megabytes);
+    }
+}
 
 /// Each tool brings its own copy, changed by 2,000 transactions, back to its newest backup.
 fn incremental_restore(bench: &Bench<'_>) {
@@ -17,21 +31,14 @@ fn incremental_restore(bench: &Bench<'_>) {
         })
     });
     bench.world.ok("rm -r new theirs");
-    row(
-        "Incremental restore after 2,000 transactions",
-        &ours,
-        ("pgBackRest `--delta`", &theirs),
-        "s",
-        Goal::AtMost(0.7),
-    );
+    let against = ("pgBackRest `--delta`", &theirs);
+    row("Incremental restore after 2,000 transactions", &ours, against, "s", Goal::AtMost(0.7));
 }
 
 fn page(bench: &Bench<'_>) {
-    let (world, source) = (bench.world, &bench.source);
-    let archive_with = |command: &str| {
-        source.sql(&format!("ALTER SYSTEM SET archive_command = '{command}'; SELECT pg_reload_conf()"))
-    };
-    archive_with("pgthaw archive-push --compress --wal-file-name=%f");
+    let Bench { world, source, .. } = bench;
+    let command = "pgthaw archive-push --compress --wal-file-name=%f";
+    source.sql(&format!("ALTER SYSTEM SET archive_command = '{command}'; SELECT pg_reload_conf()"));
     world.ok(&format!("{BACKUP} -b DELTA"));
     let [read, cluster] = bench.repeat(|run| {
         bench.change();
@@ -52,8 +59,8 @@ pub fn measure(bench: &Bench<'_>) {
 fn restore(bench: &Bench<'_>) {
     let world = bench.world;
     let [mounted, restored, their_restore, their_query] = bench.repeat(|_| {
-        let (mounted, restored) =
-            (bench.first_query("-i chain"), bench.time("pgthaw restore -i chain -D new -j 2"));
+        let mounted = bench.first_query("-i chain");
+        let restored = bench.time("pgthaw restore -i chain -D new -j 2");
         world.ok("rm -r new");
         let theirs =
             bench.time("pgbackrest restore --pg1-path=$PWD/new --type=immediate --target-action=promote");
@@ -61,13 +68,8 @@ fn restore(bench: &Bench<'_>) {
         world.ok("pg_ctl -D new -m immediate stop; rm -r new");
         [mounted, restored, theirs, to_query]
     });
-    row(
-        "`fuse` to first query",
-        &mounted,
-        ("pgBackRest restore, start, query", &their_query),
-        "s",
-        Goal::AtMost(0.1),
-    );
+    let against = ("pgBackRest restore, start, query", &their_query);
+    row("`fuse` to first query", &mounted, against, "s", Goal::AtMost(0.1));
     row("Restore", &restored, ("pgBackRest", &their_restore), "s", Goal::AtMost(0.6));
 }
 
@@ -75,60 +77,30 @@ fn backup(bench: &Bench<'_>) {
     let world = bench.world;
     let ours = |id: &str| world.show(id)["data-bytes"].as_f64().unwrap() / 1e6;
     let theirs = || bench.megabytes("repo/backup/main/latest/");
-    let [
-        our_base,
-        full,
-        their_full,
-        base,
-        size,
-        their_size,
-        base_size,
-        delta,
-        their_delta,
-        delta_size,
-        their_delta_size,
-    ] = bench.repeat(|run| {
-        let our_base = bench.time(&format!("{BACKUP} -s base"));
-        let full = bench.time(&format!("{BACKUP} -i full{run}"));
-        let (their_full, their_size) = (bench.time("pgbackrest backup --type=full"), theirs());
+    let [mut full, mut their_full, mut base, mut delta, mut their_delta] = <[Backups; 5]>::default();
+    let mut our_base = Samples::default();
+    for run in 0..bench.runs {
+        our_base.push(bench.time(&format!("{BACKUP} -s base")));
+        full.add(bench.time(&format!("{BACKUP} -i full{run}")), ours(&format!("full{run}")));
+        their_full.add(bench.time("pgbackrest backup --type=full"), theirs());
         let port = bench.source.port;
-        let base = bench.time(&format!(
-            "pg_basebackup -p {port} -D base -Ft -c fast --compress=client-zstd:level=1,workers=2"
-        ));
-        let base_size = bench.megabytes("base/base.tar.zst");
+        let command =
+            format!("pg_basebackup -p {port} -D base -Ft -c fast --compress=client-zstd:level=1,workers=2");
+        base.add(bench.time(&command), bench.megabytes("base/base.tar.zst"));
         world.ok("rm -r base");
         // Each tool follows its own 2,000 transactions, and so makes its own checkpoint of them.
         bench.change();
-        let delta = bench.time(&format!("{BACKUP} -b DELTA -i delta{run}"));
+        delta.add(bench.time(&format!("{BACKUP} -b DELTA -i delta{run}")), ours(&format!("delta{run}")));
         bench.change();
-        let their_delta = bench.time("pgbackrest backup --type=incr");
-        [
-            our_base,
-            full,
-            their_full,
-            base,
-            ours(&format!("full{run}")),
-            their_size,
-            base_size,
-            delta,
-            their_delta,
-            ours(&format!("delta{run}")),
-            theirs(),
-        ]
-    });
-    for (against, time, their_size) in
-        [("pgBackRest", &their_full, &their_size), ("pg_basebackup", &base, &base_size)]
-    {
-        row("FULL", &full, (against, time), "s", Goal::AtMost(0.6));
-        row("FULL, size", &size, (against, their_size), "MB", Goal::AtMost(1.05));
+        their_delta.add(bench.time("pgbackrest backup --type=incr"), theirs());
     }
-    row("FULL through BASE", &our_base, ("pg_basebackup", &base), "s", Goal::AtMost(1.0));
-    row(
-        "DELTA after 2,000 transactions",
-        &delta,
-        ("pgBackRest incremental", &their_delta),
-        "s",
-        Goal::AtMost(0.35),
-    );
-    row("DELTA, size", &delta_size, ("pgBackRest incremental", &their_delta_size), "MB", Goal::AtMost(0.2));
+    for (against, theirs) in [("pgBackRest", &their_full), ("pg_basebackup", &base)] {
+        row("FULL", &full.seconds, (against, &theirs.seconds), "s", Goal::AtMost(0.6));
+        row("FULL, size", &full.megabytes, (against, &theirs.megabytes), "MB", Goal::AtMost(1.05));
+    }
+    row("FULL through BASE", &our_base, ("pg_basebackup", &base.seconds), "s", Goal::AtMost(1.0));
+    let against = "pgBackRest incremental";
+    let what = "DELTA after 2,000 transactions";
+    row(what, &delta.seconds, (against, &their_delta.seconds), "s", Goal::AtMost(0.35));
+    row("DELTA, size", &delta.megabytes, (against, &their_delta.megabytes), "MB", Goal::AtMost(0.2));
 }

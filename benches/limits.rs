@@ -3,27 +3,28 @@
 
 use std::time::Duration;
 
+use crate::data::{number, seconds};
 use crate::harness::World;
 use crate::harness::s3::Fault;
-use crate::report::{Goal, Samples, row};
+use crate::report::{Goal, Samples, limit_row, row};
 
-/// The seconds and the peak megabytes of a command, under the usual limit on open files.
-fn cost(world: &World, command: &str) -> [f64; 2] {
-    let timed = "ulimit -n 1024; sync -f .; start=$EPOCHREALTIME; /usr/bin/time -f %M -o peak";
-    let said = world.ok(&format!(
-        "{timed} {command} >/dev/null; echo $((${{EPOCHREALTIME/./}} - ${{start/./}})) $(cat peak)"
-    ));
-    let (micros, kilobytes) = said.split_once(' ').unwrap();
-    [micros.parse::<f64>().unwrap() / 1e6, kilobytes.parse::<f64>().unwrap() / 1024.0]
+struct Cost {
+    seconds: f64,
+    peak_megabytes: f64,
+}
+
+/// Runs a command under the usual limit on open files.
+fn cost(world: &World, command: &str) -> Cost {
+    let seconds = seconds(world, &format!("ulimit -n 1024; /usr/bin/time -f %M -o peak {command}"));
+    Cost { seconds, peak_megabytes: number(world, "cat peak") / 1024.0 }
 }
 
 /// Ten times the job may take ten times as long, and a fifth more for noise.
-fn compare(what: &str, against: &str, [small, large]: [[f64; 2]; 2]) {
-    for ((measure, unit), (small, large)) in
-        [("time", "s"), ("memory", "MB")].into_iter().zip(small.into_iter().zip(large))
-    {
-        row(&format!("{what}, {measure}"), &large.into(), (against, &small.into()), unit, Goal::AtMost(12.0));
-    }
+fn compare(what: &str, large: Cost, against: &str, small: Cost) {
+    let goal = Goal::AtMost(12.0);
+    row(&format!("{what}, time"), &large.seconds.into(), (against, &small.seconds.into()), "s", goal);
+    let against = (against, &small.peak_megabytes.into());
+    row(&format!("{what}, memory"), &large.peak_megabytes.into(), against, "MB", goal);
 }
 
 /// One connection to a distant bucket carries only so much, which a delay for each part stands for.
@@ -38,8 +39,9 @@ fn upload() {
     let [few, many] =
         [2, 10].map(|threads| cost(&world, &format!("pgthaw backup --stream --no-validate -j {threads}")));
     let what = "S3: backup with `-j 10`, 2 s for each part";
-    row(&format!("{what}, time"), &many[0].into(), ("`-j 2`", &few[0].into()), "s", Goal::AtMost(0.4));
-    row(&format!("{what}, memory"), &many[1].into(), ("Limit", &256.0.into()), "MB", Goal::AtMost(1.0));
+    let against = ("`-j 2`", &few.seconds.into());
+    row(&format!("{what}, time"), &many.seconds.into(), against, "s", Goal::AtMost(0.4));
+    limit_row(&format!("{what}, memory"), &many.peak_megabytes.into(), 256.0, "MB");
 }
 
 pub fn measure(runs: usize) {
@@ -49,22 +51,25 @@ pub fn measure(runs: usize) {
     source.sql("CREATE TABLE t AS SELECT 0 AS n");
     let backup = "pgthaw backup --stream --compress";
     let restore = |id: &str| {
-        (cost(&world, &format!("pgthaw restore -i {id} -D new --no-sync")), world.ok("rm -r new")).0
+        let cost = cost(&world, &format!("pgthaw restore -i {id} -D new --no-sync"));
+        world.ok("rm -r new");
+        cost
     };
     world.ok(&format!("{backup} -i depth1"));
     for depth in 2..=100 {
         source.sql("INSERT INTO t SELECT generate_series(1, 20000)");
         world.ok(&format!("{backup} -b DELTA -i depth{depth}"));
     }
-    compare("Restore of a chain of 100", "Of 10", ["depth10", "depth100"].map(restore));
+    let [shallow, deep] = ["depth10", "depth100"].map(restore);
+    compare("Restore of a chain of 100", deep, "Of 10", shallow);
 
     world.synthetic_backup("depth1", "huge", 1024);
     let mut mounts = Samples::default();
     for _ in 0..runs {
-        mounts.push(cost(&world, "pgthaw fuse --detach --mnt-path mnt -i huge")[0]);
+        mounts.push(cost(&world, "pgthaw fuse --detach --mnt-path mnt -i huge").seconds);
         world.unmount("mnt");
     }
-    row("`fuse` of a synthetic 1 TiB backup", &mounts, ("Limit", &2.0.into()), "s", Goal::AtMost(1.0));
+    limit_row("`fuse` of a synthetic 1 TiB backup", &mounts, 2.0, "s");
 
     source.sql("CREATE TABLE one AS SELECT 1");
     let [few, many] = [10_000, 100_000].map(|files| {
@@ -76,7 +81,7 @@ pub fn measure(runs: usize) {
             cost(&world, &format!("pgthaw run -i {id} -- true")),
         ]
     });
-    for (verb, costs) in ["Backup", "Restore", "`run`"].into_iter().zip(few.into_iter().zip(many)) {
-        compare(&format!("{verb} of 100,000 files"), "Of 10,000", costs.into());
+    for (verb, (few, many)) in ["Backup", "Restore", "`run`"].into_iter().zip(few.into_iter().zip(many)) {
+        compare(&format!("{verb} of 100,000 files"), many, "Of 10,000", few);
     }
 }

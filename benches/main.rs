@@ -51,10 +51,10 @@ struct Options {
 fn main() {
     let options = Options::parse();
     let wants = |group| options.groups.is_empty() || options.groups.contains(&group);
-    if options.groups != [Group::Limits] {
-        on_the_data_set(&options, wants);
-    } else {
+    if options.groups == [Group::Limits] {
         report::columns();
+    } else {
+        on_the_data_set(&options, wants);
     }
     if wants(Group::Limits) {
         limits::measure(options.runs);
@@ -72,7 +72,8 @@ fn on_the_data_set(options: &Options, wants: impl Fn(Group) -> bool) {
     );
 
     let bench = Bench::load(&world, options.size, options.runs, options.seconds, wants(Group::Archive));
-    report::heading(&bench);
+    bench.describe();
+    report::columns();
     if wants(Group::Archive) {
         archive::measure(&bench);
     }

@@ -1,7 +1,5 @@
 //! Samples, and the Markdown table that they end up in.
 
-use crate::data::Bench;
-
 #[derive(Clone, Default)]
 pub struct Samples(Vec<f64>);
 
@@ -11,19 +9,19 @@ impl Samples {
         self.0.sort_by(f64::total_cmp);
     }
 
-    pub fn median(&self) -> f64 {
+    fn median(&self) -> f64 {
         (self.0[(self.0.len() - 1) / 2] + self.0[self.0.len() / 2]) / 2.0
     }
 
     fn describe(&self, unit: &str) -> String {
-        let number =
-            |value: f64| format!("{value:.*}", if value < 10.0 { 2 } else { usize::from(value < 100.0) });
-        let (least, most) = (self.0[0], self.0[self.0.len() - 1]);
-        let spread = if number(least) == number(most) {
-            String::new()
-        } else {
-            format!(" ({}–{})", number(least), number(most))
+        let number = |value: f64| match value {
+            ..10.0 => format!("{value:.2}"),
+            ..100.0 => format!("{value:.1}"),
+            _ => format!("{value:.0}"),
         };
+        let least = number(self.0[0]);
+        let most = number(self.0[self.0.len() - 1]);
+        let spread = if least == most { String::new() } else { format!(" ({least}–{most})") };
         format!("{} {unit}{spread}", number(self.median()))
     }
 }
@@ -41,19 +39,6 @@ pub enum Goal {
     None,
 }
 
-pub fn heading(bench: &Bench<'_>) {
-    let machine = bench.world.ok(
-        "echo \"$(nproc) cores of $(sed -n 's/^model name.*: //p' /proc/cpuinfo | head -1), \
-         $(free -g | awk '/^Mem/ {print $2}') GiB, Linux $(uname -r | cut -d- -f1); $(postgres -V); $(/usr/bin/pgbackrest version)\"",
-    );
-    println!(
-        "{machine}; {} of data; {} runs",
-        bench.source.sql("SELECT pg_size_pretty(pg_database_size('postgres'))"),
-        bench.runs
-    );
-    columns();
-}
-
 pub fn columns() {
     println!("\n| What | pgthaw | Against | Its result | Ratio | Goal |\n|---|---|---|---|---|---|");
 }
@@ -66,9 +51,12 @@ pub fn row(what: &str, ours: &Samples, (against, theirs): (&str, &Samples), unit
         Goal::None => String::new(),
     };
     let digits = if ratio < 0.1 { 3 } else { 2 };
-    println!(
-        "| {what} | {} | {against} | {} | {ratio:.digits$} | {goal} |",
-        ours.describe(unit),
-        theirs.describe(unit)
-    );
+    let ours = ours.describe(unit);
+    let theirs = theirs.describe(unit);
+    println!("| {what} | {ours} | {against} | {theirs} | {ratio:.digits$} | {goal} |");
+}
+
+/// A row for a figure that must not exceed a fixed limit.
+pub fn limit_row(what: &str, ours: &Samples, limit: f64, unit: &str) {
+    row(what, ours, ("Limit", &limit.into()), unit, Goal::AtMost(1.0));
 }

@@ -1,10 +1,10 @@
 //! What happens to start-up and memory with a deep chain, a busy source, and ten times the data.
 
-use crate::data::{BACKUP, Bench};
-use crate::report::{Goal, row};
+use crate::data::{BACKUP, Bench, number};
+use crate::report::{Goal, limit_row, row};
 
 pub fn measure(bench: &Bench<'_>) {
-    let (world, source) = (bench.world, &bench.source);
+    let Bench { world, source, .. } = bench;
     source.sql("ALTER SYSTEM SET archive_command = 'true'; SELECT pg_reload_conf()");
     let mut parent = "chain".to_owned();
     for depth in 5..=100 {
@@ -16,26 +16,16 @@ pub fn measure(bench: &Bench<'_>) {
     source.await_transactions();
     world.ok(&format!("{BACKUP} -i busy"));
     drop(load);
-    let busy_wal = source.sql(
-        &format!(
-            "SELECT pg_size_pretty({}::pg_lsn - {})",
-            world.show("busy")["stop-lsn"],
-            world.show("busy")["start-lsn"]
-        )
-        .replace('"', "'"),
-    );
+    let busy = world.show("busy");
+    let [start, stop] = ["start-lsn", "stop-lsn"].map(|field| busy[field].as_str().unwrap());
+    let busy_wal = source.sql(&format!("SELECT pg_size_pretty('{stop}'::pg_lsn - '{start}')"));
 
-    (1..10).for_each(|copy| {
-        drop(
-            source.sql_in(
-                "template1",
-                &format!("CREATE DATABASE copy{copy} TEMPLATE postgres STRATEGY FILE_COPY"),
-            ),
-        )
-    });
-    let peak = |command: &str| {
-        world.ok(&format!("/usr/bin/time -f %M -o peak {command}; cat peak")).parse::<f64>().unwrap() / 1024.0
-    };
+    for copy in 1..10 {
+        let statement = format!("CREATE DATABASE copy{copy} TEMPLATE postgres STRATEGY FILE_COPY");
+        source.sql_in("template1", &statement);
+    }
+    let peak =
+        |command: &str| number(world, &format!("/usr/bin/time -f %M -o peak {command}; cat peak")) / 1024.0;
     let mut backup = peak(&format!("{BACKUP} -i large"));
     for id in ["large1", "large2", "large3"] {
         source.pgbench("-n -t 2000");
@@ -49,13 +39,8 @@ pub fn measure(bench: &Bench<'_>) {
     let against = ("The usual chain", &base);
     row("`fuse` to first query, ten times the data", &large, against, "s", Goal::AtMost(1.3));
     row("`fuse` to first query, chain of 100", &deep, against, "s", Goal::AtMost(1.3));
-    row(
-        &format!("`fuse` to first query, backup under heavy load ({busy_wal} of WAL)"),
-        &busy,
-        against,
-        "s",
-        Goal::None,
-    );
+    let what = format!("`fuse` to first query, backup under heavy load ({busy_wal} of WAL)");
+    row(&what, &busy, against, "s", Goal::None);
 
     let restore = peak("pgthaw restore -i large3 -D new -j 2 --no-sync");
     world.ok("rm -r new");
@@ -68,22 +53,10 @@ pub fn measure(bench: &Bench<'_>) {
         ));
     }
     let status = world.mount_status("mnt");
-    let mount: f64 = world
-        .ok(&format!("awk '/VmHWM/ {{print $2 / 1024}}' /proc/{}/status", status["pid"]))
-        .parse()
-        .unwrap();
+    let mount = number(world, &format!("awk '/VmHWM/ {{print $2 / 1024}}' /proc/{}/status", status["pid"]));
     bench.unmount();
-    for (what, peak, limit) in [
-        ("backup", backup, 256.0),
-        ("restore", restore, 256.0),
-        ("mount, with two caches of 128 MB", mount, 356.0),
-    ] {
-        row(
-            &format!("Peak memory at ten times the data: {what}"),
-            &peak.into(),
-            ("Limit", &limit.into()),
-            "MB",
-            Goal::AtMost(1.0),
-        );
-    }
+    let what = "Peak memory at ten times the data";
+    limit_row(&format!("{what}: backup"), &backup.into(), 256.0, "MB");
+    limit_row(&format!("{what}: restore"), &restore.into(), 256.0, "MB");
+    limit_row(&format!("{what}: mount, with two caches of 128 MB"), &mount.into(), 356.0, "MB");
 }
