@@ -44,32 +44,27 @@ impl Installation {
                 refused(format!("the backup needs PostgreSQL {major}, which was not found"), hint)
             });
         };
-        match major_of(bin).zip(bin.canonicalize().ok()) {
-            Some((found, bin)) if found == u32::from(major) => Ok(Self { bin }),
-            found => {
-                let has =
-                    found.map_or("no postgres that runs".into(), |(found, _)| format!("PostgreSQL {found}"));
-                Err(refused(
-                    format!("the backup needs PostgreSQL {major}, but {} has {has}", bin.display()),
-                    "correct --pg-bin, or leave it out",
-                ))
-            }
-        }
+        let has = match major_of(bin).zip(bin.canonicalize().ok()) {
+            Some((found, bin)) if found == u32::from(major) => return Ok(Self { bin }),
+            Some((found, _)) => format!("PostgreSQL {found}"),
+            None => "no postgres that runs".into(),
+        };
+        let message = format!("the backup needs PostgreSQL {major}, but {} has {has}", bin.display());
+        Err(refused(message, "correct --pg-bin, or leave it out"))
     }
 
     pub(crate) fn program(&self, name: &str) -> PathBuf {
         self.bin.join(name)
     }
 
-    /// `PATH`, with these programs in front unless they are on it already.
+    /// `PATH`, with these programs in front unless its `psql` is theirs already.
     pub(crate) fn search_path(&self) -> OsString {
         let path = std::env::var_os("PATH").unwrap_or_default();
-        let is_first =
-            std::env::split_paths(&path).find(|directory| directory.join("psql").exists()).as_ref()
-                == Some(&self.bin);
-        let directories =
-            (!is_first).then(|| self.bin.clone()).into_iter().chain(std::env::split_paths(&path));
-        std::env::join_paths(directories).unwrap_or_else(|_| path.clone())
+        let mut directories: Vec<PathBuf> = std::env::split_paths(&path).collect();
+        if directories.iter().find(|directory| directory.join("psql").exists()) != Some(&self.bin) {
+            directories.insert(0, self.bin.clone());
+        }
+        std::env::join_paths(directories).unwrap_or(path)
     }
 
     /// Where it keeps time zones of its own, unless it uses the system's.

@@ -14,7 +14,10 @@ use crate::Result;
 pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
     Box::new(move |fs, directory, name| {
         let in_tablespaces = fs.resolve(paths::TABLESPACES.as_bytes()).is_ok_and(|found| found == directory);
-        let Some(oid) = paths::parse_oid(name).filter(|_| in_tablespaces) else { return Ok(None) };
+        if !in_tablespaces {
+            return Ok(None);
+        }
+        let Some(oid) = paths::parse_oid(name) else { return Ok(None) };
         let location = format!("pgthaw_tablespace_{oid}");
         fs.make_directories(format!("{location}/{}", major.tablespace_directory()).as_bytes())?;
         tracing::warn!(
@@ -31,7 +34,9 @@ pub(crate) fn confine(fs: &Filesystem, plan: &Plan) -> Result<()> {
     for edit in plan.tablespaces_created.iter().flat_map(|creation| plan.edits(creation)) {
         let segment = fs.resolve(format!("{}/{}", paths::WAL_DIRECTORY, edit.segment).as_bytes());
         // With a restore command of the user's, the segment is not ours to edit.
-        segment.iter().try_for_each(|segment| fs.write(*segment, edit.offset, &[edit.byte]))?;
+        if let Ok(segment) = segment {
+            fs.write(segment, edit.offset, &[edit.byte])?;
+        }
     }
     for link in image.entries().iter().filter(|entry| entry.kind == EntryKind::Link && !entry.is_external()) {
         tracing::debug!("leaving out the link {}", link.path.escape_ascii());

@@ -9,7 +9,7 @@ use pgthaw_pgformat::paths::{self, Fork};
 use pgthaw_pgformat::text::escaped;
 
 use crate::host::library::Libraries;
-use crate::host::{Lack, locale, stored};
+use crate::host::{Lack, group_by_lack, locale, stored};
 use crate::{Installation, Result, some_of};
 
 /// It is never changed and never opened, so nothing is said about it.
@@ -30,10 +30,10 @@ fn read(image: &dyn Image, catalog: Catalog) -> Vec<u8> {
     path.and_then(|path| read(&path)).unwrap_or_default()
 }
 
-/// For a mount, where no session can mend them.
+/// Warns of what the settings of roles and databases need and this machine lacks. A mount has no session to mend them.
 pub(crate) fn warn_of_stored_settings(image: &dyn Image) {
     let settings = database::settings(&read(image, Catalog::Settings));
-    let needy: Vec<(String, String)> =
+    let needy: BTreeSet<(String, String)> =
         settings.iter().filter_map(|setting| stored::split(&escaped(setting))).collect();
     if needy.is_empty() {
         return;
@@ -41,11 +41,7 @@ pub(crate) fn warn_of_stored_settings(image: &dyn Image) {
     let major = image.info().cluster.major;
     if let Some(installation) = Installation::find(major) {
         let libraries = Libraries::new(major, Some(&installation), None);
-        stored::warn_of_lacks(
-            needy.iter().map(|(name, value)| (&**name, &**value)),
-            &installation,
-            &libraries,
-        );
+        stored::warn_of_lacks(needy, &installation, &libraries);
     }
 }
 
@@ -76,15 +72,8 @@ impl Stored {
 
     /// Each missing locale, with the databases that need it.
     fn lacks(&self) -> Vec<(Lack, Vec<String>)> {
-        let mut lacks: Vec<(Lack, Vec<String>)> = Vec::new();
-        for row in &self.rows {
-            let Some(lack) = locale::first_lack(&row.locales) else { continue };
-            match lacks.iter_mut().find(|(known, _)| *known == lack) {
-                Some((_, names)) => names.push(escaped(&row.name)),
-                None => lacks.push((lack, vec![escaped(&row.name)])),
-            }
-        }
-        lacks
+        let lack = |row: &DatabaseRow| Some((locale::first_lack(&row.locales)?, escaped(&row.name)));
+        group_by_lack(self.rows.iter().filter_map(lack))
     }
 
     pub(crate) fn warn_of_missing_locales(&self) {
@@ -96,20 +85,19 @@ impl Stored {
     /// Fails if the wanted database cannot be opened here, or none can. That spares a long recovery for nothing.
     pub(crate) fn check_locales(&self, wanted: Option<&[u8]>) -> Result<()> {
         let lacks = self.lacks();
+        if let Some(wanted) = wanted.map(escaped)
+            && let Some((lack, _)) = lacks.iter().find(|(_, names)| names.contains(&wanted))
+        {
+            return Err(lack.error(&cannot_be_opened(&[wanted]), None));
+        }
         let is_hopeless = lacks.iter().map(|(_, names)| names.len()).sum::<usize>() == self.rows.len();
-        let wanted = wanted.map(escaped);
-        let has_wanted =
-            |(_, names): &&(Lack, Vec<String>)| wanted.as_ref().is_some_and(|name| names.contains(name));
-        match lacks.iter().find(has_wanted) {
-            Some((lack, _)) => Err(lack.error(&cannot_be_opened(wanted.as_slice()), None)),
-            None => match lacks.first() {
-                Some((lack, names)) if is_hopeless => Err(lack.error(&cannot_be_opened(names), None)),
-                _ => Ok(()),
-            },
+        match lacks.first() {
+            Some((lack, names)) if is_hopeless => Err(lack.error(&cannot_be_opened(names), None)),
+            _ => Ok(()),
         }
     }
 
-    /// `except` are the databases whose tables are told of by name.
+    /// The databases in `except` are left out, since another warning has named their tables.
     pub(crate) fn warn_of_unlogged_tables(&self, except: &[u32]) {
         let has_some =
             |row: &&DatabaseRow| self.with_unlogged_tables.contains(&row.oid) && !except.contains(&row.oid);

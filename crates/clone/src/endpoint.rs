@@ -20,18 +20,14 @@ impl FromStr for Listen {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = |(address, port): (&str, &str)| {
-            let address = address.trim_start_matches('[').trim_end_matches(']');
-            let is_plain = !address.is_empty()
-                && address.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_*".contains(c));
-            if !is_plain {
-                return None;
-            }
-            Some(Self { address: address.into(), port: port.parse().ok()? })
-        };
-        text.rsplit_once(':')
-            .and_then(parse)
-            .ok_or("expected ADDRESS:PORT, such as 127.0.0.1:5544, or 127.0.0.1:0 for a free port")
+        const EXPECTED: &str =
+            "expected ADDRESS:PORT, such as 127.0.0.1:5544, or 127.0.0.1:0 for a free port";
+        let (address, port) = text.rsplit_once(':').ok_or(EXPECTED)?;
+        let address = address.trim_start_matches('[').trim_end_matches(']');
+        if address.is_empty() || !address.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_*".contains(c)) {
+            return Err(EXPECTED);
+        }
+        Ok(Self { address: address.into(), port: port.parse().or(Err(EXPECTED))? })
     }
 }
 
@@ -90,17 +86,17 @@ impl Endpoint {
         let user = percent_encode(&self.user.0, RESERVED);
         let path = in_a_path(&self.database.0);
         // SQLAlchemy decodes escapes in a parameter, but not in the path.
-        let again =
-            path.contains('%').then(|| format!("dbname={}", percent_encode(&self.database.0, RESERVED)));
+        let database = percent_encode(&self.database.0, RESERVED);
+        let again = |separator| {
+            if path.contains('%') { format!("{separator}dbname={database}") } else { String::new() }
+        };
         let port = self.port;
         let Some((listen, password)) = &self.tcp else {
             let directory = percent_encode(self.socket_directory.as_bytes(), RESERVED_IN_A_PATH);
-            let again = again.map(|parameter| format!("&{parameter}")).unwrap_or_default();
-            return format!("postgresql:///{path}?host={directory}&port={port}&user={user}{again}");
+            return format!("postgresql:///{path}?host={directory}&port={port}&user={user}{}", again('&'));
         };
         let password = if show_password { password } else { "..." };
-        let again = again.map(|parameter| format!("?{parameter}")).unwrap_or_default();
-        format!("postgresql://{user}:{password}@{}:{port}/{path}{again}", listen.host())
+        format!("postgresql://{user}:{password}@{}:{port}/{path}{}", listen.host(), again('?'))
     }
 
     /// Points a program at this server, and takes away each variable that could lead it to another.

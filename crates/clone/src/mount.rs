@@ -41,9 +41,7 @@ impl Place {
 
 /// Makes sure that the mount will hide nothing, and returns the mount point's canonical path.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
-    if let Some(mountpoint) =
-        mounts::canonical(path).ok().filter(|path| matches!(mounts::is_ours(path), Ok(true)))
-    {
+    if let Ok(mountpoint) = our_mountpoint(path) {
         if !matches!(mounts::status(&mountpoint), Err(MountError::Dead(_))) {
             return Err(refused(
                 format!("a backup is already mounted at {}", path.display()),
@@ -95,12 +93,8 @@ impl Mount {
         let (fs, replaced) = origin.build(options)?;
         let fs = Arc::new(fs);
         let session = Session::mount(fs.clone(), &mountpoint, options.owner)?;
-        Ok(Self {
-            session,
-            fs,
-            place: Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint },
-            replaced,
-        })
+        let place = Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint };
+        Ok(Self { session, fs, place, replaced })
     }
 
     pub fn filesystem(&self) -> &Arc<Filesystem> {
@@ -130,6 +124,21 @@ pub fn status(path: &Path) -> Result<(Status, Option<i32>)> {
     Ok((mounts::status(&mountpoint)?, process::server_in(&mountpoint).map(Pid::as_raw)))
 }
 
+/// `typed` is the mount point as the user has named it.
+fn require_no_server(mountpoint: &Path, typed: &Path) -> Result<()> {
+    let Some(pid) = process::server_in(mountpoint) else { return Ok(()) };
+    // `pg_ctl stop` returns a moment before the server has gone.
+    let is_leaving = !mountpoint.join(pgthaw_pgformat::paths::PID_FILE).try_exists().unwrap_or(true);
+    if is_leaving && process::wait_until(Duration::from_secs(5), || process::server_in(mountpoint).is_none())
+    {
+        return Ok(());
+    }
+    Err(refused(
+        format!("a PostgreSQL server (process {pid}) is running on {}", typed.display()),
+        format!("stop it with `pg_ctl -D {} stop`, or use --force", typed.display()),
+    ))
+}
+
 /// Unmounts, and waits for the mount's process to end. A running server is an obstacle unless `force`
 /// is given or the mount is dead; then it is stopped first, and other users of the mount are cut off.
 pub fn unmount(path: &Path, force: bool) -> Result<()> {
@@ -138,28 +147,17 @@ pub fn unmount(path: &Path, force: bool) -> Result<()> {
     let force = force || matches!(status, Err(MountError::Dead(_)));
     if force {
         process::stop_server_in(&mountpoint);
-    } else if let Some(pid) = process::server_in(&mountpoint) {
-        // `pg_ctl stop` returns a moment before the server has gone.
-        let is_leaving = !mountpoint.join(pgthaw_pgformat::paths::PID_FILE).try_exists().unwrap_or(true);
-        if !(is_leaving
-            && process::wait_until(Duration::from_secs(5), || process::server_in(&mountpoint).is_none()))
-        {
-            return Err(refused(
-                format!("a PostgreSQL server (process {pid}) is running on {}", path.display()),
-                format!("stop it with `pg_ctl -D {} stop`, or use --force", path.display()),
-            ));
-        }
+    } else {
+        require_no_server(&mountpoint, path)?;
     }
     // Once it is unmounted, its process could not tell of a failure.
-    if let Some(Err(error)) =
-        status.as_ref().is_ok_and(|status| status.persistent).then(|| mounts::flush(&mountpoint))
+    if status.as_ref().is_ok_and(|status| status.persistent)
+        && let Err(error) = mounts::flush(&mountpoint)
     {
         let message = format!("the changes to {} cannot all be saved: {error}", path.display());
         if !force {
-            return Err(refused(
-                message,
-                "make room in its cache directory, or lose what is not synced with --force",
-            ));
+            let hint = "make room in its cache directory, or lose what is not synced with --force";
+            return Err(refused(message, hint));
         }
         tracing::warn!("{message}");
     }
@@ -171,10 +169,8 @@ pub fn unmount(path: &Path, force: bool) -> Result<()> {
     });
     let cut_off = force && matches!(outcome, Err(MountError::Busy(_)));
     if cut_off { mounts::unmount(&mountpoint, true) } else { outcome }?;
-    let daemon = status.ok();
-    if let Some(daemon) =
-        daemon.map(|status| Pid::from_raw(status.pid as i32)).filter(|pid| process::is_like_us(*pid))
-    {
+    let Ok(daemon) = status.map(|status| Pid::from_raw(status.pid as i32)) else { return Ok(()) };
+    if process::is_like_us(daemon) {
         if cut_off {
             // It would go on serving the programs that still hold the mount.
             let _ = nix::sys::signal::kill(daemon, nix::sys::signal::SIGTERM);

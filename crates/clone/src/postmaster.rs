@@ -98,8 +98,9 @@ impl Postmaster {
 
     fn log_tail(&self) -> String {
         let read = |path: &Path| {
-            let (mut file, mut tail) = (File::open(path)?, Vec::new());
+            let mut file = File::open(path)?;
             file.seek(SeekFrom::Start(self.log_start.max(file.metadata()?.len().saturating_sub(64 << 10))))?;
+            let mut tail = Vec::new();
             file.read_to_end(&mut tail).map(|_| tail)
         };
         // The user's log may be a terminal or a pipe, which must not be read.
@@ -118,17 +119,24 @@ impl Postmaster {
         let tail = self.log_tail();
         let lines: Vec<&str> =
             tail.lines().filter(|line| !ROUTINE.iter().any(|routine| line.contains(routine))).collect();
-        lines[lines.len().saturating_sub(12)..].iter().for_each(|line| tracing::error!("server: {line}"));
+        for line in &lines[lines.len().saturating_sub(12)..] {
+            tracing::error!("server: {line}");
+        }
         Error::Failed(format!("the copy's server {what}; the end of its log is above")).into()
     }
 
     /// Stops it. `cleanly` waits for a checkpoint, which only a persistent copy has a use for.
     pub(crate) fn stop(&mut self, cleanly: bool) {
-        let steps = [(Signal::SIGINT, 300), (Signal::SIGQUIT, 10), (Signal::SIGKILL, 10)];
-        for (signal, seconds) in &steps[usize::from(!cleanly)..] {
-            if !self.has_exited() && kill(Pid::from_raw(self.child.id() as i32), *signal).is_ok() {
-                process::wait_until(Duration::from_secs(*seconds), || self.has_exited());
-            }
+        if cleanly {
+            self.signal_and_wait(Signal::SIGINT, 300);
+        }
+        self.signal_and_wait(Signal::SIGQUIT, 10);
+        self.signal_and_wait(Signal::SIGKILL, 10);
+    }
+
+    fn signal_and_wait(&mut self, signal: Signal, seconds: u64) {
+        if !self.has_exited() && kill(Pid::from_raw(self.child.id() as i32), signal).is_ok() {
+            process::wait_until(Duration::from_secs(seconds), || self.has_exited());
         }
     }
 }

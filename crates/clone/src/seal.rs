@@ -14,7 +14,7 @@ use seccompiler::{
     SeccompRule,
 };
 
-use crate::{Result, refused};
+use crate::refused;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Isolation {
@@ -27,26 +27,19 @@ pub enum Isolation {
 #[derive(Clone)]
 pub(crate) struct Seal(Arc<BpfProgram>);
 
-fn argument(
-    index: u8,
-    test: SeccompCmpOp,
-    value: i32,
-) -> std::result::Result<SeccompCondition, BackendError> {
+fn argument(index: u8, test: SeccompCmpOp, value: i32) -> Result<SeccompCondition, BackendError> {
     SeccompCondition::new(index, SeccompCmpArgLen::Dword, test, value as u64)
 }
 
 /// The calls that are refused. One with no rules always is; any other is when one of its rules matches.
-fn refused_calls() -> std::result::Result<BTreeMap<i64, Vec<SeccompRule>>, BackendError> {
+fn refused_calls() -> Result<BTreeMap<i64, Vec<SeccompRule>>, BackendError> {
     // The other bits of a socket's type are flags.
     const TYPE_BITS: i32 = 0xF;
     // Any socket but a TCP or Unix stream can send to an address without connecting first.
     let mut not_a_stream = Vec::new();
     for kind in (0..=TYPE_BITS).filter(|kind| *kind != libc::SOCK_STREAM) {
-        not_a_stream.push(SeccompRule::new(vec![argument(
-            1,
-            SeccompCmpOp::MaskedEq(TYPE_BITS as u64),
-            kind,
-        )?])?);
+        let is_of_kind = argument(1, SeccompCmpOp::MaskedEq(TYPE_BITS as u64), kind)?;
+        not_a_stream.push(SeccompRule::new(vec![is_of_kind])?);
     }
     let protocol_is_not = |protocol| argument(2, SeccompCmpOp::Ne, protocol);
     not_a_stream.push(SeccompRule::new(vec![protocol_is_not(0)?, protocol_is_not(libc::IPPROTO_TCP)?])?);
@@ -74,7 +67,7 @@ fn refused_calls() -> std::result::Result<BTreeMap<i64, Vec<SeccompRule>>, Backe
     Ok(calls)
 }
 
-fn program() -> std::result::Result<BpfProgram, BackendError> {
+fn program() -> Result<BpfProgram, BackendError> {
     let refusal = SeccompAction::Errno(libc::EPERM as u32);
     let architecture = std::env::consts::ARCH.try_into()?;
     SeccompFilter::new(refused_calls()?, SeccompAction::Allow, refusal, architecture)?.try_into()
@@ -82,7 +75,7 @@ fn program() -> std::result::Result<BpfProgram, BackendError> {
 
 impl Seal {
     /// `None` if the server is to run without one.
-    pub(crate) fn new(isolation: Isolation) -> Result<Option<Self>> {
+    pub(crate) fn new(isolation: Isolation) -> crate::Result<Option<Self>> {
         if isolation == Isolation::Off {
             return Ok(None);
         }

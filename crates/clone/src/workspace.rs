@@ -3,8 +3,7 @@
 //! Its process holds a lock on it. One that nobody holds was left by `kill -9`, and the next private server
 //! of the same user clears it.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::ErrorKind;
+use std::fs::{self, DirBuilder, File, Metadata, Permissions};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
@@ -30,7 +29,7 @@ pub(crate) fn random_hex(bytes: usize) -> Result<String> {
     let mut random = vec![0; bytes];
     getrandom::fill(&mut random)
         .map_err(|error| pgthaw_engine::Error::Failed(format!("cannot get random bytes: {error}")))?;
-    Ok(random.iter().map(|byte| format!("{byte:02x}")).collect())
+    Ok(hex::encode(random))
 }
 
 pub(crate) struct Workspace {
@@ -106,24 +105,19 @@ fn remove(path: &Path) {
         Ok(true) => mounts::unmount(&data, true),
         other => other.map(drop),
     };
-    // Only once it is unmounted: the files of a persistent clone must not be deleted through its mount.
-    match unmounted.map(|()| fs::remove_dir_all(path)) {
-        Ok(Err(error)) if error.kind() != ErrorKind::NotFound => {
-            tracing::warn!("cannot remove {}: {error}", path.display())
-        }
-        Err(error) => tracing::warn!("{error}"),
-        Ok(_) => {}
+    if let Err(error) = unmounted {
+        // The files of a persistent clone must not be deleted through its mount.
+        tracing::warn!("{error}");
+    } else if let Err(error) = fs::remove_dir_all(path).unless_gone("remove", path) {
+        tracing::warn!("{error}");
     }
 }
 
 /// Clears this user's abandoned workspaces in a directory.
 pub(crate) fn sweep(base: &Path) {
     for entry in fs::read_dir(base).into_iter().flatten().flatten() {
-        let is_mine = entry.file_name().to_string_lossy().starts_with(PREFIX)
-            && entry
-                .metadata()
-                .is_ok_and(|metadata| metadata.is_dir() && metadata.uid() == Uid::effective().as_raw());
-        if !is_mine {
+        let is_mine = |found: Metadata| found.is_dir() && found.uid() == Uid::effective().as_raw();
+        if !entry.file_name().to_string_lossy().starts_with(PREFIX) || !entry.metadata().is_ok_and(is_mine) {
             continue;
         }
         let lock = File::open(entry.path()).and_then(FileLock::try_take).ok().flatten();

@@ -29,18 +29,12 @@ impl Lock {
     /// `None` if another process has it.
     pub(super) fn take(directory: &Path) -> Result<Option<Self>> {
         let path = directory.join(LOCK_FILE);
-        let file = File::options()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(&path)
-            .doing("open", &path)?;
+        let opened = File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let file = opened.doing("open", &path)?;
         match fcntl(&file, FcntlArg::F_SETLK(&byte(OWNED))) {
+            Ok(_) => Ok(Some(Self(file))),
             Err(Errno::EAGAIN | Errno::EACCES) => Ok(None),
-            other => {
-                Ok(other.map(|_| Some(Self(file))).map_err(std::io::Error::from).doing("lock", &path)?)
-            }
+            Err(errno) => Ok(Err(std::io::Error::from(errno)).doing("lock", &path)?),
         }
     }
 
@@ -49,16 +43,18 @@ impl Lock {
         let _ = fcntl(&self.0, FcntlArg::F_SETLK(&byte(READY)));
     }
 
-    /// The process that holds a clone's lock, and whether its server is ready.
-    pub(super) fn holder(directory: &Path) -> Option<(Pid, bool)> {
-        let file = File::open(directory.join(LOCK_FILE)).ok()?;
-        let holder_of = |at| {
-            let mut lock = byte(at);
-            fcntl(&file, FcntlArg::F_GETLK(&mut lock))
-                .ok()
-                .filter(|_| lock.l_type != libc::F_UNLCK as i16)
-                .map(|_| Pid::from_raw(lock.l_pid))
-        };
-        holder_of(OWNED).map(|pid| (pid, holder_of(READY).is_some()))
+    pub(super) fn holder(directory: &Path) -> Option<Pid> {
+        holder_of(directory, OWNED)
     }
+
+    pub(super) fn is_ready(directory: &Path) -> bool {
+        holder_of(directory, READY).is_some()
+    }
+}
+
+fn holder_of(directory: &Path, at: i64) -> Option<Pid> {
+    let file = File::open(directory.join(LOCK_FILE)).ok()?;
+    let mut lock = byte(at);
+    fcntl(&file, FcntlArg::F_GETLK(&mut lock)).ok()?;
+    if lock.l_type == libc::F_UNLCK as i16 { None } else { Some(Pid::from_raw(lock.l_pid)) }
 }

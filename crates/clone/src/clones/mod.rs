@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Gid, Uid};
+use nix::unistd::{Gid, Pid, Uid, User};
 use pgthaw_catalog::{InstanceName, LeaseRecord, StateId, Text};
 use pgthaw_engine::recovery::Request;
 use pgthaw_engine::select::Selection;
@@ -31,7 +31,7 @@ use crate::{
 
 const SPEC_FILE: &str = "clone.json";
 const SPEC_VERSION: u32 = 1;
-/// That of an isolated clone. A pgthaw that could not seal it refuses it for this.
+/// An isolated clone has this version, so that an older pgthaw, which could not seal it, refuses it.
 const ISOLATED_SPEC_VERSION: u32 = 2;
 const OVERLAY: &str = "overlay";
 
@@ -122,14 +122,11 @@ pub fn default_state_directory() -> PathBuf {
 /// Where this user's own files go.
 pub fn state_directory() -> PathBuf {
     let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let home = || {
-        Some(
-            variable("HOME")
-                .or(nix::unistd::User::from_uid(Uid::effective()).ok()?.map(|user| user.dir))?
-                .join(".local/state"),
-        )
+    let usual = || {
+        let account = User::from_uid(Uid::effective()).ok()?;
+        Some(variable("HOME").or(account.map(|user| user.dir))?.join(".local/state"))
     };
-    variable("XDG_STATE_HOME").or_else(home).unwrap_or_default().join("pgthaw")
+    variable("XDG_STATE_HOME").or_else(usual).unwrap_or_default().join("pgthaw")
 }
 
 impl CloneDir {
@@ -141,21 +138,17 @@ impl CloneDir {
                 "use letters, digits, - and _",
             ));
         }
-        Ok(Self {
-            name: name.into(),
-            path: std::path::absolute(state_directory).doing("resolve", state_directory)?.join(name),
-        })
+        let path = std::path::absolute(state_directory).doing("resolve", state_directory)?.join(name);
+        Ok(Self { name: name.into(), path })
     }
 
     pub fn all(state_directory: &Path) -> Result<Vec<Self>> {
-        let entries = fs::read_dir(state_directory)
-            .unless_gone("list", state_directory)?
-            .into_iter()
-            .flatten()
-            .flatten();
-        let mut clones: Vec<Self> = entries
-            .filter_map(|entry| Self::named(state_directory, entry.file_name().to_str()?).ok())
-            .collect();
+        let Some(entries) = fs::read_dir(state_directory).unless_gone("list", state_directory)? else {
+            return Ok(Vec::new());
+        };
+        let names = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok());
+        let mut clones: Vec<Self> =
+            names.filter_map(|name| Self::named(state_directory, &name).ok()).collect();
         clones.retain(|clone| clone.path.join(SPEC_FILE).exists());
         clones.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(clones)
@@ -188,15 +181,13 @@ impl CloneDir {
 
     fn save(&self, spec: &Spec) -> Result<()> {
         let path = self.path.join(SPEC_FILE);
-        let json = serde_json::to_vec_pretty(spec).map_err(std::io::Error::from);
-        Ok(json
-            .and_then(|json| durable::write_file(&path, &json, 0o600, Durability::Synced))
-            .doing("write", &path)?)
+        let json = serde_json::to_vec_pretty(spec).map_err(std::io::Error::from).doing("write", &path)?;
+        Ok(durable::write_file(&path, &json, 0o600, Durability::Synced).doing("write", &path)?)
     }
 
     pub fn state(&self) -> State {
         match Lock::holder(&self.path) {
-            Some((_, true)) => State::Running,
+            Some(_) if Lock::is_ready(&self.path) => State::Running,
             Some(_) => State::Busy,
             None => State::Stopped,
         }
@@ -204,15 +195,12 @@ impl CloneDir {
 
     /// The process that serves it.
     pub fn pid(&self) -> Option<i32> {
-        Lock::holder(&self.path).map(|(pid, _)| pid.as_raw())
+        Lock::holder(&self.path).map(Pid::as_raw)
     }
 
     pub fn disk_bytes(&self) -> u64 {
-        let entries = [self.path.clone(), self.path.join(OVERLAY)]
-            .into_iter()
-            .flat_map(fs::read_dir)
-            .flatten()
-            .flatten();
+        let directories = [self.path.clone(), self.path.join(OVERLAY)];
+        let entries = directories.iter().flat_map(fs::read_dir).flatten().flatten();
         entries.flat_map(|entry| entry.metadata()).map(|metadata| metadata.blocks() * 512).sum()
     }
 
@@ -225,6 +213,25 @@ impl CloneDir {
         })
     }
 
+    /// Makes the directory of a new clone, and takes its lock.
+    fn make_directory(&self) -> Result<Lock> {
+        let exists = || {
+            refused(format!("clone {} already exists", self.name), "choose another name, or delete it first")
+        };
+        let parent = private_directory(durable::parent(&self.path))?;
+        match DirBuilder::new().mode(0o700).create(&self.path) {
+            // A directory with nothing but a lock was left by a creation that was killed.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                let mut entries = fs::read_dir(&self.path).doing("list", &self.path)?.flatten();
+                if entries.any(|entry| entry.file_name() != lock::LOCK_FILE) {
+                    return Err(exists());
+                }
+            }
+            other => other.and_then(|()| durable::sync_directory(&parent)).doing("create", &self.path)?,
+        }
+        Lock::take(&self.path)?.ok_or_else(exists)
+    }
+
     /// Makes the clone and starts it. If that fails, nothing is left.
     pub fn create(
         &self,
@@ -234,28 +241,13 @@ impl CloneDir {
         options: &ServerOptions,
         monitor: &Monitor,
     ) -> Result<Running> {
-        let exists = || {
-            refused(format!("clone {} already exists", self.name), "choose another name, or delete it first")
-        };
-        let parent = private_directory(durable::parent(&self.path))?;
-        match DirBuilder::new().mode(0o700).create(&self.path) {
-            // A directory with nothing but a lock was left by a creation that was killed.
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                let mut entries = fs::read_dir(&self.path).doing("list", &self.path)?.flatten();
-                entries.all(|entry| entry.file_name() == lock::LOCK_FILE).then_some(()).ok_or_else(exists)?;
-            }
-            other => other.and_then(|()| durable::sync_directory(&parent)).doing("create", &self.path)?,
-        }
-        let lock = Lock::take(&self.path)?.ok_or_else(exists)?;
+        let lock = self.make_directory()?;
         let start = || {
             let plan = pgthaw_engine::recovery::plan(selection, request, monitor)?;
             let ServerOptions { image, pg_bin, listen, database, role, log, .. } = options.clone();
+            let is_isolated = options.isolation != Isolation::Off;
             let spec = Spec {
-                version: if options.isolation == Isolation::Off {
-                    SPEC_VERSION
-                } else {
-                    ISOLATED_SPEC_VERSION
-                },
+                version: if is_isolated { ISOLATED_SPEC_VERSION } else { SPEC_VERSION },
                 source,
                 backup_id: plan.image.info().id.to_string(),
                 state: plan.image.info().state,
@@ -276,7 +268,7 @@ impl CloneDir {
                 endpoint: None,
             };
             self.save(&spec)?;
-            self.boot(spec, |_, _| Ok(Origin::Fresh(Box::new(plan))), false, monitor)
+            self.boot(spec, Origin::Fresh(Box::new(plan)), false, monitor)
         };
         start().map(|server| Running { server, lock }).inspect_err(|_| drop(fs::remove_dir_all(&self.path)))
     }
@@ -285,16 +277,15 @@ impl CloneDir {
     pub fn start(&self, selection: &Selection, isolate: bool, monitor: &Monitor) -> Result<Running> {
         let lock = self.lock()?;
         let spec = self.spec()?;
-        let find = |spec: &Spec, image: &ImageOptions| {
-            if self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists() {
-                let as_it_is = Request { purpose: spec.request.purpose, ..Request::default() };
-                return Origin::find(&selection.with_state(spec.state)?, &as_it_is, image, monitor);
-            }
-            let plan = Destination::original(spec, selection, monitor)?.plan;
+        let origin = if self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists() {
+            let as_it_is = Request { purpose: spec.request.purpose, ..Request::default() };
+            Origin::find(&selection.with_state(spec.state)?, &as_it_is, &self.image_options(&spec), monitor)?
+        } else {
+            let plan = Destination::original(&spec, selection, monitor)?.plan;
             self.discard_changes()?;
-            Ok(Origin::Fresh(Box::new(plan)))
+            Origin::Fresh(Box::new(plan))
         };
-        Ok(Running { server: self.boot(spec, find, isolate, monitor)?, lock })
+        Ok(Running { server: self.boot(spec, origin, isolate, monitor)?, lock })
     }
 
     fn image_options(&self, spec: &Spec) -> ImageOptions {
@@ -327,12 +318,11 @@ impl CloneDir {
     fn boot(
         &self,
         mut spec: Spec,
-        origin: impl FnOnce(&Spec, &ImageOptions) -> Result<Origin>,
+        origin: Origin,
         isolate: bool,
         monitor: &Monitor,
     ) -> Result<PrivateServer> {
         let mut image = self.image_options(&spec);
-        let origin = origin(&spec, &image)?;
         if matches!(origin, Origin::Resumed(..)) {
             // They are in its configuration already, where ALTER SYSTEM may have changed them since.
             image.settings.clear();
@@ -363,7 +353,7 @@ impl CloneDir {
 
     /// Stops it, and clears what a killed one has left. Returns whether it was running.
     pub fn stop(&self) -> Result<bool> {
-        let holder = Lock::holder(&self.path).map(|(pid, _)| pid);
+        let holder = Lock::holder(&self.path);
         if let Some(pid) = holder {
             // From another process namespace, the holder shows as 0.
             if pid.as_raw() <= 0
@@ -374,7 +364,7 @@ impl CloneDir {
                     "stop it as the user and in the container that started it",
                 ));
             }
-            process::wait_until(Duration::MAX, || Lock::holder(&self.path).is_none_or(|(now, _)| now != pid));
+            process::wait_until(Duration::MAX, || Lock::holder(&self.path) != Some(pid));
         }
         if let Ok(spec) = self.spec() {
             workspace::sweep(durable::parent(&spec.workspace));
@@ -383,8 +373,9 @@ impl CloneDir {
     }
 
     fn discard_changes(&self) -> Result<()> {
+        let overlay = self.path.join(OVERLAY);
         // The log goes first: without it, the rest is no overlay.
-        let (overlay, log) = (self.path.join(OVERLAY), self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE));
+        let log = overlay.join(pgthaw_fuse::LOG_FILE);
         fs::remove_file(&log).and_then(|()| durable::sync_directory(&overlay)).unless_gone("remove", &log)?;
         // The directory stays, and with it the lease on the backup.
         let mut rest = fs::read_dir(&overlay).into_iter().flatten().flatten().map(|entry| entry.path());
@@ -393,6 +384,7 @@ impl CloneDir {
 
     pub fn delete(&self) -> Result<()> {
         if !self.path.join(SPEC_FILE).exists() {
+            // This says that there is no such clone. One with a damaged description can still be deleted.
             self.spec()?;
         }
         self.stop()?;

@@ -103,6 +103,6 @@ impl CloneDir {
     ) -> Result<Running> {
         let (lock, spec) = self.move_to(&destination, isolate)?;
         let origin = Origin::Fresh(Box::new(destination.plan));
-        Ok(Running { server: self.boot(spec, |_, _| Ok(origin), isolate, monitor)?, lock })
+        Ok(Running { server: self.boot(spec, origin, isolate, monitor)?, lock })
     }
 }

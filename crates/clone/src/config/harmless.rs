@@ -4,12 +4,13 @@ use pgthaw_engine::recovery::RECOVERY_SETTINGS;
 use pgthaw_pgformat::conf::parse_list;
 
 use super::Editor;
-use crate::ImageOptions;
 use crate::host::library;
+use crate::{ImageOptions, Setting};
 
 const OUTSIDE: &str = "it must not use paths outside the mount";
 const NO_ARCHIVING: &str = "it must not write to the source's archive";
 const NO_REPLICATION: &str = "it must not take part in the source's replication";
+const NO_CLIENTS: &str = "the source's clients must not reach it";
 const NO_JOBS: &str = "it must not run the source's jobs";
 
 const UNSET: &[(&str, &[&str])] = &[
@@ -49,11 +50,10 @@ pub(super) fn quieten(editor: &mut Editor, preloaded: &str) {
     }
 }
 
-/// A private server is asked instead, once it runs.
+/// Only for a mount: a private server is asked for its schedulers once it runs.
 pub(super) fn warn_of_given_schedulers(options: &ImageOptions) {
-    let given = options.settings.iter().rfind(|setting| setting.name == "shared_preload_libraries");
-    let Some(given) = given else { return };
-    for name in parse_list(&given.value) {
+    let Some(given) = Setting::find(&options.settings, "shared_preload_libraries") else { return };
+    for name in parse_list(given) {
         if library::is_active(&name) && !options.config.is_private() {
             tracing::warn!("--set preloads {name}, which may run the source's jobs and reach other servers");
         }
@@ -62,9 +62,8 @@ pub(super) fn warn_of_given_schedulers(options: &ImageOptions) {
 
 fn leave_out_active_libraries(editor: &mut Editor) {
     for setting in library::PRELOAD_SETTINGS {
-        let (active, kept): (Vec<String>, Vec<String>) = parse_list(&editor.get(setting).unwrap_or_default())
-            .into_iter()
-            .partition(|name| library::is_active(name));
+        let (active, kept): (Vec<String>, Vec<String>) =
+            editor.list(setting).into_iter().partition(|name| library::is_active(name));
         for name in &active {
             editor.note(name, &format!("left out of {setting}"), "it would run jobs or reach other servers");
         }
@@ -86,28 +85,25 @@ pub(super) fn apply(editor: &mut Editor) {
         editor.config.disable(&stray.place, &stray.relative.unwrap_or_default());
     }
     for (why, names) in UNSET {
-        names.iter().for_each(|name| editor.unset(name, why));
+        for name in *names {
+            editor.unset(name, why);
+        }
     }
     leave_out_active_libraries(editor);
     editor.set("archive_mode", "off", NO_ARCHIVING);
     editor.set("max_logical_replication_workers", "0", "it must not consume the source's subscriptions");
 
-    let list = |editor: &Editor, name| parse_list(&editor.get(name).unwrap_or_default());
-    if !list(editor, "listen_addresses")
-        .iter()
-        .all(|address| matches!(&**address, "localhost" | "127.0.0.1" | "::1"))
-    {
-        editor.set("listen_addresses", "localhost", "the source's clients must not reach it");
+    let is_local = |address: &String| matches!(&**address, "localhost" | "127.0.0.1" | "::1");
+    if !editor.list("listen_addresses").iter().all(is_local) {
+        editor.set("listen_addresses", "localhost", NO_CLIENTS);
     }
-    editor.unset("bonjour", "the source's clients must not reach it");
-    if list(editor, "log_destination").iter().any(|destination| destination.eq_ignore_ascii_case("syslog")) {
+    editor.unset("bonjour", NO_CLIENTS);
+    if editor.list("log_destination").iter().any(|destination| destination.eq_ignore_ascii_case("syslog")) {
         editor.set("log_destination", "stderr", "its log must not mix with the source's");
     }
+    let leads_outside = |path: String| path.starts_with('/') || path.split('/').any(|part| part == "..");
     for name in ["log_directory", "log_filename"] {
-        if editor
-            .get(name)
-            .is_some_and(|path| path.starts_with('/') || path.split('/').any(|part| part == ".."))
-        {
+        if editor.get(name).is_some_and(leads_outside) {
             editor.unset(name, OUTSIDE);
         }
     }

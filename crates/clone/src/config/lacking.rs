@@ -4,14 +4,14 @@
 //! databases, so what was replaced is handed on to whoever starts the server.
 
 use pgthaw_pgformat::Major;
-use pgthaw_pgformat::conf::parse_list;
 
 use super::{ConfigMode, Editor, Task};
 use crate::host::library::{self, Libraries};
 use crate::host::zone::{self, Zone};
-use crate::host::{Lack, locale};
+use crate::host::{Lack, group_by_lack, locale};
 use crate::{ImageOptions, Installation, Result};
 
+/// What the copy has in place of things that this machine lacks.
 #[derive(Clone, Default)]
 pub(crate) struct Replaced {
     /// Those left out of the settings that preload them.
@@ -38,7 +38,7 @@ pub(super) fn apply(major: Major, options: &ImageOptions, editor: &mut Editor) -
     })
 }
 
-/// They count only in times that a query gives as text.
+/// Abbreviations matter only where a query gives a time as text.
 fn replace_abbreviations(installation: &Installation, mode: ConfigMode, editor: &mut Editor) -> Result<()> {
     const SETTING: &str = "timezone_abbreviations";
     let Some(lack) = editor.get(SETTING).and_then(|name| zone::lack_of_abbreviations(&name, installation))
@@ -115,46 +115,34 @@ fn replace_locales(editor: &mut Editor) -> Option<Lack> {
         ("lc_time", "to_char's names of months and days"),
     ];
     let mut money_locale = None;
-    let mut lacks: Vec<(Lack, Vec<String>)> = Vec::new();
+    let mut lacks = Vec::new();
     for (setting, governs) in SETTINGS {
         let Some(lack) = editor.get(setting).and_then(|name| locale::lack(&name)) else { continue };
         editor.config.set(setting, "C");
         if setting == "lc_monetary" {
             money_locale = Some(lack.clone());
         }
-        let affected = format!("{governs} ({setting})");
-        match lacks.iter_mut().find(|(known, _)| *known == lack) {
-            Some((_, all)) => all.push(affected),
-            None => lacks.push((lack, vec![affected])),
-        }
+        lacks.push((lack, format!("{governs} ({setting})")));
     }
-    for (lack, affected) in lacks {
+    for (lack, affected) in group_by_lack(lacks) {
         lack.warn(&format!("the copy follows the C locale for {}", affected.join(", ")));
     }
     money_locale
 }
 
 /// Libraries are kept where they can be, since replaying WAL or reading a table may need one.
-fn leave_out_libraries(installed: &Libraries, editor: &mut Editor) -> Vec<(String, Lack)> {
+fn leave_out_libraries(libraries: &Libraries, editor: &mut Editor) -> Vec<(String, Lack)> {
     let mut left_out = Vec::new();
     for setting in library::PRELOAD_SETTINGS {
-        let listed = parse_list(&editor.get(setting).unwrap_or_default());
-        let mut kept = Vec::new();
-        for name in &listed {
-            let Some(lack) = installed.lack(setting, name) else {
-                kept.push(name.clone());
-                continue;
-            };
-            let effect = if library::is_essential(name) {
-                ", and a database that uses it gives other rows"
-            } else {
-                ""
-            };
-            lack.warn(&format!("it is left out of {setting} on the copy{effect}"));
-            left_out.push((name.clone(), lack));
+        let listed = libraries.sort_out(setting, &editor.get(setting).unwrap_or_default());
+        if !listed.missing.is_empty() {
+            editor.config.set(setting, &library::list(&listed.installed));
         }
-        if kept.len() < listed.len() {
-            editor.config.set(setting, &library::list(&kept));
+        for (name, lack) in listed.missing {
+            let is_essential = library::is_essential(&name);
+            let effect = if is_essential { ", and a database that uses it gives other rows" } else { "" };
+            lack.warn(&format!("it is left out of {setting} on the copy{effect}"));
+            left_out.push((name, lack));
         }
     }
     left_out

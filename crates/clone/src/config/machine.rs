@@ -9,7 +9,8 @@ use pgthaw_pgformat::conf::{parse_bool, parse_list, parse_memory};
 use super::Editor;
 use crate::{ImageOptions, process};
 
-/// Each with its unit, the share of this machine's memory above which it is lowered, and its new value's.
+/// Name, unit in bytes, `most` and `share`: a value above the memory divided by `most` is lowered to the memory
+/// divided by `share`.
 const MEMORY_SETTINGS: &[(&str, u64, u64, u64)] = &[
     ("shared_buffers", 8192, 4, 16),
     ("wal_buffers", 8192, 64, 256),
@@ -34,16 +35,11 @@ pub(super) fn apply(info: &ImageInfo, options: &ImageOptions, editor: &mut Edito
     editor.unset("unix_socket_group", "the group may not exist here");
     if let Some(memory) = memory_limit() {
         for (name, unit, most, share) in MEMORY_SETTINGS {
-            if editor
-                .get(name)
-                .and_then(|value| parse_memory(&value, *unit))
-                .is_some_and(|bytes| bytes > memory / most)
-            {
-                editor.set(
-                    name,
-                    &format!("{}MB", (memory / share) >> 20 | 1),
-                    "this machine has too little memory",
-                );
+            let bytes = editor.get(name).and_then(|value| parse_memory(&value, *unit));
+            if bytes.is_some_and(|bytes| bytes > memory / most) {
+                // The last bit keeps it above zero.
+                let megabytes = (memory / share) >> 20 | 1;
+                editor.set(name, &format!("{megabytes}MB"), "this machine has too little memory");
             }
         }
     }

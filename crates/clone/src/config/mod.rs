@@ -11,7 +11,7 @@ use std::str::FromStr;
 use pgthaw_engine::recovery::{END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
 use pgthaw_engine::server_config::ServerConfig;
 use pgthaw_fuse::Filesystem;
-use pgthaw_pgformat::conf::{Line, setting_line};
+use pgthaw_pgformat::conf::{Line, parse_list, setting_line};
 use pgthaw_pgformat::paths;
 
 pub(crate) use self::lacking::Replaced;
@@ -49,6 +49,13 @@ pub struct Setting {
     pub value: String,
 }
 
+impl Setting {
+    /// The value that the user has given for a setting. The last one counts.
+    pub(crate) fn find<'a>(given: &'a [Setting], name: &str) -> Option<&'a str> {
+        given.iter().rfind(|setting| setting.name == name).map(|setting| &*setting.value)
+    }
+}
+
 impl FromStr for Setting {
     type Err = &'static str;
 
@@ -79,6 +86,10 @@ struct Editor {
 impl Editor {
     fn get(&self, name: &str) -> Option<String> {
         self.config.get(name).filter(|value| !value.is_empty())
+    }
+
+    fn list(&self, name: &str) -> Vec<String> {
+        parse_list(&self.get(name).unwrap_or_default())
     }
 
     /// For a change that every copy of such a source gets, and that the user need not act on.
@@ -198,12 +209,14 @@ pub(crate) fn amend(fs: &Filesystem, settings: &[Setting]) -> Result<()> {
     if settings.is_empty() {
         return Ok(());
     }
-    let is_replaced = |line: &&[u8]| matches!(Line::parse(line), Line::Setting { name, .. } if settings.iter().any(|new| new.name == name));
-    let old = fs.read_file(paths::AUTO_CONF.as_bytes())?;
-    let kept = old
-        .split(|byte| *byte == b'\n')
-        .filter(|line| !line.is_empty() && !is_replaced(line))
-        .map(|line| [line, b"\n"].concat());
-    let new = settings.iter().map(|setting| setting_line(&setting.name, setting.value.as_bytes()));
-    Ok(fs.write_file(paths::AUTO_CONF.as_bytes(), &kept.chain(new).collect::<Vec<_>>().concat())?)
+    let mut new = Vec::new();
+    for line in fs.read_file(paths::AUTO_CONF.as_bytes())?.split(|byte| *byte == b'\n') {
+        match Line::parse(line) {
+            Line::Setting { name, .. } if Setting::find(settings, &name).is_some() => {}
+            _ if line.is_empty() => {}
+            _ => new.extend([line, b"\n"].concat()),
+        }
+    }
+    new.extend(settings.iter().flat_map(|setting| setting_line(&setting.name, setting.value.as_bytes())));
+    Ok(fs.write_file(paths::AUTO_CONF.as_bytes(), &new)?)
 }

@@ -2,11 +2,10 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use pgthaw_pgclient::{Error, LocalSession};
+use pgthaw_pgclient::{Error, LocalSession, Result};
 
-use super::index_settings::{Expected, Functions};
-use super::verdict::{Blame, Verdict, blame, is_certain_damage};
-use crate::Result;
+use super::index_settings::{Functions, SessionSettings, about};
+use super::verdict::{Blame, Verdict, blame, is_certain_damage, on_one_line};
 use crate::server::session::readable;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,7 +37,7 @@ pub(super) struct Checker {
     amcheck: Amcheck,
     /// The source's time zone is missing here.
     has_other_zone: bool,
-    /// Held by the session that has changed functions for a while.
+    /// Held by the one session that has changed functions and not yet rolled back.
     changing_functions: Mutex<()>,
 }
 
@@ -58,7 +57,7 @@ const OTHER_COLLATION_VERSION: &str = "
         WHERE datname = current_database() AND 100 IN (SELECT unnest(indcollation) FROM pg_index WHERE indexrelid = $INDEX)
     ) versions (was, is_now) WHERE was <> is_now";
 
-fn install_amcheck(session: &mut LocalSession) -> pgthaw_pgclient::Result<Amcheck> {
+fn install_amcheck(session: &mut LocalSession) -> Result<Amcheck> {
     if session.query("SELECT FROM pg_available_extensions WHERE name = 'amcheck'")?.is_empty() {
         return Ok(Amcheck::Unusable("amcheck is not installed".into()));
     }
@@ -75,12 +74,8 @@ impl Checker {
     pub(super) fn prepare(session: &mut LocalSession, has_other_zone: bool) -> Result<Self> {
         let amcheck = match install_amcheck(session) {
             Ok(amcheck) => amcheck,
-            Err(error) if is_certain_damage(&error) || blame(&error) == Blame::Server => {
-                return Err(error.into());
-            }
-            Err(error) => {
-                Amcheck::Unusable(format!("amcheck cannot be used: {error}").replace("\nhint: ", "; "))
-            }
+            Err(error) if is_certain_damage(&error) || blame(&error) == Blame::Server => return Err(error),
+            Err(error) => Amcheck::Unusable(on_one_line(&format!("amcheck cannot be used: {error}"))),
         };
         Ok(Self { amcheck, has_other_zone, changing_functions: Mutex::default() })
     }
@@ -89,7 +84,7 @@ impl Checker {
         if let Amcheck::Unusable(why) = &self.amcheck { Some(why.clone()) } else { None }
     }
 
-    /// The next so many relations by OID, with the largest first so that the threads end together.
+    /// The next batch of relations by OID, with the largest first so that the threads end together.
     pub(super) fn relations(&self, session: &mut LocalSession, after: u32) -> Result<Vec<Relation>> {
         let query = format!(
             "SELECT oid, oid::regclass, relkind, amname, has_expressions FROM (
@@ -113,18 +108,14 @@ impl Checker {
                     (_, b"heap") => Kind::Heap,
                     _ => Kind::OtherTable,
                 },
-                has_expressions: row.text(4) == b"t",
+                has_expressions: row.is_true(4),
             });
         }
         Ok(relations)
     }
 
     /// Fails only if the server cannot go on.
-    pub(super) fn check(
-        &self,
-        session: &mut LocalSession,
-        relation: &Relation,
-    ) -> pgthaw_pgclient::Result<Verdict> {
+    pub(super) fn check(&self, session: &mut LocalSession, relation: &Relation) -> Result<Verdict> {
         let oid = relation.oid;
         let query = match (&self.amcheck, relation.kind) {
             (Amcheck::In(schema), Kind::BTree) => return self.check_index(session, schema, relation),
@@ -139,12 +130,8 @@ impl Checker {
             }
             (Amcheck::In(schema), Kind::Heap) => {
                 let call = format!(".verify_heapam('{oid}'::regclass, check_toast => true) LIMIT 5");
-                [
-                    b"SELECT format('block %s, item %s: %s', blkno, offnum, msg) FROM ",
-                    &schema[..],
-                    call.as_bytes(),
-                ]
-                .concat()
+                let findings = b"SELECT format('block %s, item %s: %s', blkno, offnum, msg) FROM ";
+                [findings, &schema[..], call.as_bytes()].concat()
             }
             // Turning each row into text fetches its toasted values too.
             _ => {
@@ -159,18 +146,18 @@ impl Checker {
         }
     }
 
-    /// Wherever amcheck empties the search path, as the minor releases of every version have come to do, the functions
-    /// must bring their own. They have it only while this check runs.
+    /// In the later minor releases of every version, amcheck empties the search path. So the index's functions are
+    /// changed to set their own, in a transaction that is rolled back.
     fn check_with(
         &self,
         session: &mut LocalSession,
         index: u32,
-        expected: &Expected,
+        settings: &SessionSettings,
         check: &[u8],
-    ) -> pgthaw_pgclient::Result<()> {
+    ) -> Result<()> {
         let _alone = self.changing_functions.lock().unwrap_or_else(PoisonError::into_inner);
         let checked = session.query(
-            [b"BEGIN; ", &expected.fixing_search_path(index)[..], &expected.statements(), check].concat(),
+            [b"BEGIN; ", &settings.fixing_search_path(index)[..], &settings.statements(), check].concat(),
         );
         let rolled_back = session.query("ROLLBACK");
         checked.and(rolled_back).map(drop)
@@ -184,21 +171,21 @@ impl Checker {
         index: u32,
         check: &[u8],
         first: &Error,
-    ) -> pgthaw_pgclient::Result<()> {
-        let refute = |session: &mut LocalSession, expected: &Expected, failure: &Error| {
+    ) -> Result<()> {
+        let refute = |session: &mut LocalSession, settings: &SessionSettings, failure: &Error| {
             let passes = if is_finding_of_amcheck(failure) { PASSES_AFTER_A_FINDING } else { 1 };
-            (0..passes).try_for_each(|_| self.check_with(session, index, expected, check))
+            (0..passes).try_for_each(|_| self.check_with(session, index, settings, check))
         };
-        let of_owner = Expected::of_owner(session, index)?;
+        let of_owner = SessionSettings::of_owner(session, index)?;
         let failure = match refute(session, &of_owner, first) {
             Err(error) if may_be_for_settings(&error) => error,
             other => return other,
         };
-        for expected in Expected::alternatives(session, index, is_finding_of_amcheck(&failure))? {
-            if expected == of_owner {
+        for settings in SessionSettings::alternatives(session, index, is_finding_of_amcheck(&failure))? {
+            if settings == of_owner {
                 continue;
             }
-            match refute(session, &expected, &failure) {
+            match refute(session, &settings, &failure) {
                 Ok(()) => return Ok(()),
                 Err(error) if blame(&error) == Blame::Server => return Err(error),
                 Err(_) => {}
@@ -207,12 +194,7 @@ impl Checker {
         Err(failure)
     }
 
-    fn check_index(
-        &self,
-        session: &mut LocalSession,
-        schema: &[u8],
-        index: &Relation,
-    ) -> pgthaw_pgclient::Result<Verdict> {
+    fn check_index(&self, session: &mut LocalSession, schema: &[u8], index: &Relation) -> Result<Verdict> {
         let statement = |against_table: bool| {
             let call =
                 format!(".bt_index_check('{}'::pg_catalog.regclass, {against_table}) OFFSET 1", index.oid);
@@ -220,7 +202,7 @@ impl Checker {
         };
         let mut settings = Vec::new();
         if index.has_expressions {
-            settings = Expected::of_owner(session, index.oid)?.statements();
+            settings = SessionSettings::of_owner(session, index.oid)?.statements();
         }
         let Err(mut error) = session.query([settings, statement(true)].concat()) else {
             return Ok(Verdict::Sound);
@@ -259,14 +241,9 @@ impl Checker {
 }
 
 /// For an error in the check of an index that none of the application's functions explains.
-fn judge_index(
-    session: &mut LocalSession,
-    index: &Relation,
-    error: Error,
-) -> pgthaw_pgclient::Result<Verdict> {
+fn judge_index(session: &mut LocalSession, index: &Relation, error: Error) -> Result<Verdict> {
     if is_finding_of_amcheck(&error) {
-        let versions =
-            session.query(OTHER_COLLATION_VERSION.replace("$INDEX", &format!("{}::oid", index.oid)))?;
+        let versions = session.query(about(index.oid, OTHER_COLLATION_VERSION))?;
         if let Some(row) = versions.first() {
             let [was, is_now] = [0, 1].map(|column| readable(session, row.text(column)));
             let why = format!(
@@ -289,7 +266,7 @@ fn may_be_for_settings(error: &Error) -> bool {
 }
 
 /// For an error in a check that calls none of the application's functions.
-fn judge(error: Error) -> pgthaw_pgclient::Result<Verdict> {
+fn judge(error: Error) -> Result<Verdict> {
     match blame(&error) {
         Blame::Data | Blame::Unclear => Ok(Verdict::Damaged(vec![error.to_string()])),
         Blame::Machine => Ok(Verdict::Unchecked(error.to_string())),

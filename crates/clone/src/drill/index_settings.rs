@@ -80,7 +80,8 @@ const ZONES: &str = "
     SELECT min(name) FROM pg_timezone_names WHERE name ~ '^(Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)/'
     GROUP BY ARRAY(SELECT timezone(name, at) FROM generate_series(now() - interval '5 years', now(), '20 days') at)";
 
-fn about(index: u32, query: &str) -> String {
+/// A query with `$INDEX` filled in.
+pub(super) fn about(index: u32, query: &str) -> String {
     query.replace("$INDEX", &format!("{index}::oid"))
 }
 
@@ -96,7 +97,7 @@ impl Functions {
     pub(super) fn of(session: &mut LocalSession, index: u32) -> Result<Self> {
         let row =
             session.query_one(about(index, &format!("SELECT EXISTS ({CALLED}), EXISTS ({COMPARISONS})")))?;
-        Ok(Self { make_keys: row.text(0) == b"t", compare_keys: row.text(1) == b"t" })
+        Ok(Self { make_keys: row.is_true(0), compare_keys: row.is_true(1) })
     }
 }
 
@@ -107,32 +108,30 @@ fn setting(name: &[u8], value: &[u8]) -> Vec<u8> {
 
 /// The settings of one kind of session.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Expected {
+pub(super) struct SessionSettings {
     search_path: Vec<u8>,
     /// The statements that make all other settings.
     others: Vec<u8>,
 }
 
-impl Expected {
+impl SessionSettings {
     /// The index's own schema ends the search path, for an application that sets its path in each session.
     pub(super) fn of_owner(session: &mut LocalSession, index: u32) -> Result<Self> {
-        let row = session.query_one(about(
-            index,
-            "SELECT relowner, relnamespace::regnamespace FROM pg_class WHERE oid = $INDEX",
-        ))?;
+        let query = "SELECT relowner, relnamespace::regnamespace FROM pg_class WHERE oid = $INDEX";
+        let row = session.query_one(about(index, query))?;
         Ok(Self::of_role(session, row.get(0)?)?.searching_last(row.text(1)))
     }
 
     /// Role 0 is any that has no settings of its own.
     fn of_role(session: &mut LocalSession, role: u32) -> Result<Self> {
-        let mut expected = Self { search_path: Vec::new(), others: Vec::new() };
+        let mut settings = Self { search_path: Vec::new(), others: Vec::new() };
         for row in session.query(SETTINGS.replace("$ROLE", &format!("{role}::oid")))? {
             match row.text(0) {
-                b"search_path" => expected.search_path = row.text(1).to_vec(),
-                name => expected.others.extend(setting(name, row.text(1))),
+                b"search_path" => settings.search_path = row.text(1).to_vec(),
+                name => settings.others.extend(setting(name, row.text(1))),
             }
         }
-        Ok(expected)
+        Ok(settings)
     }
 
     fn searching_last(mut self, schemas: &[u8]) -> Self {
@@ -154,8 +153,9 @@ impl Expected {
     /// What to try when the owner's settings have failed.
     ///
     /// If a function has raised an error, the index is not taken for damaged, and only the roles' settings are tried.
-    /// `has_other_values` means that it would be. Then what a session may have set for itself is tried too: a time zone,
-    /// a format, and a path to the schema of a helper whose absence the function has hidden.
+    /// If it has given other values than the index holds, the index would be taken for damaged. Then what a session may
+    /// have set for itself is tried too: a time zone, a format, and a search path with every schema, in case the
+    /// function has caught the error of not finding another.
     pub(super) fn alternatives(
         session: &mut LocalSession,
         index: u32,
@@ -172,9 +172,9 @@ impl Expected {
         }
         let mut alternatives = Vec::new();
         for role in roles {
-            let expected = Self::of_role(session, role)?.searching_last(schemas.text(0));
-            if !alternatives.contains(&expected) {
-                alternatives.push(expected);
+            let settings = Self::of_role(session, role)?.searching_last(schemas.text(0));
+            if !alternatives.contains(&settings) {
+                alternatives.push(settings);
             }
             if alternatives.len() == MOST_ROLES {
                 break;
@@ -183,9 +183,9 @@ impl Expected {
         if !has_other_values {
             return Ok(alternatives);
         }
-        let in_utc: Vec<Self> = alternatives.iter().map(|expected| expected.in_zone(b"UTC")).collect();
+        let in_utc: Vec<Self> = alternatives.iter().map(|settings| settings.in_zone(b"UTC")).collect();
         alternatives.extend(in_utc);
-        if session.query_one(about(index, IS_SMALL))?.text(0) != b"t" {
+        if !session.query_one(about(index, IS_SMALL))?.is_true(0) {
             return Ok(alternatives);
         }
         for (name, values) in FORMATS {
@@ -194,7 +194,7 @@ impl Expected {
                 alternatives.extend([formatted.in_zone(b"UTC"), formatted]);
             }
         }
-        if session.query_one(about(index, HAS_TIME))?.text(0) == b"t" {
+        if session.query_one(about(index, HAS_TIME))?.is_true(0) {
             for zone in session.query(ZONES)? {
                 alternatives.push(alternatives[0].in_zone(zone.text(0)));
             }

@@ -14,7 +14,7 @@ use pgthaw_engine::Monitor;
 use pgthaw_pgclient::LocalSession;
 
 use self::checks::{Checker, Kind, Relation};
-use self::verdict::Verdict;
+use self::verdict::{Verdict, on_one_line};
 use crate::server::cluster::Database;
 use crate::server::login::is_not_ready;
 use crate::server::session::readable;
@@ -32,7 +32,7 @@ impl Remarks {
         const KEPT: usize = 200;
         self.count += 1;
         if self.first.len() < KEPT {
-            self.first.push(remark.replace("\nhint: ", "; "));
+            self.first.push(on_one_line(&remark));
         }
     }
 }
@@ -95,13 +95,13 @@ impl Drill<'_> {
     }
 
     fn check_database(&self, database: &Database, report: &mut Checked) -> Result<()> {
-        if !database.is_open() {
+        if !database.is_open {
             database.open(&mut self.connect(&self.server.entrance)?)?;
         }
         let mut session = self.connect(&database.name)?;
         let checker = Checker::prepare(&mut session, self.server.replaced.has_other_zone)?;
         report.without_amcheck = checker.why_without_amcheck();
-        // This session stays, and another may not quite have gone.
+        // Two connections are not free: this session, and an earlier one that may still be ending.
         let free = session.query_one("SHOW max_connections")?.get::<usize>(0)?.saturating_sub(2);
         let mut after = 0;
         loop {
@@ -151,7 +151,7 @@ impl Drill<'_> {
         self.monitor.check()?;
         match &error {
             Error::Server(cause) if verdict::is_certain_damage(cause) => report.damage.add(error.to_string()),
-            _ => report.obstacle = Some(error.to_string().replace("\nhint: ", "; ")),
+            _ => report.obstacle = Some(on_one_line(&error.to_string())),
         }
         Ok(report)
     }

@@ -10,6 +10,11 @@ pub(super) enum Verdict {
     Unchecked(String),
 }
 
+/// A report has one line for each remark, so an error's hint joins its message.
+pub(super) fn on_one_line(message: &str) -> String {
+    message.replace("\nhint: ", "; ")
+}
+
 /// Whose fault an error is.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Blame {

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use pgthaw_pgformat::Major;
+use pgthaw_pgformat::conf::parse_list;
 
 use super::{Lack, install, is_plain, is_red_hat};
 use crate::Installation;
@@ -32,7 +33,7 @@ const ACTIVE: &[&str] = &[
 /// other rows: too few, or unmasked ones.
 const ESSENTIAL: &[&str] = &["anon", "citus", "orioledb", "pg_pathman", "pg_tde", "timescaledb"];
 
-/// Those that are preloaded or call for a library most often, of the modules that come with PostgreSQL.
+/// The modules that come with PostgreSQL and whose library is needed most often.
 const CONTRIB: &[&str] = &[
     "amcheck",
     "auth_delay",
@@ -94,6 +95,12 @@ fn package(name: &str, major: Major, is_red_hat: bool) -> String {
     }
 }
 
+#[derive(Default)]
+pub(crate) struct Listed {
+    pub(crate) installed: Vec<String>,
+    pub(crate) missing: Vec<(String, Lack)>,
+}
+
 /// Where one installation looks for libraries.
 pub(crate) struct Libraries {
     major: Major,
@@ -129,6 +136,18 @@ impl Libraries {
             return self.has_file(&format!("$libdir/plugins/{library}"));
         }
         self.search_path.split(':').any(|directory| self.has_file(&format!("{directory}/{library}")))
+    }
+
+    /// Divides the value of a setting that lists libraries.
+    pub(crate) fn sort_out(&self, setting: &str, value: &str) -> Listed {
+        let mut listed = Listed::default();
+        for name in parse_list(value) {
+            match self.lack(setting, &name) {
+                Some(lack) => listed.missing.push((name, lack)),
+                None => listed.installed.push(name),
+            }
+        }
+        listed
     }
 
     /// `None` if the server would find the library. `setting` is the one that names it, if any does.

@@ -12,19 +12,20 @@ fn is_installed(name: &str) -> bool {
     // SAFETY: the name is a valid C string, and a locale that was made is freed exactly once.
     unsafe {
         let locale = libc::newlocale(libc::LC_ALL_MASK, name.as_ptr(), std::ptr::null_mut());
-        (!locale.is_null()).then(|| libc::freelocale(locale)).is_some()
+        if !locale.is_null() {
+            libc::freelocale(locale);
+        }
+        !locale.is_null()
     }
 }
 
-fn command(name: &str) -> String {
+fn install_command(name: &str) -> String {
     let (base, modifier) = name.split_at(name.find('@').unwrap_or(name.len()));
     let (territory, charset) = base.split_once('.').unwrap_or((base, ""));
     if is_red_hat() {
         let language = territory.split('_').next().unwrap_or_default();
-        return match is_plain(name) {
-            true => install(&format!("glibc-langpack-{language}")),
-            false => install("glibc-all-langpacks"),
-        };
+        let package = format!("glibc-langpack-{language}");
+        return install(if is_plain(name) { &package } else { "glibc-all-langpacks" });
     }
     if is_plain(name) && charset.replace('-', "").eq_ignore_ascii_case("utf8") {
         return format!("{} && sudo localedef -i {territory}{modifier} -f UTF-8 {name}", install("locales"));
@@ -37,7 +38,10 @@ pub(crate) fn lack(name: &str) -> Option<Lack> {
     if is_installed(name) {
         return None;
     }
-    Some(Lack { thing: format!("the locale {name}"), remedy: format!("install it with `{}`", command(name)) })
+    Some(Lack {
+        thing: format!("the locale {name}"),
+        remedy: format!("install it with `{}`", install_command(name)),
+    })
 }
 
 /// The first of a database's locales that this machine lacks.

@@ -39,6 +39,18 @@ impl Lack {
     }
 }
 
+/// Collects what each lack affects, so that it is told of once. The order is kept.
+pub(crate) fn group_by_lack(affected: impl IntoIterator<Item = (Lack, String)>) -> Vec<(Lack, Vec<String>)> {
+    let mut groups: Vec<(Lack, Vec<String>)> = Vec::new();
+    for (lack, name) in affected {
+        match groups.iter_mut().find(|(known, _)| *known == lack) {
+            Some((_, names)) => names.push(name),
+            None => groups.push((lack, vec![name])),
+        }
+    }
+    groups
+}
+
 /// Debian's way is given to every machine that does not have Red Hat's.
 fn is_red_hat() -> bool {
     Path::new("/usr/bin/dnf").exists() && !Path::new("/usr/bin/apt-get").exists()

@@ -2,6 +2,8 @@
 //!
 //! The server passes over a locale or a time zone that it lacks, with a warning that most drivers hide.
 
+use std::collections::BTreeSet;
+
 use pgthaw_pgformat::conf::parse_list;
 
 use super::library::Libraries;
@@ -31,13 +33,13 @@ fn lacks(name: &str, value: &str, installation: &Installation, libraries: &Libra
     }
 }
 
-pub(crate) fn warn_of_lacks<'a>(
-    settings: impl Iterator<Item = (&'a str, &'a str)>,
+pub(crate) fn warn_of_lacks(
+    settings: BTreeSet<(String, String)>,
     installation: &Installation,
     libraries: &Libraries,
 ) {
-    for (name, value) in settings.collect::<std::collections::BTreeSet<_>>() {
-        let effect = match name {
+    for (name, value) in &settings {
+        let effect = match name.as_str() {
             "session_preload_libraries" | "local_preload_libraries" => "cannot begin",
             "lc_messages" => "get their messages in another language",
             _ => "go without it, and may give other results",

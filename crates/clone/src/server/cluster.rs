@@ -6,10 +6,10 @@
 use pgthaw_pgclient::{LocalSession, Row};
 use pgthaw_pgformat::text::escaped;
 
-use super::session::{convert, hex};
+use super::session::convert;
 use crate::databases::{PRISTINE_TEMPLATE, cannot_be_opened};
 use crate::host::{Lack, locale};
-use crate::{Result, refused, some_of};
+use crate::{Error, Result, refused, some_of};
 
 #[derive(Clone)]
 pub(crate) struct Database {
@@ -17,7 +17,7 @@ pub(crate) struct Database {
     pub(crate) name: Vec<u8>,
     pub(crate) encoding: String,
     locales: [String; 2],
-    is_open: bool,
+    pub(crate) is_open: bool,
     /// A `DROP DATABASE` had begun to remove its files.
     is_half_dropped: bool,
     /// The role may connect to it, as far as privileges go.
@@ -36,9 +36,9 @@ impl Database {
             name: row.text(1).to_vec(),
             encoding: row.get(2)?,
             locales: [escaped(row.text(3)), escaped(row.text(4))],
-            is_open: row.text(5) == b"t",
-            is_half_dropped: row.text(6) == b"t",
-            admits_role: row.text(7) == b"t",
+            is_open: row.is_true(5),
+            is_half_dropped: row.is_true(6),
+            admits_role: row.is_true(7),
         })
     }
 
@@ -49,10 +49,6 @@ impl Database {
     /// Whether anybody could mean to use it.
     pub(crate) fn is_in_use(&self) -> bool {
         !self.is_half_dropped && (self.is_open || self.name != PRISTINE_TEMPLATE)
-    }
-
-    pub(crate) fn is_open(&self) -> bool {
-        self.is_open
     }
 
     pub(crate) fn missing_locale(&self) -> Option<Lack> {
@@ -94,9 +90,14 @@ fn spellings(session: &mut LocalSession, typed: &[u8]) -> Result<Vec<Vec<u8>>> {
     Ok(spellings)
 }
 
+fn not_found(kind: &str, typed: &[u8], names: &[String]) -> Error {
+    refused(format!("the backup has no {kind} \"{}\"", escaped(typed)), format!("it has {}", some_of(names)))
+}
+
 pub(super) fn find_role(session: &mut LocalSession, typed: &[u8]) -> Result<Role> {
     for name in spellings(session, typed)? {
-        let query = format!("SELECT oid FROM pg_authid WHERE namesend(rolname) = '\\x{}'", hex(&name));
+        let query =
+            format!("SELECT oid FROM pg_authid WHERE namesend(rolname) = '\\x{}'", hex::encode(&name));
         if let Some(row) = session.query(query)?.first() {
             return Ok(Role { oid: row.get(0)?, name });
         }
@@ -104,10 +105,7 @@ pub(super) fn find_role(session: &mut LocalSession, typed: &[u8]) -> Result<Role
     let rows =
         session.query("SELECT rolname FROM pg_authid WHERE rolcanlogin ORDER BY rolname LIMIT 1000")?;
     let names: Vec<String> = rows.iter().map(|row| escaped(row.text(0))).collect();
-    Err(refused(
-        format!("the backup has no role \"{}\"", escaped(typed)),
-        format!("it has {}", some_of(&names)),
-    ))
+    Err(not_found("role", typed, &names))
 }
 
 /// Without a name, the first that can be used.
@@ -125,10 +123,7 @@ pub(super) fn find_database(
     let Some(found) = found else {
         let names: Vec<String> =
             all.iter().filter(|database| database.is_in_use()).map(Database::shown).collect();
-        return Err(refused(
-            format!("the backup has no database \"{}\"", escaped(typed.unwrap_or_default())),
-            format!("it has {}", some_of(&names)),
-        ));
+        return Err(not_found("database", typed.unwrap_or_default(), &names));
     };
     if found.is_half_dropped {
         return Err(refused(

@@ -6,7 +6,7 @@ use pgthaw_catalog::ImageInfo;
 use pgthaw_engine::Monitor;
 use pgthaw_pgclient::LocalSession;
 
-use super::session::{Sessions, unhex};
+use super::session::Sessions;
 use crate::databases::{PRISTINE_TEMPLATE, Stored};
 use crate::postmaster::{Launch, Postmaster};
 use crate::{Result, process};
@@ -67,7 +67,7 @@ impl Login<'_> {
             self.monitor.check()?;
             let said = self.launch.single_user(database, &self.sessions.unhindered, STATEMENTS)?;
             let mut marked = said.split("<superuser ").skip(1);
-            let Some(superuser) = marked.find_map(|rest| unhex(rest.split_once('>')?.0.as_bytes())) else {
+            let Some(superuser) = marked.find_map(|rest| hex::decode(rest.split_once('>')?.0).ok()) else {
                 continue;
             };
             self.sessions.superuser = superuser;
@@ -113,7 +113,7 @@ impl Login<'_> {
         let mut is_superuser = Ok(false);
         process::wait_until(Duration::MAX, || {
             match session.query_one("SELECT pg_is_in_recovery(), current_setting('is_superuser')") {
-                Ok(row) if row.text(0) == b"t" && self.monitor.check().is_ok() => return false,
+                Ok(row) if row.is_true(0) && self.monitor.check().is_ok() => return false,
                 answer => is_superuser = answer.map(|row| row.text(1) == b"on"),
             }
             true

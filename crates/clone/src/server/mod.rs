@@ -98,7 +98,7 @@ pub struct PrivateServer {
     /// The database in which we could log in first.
     pub(crate) entrance: Vec<u8>,
     pub(crate) databases: Vec<Database>,
-    /// These two are the command's.
+    /// The database and the role that the user's command gets.
     database: Database,
     role: Role,
     pub endpoint: Endpoint,
@@ -115,27 +115,30 @@ pub(crate) fn check_promotes(plan: &Plan) -> Result<()> {
 }
 
 /// Mounts the image at `data`, or failing that writes it there.
-fn provide(
+fn mount_or_export(
     origin: &Origin,
     image: &ImageOptions,
     no_fuse: bool,
     data: &Path,
     monitor: &Monitor,
 ) -> Result<(Option<Arc<Filesystem>>, Replaced)> {
-    match (!no_fuse).then(|| Mount::new(origin, data, image)) {
-        Some(Ok(mount)) => {
-            let provided = (Some(mount.filesystem().clone()), mount.replaced.clone());
-            std::thread::spawn(move || mount.serve().unwrap_or_else(|error| tracing::warn!("{error}")));
-            return Ok(provided);
+    if no_fuse {
+        tracing::info!("Restoring the backup into a temporary directory, as --no-fuse asks");
+    } else {
+        match Mount::new(origin, data, image) {
+            Ok(mount) => {
+                let mounted = (Some(mount.filesystem().clone()), mount.replaced.clone());
+                std::thread::spawn(move || mount.serve().unwrap_or_else(|error| tracing::warn!("{error}")));
+                return Ok(mounted);
+            }
+            Err(Error::Mount(MountError::Unavailable { cause, .. })) if !image.persist => {
+                tracing::warn!(
+                    "FUSE is not available ({cause}), so the backup is restored into a temporary directory instead"
+                );
+                std::fs::remove_dir(data).unless_gone("remove", data)?;
+            }
+            Err(error) => return Err(error),
         }
-        Some(Err(Error::Mount(MountError::Unavailable { cause, .. }))) if !image.persist => {
-            tracing::warn!(
-                "FUSE is not available ({cause}), so the backup is restored into a temporary directory instead"
-            );
-            std::fs::remove_dir(data).unless_gone("remove", data)?;
-        }
-        Some(Err(error)) => return Err(error),
-        None => tracing::info!("Restoring the backup into a temporary directory, as --no-fuse asks"),
     }
     if matches!(origin, Origin::Fresh(plan) if plan.goal == Goal::Unproven) {
         return Err(refused(
@@ -148,7 +151,7 @@ fn provide(
     Ok((None, replaced))
 }
 
-/// The settings that override the configuration files. The user may give none of those that make it private.
+/// The settings that override the configuration files. Those that make the server private cannot be given with `--set`.
 fn fixed_settings(
     network: &Network,
     given: &[Setting],
@@ -156,7 +159,7 @@ fn fixed_settings(
 ) -> Result<Vec<(&'static str, String)>> {
     let mut settings = network.settings();
     settings.extend([("logging_collector", "off".into()), ("log_destination", "stderr".into())]);
-    let is_given = |name: &str| given.iter().any(|setting| setting.name == name);
+    let is_given = |name: &str| Setting::find(given, name).is_some();
     if let Some((name, _)) = settings.iter().find(|(name, _)| is_given(name)) {
         return Err(refused(
             format!("{name} cannot be set on a private server"),
@@ -171,33 +174,36 @@ fn fixed_settings(
     Ok(settings)
 }
 
-/// The command's role, all databases, and the command's among them. A clone must start even after its user has
-/// dropped or renamed the ones that it was made with.
-fn choose(
+/// A clone must start even after its user has dropped or renamed the role that it was made with.
+fn choose_role(
     session: &mut LocalSession,
+    wanted: Option<&Text>,
     superuser: &[u8],
-    options: &ServerOptions,
-    kept: Option<&UrlNames>,
     is_fresh: bool,
-) -> Result<(Role, Vec<Database>, Database)> {
-    let wanted = options.role.as_ref().or(kept.map(|names| &names.role));
-    let role = match cluster::find_role(session, wanted.map_or(superuser, |role| &role.0)) {
+) -> Result<Role> {
+    match cluster::find_role(session, wanted.map_or(superuser, |role| &role.0)) {
         Err(_) if !is_fresh && wanted.is_some() => {
             tracing::warn!("the clone no longer has its role, so its URL has the superuser");
-            cluster::find_role(session, superuser)?
+            cluster::find_role(session, superuser)
         }
-        found => found?,
-    };
-    let databases = cluster::databases(session, &role)?;
-    let wanted = options.database.as_ref().or(kept.map(|names| &names.database)).map(|name| &name.0[..]);
-    let database = match cluster::find_database(session, &databases, wanted) {
+        found => found,
+    }
+}
+
+/// The same for its database.
+fn choose_database(
+    session: &mut LocalSession,
+    wanted: Option<&Text>,
+    all: &[Database],
+    is_fresh: bool,
+) -> Result<Database> {
+    match cluster::find_database(session, all, wanted.map(|name| &name.0[..])) {
         Err(_) if !is_fresh && wanted.is_some() => {
             tracing::warn!("the clone no longer has its database, so its URL has another");
-            cluster::find_database(session, &databases, None)?
+            cluster::find_database(session, all, None)
         }
-        found => found?,
-    };
-    Ok((role, databases, database))
+        found => found,
+    }
 }
 
 impl PrivateServer {
@@ -243,7 +249,7 @@ impl PrivateServer {
         };
         launch.open_log()?;
         let image = ImageOptions { installation: Some(installation.clone()), ..options.image.clone() };
-        let (fs, replaced) = provide(origin, &image, options.no_fuse, &launch.data, monitor)?;
+        let (fs, replaced) = mount_or_export(origin, &image, options.no_fuse, &launch.data, monitor)?;
         monitor.check()?;
 
         let mut relay = None;
@@ -257,8 +263,12 @@ impl PrivateServer {
         let mut session = login.run(origin.info(), &stored)?;
         drop(relay);
 
-        let (role, databases, database) =
-            choose(&mut session, &sessions.superuser, options, fixtures.url_names.as_ref(), is_fresh)?;
+        let kept = fixtures.url_names.as_ref();
+        let role = options.role.as_ref().or(kept.map(|names| &names.role));
+        let role = choose_role(&mut session, role, &sessions.superuser, is_fresh)?;
+        let databases = cluster::databases(&mut session, &role)?;
+        let database = options.database.as_ref().or(kept.map(|names| &names.database));
+        let database = choose_database(&mut session, database, &databases, is_fresh)?;
         let mut server = Self {
             postmaster,
             _workspace: workspace,
@@ -278,7 +288,7 @@ impl PrivateServer {
         if options.roll_back_prepared && is_fresh {
             server.roll_back_prepared(&mut session)?;
         } else {
-            server.mind_prepared(&mut session, is_fresh)?;
+            server.tolerate_prepared(&mut session, is_fresh)?;
         }
         let mut made_ready = network.admit(&mut session, &server.role, is_fresh);
         // The drill goes through all databases, and says for itself what is wrong with each.

@@ -1,7 +1,6 @@
 //! What the chosen database of a running copy needs of this machine, beyond the configuration files.
 
 use pgthaw_pgclient::LocalSession;
-use pgthaw_pgformat::conf::parse_list;
 use pgthaw_pgformat::text::escaped;
 
 use super::PrivateServer;
@@ -9,7 +8,7 @@ use super::session::{literal, names};
 use crate::host::library::{self, Libraries};
 use crate::host::zone::{self, Zone};
 use crate::host::{Lack, locale, stored};
-use crate::{Result, Task};
+use crate::{Result, Setting, Task};
 
 /// One setting of `ALTER ROLE` or `ALTER DATABASE`.
 struct StoredSetting {
@@ -88,14 +87,14 @@ impl PrivateServer {
     ) -> Result<()> {
         let mut settings = StoredSetting::all(session)?;
         settings.retain(|setting| !only_chosen || [0, self.database.oid].contains(&setting.database));
-        let pairs = settings.iter().map(|setting| (&*setting.name, &*setting.value));
+        let pairs = settings.into_iter().map(|setting| (setting.name, setting.value)).collect();
         stored::warn_of_lacks(pairs, &self.installation, &self.libraries(session)?);
         Ok(())
     }
 
-    /// The user's own setting shows that they know.
+    /// A user who gives a setting with `--set` has accepted what it changes.
     fn is_given(&self, name: &str) -> bool {
-        self.given.iter().any(|setting| setting.name == name)
+        Setting::find(&self.given, name).is_some()
     }
 
     fn check_essential_libraries(&self, session: &mut LocalSession) -> Result<()> {
@@ -135,8 +134,8 @@ impl PrivateServer {
                 zone::warn_of_other_name(&stored.value, &other);
                 stored.change(session, &other)
             }
-            Zone::Missing(lack) => match self.given.iter().rfind(|setting| setting.name == "timezone") {
-                Some(given) => stored.change(session, &given.value),
+            Zone::Missing(lack) => match Setting::find(&self.given, "timezone") {
+                Some(given) => stored.change(session, given),
                 None => {
                     let whose = match stored.role {
                         0 => format!("database {}", self.database.shown()),
@@ -151,16 +150,11 @@ impl PrivateServer {
 
     /// No session could begin that is set to load a missing library.
     fn leave_out_libraries(&self, session: &mut LocalSession, settings: &[StoredSetting]) -> Result<()> {
-        let installed = self.libraries(session)?;
+        let libraries = self.libraries(session)?;
         let mut told: Vec<Lack> = self.replaced.libraries.iter().map(|(_, lack)| lack.clone()).collect();
         for stored in settings.iter().filter(|stored| stored.name.ends_with("_preload_libraries")) {
-            let listed = parse_list(&stored.value);
-            let mut kept = Vec::new();
-            for name in &listed {
-                let Some(lack) = installed.lack(&stored.name, name) else {
-                    kept.push(name.clone());
-                    continue;
-                };
+            let listed = libraries.sort_out(&stored.name, &stored.value);
+            for (name, lack) in &listed.missing {
                 let is_in_force =
                     self.in_force(settings, &stored.name).is_some_and(|other| std::ptr::eq(other, stored));
                 if library::is_essential(name) && is_in_force && !self.is_given(&stored.name) {
@@ -168,13 +162,13 @@ impl PrivateServer {
                         format!("database {} would give other rows than it should", self.database.shown());
                     return Err(lack.error(&consequence, Some(&format!("--set {}=", stored.name))));
                 }
-                if !told.contains(&lack) {
+                if !told.contains(lack) {
                     lack.warn(&format!("it is left out of {} on the copy", stored.name));
-                    told.push(lack);
+                    told.push(lack.clone());
                 }
             }
-            if kept.len() < listed.len() {
-                stored.change(session, &library::list(&kept))?;
+            if !listed.missing.is_empty() {
+                stored.change(session, &library::list(&listed.installed))?;
             }
         }
         Ok(())

@@ -72,11 +72,10 @@ impl Tcp {
             )
         };
         let is_everywhere = listen.address == "*";
-        let resolved: Vec<IpAddr> = match is_everywhere {
-            true => vec![Ipv4Addr::UNSPECIFIED.into()],
-            false => {
-                (&*listen.address, 0).to_socket_addrs().map_err(cannot)?.map(|found| found.ip()).collect()
-            }
+        let resolved: Vec<IpAddr> = if is_everywhere {
+            vec![Ipv4Addr::UNSPECIFIED.into()]
+        } else {
+            (&*listen.address, 0).to_socket_addrs().map_err(cannot)?.map(|found| found.ip()).collect()
         };
         let mut listen = listen.clone();
         let mut reservation = None;
@@ -86,10 +85,8 @@ impl Tcp {
             listen.port = port;
             reservation = Some(socket);
         }
-        let addresses = match is_everywhere {
-            true => "*".into(),
-            false => resolved.iter().map(IpAddr::to_string).collect::<Vec<_>>().join(","),
-        };
+        let listed: Vec<String> = resolved.iter().map(IpAddr::to_string).collect();
+        let addresses = if is_everywhere { "*".into() } else { listed.join(",") };
         let password = earlier.map_or_else(|| random_hex(16), |(_, password)| Ok(password.clone()))?;
         Ok(Self { listen, addresses, password, _reservation: reservation })
     }

@@ -21,9 +21,9 @@ pub(super) fn explain_lock(error: Error) -> Error {
 }
 
 impl PrivateServer {
-    /// Where they are left as they are, our own sessions must not wait for them. Those of a clone that has run before
-    /// may be its user's own.
-    pub(super) fn mind_prepared(&mut self, session: &mut LocalSession, is_fresh: bool) -> Result<()> {
+    /// Keeps our own sessions from waiting for their locks. Only a fresh copy warns of them: in a clone that has run
+    /// before, they may be its user's own.
+    pub(super) fn tolerate_prepared(&mut self, session: &mut LocalSession, is_fresh: bool) -> Result<()> {
         const LOCK_TIMEOUT: &str = "1s";
         let names: Vec<String> = session.query(LIST)?.iter().map(|row| escaped(row.text(0))).collect();
         if names.is_empty() {

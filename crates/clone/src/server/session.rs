@@ -58,11 +58,10 @@ impl Sessions {
         interrupted: &Arc<AtomicBool>,
     ) -> Self {
         let mut unhindered = UNHINDERED.to_vec();
-        if u32::from(major) >= 17 {
+        if major >= Major::V17 {
             unhindered.extend(UNHINDERED_FROM_17);
         }
-        let is_given = |name: &str| given.iter().any(|setting| setting.name == name);
-        unhindered.extend(UNLESS_GIVEN.iter().filter(|(name, _)| !is_given(name)));
+        unhindered.extend(UNLESS_GIVEN.iter().filter(|(name, _)| Setting::find(given, name).is_none()));
         Self { socket, superuser: Vec::new(), unhindered, interrupted: interrupted.clone() }
     }
 
@@ -79,18 +78,10 @@ pub(crate) fn literal(text: &[u8]) -> Vec<u8> {
     [b"'", &parts.join(&b"''"[..])[..], b"'"].concat()
 }
 
-pub(super) fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// Has the server convert some bytes; `None` if they cannot be. The encodings are SQL expressions.
 pub(super) fn convert(session: &mut LocalSession, bytes: &[u8], from: &str, to: &str) -> Option<Vec<u8>> {
-    let query = format!("SELECT encode(convert('\\x{}', {from}, {to}), 'hex')", hex(bytes));
-    unhex(session.query_one(query).ok()?.text(0))
-}
-
-pub(super) fn unhex(digits: &[u8]) -> Option<Vec<u8>> {
-    digits.chunks(2).map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok()).collect()
+    let query = format!("SELECT encode(convert('\\x{}', {from}, {to}), 'hex')", hex::encode(bytes));
+    hex::decode(session.query_one(query).ok()?.text(0)).ok()
 }
 
 /// A name from the session's database, for people to read.

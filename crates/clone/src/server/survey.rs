@@ -60,7 +60,7 @@ fn with_foreign_servers(session: &mut LocalSession, major: Major) -> Result<Vec<
     session.query(query)?.iter().map(|row| Ok(row.get(0)?)).collect()
 }
 
-/// Those for which an SQL condition holds.
+/// The unlogged tables for which an SQL condition holds.
 pub(super) fn unlogged_tables(session: &mut LocalSession, condition: &str) -> Result<Vec<String>> {
     let query = format!(
         "SELECT oid::regclass::text FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r' AND {condition}
@@ -79,6 +79,7 @@ pub(super) fn warn_of_unlogged(tables: &[String]) {
 }
 
 /// What to look for, and what has been found.
+#[derive(Default)]
 pub(super) struct Survey {
     looks_for_ways_out: bool,
     looks_for_unlogged: bool,
@@ -91,14 +92,7 @@ pub(super) struct Survey {
 
 impl Survey {
     pub(super) fn new(looks_for_ways_out: bool, looks_for_unlogged: bool, is_for_any_database: bool) -> Self {
-        Self {
-            looks_for_ways_out,
-            looks_for_unlogged,
-            is_for_any_database,
-            ways_out: Vec::new(),
-            unlogged: Vec::new(),
-            visited: Vec::new(),
-        }
+        Self { looks_for_ways_out, looks_for_unlogged, is_for_any_database, ..Self::default() }
     }
 
     fn visit(&mut self, session: &mut LocalSession, database: &Database, is_chosen: bool) -> Result<()> {
@@ -135,14 +129,16 @@ impl Survey {
         let wants_all = self.is_for_any_database && (self.looks_for_ways_out || self.looks_for_unlogged);
         let is_suspect = |database: &Database| suspects.contains(&database.oid);
         let mut others: Vec<&Database> = server.databases.iter().collect();
-        others.retain(|database| database.oid != server.database.oid && database.is_open());
+        others.retain(|database| database.oid != server.database.oid && database.is_open);
         others.retain(|database| is_suspect(database) || wants_all && database.oid >= FIRST_USER_OID);
         others.sort_by_key(|database| !is_suspect(database));
         let began = Instant::now();
         let mut passed_over = Vec::new();
         for database in others {
             if began.elapsed() > PATIENCE {
-                passed_over.extend(is_suspect(database).then(|| database.shown()));
+                if is_suspect(database) {
+                    passed_over.push(database.shown());
+                }
             } else if let Ok(mut inside) = server.sessions.open(&database.name) {
                 self.visit(&mut inside, database, false)?;
             }
