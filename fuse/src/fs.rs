@@ -11,10 +11,12 @@ use parking_lot::{Mutex, RwLock};
 use pgthaw_catalog::{EntryKind, FileId, Image};
 use pgthaw_pgformat::paths;
 
-use crate::overlay::{Backing, DiskFile, Overlay, OverlayFile};
+use crate::disk::DiskFile;
+use crate::overlay::{Backing, Overlay, OverlayFile};
 use crate::persist::{self, Journal, Op};
+use crate::snapshot::{self, Resupply};
 use crate::tree::{Body, Node, Tree};
-use crate::{Attributes, Content, Error, Ino, Kind, OverlayHeader, Result, Status};
+use crate::{Attributes, Error, Ino, Kind, OverlayHeader, Result, Status};
 
 /// Is told the directory and name of each new symbolic link, and may give it another target.
 pub type LinkRedirect = Box<dyn Fn(&Filesystem, Ino, &[u8]) -> Result<Option<Vec<u8>>> + Send + Sync>;
@@ -80,38 +82,30 @@ impl Filesystem {
     }
 
     /// Opens the persistent overlay in the spill directory as it was last synced. `resupply` gives back
-    /// each [`Content`] by its key.
-    pub fn resume(
-        image: Arc<dyn Image>,
-        options: Options,
-        resupply: &dyn Fn(&str) -> Option<Box<dyn Content>>,
-    ) -> Result<Self> {
+    /// each [`Content`](crate::Content) by its key.
+    pub fn resume(image: Arc<dyn Image>, options: Options, resupply: &Resupply<'_>) -> Result<Self> {
         let directory = &options.spill_directory;
         let journal = Journal::lock(directory, OverlayHeader::read(directory)?.ok_or(Errno::ENOENT)?)?;
-        let file = DiskFile::open(&journal.directory().join(persist::PAGES_FILE), false)?;
+        let file = DiskFile::open(&directory.join(persist::PAGES_FILE), false)?;
         let overlay = Overlay::new(image, &options, file, Some(journal));
-        let tree = overlay
-            .journal
-            .as_ref()
-            .map_or(Ok(Tree::new()), |journal| persist::replay(journal, &overlay, resupply))?;
+        let tree = snapshot::replay(&overlay, resupply)?;
         let fs = Self::with(tree, overlay, options);
         fs.checkpoint().map(|()| fs)
     }
 
     fn with(tree: Tree, overlay: Arc<Overlay>, options: Options) -> Self {
-        let (bytes_served, bytes_written, errors) = Default::default();
         Self {
             tree: RwLock::new(tree),
             overlay,
             redirect_link: options.redirect_link,
-            bytes_served,
-            bytes_written,
-            errors,
+            bytes_served: AtomicU64::new(0),
+            bytes_written: AtomicU64::new(0),
+            errors: Mutex::default(),
         }
     }
 
     pub(crate) fn is_remote(&self) -> bool {
-        self.overlay.image().is_remote()
+        self.overlay.image.is_remote()
     }
 
     pub fn is_persistent(&self) -> bool {
@@ -120,10 +114,8 @@ impl Filesystem {
 
     /// Makes everything durable, if the overlay is persistent.
     pub fn checkpoint(&self) -> Result<()> {
-        self.overlay
-            .journal
-            .as_ref()
-            .map_or(Ok(()), |journal| persist::snapshot(journal, &self.overlay, &self.tree))
+        let Some(journal) = &self.overlay.journal else { return Ok(()) };
+        snapshot::take(journal, &self.overlay, &self.tree)
     }
 
     /// The same before the mount ends. Where there is no room for a snapshot, the log may still have some.
@@ -148,7 +140,8 @@ impl Filesystem {
     }
 
     fn commit(&self, journal: &Journal) -> Result<()> {
-        if journal.commit(&self.overlay.spill)? {
+        let is_snapshot_due = journal.commit(&self.overlay.spill)?;
+        if is_snapshot_due {
             // The commit stands either way.
             self.checkpoint().unwrap_or_else(|error| self.report(&error));
         }
@@ -157,11 +150,10 @@ impl Filesystem {
 
     /// Keeps a persistent overlay's notes from piling up while no one syncs.
     fn commit_if_due(&self) -> Result<()> {
-        self.overlay
-            .journal
-            .as_ref()
-            .filter(|journal| journal.is_due())
-            .map_or(Ok(()), |journal| self.commit(journal))
+        match &self.overlay.journal {
+            Some(journal) if journal.is_due() => self.commit(journal),
+            _ => Ok(()),
+        }
     }
 
     /// Every change runs in here, so that a snapshot never sees half of one.
@@ -224,17 +216,12 @@ impl Filesystem {
         body: impl FnOnce(Ino) -> Body,
     ) -> Result<Attributes> {
         self.change(|| {
-            let (mut tree, now) = (self.tree.write(), SystemTime::now());
+            let mut tree = self.tree.write();
+            let now = SystemTime::now();
             let node = Node::new(body(tree.next_ino()), mode, now);
             let ino = tree.create(parent, name, node)?;
-            self.overlay.note([Op::Create {
-                parent,
-                name,
-                ino,
-                mode,
-                modified: now.into(),
-                made: tree.node(ino)?.body.made(),
-            }]);
+            let made = tree.node(ino)?.body.made();
+            self.overlay.note([Op::Create { parent, name, ino, mode, modified: now.into(), made }]);
             Ok(tree.hold(ino)?)
         })
     }
@@ -260,11 +247,11 @@ impl Filesystem {
     }
 
     pub fn create_symlink(&self, parent: Ino, name: &[u8], target: &[u8]) -> Result<Attributes> {
-        let redirected =
-            self.redirect_link.as_ref().map(|redirect| redirect(self, parent, name)).transpose()?;
-        self.create(parent, name, 0o777, |_| {
-            Body::Link(redirected.flatten().unwrap_or_else(|| target.to_vec()))
-        })
+        let redirected = match &self.redirect_link {
+            Some(redirect) => redirect(self, parent, name)?,
+            None => None,
+        };
+        self.create(parent, name, 0o777, |_| Body::Link(redirected.unwrap_or_else(|| target.to_vec())))
     }
 
     pub fn create_hard_link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Attributes> {
@@ -339,7 +326,7 @@ impl Filesystem {
 
     /// The space where the overlay spills, and how many inodes exist.
     pub(crate) fn space(&self) -> Result<(Statvfs, u64)> {
-        Ok((self.overlay.space()?, self.tree.read().len() as u64))
+        Ok((self.overlay.spill.file.space()?, self.tree.read().len() as u64))
     }
 
     /// Counts and logs a failure that is not the caller's own doing. The kernel tries a read several
@@ -348,7 +335,8 @@ impl Filesystem {
         if matches!(error, Error::Refused(_)) {
             return;
         }
-        let (message, (count, last)) = (Some(error.to_string()), &mut *self.errors.lock());
+        let message = Some(error.to_string());
+        let (count, last) = &mut *self.errors.lock();
         *count += 1;
         if *last != message {
             tracing::error!("{error}");
@@ -357,7 +345,7 @@ impl Filesystem {
     }
 
     pub fn status(&self) -> Status {
-        let image = self.overlay.image();
+        let image = &self.overlay.image;
         let stats = image.stats();
         let (errors, last_error) = self.errors.lock().clone();
         Status {

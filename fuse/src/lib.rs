@@ -1,4 +1,4 @@
-//! A backup chain as a writable filesystem. Reads fall through a copy-on-write overlay to the chain,
+//! An image of a data directory as a writable filesystem. Reads fall through a copy-on-write overlay to the image,
 //! which never changes.
 //!
 //! [`Filesystem`] holds all the logic and works unmounted. [`Session`] puts it behind a mount point.
@@ -6,6 +6,7 @@
 
 mod adapter;
 mod by_path;
+mod disk;
 mod error;
 mod fs;
 pub mod mounts;
@@ -13,6 +14,8 @@ mod overlay;
 mod persist;
 mod read_ahead;
 mod session;
+mod snapshot;
+mod spill;
 mod status;
 #[cfg(test)]
 mod tests;

@@ -41,7 +41,9 @@ impl ReadAhead {
         let wanted = scan.fetched_until.max(scan.position)..scan.position + window;
         let is_due = scan.bytes_read >= THRESHOLD
             && wanted.end.saturating_sub(wanted.start) >= (window / 4).min(4 << 20);
-        scan.fetched_until = if is_due { wanted.end } else { scan.fetched_until };
+        if is_due {
+            scan.fetched_until = wanted.end;
+        }
         scans.truncate(SCANS - 1);
         scans.push_front(scan);
         is_due.then_some(wanted)

@@ -5,9 +5,9 @@ use std::time::SystemTime;
 use nix::errno::Errno;
 
 use super::file::{Backing, MAX_LEN, OverlayFile, PAGE, Pages};
-use super::slots::Slot;
 use crate::Result;
 use crate::persist::{Made, Op};
+use crate::spill::Slot;
 
 /// More unsynced pages than this go to the spill file, not into the log.
 const MAX_INLINE: usize = 32;

@@ -16,8 +16,7 @@ use pgthaw_pgformat::PAGE_SIZE;
 use pgthaw_pgformat::page::{Page, is_zero};
 
 use super::Overlay;
-use super::slots::{Slot, Slots};
-use super::spill::{Loaded, PackedPage, xor_into};
+use crate::spill::{Loaded, PackedPage, Slot, Slots, xor_into};
 use crate::{Error, Ino, Result};
 
 pub(super) const PAGE: u64 = PAGE_SIZE as u64;

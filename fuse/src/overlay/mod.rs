@@ -4,34 +4,28 @@
 //! budget; when it is used up, a clock hand goes round the files and spills the pages that have not
 //! been written since it last passed.
 
-mod disk;
 mod durable;
-mod extents;
 mod file;
-mod slots;
-mod spill;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
-use nix::sys::statvfs::Statvfs;
 use parking_lot::Mutex;
 use pgthaw_catalog::Image;
 use pgthaw_pgformat::PAGE_SIZE;
 
-pub(crate) use self::disk::{DiskFile, failed};
 pub use self::file::Content;
 pub(crate) use self::file::{Backing, OverlayFile};
-pub(crate) use self::slots::Slot;
-pub(crate) use self::spill::{PackedPage, Spill};
+use crate::disk::DiskFile;
 use crate::persist::{Journal, Op};
 use crate::read_ahead::ReadAhead;
+use crate::spill::{Slot, Spill};
 use crate::{Ino, Options, Result};
 
 /// What all files share. Locks are taken in this order: `hand`, one file, then `in_memory` or the spill's.
 pub(crate) struct Overlay {
-    image: Arc<dyn Image>,
+    pub(crate) image: Arc<dyn Image>,
     /// Only for a remote backup.
     read_ahead: Option<ReadAhead>,
     pub(crate) spill: Spill,
@@ -112,19 +106,11 @@ impl Overlay {
         Ok(())
     }
 
-    pub(crate) fn image(&self) -> &dyn Image {
-        &*self.image
-    }
-
     pub(crate) fn memory_bytes(&self) -> u64 {
         (self.memory_pages.load(Ordering::Relaxed) * PAGE_SIZE) as u64
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
         self.spill.file.disk_bytes() + self.journal.as_ref().map_or(0, Journal::disk_bytes)
-    }
-
-    pub(crate) fn space(&self) -> Result<Statvfs> {
-        self.spill.file.space()
     }
 }

@@ -14,7 +14,7 @@ use pgthaw_storage::{Durability, IfExists};
 use serde::{Deserialize, Serialize};
 
 use super::op::Op;
-use crate::overlay::{DiskFile, failed};
+use crate::disk::{DiskFile, failed};
 use crate::{Error, Result};
 
 /// A directory has a persistent overlay if it has this file.
@@ -55,7 +55,7 @@ fn frame(salt: u64, offset: u64, payload: &[u8]) -> Vec<u8> {
 }
 
 /// A log that is being started with a snapshot.
-pub(super) struct NewLog {
+pub(crate) struct NewLog {
     file: NewFile,
     path: PathBuf,
     salt: u64,
@@ -80,7 +80,7 @@ impl NewLog {
         Ok(Self { file, path, salt, len: HEADER_ROOM, ops: Vec::new() })
     }
 
-    pub(super) fn push(&mut self, op: Op<'_>) -> Result<()> {
+    pub(crate) fn push(&mut self, op: Op<'_>) -> Result<()> {
         op.encode_into(&mut self.ops);
         if self.ops.len() >= GROWTH as usize || matches!(op, Op::Sealed) {
             let batch = frame(self.salt, self.len, &std::mem::take(&mut self.ops));

@@ -9,20 +9,20 @@
 
 mod log;
 mod op;
-mod snapshot;
 
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Mutex, RwLock};
+use pgthaw_catalog::StateId;
 use pgthaw_storage::FileLock;
 
 pub use self::log::{Header, LOG_FILE};
 use self::log::{Log, NewLog};
 pub(crate) use self::op::{Made, Op};
-pub(crate) use self::snapshot::{replay, snapshot};
-use crate::overlay::{Slot, Spill, failed};
+use crate::disk::failed;
+use crate::spill::{Slot, Spill};
 use crate::{Error, Result};
 
 pub(crate) const PAGES_FILE: &str = "overlay.pages";
@@ -91,8 +91,16 @@ impl Journal {
         Ok(Self { directory: directory.into(), header, _lock: lock, changing, notes, committer })
     }
 
-    pub(crate) fn directory(&self) -> &Path {
-        &self.directory
+    /// Shows `apply` every change in the log, which must lie over the backup with this `state`.
+    pub(crate) fn replay(&self, state: StateId, apply: impl FnMut(Op<'_>) -> Result<()>) -> Result<()> {
+        let (log, header) = Log::open(&self.directory)?;
+        if header.state != state {
+            return Err(Error::OtherBackup(self.directory.clone()));
+        }
+        log.replay(apply)?;
+        // Places that were given up during the replay were never taken.
+        *self.notes.lock() = Notes::default();
+        Ok(())
     }
 
     /// Notes changes that become durable together. Call with the lock held under which they were made.
@@ -156,7 +164,11 @@ impl Journal {
     }
 
     /// Starts a new log with what `describe` pushes. Nothing changes meanwhile.
-    fn replace_log(&self, spill: &Spill, describe: impl FnOnce(&mut NewLog) -> Result<()>) -> Result<()> {
+    pub(crate) fn replace_log(
+        &self,
+        spill: &Spill,
+        describe: impl FnOnce(&mut NewLog) -> Result<()>,
+    ) -> Result<()> {
         let committer = &mut *self.committer.lock();
         let _alone = self.changing.write();
         let mut new = NewLog::create(&self.directory, &self.header)?;

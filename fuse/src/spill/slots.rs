@@ -31,30 +31,30 @@ impl Slot {
 const GROUP: u32 = 32;
 
 #[derive(Default)]
-pub(super) struct Slots {
+pub(crate) struct Slots {
     groups: BTreeMap<u32, Box<[Option<Slot>; GROUP as usize]>>,
 }
 
 impl Slots {
-    pub(super) fn get(&self, page: u32) -> Option<Slot> {
+    pub(crate) fn get(&self, page: u32) -> Option<Slot> {
         self.groups.get(&(page / GROUP))?[(page % GROUP) as usize]
     }
 
-    pub(super) fn set(&mut self, page: u32, slot: Slot) -> Option<Slot> {
+    pub(crate) fn set(&mut self, page: u32, slot: Slot) -> Option<Slot> {
         self.groups.entry(page / GROUP).or_default()[(page % GROUP) as usize].replace(slot)
     }
 
-    pub(super) fn take(&mut self, page: u32) -> Option<Slot> {
+    pub(crate) fn take(&mut self, page: u32) -> Option<Slot> {
         self.groups.get_mut(&(page / GROUP))?[(page % GROUP) as usize].take()
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (u32, Slot)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u32, Slot)> {
         let pages = self.groups.iter().flat_map(|(group, slots)| (group * GROUP..).zip(slots.iter()));
         pages.filter_map(|(page, slot)| Some((page, (*slot)?)))
     }
 
     /// Removes the slots of `first` and every later page.
-    pub(super) fn take_from(&mut self, first: u32) -> impl Iterator<Item = Slot> + use<> {
+    pub(crate) fn take_from(&mut self, first: u32) -> impl Iterator<Item = Slot> + use<> {
         let boundary = first.next_multiple_of(GROUP);
         let partial: Vec<Slot> = (first..boundary).filter_map(|page| self.take(page)).collect();
         let whole = self.groups.split_off(&(boundary / GROUP));

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use parking_lot::RwLock;
 
-use super::log::Log;
-use super::{Journal, Made, Op};
-use crate::overlay::{Backing, Overlay, OverlayFile, PackedPage, Slot};
+use crate::overlay::{Backing, Overlay, OverlayFile};
+use crate::persist::{Journal, Made, Op};
+use crate::spill::{PackedPage, Slot};
 use crate::tree::{Body, Node, Tree};
-use crate::{Content, Error, Ino, Result};
+use crate::{Content, Ino, Result};
 
 /// Replaces the log with one that holds just the present state.
-pub(crate) fn snapshot(journal: &Journal, overlay: &Overlay, tree: &RwLock<Tree>) -> Result<()> {
+pub(crate) fn take(journal: &Journal, overlay: &Overlay, tree: &RwLock<Tree>) -> Result<()> {
     // Most pages are spilled here, while others can still write, which leaves few for when they cannot.
     overlay.spill_all()?;
     journal.replace_log(&overlay.spill, |log| {
@@ -50,9 +50,12 @@ pub(crate) fn snapshot(journal: &Journal, overlay: &Overlay, tree: &RwLock<Tree>
     })
 }
 
+/// Gives back a [`Content`] by its key.
+pub(crate) type Resupply<'a> = dyn Fn(&str) -> Option<Box<dyn Content>> + 'a;
+
 struct Replayer<'a> {
     overlay: &'a Arc<Overlay>,
-    resupply: &'a dyn Fn(&str) -> Option<Box<dyn Content>>,
+    resupply: &'a Resupply<'a>,
     tree: Tree,
     /// Pages whose newest copy is in the log. They get a place once it is known which places are free.
     inline: BTreeMap<(Ino, u32), PackedPage>,
@@ -64,7 +67,7 @@ impl Replayer<'_> {
             Made::Directory => return Ok(Body::directory()),
             Made::Link(target) => return Ok(Body::Link(target.to_vec())),
             Made::Empty => Backing::Nothing,
-            Made::Backup(path) => Backing::Backup(self.overlay.image().find_file(path).ok_or(Errno::ENOENT)?),
+            Made::Backup(path) => Backing::Backup(self.overlay.image.find_file(path).ok_or(Errno::ENOENT)?),
             Made::Supplied { len: 0x1_0000_0000.., .. } => return Err(Errno::EINVAL.into()),
             Made::Supplied { key, len } => Backing::Supplied(len, (self.resupply)(key).ok_or(Errno::ENOENT)?),
         };
@@ -117,19 +120,10 @@ impl Replayer<'_> {
 }
 
 /// Rebuilds the tree as it was at the log's last commit.
-pub(crate) fn replay(
-    journal: &Journal,
-    overlay: &Arc<Overlay>,
-    resupply: &dyn Fn(&str) -> Option<Box<dyn Content>>,
-) -> Result<Tree> {
-    let (log, header) = Log::open(&journal.directory)?;
-    if header.state != overlay.image().info().state {
-        return Err(Error::OtherBackup(journal.directory.clone()));
-    }
+pub(crate) fn replay(overlay: &Arc<Overlay>, resupply: &Resupply<'_>) -> Result<Tree> {
+    let Some(journal) = &overlay.journal else { return Ok(Tree::new()) };
     let mut replayer = Replayer { overlay, resupply, tree: Tree::new(), inline: BTreeMap::new() };
-    log.replay(|op| replayer.apply(op))?;
-    // Places that were given up during the replay were never taken.
-    *journal.notes.lock() = Default::default();
+    journal.replay(overlay.image.info().state, |op| replayer.apply(op))?;
     overlay.spill.reserve(replayer.tree.files().flat_map(|file| file.slots()).collect())?;
     for ((ino, page), packed) in std::mem::take(&mut replayer.inline) {
         if let Some(file) = replayer.file(ino) {

@@ -3,6 +3,9 @@
 //! Merely reading a freshly loaded table makes PostgreSQL set hint bits on every page. Such a page is
 //! stored as its compressed difference from the backup's page, at about a fiftieth of its size.
 
+mod extents;
+mod slots;
+
 use std::cell::RefCell;
 
 use parking_lot::Mutex;
@@ -10,9 +13,9 @@ use pgthaw_pgformat::PAGE_SIZE;
 use pgthaw_pgformat::page::Page;
 use zstd::zstd_safe::{CCtx, DCtx};
 
-use super::disk::DiskFile;
-use super::extents::{Extents, GRAIN};
-use super::slots::Slot;
+use self::extents::{Extents, GRAIN};
+pub(crate) use self::slots::{Slot, Slots};
+use crate::disk::DiskFile;
 use crate::{Ino, Result};
 
 // The encodings of a packed page.
@@ -28,7 +31,7 @@ thread_local! {
     static ZSTD: RefCell<(CCtx<'static>, DCtx<'static>)> = RefCell::new((CCtx::create(), DCtx::create()));
 }
 
-pub(super) fn xor_into(target: &mut [u8], other: &[u8]) {
+pub(crate) fn xor_into(target: &mut [u8], other: &[u8]) {
     for (byte, other) in target.iter_mut().zip(other) {
         *byte ^= other;
     }
@@ -66,7 +69,7 @@ pub(crate) enum Loaded {
 pub(crate) struct PackedPage(Vec<u8>);
 
 impl PackedPage {
-    pub(super) fn bytes(&self) -> &[u8] {
+    pub(crate) fn bytes(&self) -> &[u8] {
         &self.0
     }
 
@@ -76,7 +79,7 @@ impl PackedPage {
     }
 
     /// `original` is the backup's page at the same place, if there is one.
-    pub(super) fn new(ino: Ino, number: u32, page: &Page, original: Option<&Page>) -> Self {
+    pub(crate) fn new(ino: Ino, number: u32, page: &Page, original: Option<&Page>) -> Self {
         let mut packed = vec![0; HEADER_LEN + lz4_flex::block::get_maximum_output_size(PAGE_SIZE)];
         let data = &mut packed[HEADER_LEN..];
         let compressed = match original.and_then(|original| compress_difference(page, original, data)) {
@@ -101,7 +104,7 @@ pub(crate) struct Spill {
 }
 
 impl Spill {
-    pub(super) fn new(file: DiskFile) -> Self {
+    pub(crate) fn new(file: DiskFile) -> Self {
         Self { file, extents: Mutex::default() }
     }
 
@@ -150,7 +153,7 @@ impl Spill {
         Ok(slots.collect())
     }
 
-    pub(super) fn load(&self, ino: Ino, number: u32, slot: Slot, page: &mut Page) -> Result<Loaded> {
+    pub(crate) fn load(&self, ino: Ino, number: u32, slot: Slot, page: &mut Page) -> Result<Loaded> {
         let Some((offset, len)) = slot.extent() else {
             page.fill(0);
             return Ok(Loaded::Page);
