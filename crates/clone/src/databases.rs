@@ -15,7 +15,7 @@ use crate::{Installation, Result, some_of};
 /// It is never changed and never opened, so nothing is said about it.
 pub(crate) const PRISTINE_TEMPLATE: &[u8] = b"template0";
 
-pub(crate) struct Stored {
+pub(crate) struct StoredDatabases {
     rows: Vec<DatabaseRow>,
     with_unlogged_tables: BTreeSet<u32>,
 }
@@ -51,7 +51,7 @@ pub(crate) fn cannot_be_opened(names: &[String]) -> String {
     format!("{noun} {} cannot be opened", some_of(names))
 }
 
-impl Stored {
+impl StoredDatabases {
     pub(crate) fn in_backup(image: &dyn Image) -> Self {
         let mut rows = database::rows(&read(image, Catalog::Databases));
         let mut present = BTreeSet::new();

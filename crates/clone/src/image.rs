@@ -14,7 +14,7 @@ use pgthaw_pgformat::paths;
 use pgthaw_storage::durable;
 
 use crate::config::{self, ConfigMode, Replaced};
-use crate::databases::{self, Stored};
+use crate::databases::{self, StoredDatabases};
 use crate::{Result, Setting, confine, refused, wal};
 
 #[derive(Clone)]
@@ -53,8 +53,8 @@ impl Origin {
         monitor: &Monitor,
     ) -> Result<Self> {
         let directory = &options.cache_directory;
-        let Some(header) = options.persist.then(|| OverlayHeader::read(directory)).transpose()?.flatten()
-        else {
+        let header = if options.persist { OverlayHeader::read(directory)? } else { None };
+        let Some(header) = header else {
             return Ok(Origin::Fresh(Box::new(recovery::plan(selection, request, monitor)?)));
         };
         let plain = Request { purpose: request.purpose, ..Request::default() };
@@ -121,11 +121,8 @@ impl Origin {
                 ));
             }
             Origin::Fresh(plan) => {
-                let fs = Filesystem::new(
-                    plan.image.clone(),
-                    fs_options,
-                    options.persist.then(|| label(&plan.request)),
-                )?;
+                let label = if options.persist { Some(label(&plan.request)) } else { None };
+                let fs = Filesystem::new(plan.image.clone(), fs_options, label)?;
                 wal::supply(&fs, plan, options.config, &directory)?;
                 confine::confine(&fs, plan)?;
                 replaced = config::write(&fs, plan, options)?;
@@ -150,7 +147,7 @@ impl Origin {
 
     /// Says what someone who starts a server on a mount would otherwise find out too late.
     pub fn warn_of_surprises(&self) {
-        let stored = Stored::in_backup(self.image());
+        let stored = StoredDatabases::in_backup(self.image());
         stored.warn_of_missing_locales();
         if matches!(self, Origin::Fresh(_)) {
             databases::warn_of_stored_settings(self.image());

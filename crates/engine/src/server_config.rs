@@ -10,7 +10,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use pgthaw_catalog::{EntryKind, Image, SAVED_CONFIG_ROOT};
+use pgthaw_catalog::{EntryKind, Image, SAVED_CONFIG_ROOT, Text};
 use pgthaw_pgformat::conf::{Line, setting_line};
 use pgthaw_pgformat::{access, paths};
 
@@ -20,6 +20,7 @@ use crate::location::normalise;
 const MAX_FILE_LEN: u64 = 16 << 20;
 /// As deep as the server follows includes.
 const MAX_DEPTH: usize = 10;
+const INCLUDES: [&str; 3] = ["include", "include_if_exists", "include_dir"];
 /// The settings that name a certificate or a key.
 pub(crate) const SECRET_FILES: [&str; 6] = [
     "ssl_cert_file",
@@ -74,6 +75,12 @@ pub(crate) fn locate(image: &dyn Image, directory: &[u8], target: &[u8]) -> Vec<
         Ok(inside) => inside.as_os_str().as_bytes().to_vec(),
         Err(_) => [SAVED_CONFIG_ROOT.as_bytes(), path.as_os_str().as_bytes()].concat(),
     }
+}
+
+/// Whether a path that is `written` in a file in `directory` leads to `target` wherever the image is placed.
+fn leads_to(directory: &[u8], written: &[u8], target: &[u8]) -> bool {
+    let followed = normalise(Path::new(OsStr::from_bytes(&[b"/image/", directory, b"/", written].concat())));
+    !written.starts_with(b"/") && followed == Path::new("/image").join(OsStr::from_bytes(target))
 }
 
 /// A file of access rules with the contents of those that it refers to put in, so that it means the same wherever it
@@ -134,19 +141,18 @@ impl ServerConfig {
     /// The contents of the source's `pg_hba.conf` and `pg_ident.conf`, where the backup has them.
     pub fn access_files(&self, image: &dyn Image) -> Result<[Option<Vec<u8>>; 2]> {
         let saved = &image.info().config_files;
-        let [hba, ident] =
-            [(&saved.hba, "hba_file", "pg_hba.conf"), (&saved.ident, "ident_file", "pg_ident.conf")].map(
-                |(saved, setting, usual)| {
-                    let path = saved
-                        .clone()
-                        .map(|path| path.0)
-                        .or(self.get(setting).map(String::into_bytes))
-                        .unwrap_or(usual.into());
-                    flattened_rules(image, &locate(image, b"", &path), 0)
-                        .map(|file| file.filter(|_| Self::is_in(image)))
-                },
-            );
-        Ok([hba?, ident?])
+        let rules = |saved: &Option<Text>, setting: &str, usual: &str| -> Result<_> {
+            let path = match saved {
+                Some(saved) => saved.0.clone(),
+                None => self.get(setting).unwrap_or(usual.into()).into_bytes(),
+            };
+            let rules = flattened_rules(image, &locate(image, b"", &path), 0)?;
+            Ok(if Self::is_in(image) { rules } else { None })
+        };
+        Ok([
+            rules(&saved.hba, "hba_file", "pg_hba.conf")?,
+            rules(&saved.ident, "ident_file", "pg_ident.conf")?,
+        ])
     }
 
     /// The contents of a `pg_hosts.conf` that was outside the data directory. It is made to name the saved copies of
@@ -176,39 +182,27 @@ impl ServerConfig {
         let directory = paths::split(path).0;
         for (line, text) in lines.iter().enumerate() {
             let place = Place { file: path.to_vec(), line };
-            let relative = match Line::parse(text) {
-                Line::Blank => continue,
-                Line::Invalid => None,
-                Line::Setting { name, value }
-                    if matches!(&*name, "include" | "include_if_exists" | "include_dir") =>
-                {
-                    let target = Some(locate(image, directory, &value)).filter(|_| depth < MAX_DEPTH);
-                    let as_written = normalise(Path::new(OsStr::from_bytes(
-                        &[b"/image/", directory, b"/", &value].concat(),
-                    )));
-                    let leads_there = target.as_ref().is_some_and(|target| {
-                        as_written == Path::new("/image").join(OsStr::from_bytes(target))
-                    });
-                    let included = target.as_ref().and_then(|target| included_files(image, &name, target));
+            let shown = || String::from_utf8_lossy(text.trim_ascii()).into_owned();
+            match Line::parse(text) {
+                Line::Blank => {}
+                Line::Invalid => self.strays.push(Stray { place, text: shown(), relative: None }),
+                Line::Setting { name, value } if INCLUDES.contains(&&*name) => {
+                    let target = locate(image, directory, &value);
+                    let included =
+                        if depth < MAX_DEPTH { included_files(image, &name, &target) } else { None };
                     for file in included.iter().flatten() {
                         self.read(image, file, depth + 1)?;
                     }
-                    if included.is_some() && leads_there && !value.starts_with(b"/") {
-                        continue;
+                    if included.is_none() {
+                        self.strays.push(Stray { place, text: shown(), relative: None });
+                    } else if !leads_to(directory, &value, &target) {
+                        let upwards = b"../".repeat(path.iter().filter(|byte| **byte == b'/').count());
+                        let relative = Some(setting_line(&name, &[upwards, target].concat()));
+                        self.strays.push(Stray { place, text: shown(), relative });
                     }
-                    let upwards = b"../".repeat(path.iter().filter(|byte| **byte == b'/').count());
-                    included.and(target).map(|target| setting_line(&name, &[upwards, target].concat()))
                 }
-                Line::Setting { name, value } => {
-                    self.settings.push((name, value, place));
-                    continue;
-                }
-            };
-            self.strays.push(Stray {
-                place,
-                text: String::from_utf8_lossy(text.trim_ascii()).into_owned(),
-                relative,
-            });
+                Line::Setting { name, value } => self.settings.push((name, value, place)),
+            }
         }
         Ok(())
     }
@@ -263,28 +257,25 @@ impl ServerConfig {
         let include = Line::Setting { name: "include".into(), value: file.into() };
         // It must come last, to override what is before it.
         if let Some(auto) = self.files.get_mut(paths::AUTO_CONF.as_bytes()) {
-            auto.lines
-                .iter_mut()
-                .filter(|line| Line::parse(line) == include)
-                .for_each(|line| *line = b"\n".to_vec());
+            for line in auto.lines.iter_mut().filter(|line| Line::parse(line) == include) {
+                *line = b"\n".to_vec();
+            }
         }
         self.append(paths::AUTO_CONF, setting_line("include", file.as_bytes()));
     }
 
     /// The path and new contents of each file that differs from the backup's.
     pub fn changed_files(&self) -> impl Iterator<Item = (&[u8], Vec<u8>)> {
-        self.files
-            .iter()
-            .filter(|(_, file)| file.changed)
-            .map(|(path, file)| (&path[..], file.lines.concat()))
+        let changed = self.files.iter().filter(|(_, file)| file.changed);
+        changed.map(|(path, file)| (&path[..], file.lines.concat()))
     }
 }
 
 /// The files that an include directive names; `None` if the server would fail for want of them.
 fn included_files(image: &dyn Image, directive: &str, target: &[u8]) -> Option<Vec<Vec<u8>>> {
     if directive != "include_dir" {
-        return (directive == "include_if_exists" || image.find_file(target).is_some())
-            .then(|| vec![target.to_vec()]);
+        let is_missing = directive == "include" && image.find_file(target).is_none();
+        return if is_missing { None } else { Some(vec![target.to_vec()]) };
     }
     image.entries().iter().find(|entry| entry.path == target && entry.kind == EntryKind::Directory)?;
     let is_included = |path: &Vec<u8>| {

@@ -116,71 +116,74 @@ impl Editor {
     }
 }
 
-/// Writes the copy's configuration into the overlay.
-pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Result<Replaced> {
+/// Makes the source's configuration harmless, and fit for this machine and for a mount.
+fn adapt(fs: &Filesystem, plan: &Plan, options: &ImageOptions, editor: &mut Editor) -> Result<Replaced> {
     let image = &*plan.image;
-    let mut editor = Editor { config: ServerConfig::load(image)?, changed: Vec::new() };
-    let mut replaced = Replaced::default();
-    // With the source's configuration kept, its main file may be elsewhere.
-    let file = if options.config == ConfigMode::Keep { paths::AUTO_CONF } else { paths::MAIN_CONF };
-    if options.config != ConfigMode::Keep {
-        let mut preloaded = editor.get("shared_preload_libraries").unwrap_or_default();
-        for setting in &options.settings {
-            editor.config.unset(&setting.name);
-            preloaded += if setting.name == "shared_preload_libraries" { &setting.value } else { "" };
-        }
-        if !ServerConfig::is_in(image) {
-            tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
-        } else if image.info().config_files.are_left_out {
-            tracing::warn!(
-                "the copy's postgresql.conf is not the one that the source was running with, which the backup lacks"
-            );
-        }
-        match options.config {
-            ConfigMode::Private(_) => fs.write_file(access::IDENT.as_bytes(), b"")?,
-            _ => access::write_rules(fs, image, &mut editor)?,
-        }
-        harmless::apply(&mut editor);
-        harmless::quieten(&mut editor, &preloaded);
-        harmless::warn_of_given_schedulers(options);
-        machine::apply(image.info(), options, &mut editor);
-        replaced = lacking::apply(image.info().cluster.major, options, &mut editor)?;
-        if !editor.changed.is_empty() {
-            tracing::info!(
-                "Changed so that the copy is harmless and starts here: {}",
-                editor.changed.join(", ")
-            );
-        }
-        if options.config.is_private() {
-            // With this, a role's name would be taken for another.
-            editor.config.unset("db_user_namespace");
-        }
-        if options.config == ConfigMode::Private(Task::Drill) {
-            // Damage in one database may crash the server, and the others are still to be checked.
-            editor.config.set("restart_after_crash", "on");
-        }
-        // The source may have had these from a file or a command line that the backup does not hold.
-        for (name, value) in plan.raised_limits(&editor.config) {
-            editor.config.set(name, &value);
-        }
-        // A disposable overlay is lost with the mount, so it has nothing to sync and no torn pages to repair.
-        let durable = if options.persist { "on" } else { "off" };
-        // Removing old WAL frees its room in the overlay, and writing zeros ahead reserves none.
-        for (name, value) in [
-            ("fsync", durable),
-            ("full_page_writes", durable),
-            ("wal_recycle", "off"),
-            ("wal_init_zero", "off"),
-        ] {
-            editor.config.set(name, value);
+    let mut preloaded = editor.get("shared_preload_libraries").unwrap_or_default();
+    for setting in &options.settings {
+        editor.config.unset(&setting.name);
+        if setting.name == "shared_preload_libraries" {
+            preloaded += &setting.value;
         }
     }
+    if !ServerConfig::is_in(image) {
+        tracing::warn!("the backup has no postgresql.conf, so the copy gets a minimal one");
+    } else if image.info().config_files.are_left_out {
+        tracing::warn!(
+            "the copy's postgresql.conf is not the one that the source was running with, which the backup lacks"
+        );
+    }
+    match options.config {
+        ConfigMode::Private(_) => fs.write_file(access::IDENT.as_bytes(), b"")?,
+        _ => access::write_rules(fs, image, editor)?,
+    }
+    harmless::apply(editor);
+    harmless::quieten(editor, &preloaded);
+    harmless::warn_of_given_schedulers(options);
+    machine::apply(image.info(), options, editor);
+    let replaced = lacking::apply(image.info().cluster.major, options, editor)?;
+    if !editor.changed.is_empty() {
+        tracing::info!("Changed so that the copy is harmless and starts here: {}", editor.changed.join(", "));
+    }
+    if options.config.is_private() {
+        // With this, a role's name would be taken for another.
+        editor.config.unset("db_user_namespace");
+    }
+    if options.config == ConfigMode::Private(Task::Drill) {
+        // Damage in one database may crash the server, and the others are still to be checked.
+        editor.config.set("restart_after_crash", "on");
+    }
+    // The source may have had these from a file or a command line that the backup does not hold.
+    for (name, value) in plan.raised_limits(&editor.config) {
+        editor.config.set(name, &value);
+    }
+    // A disposable overlay is lost with the mount, so it has nothing to sync and no torn pages to repair.
+    let durable = if options.persist { "on" } else { "off" };
+    editor.config.set("fsync", durable);
+    editor.config.set("full_page_writes", durable);
+    // Removing old WAL frees its room in the overlay, and writing zeros ahead reserves none.
+    editor.config.set("wal_recycle", "off");
+    editor.config.set("wal_init_zero", "off");
+    Ok(replaced)
+}
+
+/// Writes the copy's configuration into the overlay.
+pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Result<Replaced> {
+    let mut editor = Editor { config: ServerConfig::load(&*plan.image)?, changed: Vec::new() };
+    // With the source's configuration kept, its main file may be elsewhere.
+    let file = if options.config == ConfigMode::Keep { paths::AUTO_CONF } else { paths::MAIN_CONF };
+    let replaced = match options.config {
+        ConfigMode::Keep => Replaced::default(),
+        ConfigMode::Safe | ConfigMode::Private(_) => adapt(fs, plan, options, &mut editor)?,
+    };
     // The kernel never passes `syncfs` on to the mount.
     if options.persist && editor.get("recovery_init_sync_method").is_some() {
         editor.config.set_in(file, "recovery_init_sync_method", "fsync");
     }
     if !wal::is_crash_recovery(plan, options.config) {
-        RECOVERY_SETTINGS.iter().for_each(|name| editor.config.unset(name));
+        for name in RECOVERY_SETTINGS {
+            editor.config.unset(name);
+        }
         for (name, value) in plan.settings(None, &editor.config) {
             editor.config.set_in(paths::AUTO_CONF, name, &value);
         }

@@ -7,7 +7,7 @@ use pgthaw_engine::Monitor;
 use pgthaw_pgclient::LocalSession;
 
 use super::session::Sessions;
-use crate::databases::{PRISTINE_TEMPLATE, Stored};
+use crate::databases::{PRISTINE_TEMPLATE, StoredDatabases};
 use crate::postmaster::{Launch, Postmaster};
 use crate::{Result, process};
 
@@ -34,7 +34,7 @@ pub(crate) fn is_not_ready(error: &pgthaw_pgclient::Error) -> bool {
 
 impl Login<'_> {
     /// Returns a session in any database. From then on, `sessions` knows the superuser.
-    pub(super) fn run(mut self, info: &ImageInfo, stored: &Stored) -> Result<LocalSession> {
+    pub(super) fn run(mut self, info: &ImageInfo, stored: &StoredDatabases) -> Result<LocalSession> {
         let mut databases: Vec<&[u8]> = vec![b"postgres", b"template1"];
         for name in info.databases.iter().map(|database| &database.name.0[..]).chain(stored.names()) {
             if !databases.contains(&name) && name != PRISTINE_TEMPLATE {

@@ -34,7 +34,7 @@ use self::session::Sessions;
 use self::survey::Survey;
 use crate::binaries::Installation;
 use crate::config::Replaced;
-use crate::databases::Stored;
+use crate::databases::StoredDatabases;
 use crate::postmaster::{Launch, Postmaster};
 use crate::seal::Seal;
 use crate::workspace::Workspace;
@@ -231,7 +231,7 @@ impl PrivateServer {
         let given = options.image.settings.clone();
         let installation = Installation::require(major, options.pg_bin.as_deref())?;
         let seal = Seal::new(options.isolation)?;
-        let stored = Stored::in_backup(origin.image());
+        let stored = StoredDatabases::in_backup(origin.image());
         if is_fresh {
             stored.check_locales(options.database.as_ref().map(|name| &name.0[..]))?;
         }
@@ -303,7 +303,7 @@ impl PrivateServer {
     fn make_ready(
         &self,
         mut session: LocalSession,
-        stored: &Stored,
+        stored: &StoredDatabases,
         options: &ServerOptions,
         is_fresh: bool,
     ) -> Result<()> {

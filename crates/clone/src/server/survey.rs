@@ -10,7 +10,7 @@ use pgthaw_pgformat::conf::parse_list;
 use super::PrivateServer;
 use super::cluster::Database;
 use super::session::names;
-use crate::databases::Stored;
+use crate::databases::StoredDatabases;
 use crate::host::library;
 use crate::{Result, some_of};
 
@@ -114,7 +114,7 @@ impl Survey {
         mut self,
         server: &PrivateServer,
         session: &mut LocalSession,
-        stored: &Stored,
+        stored: &StoredDatabases,
     ) -> Result<()> {
         const FIRST_USER_OID: u32 = 16384;
         let mut suspects = Vec::new();
@@ -147,7 +147,7 @@ impl Survey {
         Ok(())
     }
 
-    fn report(&self, passed_over: &[String], stored: &Stored) {
+    fn report(&self, passed_over: &[String], stored: &StoredDatabases) {
         let mut ways_out: Vec<String> = Vec::new();
         if !self.ways_out.is_empty() {
             ways_out.push(some_of(&self.ways_out));
