@@ -9,9 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use jiff::Timestamp;
-use pgthaw_catalog::{
-    Archive, BackupInfo, BackupWriter, Chain, Entry, EntryKind, FileRole, Image, Mode, Status,
-};
+use pgthaw_catalog::{Archive, BackupInfo, BackupWriter, Chain, EntryKind, FileRole, Image, Mode, Status};
 use pgthaw_pgclient::{BaseBackup, BaseBackupOptions, Connector, Replication};
 use pgthaw_pgformat::{BackupLabel, ControlFile, Lsn, TimelineHistory, paths};
 
@@ -23,32 +21,15 @@ use super::exclude::Exclusions;
 use super::external::apart_from_cluster;
 use super::outside::Collector;
 use super::replayed::StandbyWal;
-use super::scan::Scanner;
-use super::server::Server;
+use super::scan::{Scanner, generated_entry};
+use super::server::{Server, timeline_changed};
 use super::slot::{Held, Limits};
-use super::source::{Files, Reading};
-use super::spool::Spooled;
+use super::source::{Files, Reading, own_control};
+use super::spool::{Phase, Signal, Spooled};
 use super::throttle::Throttle;
-use super::wal::{self, Phase, Receiver, Signal, WalFacts};
+use super::wal::{self, Receiver, WalFacts};
 use super::{Destination, Options, dating};
 use crate::{Error, Monitor, Result};
-
-pub(super) fn timeline_changed(info: &BackupInfo) -> Error {
-    let hint = match info.from_standby {
-        true => {
-            "if the standby was promoted, take the backup again; if its primary has changed, run CHECKPOINT there first"
-        }
-        false => "take the backup again",
-    };
-    Error::refused("the server's timeline changed during the backup, or since its last checkpoint", hint)
-}
-
-/// An entry for something that the backup makes, not copies.
-pub(super) fn generated_entry(path: &str, kind: EntryKind, mode: u32) -> Entry {
-    let mut entry = Entry::new(path, kind, mode);
-    entry.modified = Timestamp::now().as_second().max(0) as u64;
-    entry
-}
 
 pub(super) struct Run<'a> {
     pub(super) destination: &'a Destination,
@@ -134,7 +115,7 @@ impl Run<'_> {
                     self.hold_slot(replication.as_mut(), info)?;
                 }
                 server.record_start(info)?;
-                let control = server.own_control(files)?;
+                let control = own_control(&server, files)?;
                 record_control(info, &control)?;
                 let directory_mode = files.stat(Path::new(""))?.map_or(0o700, |root| root.mode & 0o750);
                 let started = Started { writer: &writer, server: Some(&server), directory_mode };

@@ -8,6 +8,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use jiff::Timestamp;
 use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, SAVED_CONFIG_ROOT, Tablespace};
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::paths::{self, Fork};
@@ -77,6 +78,13 @@ fn entry(path: &[u8], kind: EntryKind, stat: &Stat) -> Entry {
     let mut entry = Entry::new(path, kind, stat.mode);
     (entry.modified, entry.link) = (stat.modified, stat.link.clone());
     entry.len = if kind == EntryKind::File { stat.len } else { 0 };
+    entry
+}
+
+/// An entry for something that the backup makes, not copies.
+pub(super) fn generated_entry(path: &str, kind: EntryKind, mode: u32) -> Entry {
+    let mut entry = Entry::new(path, kind, mode);
+    entry.modified = Timestamp::now().as_second().max(0) as u64;
     entry
 }
 

@@ -9,10 +9,8 @@ use pgthaw_catalog::{BackupInfo, Database, Text};
 use pgthaw_pgclient::{Connector, Replication, Row, Sql};
 use pgthaw_pgformat::conf::parse_memory;
 use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
-use pgthaw_pgformat::{ControlFile, Lsn, Major, TimelineId, paths};
+use pgthaw_pgformat::{Lsn, Major, TimelineId};
 
-use super::source::Files;
-use crate::datadir::PidFile;
 use crate::{Error, Result};
 
 pub(super) const SET_UP_ARCHIVING: &str =
@@ -78,10 +76,20 @@ pub(super) fn is_shut_out(error: &pgthaw_pgclient::Error) -> bool {
     error.is_refusal() || error.server_code() == Some(INSUFFICIENT_PRIVILEGE)
 }
 
+pub(super) fn timeline_changed(info: &BackupInfo) -> Error {
+    let hint = match info.from_standby {
+        true => {
+            "if the standby was promoted, take the backup again; if its primary has changed, run CHECKPOINT there first"
+        }
+        false => "take the backup again",
+    };
+    Error::refused("the server's timeline changed during the backup, or since its last checkpoint", hint)
+}
+
 pub(super) struct Server {
     pub(super) sql: Sql,
     pub(super) facts: Facts,
-    port: u16,
+    pub(super) port: u16,
     backend: i32,
 }
 
@@ -232,34 +240,6 @@ impl Server {
             .sql
             .query_one("SELECT pg_backup_start($1, $2::bool)::text", &[label, &fast.to_string()])?
             .get(0)?)
-    }
-
-    /// Reads `pg_control`, and makes sure that it is this server's. A primary, its standbys and their
-    /// copies all share a system identifier; only the one directory follows this server's checkpoints.
-    pub(super) fn own_control(&self, files: &dyn Files) -> Result<ControlFile> {
-        let checkpoint = || -> Result<Lsn> {
-            Ok(self.sql.query_one("SELECT checkpoint_lsn::text FROM pg_control_checkpoint()", &[])?.get(0)?)
-        };
-        let (before, (control, _), after) = (checkpoint()?, files.control()?, checkpoint()?);
-        let pid_file = files
-            .read_small(Path::new(paths::PID_FILE))?
-            .and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
-        let is_own = control.system_id == self.facts.cluster.system_id
-            && (before..=after).contains(&control.checkpoint_lsn)
-            && control.running
-            && control.in_recovery == self.facts.standby
-            && pid_file.is_some_and(|file| file.port == Some(self.port));
-        if is_own {
-            return Ok(control);
-        }
-        Err(Error::refused(
-            format!(
-                "{} is not the data directory of the server on port {}",
-                files.locate(Path::new("")).display(),
-                self.port
-            ),
-            "-D and the connection options must name the same running server, not a copy or a standby of it",
-        ))
     }
 
     /// The value of a setting that names a file, for a role that may see it.

@@ -8,13 +8,47 @@ use std::fs::File;
 use std::io::{Read, Seek, Write};
 use std::time::Duration;
 
+use parking_lot::{Condvar, Mutex};
 use pgthaw_pgclient::{WalMessage, WalStream};
 use pgthaw_pgformat::Lsn;
 
-use super::wal::{Phase, Signal};
 use crate::{Error, IoContext, Result};
 
 const PIECE_LEN: u64 = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Copying,
+    /// The stop position is being asked for. WAL that arrives now may lie beyond it, and must wait.
+    Stopping,
+    StopAt(Lsn),
+    Abandoned,
+}
+
+/// How the backup tells the streaming thread where it stands.
+pub(super) struct Signal {
+    phase: Mutex<Phase>,
+    changed: Condvar,
+    wake: Box<dyn Fn() + Send + Sync>,
+}
+
+impl Signal {
+    pub(super) fn new(stream: &WalStream) -> Self {
+        Self { phase: Mutex::new(Phase::Copying), changed: Condvar::new(), wake: Box::new(stream.waker()) }
+    }
+
+    pub(super) fn set(&self, phase: Phase) {
+        *self.phase.lock() = phase;
+        self.changed.notify_one();
+        (self.wake)();
+    }
+
+    pub(super) fn settled(&self) -> Phase {
+        let mut phase = self.phase.lock();
+        self.changed.wait_while(&mut phase, |phase| *phase == Phase::Stopping);
+        *phase
+    }
+}
 
 /// A stream, and before it whatever was received early.
 pub(super) struct Spooled {

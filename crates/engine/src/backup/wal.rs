@@ -7,50 +7,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use parking_lot::{Condvar, Mutex};
 use pgthaw_catalog::{
     BackupInfo, BackupWriter, Entry, EntryKind, FileRole, FileWriter, Packer, TablespaceCreation,
 };
-use pgthaw_pgclient::{WalMessage, WalStream};
+use pgthaw_pgclient::WalMessage;
 use pgthaw_pgformat::wal::{Break, Decoder, Event, SegmentSize};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE, paths};
 
-use super::spool::Spooled;
+use super::scan::generated_entry;
+use super::server::timeline_changed;
+use super::spool::{Phase, Signal, Spooled};
 use crate::{Error, Result};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Phase {
-    Copying,
-    /// The stop position is being asked for. WAL that arrives now may lie beyond it, and must wait.
-    Stopping,
-    StopAt(Lsn),
-    Abandoned,
-}
-
-/// How the backup tells the streaming thread where it stands.
-pub(super) struct Signal {
-    phase: Mutex<Phase>,
-    changed: Condvar,
-    wake: Box<dyn Fn() + Send + Sync>,
-}
-
-impl Signal {
-    pub(super) fn new(stream: &WalStream) -> Self {
-        Self { phase: Mutex::new(Phase::Copying), changed: Condvar::new(), wake: Box::new(stream.waker()) }
-    }
-
-    pub(super) fn set(&self, phase: Phase) {
-        *self.phase.lock() = phase;
-        self.changed.notify_one();
-        (self.wake)();
-    }
-
-    pub(super) fn settled(&self) -> Phase {
-        let mut phase = self.phase.lock();
-        self.changed.wait_while(&mut phase, |phase| *phase == Phase::Stopping);
-        *phase
-    }
-}
 
 /// Adds a file to `pg_wal`, marked as archived: archiving it was the source's job.
 pub(super) fn add_history_file(packer: &mut Packer<'_>, name: &str, bytes: &[u8], mode: u32) -> Result<()> {
@@ -63,7 +30,7 @@ fn mark_archived(packer: &mut Packer<'_>, name: &str, mode: u32) -> Result<()> {
 }
 
 fn wal_entry(name: &str, mode: u32) -> Entry {
-    super::run::generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
+    generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
 }
 
 /// What reading a backup's WAL has shown.
@@ -246,7 +213,7 @@ impl<'a> Receiver<'a> {
                         self.received_to()
                     )));
                 }
-                Some(WalMessage::TimelineEnded) => return Err(super::run::timeline_changed(&self.info)),
+                Some(WalMessage::TimelineEnded) => return Err(timeline_changed(&self.info)),
                 None => {}
             }
             match stop {

@@ -8,13 +8,13 @@ use std::path::{Path, PathBuf};
 
 use pgthaw_catalog::Source;
 use pgthaw_pgclient::{Connector, Replication};
-use pgthaw_pgformat::{ControlFile, paths};
+use pgthaw_pgformat::{ControlFile, Lsn, paths};
 
 pub use self::local::LocalFiles;
 pub use self::sftp::SftpFiles;
 use self::sql::SqlFiles;
 use super::server::{Server, is_shut_out};
-use crate::datadir::settled_control;
+use crate::datadir::{PidFile, settled_control};
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +99,33 @@ impl Reading<'_> {
     }
 }
 
+/// Reads `pg_control`, and makes sure that it is this server's. A primary, its standbys and their
+/// copies all share a system identifier; only the one directory follows this server's checkpoints.
+pub(super) fn own_control(server: &Server, files: &dyn Files) -> Result<ControlFile> {
+    let checkpoint = || -> Result<Lsn> {
+        Ok(server.sql.query_one("SELECT checkpoint_lsn::text FROM pg_control_checkpoint()", &[])?.get(0)?)
+    };
+    let (before, (control, _), after) = (checkpoint()?, files.control()?, checkpoint()?);
+    let pid_file =
+        files.read_small(Path::new(paths::PID_FILE))?.and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
+    let is_own = control.system_id == server.facts.cluster.system_id
+        && (before..=after).contains(&control.checkpoint_lsn)
+        && control.running
+        && control.in_recovery == server.facts.standby
+        && pid_file.is_some_and(|file| file.port == Some(server.port));
+    if is_own {
+        return Ok(control);
+    }
+    Err(Error::refused(
+        format!(
+            "{} is not the data directory of the server on port {}",
+            files.locate(Path::new("")).display(),
+            server.port
+        ),
+        "-D and the connection options must name the same running server, not a copy or a standby of it",
+    ))
+}
+
 /// Connects for the source that is wanted, or else for the best that works, and runs `work` with it.
 pub(super) fn with_source<T>(
     connector: &Connector,
@@ -133,7 +160,7 @@ pub(super) fn with_source<T>(
         match server
             .check_may_back_up()
             .and_then(|()| direct.ok_or_else(unnamed))
-            .and_then(|files| server.own_control(files).map(|_| files))
+            .and_then(|files| own_control(&server, files).map(|_| files))
         {
             Ok(files) => return work(Reading::Files(server, files, Source::Direct)),
             Err(why) => pass_over(Source::Direct, why)?,
