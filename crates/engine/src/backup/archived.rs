@@ -24,13 +24,13 @@ const PATIENCE: Duration = Duration::from_secs(5);
 type Attempt<T> = Result<std::result::Result<T, String>>;
 
 #[derive(Clone, Copy)]
-pub(super) struct Waiter<'a> {
+pub(super) struct ArchiveWaiter<'a> {
     pub(super) server: Option<&'a Server>,
     pub(super) timeout: Duration,
     pub(super) monitor: &'a Monitor,
 }
 
-impl Waiter<'_> {
+impl ArchiveWaiter<'_> {
     /// Repeats `attempt` until it succeeds or the time is up.
     pub(super) fn wait<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
         let (start, mut said) = (Instant::now(), false);

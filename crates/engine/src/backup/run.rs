@@ -13,9 +13,9 @@ use pgthaw_catalog::{Archive, BackupInfo, BackupWriter, Chain, EntryKind, FileRo
 use pgthaw_pgclient::{BaseBackup, BaseBackupOptions, Connector, Replication};
 use pgthaw_pgformat::{BackupLabel, ControlFile, Lsn, TimelineHistory, paths};
 
-use super::archived::Waiter;
+use super::archived::ArchiveWaiter;
 use super::base::Unpacker;
-use super::changes::Finder;
+use super::changes::ChangeFinder;
 use super::copy::{Advance, Copier};
 use super::exclude::Exclusions;
 use super::external::apart_from_cluster;
@@ -61,8 +61,8 @@ struct Stop {
 }
 
 impl Run<'_> {
-    fn waiter<'a>(&'a self, server: Option<&'a Server>) -> Waiter<'a> {
-        Waiter { server, timeout: self.options.wal_timeout, monitor: self.monitor }
+    fn waiter<'a>(&'a self, server: Option<&'a Server>) -> ArchiveWaiter<'a> {
+        ArchiveWaiter { server, timeout: self.options.wal_timeout, monitor: self.monitor }
     }
 
     /// Checks that the WAL has a way to the backup. Returns the connection for streaming it.
@@ -295,7 +295,7 @@ impl Run<'_> {
         if let Some(parent) = &self.parent {
             let (history, archive, waiter) =
                 (&self.history, self.archive.as_ref(), self.waiter(Some(server)));
-            let finder = Finder {
+            let finder = ChangeFinder {
                 server,
                 files,
                 control,

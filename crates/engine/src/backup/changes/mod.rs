@@ -17,7 +17,7 @@ use pgthaw_pgformat::paths::{self, Fork, RelationFile};
 use pgthaw_pgformat::wal::RelationId;
 use pgthaw_pgformat::{ControlFile, TimelineHistory};
 
-use super::archived::Waiter;
+use super::archived::ArchiveWaiter;
 use super::server::Server;
 use super::source::Files;
 use crate::{Error, Result};
@@ -74,7 +74,7 @@ impl Changes {
 }
 
 /// All that the ways of finding changes draw on.
-pub(super) struct Finder<'a> {
+pub(super) struct ChangeFinder<'a> {
     pub(super) server: &'a Server,
     pub(super) files: &'a dyn Files,
     pub(super) control: &'a ControlFile,
@@ -83,7 +83,7 @@ pub(super) struct Finder<'a> {
     pub(super) parent_image: &'a Arc<dyn Image>,
     pub(super) history: &'a TimelineHistory,
     pub(super) archive: Option<&'a Archive>,
-    pub(super) waiter: Waiter<'a>,
+    pub(super) waiter: ArchiveWaiter<'a>,
     pub(super) use_summaries: bool,
 }
 
@@ -94,7 +94,7 @@ fn unknown(mode: Mode, why: impl std::fmt::Display) -> Error {
     )
 }
 
-impl Finder<'_> {
+impl ChangeFinder<'_> {
     fn was_restored_since_parent(&self, mode: Mode) -> Result<bool> {
         let stats: Vec<_> = ["PG_VERSION", "backup_label.old"]
             .iter()

@@ -4,7 +4,7 @@ use pgthaw_catalog::Mode;
 use pgthaw_pgformat::Lsn;
 use pgthaw_pgformat::paths::{self, Fork};
 
-use super::{Changes, Finder, PageSet, unknown};
+use super::{ChangeFinder, Changes, PageSet, unknown};
 use crate::Result;
 
 /// Anyone might create functions of these names, to be run with the backup's rights and be believed. So their
@@ -15,7 +15,7 @@ const SCHEMA: &str = "
     HAVING count(DISTINCT proname) = 2 AND bool_and(pg_has_role(proowner, 10::oid, 'USAGE'))
     ORDER BY pronamespace IN (SELECT extnamespace FROM pg_extension WHERE extname = 'ptrack') DESC LIMIT 1";
 
-impl Finder<'_> {
+impl ChangeFinder<'_> {
     /// ptrack saves its map only at checkpoints. After a crash it counts on replay to write every page again, which
     /// without full-page writes it does not. A run without its library is not noticed at all. Neither shows afterwards,
     /// so the map is believed only if the server has not stopped since the parent began.

@@ -7,10 +7,10 @@ use pgthaw_catalog::Mode;
 use pgthaw_pgformat::wal::RelationId;
 use pgthaw_pgformat::{Lsn, Major};
 
-use super::{Changes, Finder, unknown};
+use super::{ChangeFinder, Changes, unknown};
 use crate::Result;
 
-impl Finder<'_> {
+impl ChangeFinder<'_> {
     pub(super) fn by_summaries(&self) -> Result<Changes> {
         let (info, parent, sql) = (self.info, self.parent, &self.server.sql);
         if info.cluster.major < Major::V17

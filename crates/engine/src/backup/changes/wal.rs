@@ -11,7 +11,7 @@ use pgthaw_catalog::{self as catalog, Mode, SegmentReader, WalFile};
 use pgthaw_pgformat::paths::{self, Fork};
 use pgthaw_pgformat::wal::{Event, SegmentName};
 
-use super::{Changes, Finder, unknown};
+use super::{ChangeFinder, Changes, unknown};
 use crate::Result;
 use crate::backup::source::SourceFile;
 use crate::history::continuity::{Extent, Link, link};
@@ -27,7 +27,7 @@ impl Read for Sequential<'_> {
     }
 }
 
-impl Finder<'_> {
+impl ChangeFinder<'_> {
     pub(super) fn has_archived_wal(&self) -> Result<bool> {
         let first = self.parent.cluster.segment_size.name(self.parent.timeline, self.parent.start_lsn);
         Ok(self.archive.map_or(Ok(false), |archive| archive.contains(WalFile::Segment(first)))?)
