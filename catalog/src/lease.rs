@@ -10,12 +10,16 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
 use parking_lot::Mutex;
 use pgthaw_pgformat::Lsn;
 use pgthaw_storage::{self as storage, Durability, IfExists, optional};
 use serde::{Deserialize, Serialize};
 
 use crate::format::document;
+use crate::procfs::{self, this_machine};
 use crate::{BackupId, Error, Instance, Result, StateId, Text};
 
 const KIND: &str = "LEASE";
@@ -81,19 +85,6 @@ fn this_host() -> String {
     nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-fn this_machine() -> Option<String> {
-    let namespace = |kind| std::fs::read_link(format!("/proc/self/ns/{kind}")).ok();
-    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
-    Some(format!("{} {} {}", boot.trim(), namespace("pid")?.display(), namespace("mnt")?.display()))
-}
-
-/// A process's start in ticks since boot, and whether it has ended but not been waited for.
-fn process_facts(pid: u32) -> Option<(u64, bool)> {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    let fields: Vec<&str> = stat.rsplit_once(')')?.1.split_whitespace().collect();
-    Some((fields.get(19)?.parse().ok()?, fields[0] == "Z"))
-}
-
 fn inode(path: &Path) -> std::io::Result<(u64, u64)> {
     path.metadata().map(|found| (found.dev(), found.ino()))
 }
@@ -119,9 +110,9 @@ fn is_renamed(marker: &Path, id: &str) -> bool {
 
 impl LeaseRecord {
     fn new(id: String, claim: Claim) -> Self {
-        let (pid, expires) = (std::process::id(), None);
-        let process_start = process_facts(pid).map(|(start, _)| start);
-        Self { id, claim, host: this_host(), machine: this_machine(), pid, process_start, expires }
+        let pid = std::process::id();
+        let process_start = procfs::stat(Pid::this()).map(|stat| stat.start);
+        Self { id, claim, host: this_host(), machine: this_machine(), pid, process_start, expires: None }
     }
 
     /// The id of the lease for a canonical path on this host: an overlay's directory, or a restored server's marker.
@@ -135,20 +126,19 @@ impl LeaseRecord {
     fn is_in_force(&self) -> bool {
         let is_here = self.host == this_host() && self.machine.is_some() && self.machine == this_machine();
         let is_unexpired = self.expires.is_none_or(|expiry| expiry > Timestamp::now());
-        let has_ended = || {
-            i32::try_from(self.pid).is_ok_and(|pid| {
-                nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid), None) == Err(nix::errno::Errno::ESRCH)
-            })
-        };
-        match (&self.claim, process_facts(self.pid)) {
+        let pid = i32::try_from(self.pid).ok().map(Pid::from_raw);
+        match &self.claim {
             _ if !is_here => is_unexpired,
-            (Claim::Overlay { directory, inodes, .. }, _) => !is_removed(directory.as_path(), inodes),
-            (Claim::Wal { marker, .. }, _) => {
+            Claim::Overlay { directory, inodes, .. } => !is_removed(directory.as_path(), inodes),
+            Claim::Wal { marker, .. } => {
                 marker.as_path().try_exists().unwrap_or(is_unexpired)
                     || is_renamed(marker.as_path(), &self.id)
             }
-            (_, Some((start, is_zombie))) => Some(start) == self.process_start && !is_zombie,
-            (_, None) => is_unexpired && !has_ended(),
+            _ => match pid.and_then(procfs::stat) {
+                Some(stat) => Some(stat.start) == self.process_start && !stat.has_exited,
+                // A process that /proc hides is still known to kill(2).
+                None => is_unexpired && pid.is_none_or(|pid| kill(pid, None) != Err(Errno::ESRCH)),
+            },
         }
     }
 }

@@ -18,6 +18,7 @@ mod lease;
 mod listing;
 mod marker;
 pub mod parallel;
+pub mod procfs;
 mod read;
 #[cfg(test)]
 mod tests;

@@ -1,7 +1,6 @@
 //! Other processes: finding the server in a directory, waiting for one, and what its user may access.
 
 use std::ffi::CString;
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -10,30 +9,19 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Pid, Uid, User, getgrouplist};
+use pgthaw_catalog::procfs;
 use pgthaw_fuse::Owner;
-
-/// A process's name, state and parent.
-fn stat(pid: Pid) -> Option<(String, char, Pid)> {
-    let text = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    let (name, rest) = text.split_once('(')?.1.rsplit_once(") ")?;
-    let mut fields = rest.split(' ');
-    Some((name.to_owned(), fields.next()?.chars().next()?, Pid::from_raw(fields.next()?.parse().ok()?)))
-}
 
 /// The postmaster whose data directory is `directory`. The directory itself is not touched, so this works
 /// on a dead mount, and for root on another user's.
 pub(crate) fn server_in(directory: &Path) -> Option<Pid> {
-    let namespace = fs::read_link("/proc/self/ns/mnt").ok();
     let is_server = |pid: Pid| {
-        fs::read_link(format!("/proc/{pid}/cwd")).is_ok_and(|cwd| cwd == directory)
-            // In another mount namespace, the same path is another directory.
-            && fs::read_link(format!("/proc/{pid}/ns/mnt")).ok() == namespace
-            && stat(pid).is_some_and(|(name, ..)| matches!(&*name, "postgres" | "postmaster"))
+        procfs::working_directory(pid).is_ok_and(|cwd| cwd == directory)
+            && procfs::shares_our_mounts(pid)
+            && procfs::is_postgres(pid)
     };
-    let mut pids = fs::read_dir("/proc")
-        .ok()?
-        .filter_map(|entry| Some(Pid::from_raw(entry.ok()?.file_name().to_str()?.parse().ok()?)));
-    pids.find(|pid| is_server(*pid) && stat(*pid).is_some_and(|(.., parent)| !is_server(parent)))
+    procfs::processes()
+        .find(|pid| is_server(*pid) && procfs::stat(*pid).is_some_and(|stat| !is_server(stat.parent)))
 }
 
 /// Returns whether `condition` came true in time.
@@ -61,7 +49,7 @@ pub(crate) fn run_as_child_of_thread(command: &mut Command, owner: Owner, signal
 }
 
 pub(crate) fn has_exited(pid: Pid) -> bool {
-    stat(pid).is_none_or(|(_, state, _)| matches!(state, 'Z' | 'X'))
+    procfs::stat(pid).is_none_or(|stat| stat.has_exited)
 }
 
 /// Stops the server in `directory`, if there is one, without a checkpoint.
@@ -77,7 +65,7 @@ pub(crate) fn stop_server_in(directory: &Path) {
 
 /// Whether a process runs this program. A process id from another namespace may be anyone's here.
 pub(crate) fn is_like_us(pid: Pid) -> bool {
-    stat(pid).is_some_and(|(name, ..)| matches!(&*name, "pgthaw" | "pg_probackup3"))
+    procfs::is_named(pid, &["pgthaw", "pg_probackup3"])
 }
 
 /// Whether a user has these permission bits on a path.

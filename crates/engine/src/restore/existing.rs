@@ -6,7 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use pgthaw_catalog::{EXTERNAL_ROOT, EntryKind, ImageInfo};
+use nix::unistd::Pid;
+use pgthaw_catalog::{EXTERNAL_ROOT, EntryKind, ImageInfo, procfs};
 use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 
 use super::placement::{Layout, Placement, UNFINISHED_CONTROL};
@@ -55,12 +56,8 @@ pub(crate) fn occupants(pgdata: &Path) -> Result<Vec<PathBuf>> {
 
 /// The data directories of the servers that run on this machine, as far as this user can see.
 fn running_servers() -> impl Iterator<Item = PathBuf> {
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten().map(|process| process.path());
-    let is_server = |process: &PathBuf| {
-        fs::read(process.join("comm")).is_ok_and(|name| matches!(&name[..], b"postgres\n" | b"postmaster\n"))
-    };
-    let directories =
-        processes.filter(is_server).filter_map(|process| fs::read_link(process.join("cwd")).ok());
+    let servers = procfs::processes().filter(|pid| procfs::is_postgres(*pid));
+    let directories = servers.filter_map(|pid| procfs::working_directory(pid).ok());
     // A server that has only just been started still works wherever it was started from, which may be the root.
     directories.filter(|directory| !matches!(directory.join("PG_VERSION").try_exists(), Ok(false)))
 }
@@ -68,7 +65,7 @@ fn running_servers() -> impl Iterator<Item = PathBuf> {
 fn has_server(pgdata: &Path) -> bool {
     // Another user's process does not show where it works, only that it lives.
     let lives_unseen = |file: PidFile| {
-        fs::read_link(format!("/proc/{}/cwd", file.pid.abs()))
+        procfs::working_directory(Pid::from_raw(file.pid.abs()))
             .is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
     };
     running_servers().any(|directory| directory == pgdata) || PidFile::read(pgdata).is_some_and(lives_unseen)
