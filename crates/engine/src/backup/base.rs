@@ -20,7 +20,8 @@ use pgthaw_pgformat::{ControlFile, Lsn, PAGE_SIZE, paths};
 
 use super::copy::{Advance, SMALL_FILE};
 use super::exclude::Exclusions;
-use super::scan::is_left_empty;
+use super::options::Options;
+use super::scan::{is_left_empty, tablespace_path};
 use crate::{Error, Result};
 
 const BLOCK: usize = 512;
@@ -28,36 +29,40 @@ const PIECE_LEN: u64 = 1 << 20;
 /// As PostgreSQL is usually built.
 const PAGES_PER_SEGMENT: u32 = 1 << 17;
 
-/// Part of a file, on its way to a thread that compresses it.
-struct Piece {
+/// A file of an archive that is being stored.
+#[derive(Clone)]
+struct Member {
     target: Arc<FileWriter>,
     /// Set for a relation's file.
     relation_path: Option<Arc<[u8]>>,
-    first_page: u32,
-    bytes: Vec<u8>,
-    is_small_file: bool,
+    len: u64,
 }
 
-/// The file being read, its path if it is a relation's, its length, and how much of it has come.
-type Arriving = (Arc<FileWriter>, Option<Arc<[u8]>>, u64, u64);
+/// Part of a file, on its way to a thread that compresses it.
+struct Piece {
+    file: Member,
+    first_page: u32,
+    bytes: Vec<u8>,
+}
 
-pub(super) struct Unpacker<'a> {
+struct Unpacker<'a> {
     stream: &'a mut BaseBackup,
     writer: &'a BackupWriter,
     with_log: bool,
     exclusions: &'a Exclusions,
     /// Where the archive being read belongs in the image; `None` between archives.
     prefix: Option<Vec<u8>>,
-    current: Option<Arriving>,
+    /// The file being read, and how much of it has come.
+    current: Option<(Member, u64)>,
     directories: BTreeMap<Vec<u8>, Entry>,
-    pub(super) found: Found,
+    found: Found,
 }
 
 /// What the archives have told about the cluster.
 #[derive(Default)]
 pub(super) struct Found {
     /// The tablespaces whose archives were empty.
-    pub(super) empty: Vec<(u32, Text)>,
+    pub(super) empty: Vec<Tablespace>,
     pub(super) control: Option<ControlFile>,
     pub(super) label: String,
     pub(super) tablespaces: Vec<Tablespace>,
@@ -84,22 +89,23 @@ impl Found {
         let has_checksums = |control: &ControlFile| {
             control.checksum_version != 0 && control.pages_per_segment == PAGES_PER_SEGMENT
         };
-        let suspect = self
-            .suspect
-            .take()
-            .filter(|(lsn, _)| *lsn > stop && self.control.as_ref().is_some_and(has_checksums));
-        suspect.map_or(Ok(()), |(_, corrupt)| Err(corrupt))
+        match self.suspect.take() {
+            Some((lsn, corrupt)) if lsn > stop && self.control.as_ref().is_some_and(has_checksums) => {
+                Err(corrupt)
+            }
+            _ => Ok(()),
+        }
     }
 }
 
 /// Checks one piece of a relation's file, as far as that can be done before `pg_control` has come.
 fn verify(piece: &Piece, start: Lsn, suspect: &Mutex<Option<(Lsn, Error)>>) -> Result<()> {
-    let Some(name) = &piece.relation_path else { return Ok(()) };
-    let (path, segment) =
-        (Path::new(OsStr::from_bytes(name)), paths::relation_file(name).map_or(0, |file| file.segment));
+    let Some(name) = &piece.file.relation_path else { return Ok(()) };
+    let path = Path::new(OsStr::from_bytes(name));
+    let segment = paths::relation_file(name).map_or(0, |file| file.segment);
     for (block, page) in (piece.first_page..).zip(piece.bytes.as_chunks().0) {
-        let (lsn, number) =
-            (page::lsn(page), BlockNumber(segment.wrapping_mul(PAGES_PER_SEGMENT).wrapping_add(block)));
+        let lsn = page::lsn(page);
+        let number = BlockNumber(segment.wrapping_mul(PAGES_PER_SEGMENT).wrapping_add(block));
         let corrupt = |fault| Error::CorruptPage { path: path.into(), block, fault };
         match page::verify(page, number, lsn >= start) {
             Ok(()) => {}
@@ -112,10 +118,9 @@ fn verify(piece: &Piece, start: Lsn, suspect: &Mutex<Option<(Lsn, Error)>>) -> R
             }
             Err(fault) => {
                 let mut suspect = suspect.lock();
-                *suspect = suspect
-                    .take()
-                    .filter(|(highest, _)| *highest > lsn)
-                    .or_else(|| Some((lsn, corrupt(fault))));
+                if suspect.as_ref().is_none_or(|(highest, _)| lsn >= *highest) {
+                    *suspect = Some((lsn, corrupt(fault)));
+                }
             }
         }
     }
@@ -126,26 +131,8 @@ fn malformed(error: impl std::fmt::Display) -> Error {
     Error::Failed(format!("the server sent a malformed archive: {error}"))
 }
 
-impl<'a> Unpacker<'a> {
-    pub(super) fn new(
-        stream: &'a mut BaseBackup,
-        writer: &'a BackupWriter,
-        with_log: bool,
-        exclusions: &'a Exclusions,
-    ) -> Self {
-        Self {
-            stream,
-            writer,
-            with_log,
-            exclusions,
-            prefix: None,
-            current: None,
-            directories: BTreeMap::new(),
-            found: Found::default(),
-        }
-    }
-
-    /// Reads `len` bytes, and the padding after them if they end a file of `file_len`.
+impl Unpacker<'_> {
+    /// Reads `len` bytes, and the padding after them if they end a file.
     fn read(&mut self, len: u64, ends_file: bool) -> Result<Vec<u8>> {
         let padded = if ends_file { (len as usize).next_multiple_of(BLOCK) } else { len as usize };
         let mut bytes = self.stream.read(padded)?;
@@ -153,17 +140,19 @@ impl<'a> Unpacker<'a> {
         Ok(bytes)
     }
 
+    /// Returns `false` after the last.
     fn begin_archive(&mut self) -> Result<bool> {
         let Some(tablespace) = self.stream.next_archive()? else { return Ok(false) };
         let mut prefix = Vec::new();
         if let BaseArchive::Tablespace { oid, location } = tablespace {
-            prefix = format!("{}/{oid}", paths::TABLESPACES).into_bytes();
+            prefix = tablespace_path(oid);
             self.directories.insert(prefix.clone(), Entry::new(prefix.clone(), EntryKind::Directory, 0o700));
-            self.found.empty.push((oid, Text(location.clone())));
-            // That of one made in place is relative.
-            self.found
-                .tablespaces
-                .extend(location.starts_with(b"/").then_some(Tablespace { oid, location: Text(location) }));
+            let tablespace = Tablespace { oid, location: Text(location) };
+            // The location of one that was made in place is relative.
+            if tablespace.location.as_path().is_absolute() {
+                self.found.tablespaces.push(tablespace.clone());
+            }
+            self.found.empty.push(tablespace);
         }
         self.prefix = Some(prefix);
         Ok(true)
@@ -175,7 +164,7 @@ impl<'a> Unpacker<'a> {
         if page::is_zero(&block) {
             return Ok(());
         }
-        self.found.empty.pop_if(|(oid, _)| prefix == format!("{}/{oid}", paths::TABLESPACES).as_bytes());
+        self.found.empty.pop_if(|last| prefix == tablespace_path(last.oid));
         let header = tar::Header::from_byte_slice(&block);
         let name = header.path_bytes();
         let name = name.strip_prefix(b"./").unwrap_or(&name);
@@ -184,12 +173,9 @@ impl<'a> Unpacker<'a> {
         if !paths::is_confined(&path) {
             return Err(malformed(format!("it has the name {}", path.escape_ascii())));
         }
-        let (kind, len) = (header.entry_type(), header.entry_size().map_err(malformed)?);
-        let mut entry = Entry::new(
-            path.clone(),
-            if kind.is_dir() { EntryKind::Directory } else { EntryKind::File },
-            header.mode().map_err(malformed)?,
-        );
+        let len = header.entry_size().map_err(malformed)?;
+        let kind = if header.entry_type().is_dir() { EntryKind::Directory } else { EntryKind::File };
+        let mut entry = Entry::new(path.clone(), kind, header.mode().map_err(malformed)?);
         entry.modified = header.mtime().map_err(malformed)?;
         let top = path.split(|byte| *byte == b'/').next().unwrap_or_default();
         let is_left_out = paths::is_transient(&path)
@@ -198,53 +184,46 @@ impl<'a> Unpacker<'a> {
             || top != path && is_left_empty(top, self.with_log);
         self.found.has_configuration |= path == paths::MAIN_CONF.as_bytes();
 
-        if [paths::BACKUP_LABEL, paths::CONTROL_FILE].map(str::as_bytes).contains(&&path[..])
-            && len <= PIECE_LEN
-        {
+        if path == paths::BACKUP_LABEL.as_bytes() && len <= PIECE_LEN {
+            self.found.label = String::from_utf8_lossy(&self.read(len, true)?).into();
+            return Ok(());
+        }
+        if path == paths::CONTROL_FILE.as_bytes() && len <= PIECE_LEN {
             let bytes = self.read(len, true)?;
-            if path == paths::BACKUP_LABEL.as_bytes() {
-                self.found.label = String::from_utf8_lossy(&bytes).into();
-                return Ok(());
-            }
             let torn = |error| {
-                Error::refused(
-                    format!("the server sent an unusable pg_control: {error}"),
-                    "take the backup again",
-                )
+                let message = format!("the server sent an unusable pg_control: {error}");
+                Error::refused(message, "take the backup again")
             };
             self.found.control = Some(ControlFile::parse(&bytes).map_err(torn)?);
             let mut packer = self.writer.packer();
             packer.add_file(entry, FileRole::Data, &bytes)?;
             return Ok(packer.finish()?);
         }
-        if kind.is_file() && !is_left_out {
+        if header.entry_type().is_file() && !is_left_out {
             let relation_path = paths::relation_file(&path).map(|_| path.into());
-            self.current = Some((self.writer.begin_file(entry, FileRole::Data)?, relation_path, len, 0));
+            let target = self.writer.begin_file(entry, FileRole::Data)?;
+            self.current = Some((Member { target, relation_path, len }, 0));
             return Ok(());
         }
-        if kind.is_dir() && !is_left_out {
+        if kind == EntryKind::Directory && !is_left_out {
             self.directories.insert(path, entry);
         }
         // The only links are those of tablespaces, which are known already.
-        (0..len)
-            .step_by(PIECE_LEN as usize)
-            .try_for_each(|done| self.read((len - done).min(PIECE_LEN), true).map(drop))
+        for done in (0..len).step_by(PIECE_LEN as usize) {
+            self.read((len - done).min(PIECE_LEN), true)?;
+        }
+        Ok(())
     }
 
     fn next_piece(&mut self) -> Result<Option<Piece>> {
         loop {
-            if let Some((target, relation_path, len, done)) = self.current.take() {
-                let size = (len - done).min(PIECE_LEN);
-                let bytes = self.read(size, done + size == len)?;
-                self.current =
-                    (done + size < len).then(|| (target.clone(), relation_path.clone(), len, done + size));
-                return Ok(Some(Piece {
-                    target,
-                    relation_path,
-                    first_page: (done / PAGE_SIZE as u64) as u32,
-                    bytes,
-                    is_small_file: len <= SMALL_FILE,
-                }));
+            if let Some((file, done)) = self.current.take() {
+                let size = (file.len - done).min(PIECE_LEN);
+                let bytes = self.read(size, done + size == file.len)?;
+                if done + size < file.len {
+                    self.current = Some((file.clone(), done + size));
+                }
+                return Ok(Some(Piece { file, first_page: (done / PAGE_SIZE as u64) as u32, bytes }));
             }
             match self.prefix.take() {
                 Some(prefix) => self.begin_member(prefix)?,
@@ -253,36 +232,52 @@ impl<'a> Unpacker<'a> {
             }
         }
     }
+}
 
-    /// Stores all the archives.
-    pub(super) fn unpack(
-        mut self,
-        threads: usize,
-        verify_pages: bool,
-        advance: Advance<'_>,
-    ) -> Result<Found> {
-        let (writer, start, suspect, mut has_failed) =
-            (self.writer, self.stream.start, Mutex::default(), false);
-        let pieces = std::iter::from_fn(|| {
-            (!has_failed).then(|| self.next_piece().inspect_err(|_| has_failed = true).transpose())?
-        });
-        parallel::run(threads, pieces, |pieces| {
-            // Small files have a packer to themselves, so that they are stored together.
-            let mut packers = [writer.packer(), writer.packer()];
-            for piece in pieces {
-                let piece = piece?;
-                if verify_pages {
-                    verify(&piece, start, &suspect)?;
-                }
-                let Piece { target, first_page, bytes, is_small_file, .. } = piece;
-                let packer = &mut packers[usize::from(is_small_file)];
-                packer.add(&target, first_page, &bytes)?;
-                packer.release(target)?;
-                advance(bytes.len() as u64, bytes.len() as u64)?;
+/// Stores all the archives.
+pub(super) fn unpack(
+    stream: &mut BaseBackup,
+    writer: &BackupWriter,
+    options: &Options<'_>,
+    exclusions: &Exclusions,
+    advance: Advance<'_>,
+) -> Result<Found> {
+    let Options { threads, verify_pages, with_log, .. } = *options;
+    let start = stream.start;
+    let mut unpacker = Unpacker {
+        stream,
+        writer,
+        with_log,
+        exclusions,
+        prefix: None,
+        current: None,
+        directories: BTreeMap::new(),
+        found: Found::default(),
+    };
+    let mut has_failed = false;
+    let pieces = std::iter::from_fn(|| {
+        if has_failed { None } else { unpacker.next_piece().inspect_err(|_| has_failed = true).transpose() }
+    });
+    let suspect = Mutex::default();
+    parallel::run(threads, pieces, |pieces| {
+        // Small files have a packer to themselves, so that they are stored together.
+        let (mut large, mut small) = (writer.packer(), writer.packer());
+        for piece in pieces {
+            let piece = piece?;
+            if verify_pages {
+                verify(&piece, start, &suspect)?;
             }
-            Ok::<_, Error>(packers.into_iter().try_for_each(|packer| packer.finish())?)
-        })?;
-        self.directories.into_values().for_each(|entry| writer.add_entry(entry));
-        Ok(Found { suspect: suspect.into_inner(), ..self.found })
+            let Piece { file, first_page, bytes } = piece;
+            let packer = if file.len <= SMALL_FILE { &mut small } else { &mut large };
+            packer.add(&file.target, first_page, &bytes)?;
+            packer.release(file.target)?;
+            advance(bytes.len() as u64, bytes.len() as u64)?;
+        }
+        large.finish()?;
+        Ok::<_, Error>(small.finish()?)
+    })?;
+    for entry in unpacker.directories.into_values() {
+        writer.add_entry(entry);
     }
+    Ok(Found { suspect: suspect.into_inner(), ..unpacker.found })
 }

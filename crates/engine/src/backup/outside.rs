@@ -13,51 +13,57 @@ use pgthaw_pgformat::conf::Line;
 use pgthaw_pgformat::{access, paths};
 
 use super::exclude::Exclusions;
+use super::server::ConfigPaths;
 use super::source::{Files, Kind};
 use crate::Result;
 use crate::location::normalise;
 use crate::server_config::SECRET_FILES;
 
-/// An entry to store, with its contents if it is a file.
-type Saved = (Entry, Option<Vec<u8>>);
+pub(super) struct SavedConfiguration {
+    pub(super) paths: ConfigFiles,
+    /// The entries to store, each with its contents if it is a file.
+    pub(super) entries: Vec<(Entry, Option<Vec<u8>>)>,
+}
 
 const MAX_DEPTH: usize = 10;
 
-pub(super) struct Collector<'a> {
+struct Collector<'a> {
     files: &'a dyn Files,
     pgdata: PathBuf,
     /// By path in the image; `None` for a directory.
     saved: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// The last `hba_file`, `ident_file` and `hosts_file` that the files set.
-    named: [Option<PathBuf>; 3],
+    named: BTreeMap<String, PathBuf>,
     /// The certificates and keys that they name.
     secrets: BTreeMap<String, PathBuf>,
     /// The files and directories in the data directory that the server reads its configuration from.
     needed_inside: Vec<PathBuf>,
 }
 
-impl<'a> Collector<'a> {
-    pub(super) fn new(files: &'a dyn Files) -> Self {
-        Self {
-            files,
-            pgdata: files.locate(Path::new("")),
-            saved: BTreeMap::new(),
-            named: Default::default(),
-            secrets: BTreeMap::new(),
-            needed_inside: Vec::new(),
-        }
-    }
+pub(super) fn save_configuration(
+    files: &dyn Files,
+    known: ConfigPaths,
+    exclusions: &Exclusions,
+) -> Result<SavedConfiguration> {
+    let collector = Collector {
+        files,
+        pgdata: files.pgdata(),
+        saved: BTreeMap::new(),
+        named: BTreeMap::new(),
+        secrets: BTreeMap::new(),
+        needed_inside: Vec::new(),
+    };
+    collector.collect(known, exclusions)
+}
 
+impl Collector<'_> {
     fn save(&mut self, path: &Path, contents: Option<Vec<u8>>) {
         if let Ok(inside) = path.strip_prefix(&self.pgdata) {
             self.needed_inside.push(inside.to_owned());
         } else {
             let stored = |path: &Path| {
-                [
-                    SAVED_CONFIG_ROOT.as_bytes(),
-                    path.as_os_str().as_bytes().strip_suffix(b"/").unwrap_or(path.as_os_str().as_bytes()),
-                ]
-                .concat()
+                let path = path.as_os_str().as_bytes();
+                [SAVED_CONFIG_ROOT.as_bytes(), path.strip_suffix(b"/").unwrap_or(path)].concat()
             };
             self.saved.extend(path.ancestors().skip(1).map(|directory| (stored(directory), None)));
             self.saved.insert(stored(path), contents);
@@ -68,7 +74,11 @@ impl<'a> Collector<'a> {
         path.strip_prefix(&self.pgdata).unwrap_or(path)
     }
 
-    fn read(&mut self, path: &Path) -> Option<Vec<u8>> {
+    /// Saves a file, and returns its contents. `depth` counts the includes that have led to it.
+    fn read(&mut self, path: &Path, depth: usize) -> Option<Vec<u8>> {
+        if depth > MAX_DEPTH {
+            return None;
+        }
         let warn = |error: &crate::Error| {
             tracing::warn!("the configuration file {} is not backed up: {error}", path.display())
         };
@@ -77,8 +87,9 @@ impl<'a> Collector<'a> {
         Some(bytes)
     }
 
+    /// Saves a file of settings, with those that it includes. `None` if it cannot be read.
     fn follow(&mut self, path: &Path, depth: usize) -> Option<()> {
-        let bytes = (depth <= MAX_DEPTH).then(|| self.read(path))??;
+        let bytes = self.read(path, depth)?;
         for line in bytes.split(|byte| *byte == b'\n') {
             let Line::Setting { name, value } = Line::parse(line) else { continue };
             let target = normalise(&path.parent()?.join(OsStr::from_bytes(&value)));
@@ -89,9 +100,7 @@ impl<'a> Collector<'a> {
                         self.follow(&file, depth + 1);
                     }
                 }
-                "hba_file" => self.named[0] = Some(target),
-                "ident_file" => self.named[1] = Some(target),
-                "hosts_file" => self.named[2] = Some(target),
+                "hba_file" | "ident_file" | "hosts_file" => drop(self.named.insert(name, target)),
                 _ if SECRET_FILES.contains(&&*name) && value.starts_with(b"/") => {
                     self.secrets.insert(name, target);
                 }
@@ -112,13 +121,12 @@ impl<'a> Collector<'a> {
 
     /// Saves a file of access rules, with those that it refers to.
     fn follow_rules(&mut self, path: &Path, depth: usize) -> Option<()> {
-        let bytes = (depth <= MAX_DEPTH).then(|| self.read(path))??;
+        let bytes = self.read(path, depth)?;
         for reference in bytes.split(|byte| *byte == b'\n').flat_map(access::references) {
             let target = normalise(&path.parent()?.join(OsStr::from_bytes(&reference.path)));
-            let files = if reference.kind == access::Kind::Directory {
-                self.list_included(&target)
-            } else {
-                vec![target]
+            let files = match reference.kind {
+                access::Kind::Directory => self.list_included(&target),
+                _ => vec![target],
             };
             for file in files {
                 self.follow_rules(&file, depth + 1);
@@ -139,10 +147,8 @@ impl<'a> Collector<'a> {
         let options = String::from_utf8(self.files.read_small(Path::new("postmaster.opts")).ok()??).ok()?;
         let words: Vec<&str> = options.split('"').skip(1).step_by(2).collect();
         let named = words.iter().rev().find_map(|word| {
-            word.trim_start_matches('-')
-                .replace("config-file=", "config_file=")
-                .strip_prefix("config_file=")
-                .map(PathBuf::from)
+            let setting = word.trim_start_matches('-').replace("config-file=", "config_file=");
+            setting.strip_prefix("config_file=").map(PathBuf::from)
         });
         let in_directory =
             || Some(Path::new(words.windows(2).find(|pair| pair[0] == "-D")?[1]).join(paths::MAIN_CONF));
@@ -154,32 +160,27 @@ impl<'a> Collector<'a> {
         (!is_inside || !path.ends_with(paths::MAIN_CONF)).then_some(path)
     }
 
-    /// `known` are the main file, the hba file and the ident file, where the server has told them. Returns
-    /// where they were, and the entries to store.
-    pub(super) fn collect(
-        mut self,
-        known: [Option<PathBuf>; 3],
-        exclusions: &Exclusions,
-    ) -> Result<(ConfigFiles, Vec<Saved>)> {
-        let [main, hba, ident] = known;
+    fn collect(mut self, known: ConfigPaths, exclusions: &Exclusions) -> Result<SavedConfiguration> {
         // One in the data directory comes last: a restore may have left it there, though the server reads another.
         let inside =
             self.files.stat(Path::new(paths::MAIN_CONF))?.map(|_| self.pgdata.join(paths::MAIN_CONF));
-        let main = main.or_else(|| self.main_from_command_line()).or(inside).map(|path| normalise(&path));
+        let main =
+            known.main.or_else(|| self.main_from_command_line()).or(inside).map(|path| normalise(&path));
         let Some(main) = main.filter(|main| self.follow(main, 0).is_some()) else {
             tracing::warn!(
                 "the server's configuration files are outside its data directory, and are not backed up"
             );
-            return Ok((ConfigFiles { are_left_out: true, ..ConfigFiles::default() }, Vec::new()));
+            let paths = ConfigFiles { are_left_out: true, ..ConfigFiles::default() };
+            return Ok(SavedConfiguration { paths, entries: Vec::new() });
         };
-        let [named_hba, named_ident, named_hosts] = std::mem::take(&mut self.named);
-        let [hba, ident] = [(hba.or(named_hba), "pg_hba.conf"), (ident.or(named_ident), "pg_ident.conf")]
-            .map(|(path, name)| {
-                let path = normalise(&path.unwrap_or_else(|| main.with_file_name(name)));
-                self.follow_rules(&path, 0).map(|()| path)
-            });
-        let hosts = named_hosts.unwrap_or_else(|| main.with_file_name(paths::HOSTS_CONF));
-        let hosts = self.follow_rules(&hosts, 0).map(|()| hosts);
+        let mut save_rules = |known: Option<PathBuf>, setting: &str, default: &str| {
+            let path = known.or(self.named.remove(setting)).unwrap_or_else(|| main.with_file_name(default));
+            let path = normalise(&path);
+            self.follow_rules(&path, 0).map(|()| path)
+        };
+        let hba = save_rules(known.hba, "hba_file", "pg_hba.conf");
+        let ident = save_rules(known.ident, "ident_file", "pg_ident.conf");
+        let hosts = save_rules(None, "hosts_file", paths::HOSTS_CONF);
         self.needed_inside.iter().try_for_each(|path| exclusions.check_keeps_configuration(path))?;
         let mut secrets: Vec<PathBuf> = std::mem::take(&mut self.secrets).into_values().collect();
         if let Some(hosts) = &hosts {
@@ -188,13 +189,13 @@ impl<'a> Collector<'a> {
         // One that lies elsewhere is the machine's, and may be the key of other services too.
         for secret in secrets {
             if main.parent().is_some_and(|directory| secret.starts_with(directory)) {
-                self.read(&secret);
+                self.read(&secret, 0);
             }
         }
         let outside = |path: Option<PathBuf>| {
             path.filter(|path| !path.starts_with(&self.pgdata)).map(|path| path.as_path().into())
         };
-        let files = ConfigFiles {
+        let paths = ConfigFiles {
             main: outside(Some(main)),
             hba: outside(hba),
             ident: outside(ident),
@@ -205,6 +206,6 @@ impl<'a> Collector<'a> {
             Some(_) => (Entry::new(path, EntryKind::File, 0o600), contents),
             None => (Entry::new(path, EntryKind::Directory, 0o700), None),
         };
-        Ok((files, self.saved.into_iter().map(entry).collect()))
+        Ok(SavedConfiguration { paths, entries: self.saved.into_iter().map(entry).collect() })
     }
 }

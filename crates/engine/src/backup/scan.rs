@@ -70,6 +70,10 @@ pub(super) fn is_left_empty(path: &[u8], with_log: bool) -> bool {
     paths::is_kept_empty(path) || path == b"log" && !with_log
 }
 
+pub(super) fn tablespace_path(oid: u32) -> Vec<u8> {
+    format!("{}/{oid}", paths::TABLESPACES).into_bytes()
+}
+
 fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
@@ -145,7 +149,7 @@ impl<'a> Scanner<'a> {
 
     /// Only this version's directory is taken: a location may be shared with another major version.
     fn tablespace(&mut self, oid: u32, root: Stat, major: Major) -> Result<()> {
-        let path = format!("{}/{oid}", paths::TABLESPACES).into_bytes();
+        let path = tablespace_path(oid);
         let inner = paths::join(&path, major.tablespace_directory().as_bytes());
         // A tablespace made in place has no link.
         let target = if root.link.is_empty() { &root.name } else { &root.link };

@@ -86,6 +86,14 @@ pub(super) fn timeline_changed(info: &BackupInfo) -> Error {
     Error::refused("the server's timeline changed during the backup, or since its last checkpoint", hint)
 }
 
+/// Where the server says that its configuration is, to a role that may ask.
+#[derive(Default)]
+pub(super) struct ConfigPaths {
+    pub(super) main: Option<PathBuf>,
+    pub(super) hba: Option<PathBuf>,
+    pub(super) ident: Option<PathBuf>,
+}
+
 pub(super) struct Server {
     pub(super) sql: Sql,
     pub(super) facts: Facts,
@@ -249,13 +257,12 @@ impl Server {
         Ok(row.as_ref().and_then(|row| row.bytes(0)).map(|path| OsStr::from_bytes(path).into()))
     }
 
-    /// The paths of the main, hba and ident files.
-    pub(super) fn configuration_files(&self) -> Result<[Option<PathBuf>; 3]> {
-        Ok([
-            self.path_setting("config_file")?,
-            self.path_setting("hba_file")?,
-            self.path_setting("ident_file")?,
-        ])
+    pub(super) fn configuration_paths(&self) -> Result<ConfigPaths> {
+        Ok(ConfigPaths {
+            main: self.path_setting("config_file")?,
+            hba: self.path_setting("hba_file")?,
+            ident: self.path_setting("ident_file")?,
+        })
     }
 
     pub(super) fn data_directory(&self) -> Result<Option<PathBuf>> {

@@ -29,7 +29,7 @@ pub enum Slot {
 }
 
 #[derive(Default)]
-pub(super) struct Held {
+pub(super) struct HeldSlot {
     name: Option<String>,
     is_permanent: bool,
     was_created: bool,
@@ -104,22 +104,26 @@ impl Slot {
         replication: &mut Replication,
         info: &BackupInfo,
         limits: Limits,
-    ) -> Result<Held> {
+    ) -> Result<HeldSlot> {
         let is_moved = limits.lag && !replication.may_be_synchronous()?;
         if limits.lag && !is_moved && matches!(self, Slot::Temporary(_)) {
             match Keeper::start(connector, format!("{DEFAULT_NAME}_{}", info.state)) {
-                Ok(keeper) => return Ok(Held { keeper: Some(keeper), ..Held::default() }),
+                Ok(keeper) => return Ok(HeldSlot { keeper: Some(keeper), ..HeldSlot::default() }),
                 // The stream then goes without a slot, which it needs only if it falls behind.
                 Err(error) => tracing::warn!("no slot holds this backup's WAL: {error}"),
             }
-            return Ok(Held::default());
+            return Ok(HeldSlot::default());
         }
-        Ok(Held { is_moved, may_be_lost: limits.lag && !is_moved, ..self.make(replication, info, limits)? })
+        Ok(HeldSlot {
+            is_moved,
+            may_be_lost: limits.lag && !is_moved,
+            ..self.make(replication, info, limits)?
+        })
     }
 
-    fn make(&self, replication: &mut Replication, info: &BackupInfo, limits: Limits) -> Result<Held> {
+    fn make(&self, replication: &mut Replication, info: &BackupInfo, limits: Limits) -> Result<HeldSlot> {
         let names = match self {
-            Slot::None => return Ok(Held::default()),
+            Slot::None => return Ok(HeldSlot::default()),
             Slot::Permanent { name, create } => {
                 let name = name.as_deref().unwrap_or(DEFAULT_NAME);
                 let was_created = *create && replication.create_slot(name, false)?;
@@ -140,11 +144,11 @@ impl Slot {
                         "the slot {name:?} may not hold this backup's WAL, and no second one can be made: {error}"
                     );
                 }
-                return Ok(Held {
+                return Ok(HeldSlot {
                     name: Some(name.into()),
                     is_permanent: true,
                     was_created,
-                    ..Held::default()
+                    ..HeldSlot::default()
                 });
             }
             Slot::Temporary(Some(name)) => vec![name.clone()],
@@ -153,7 +157,7 @@ impl Slot {
         };
         for name in &names {
             if replication.create_slot(name, true)? {
-                return Ok(Held { name: Some(name.clone()), ..Held::default() });
+                return Ok(HeldSlot { name: Some(name.clone()), ..HeldSlot::default() });
             }
         }
         Err(Error::refused(
@@ -163,7 +167,7 @@ impl Slot {
     }
 }
 
-impl Held {
+impl HeldSlot {
     /// Streams from the beginning of the segment in which the backup starts.
     pub(super) fn stream(&self, replication: Replication, info: &BackupInfo) -> Result<WalStream> {
         let from = info.cluster.segment_size.segment_start(info.start_lsn);

@@ -48,6 +48,10 @@ pub trait Files: Sync {
     /// The path in full, as far as that is known.
     fn locate(&self, path: &Path) -> PathBuf;
 
+    fn pgdata(&self) -> PathBuf {
+        self.locate(Path::new(""))
+    }
+
     /// In any order; nothing if the directory is gone.
     fn list(&self, directory: &Path) -> Result<Vec<Stat>>;
 
@@ -73,7 +77,7 @@ pub trait Files: Sync {
     /// `pg_control` and its bytes.
     fn control(&self) -> Result<(ControlFile, Vec<u8>)> {
         let path = Path::new(paths::CONTROL_FILE);
-        settled_control(&self.locate(Path::new("")), || self.read_small(path))
+        settled_control(&self.pgdata(), || self.read_small(path))
     }
 }
 
@@ -119,7 +123,7 @@ pub(super) fn own_control(server: &Server, files: &dyn Files) -> Result<ControlF
     Err(Error::refused(
         format!(
             "{} is not the data directory of the server on port {}",
-            files.locate(Path::new("")).display(),
+            files.pgdata().display(),
             server.port
         ),
         "-D and the connection options must name the same running server, not a copy or a standby of it",

@@ -1,0 +1,184 @@
+//! All that is decided and checked before the server starts a backup. Nothing is stored yet.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use pgthaw_catalog::{
+    Archive, BackupId, BackupInfo, Chain, Control, ExternalDirectory, ImageInfo, Instance, Mode, Source,
+    StateId,
+};
+use pgthaw_pgclient::{Connector, Replication};
+use pgthaw_pgformat::{TimelineHistory, paths};
+
+use super::exclude::Exclusions;
+use super::options::{Destination, Options, Place};
+use super::parent::{self, Parent};
+use super::scan::nested_catalog;
+use super::server::{Facts, Server};
+use super::source::Reading;
+use crate::{Error, Monitor, Result};
+
+pub(super) struct Plan<'a> {
+    pub(super) destination: &'a Destination,
+    pub(super) connector: &'a Connector,
+    pub(super) options: &'a Options<'a>,
+    pub(super) monitor: &'a Monitor,
+    pub(super) place: Place,
+    pub(super) is_id_taken: bool,
+    /// What is known of the backup before it starts.
+    pub(super) initial: BackupInfo,
+    pub(super) archive: Option<Archive>,
+    pub(super) parent: Option<Arc<Chain>>,
+    /// The parent and its ancestors, nearest first.
+    pub(super) ancestors: Vec<Control>,
+    pub(super) history: TimelineHistory,
+    pub(super) history_file: Option<Vec<u8>>,
+    pub(super) exclusions: Exclusions,
+}
+
+pub(super) fn check_catalog_is_outside(destination: &Destination, options: &Options<'_>) -> Result<()> {
+    let catalog =
+        destination.instance().and_then(|instance| instance.store().local_root()?.canonicalize().ok());
+    match (catalog, options.pgdata) {
+        (Some(catalog), Some(files)) if catalog.starts_with(files.pgdata()) => Err(nested_catalog(&catalog)),
+        _ => Ok(()),
+    }
+}
+
+fn describe(id: BackupId, facts: Facts, reading: &Reading<'_>, options: &Options<'_>) -> Result<BackupInfo> {
+    let (source, pgdata) = match reading {
+        Reading::Files(_, files, source) => (*source, files.pgdata()),
+        Reading::Base(..) => (Source::Base, options.pgdata.map(|files| files.pgdata()).unwrap_or_default()),
+    };
+    if let (Source::Base, Some(mode @ (Mode::Page | Mode::Ptrack))) = (source, options.mode) {
+        return Err(Error::refused(
+            format!("the BASE source cannot read single pages, as {mode} needs"),
+            "use -b DELTA, or the source DIRECT or PRO",
+        ));
+    }
+    let external = &options.external_directories;
+    if source == Source::Base && !external.is_empty() {
+        return Err(Error::refused(
+            "the BASE source cannot read external directories",
+            "use the source DIRECT or PRO, or -E none",
+        ));
+    }
+    let image = ImageInfo {
+        stream: options.stream.is_some(),
+        from_standby: facts.standby,
+        archiving: facts.archiving,
+        pgdata: pgdata.as_path().into(),
+        external_directories: external.iter().map(|path| ExternalDirectory::new(path)).collect(),
+        timeline: facts.timeline,
+        ..ImageInfo::new(id, StateId::random()?, facts.cluster)
+    };
+    Ok(BackupInfo {
+        source,
+        compression: options.compression,
+        server_version: facts.version,
+        note: options.note.clone(),
+        ..BackupInfo::of(image)
+    })
+}
+
+impl<'a> Plan<'a> {
+    pub(super) fn make(
+        destination: &'a Destination,
+        connector: &'a Connector,
+        reading: &mut Reading<'_>,
+        options: &'a Options<'a>,
+        monitor: &'a Monitor,
+    ) -> Result<Self> {
+        let place = destination.place()?;
+        let facts = match reading {
+            Reading::Files(server, ..) => server.facts,
+            Reading::Base(_, replication) => Facts::through(replication)?,
+        };
+        let history_path = Path::new(paths::WAL_DIRECTORY).join(facts.timeline.history_file_name());
+        let history_file = match reading {
+            Reading::Files(_, files, _) => files.read_small(&history_path)?,
+            Reading::Base(_, replication) => replication.timeline_history(facts.timeline)?,
+        };
+        let mut info = describe(place.id.clone(), facts, reading, options)?;
+        info.conninfo = connector.conninfo();
+        if let Destination::Catalog { instance, system_id, .. } = destination
+            && *system_id != info.cluster.system_id
+        {
+            return Err(Error::refused(
+                format!(
+                    "the server's system identifier is {}, but instance {} holds backups of {system_id}",
+                    info.cluster.system_id,
+                    instance.name()
+                ),
+                "check the connection options; after initdb or pg_upgrade, add a new instance",
+            ));
+        }
+        let history = match &history_file {
+            Some(file) => TimelineHistory::parse(info.timeline, file)?,
+            None => TimelineHistory::root(info.timeline),
+        };
+
+        let listing = destination.candidates()?;
+        info.sequence = listing.next_sequence();
+        info.ancestors = history.ancestors.clone();
+        let ancestors = match parent::choose(&listing, &options.parent, &info.cluster, &history) {
+            _ if options.mode == Some(Mode::Full) => Vec::new(),
+            Err(_) if options.mode.is_none() && !matches!(options.parent, Parent::Id(_)) => Vec::new(),
+            chosen => chosen?,
+        };
+        let parent = match destination {
+            Destination::Catalog { instance, .. } if !ancestors.is_empty() => {
+                Some(Arc::new(instance.open_chain(&ancestors)?))
+            }
+            Destination::Stream { parent: Some(chain), .. } if !ancestors.is_empty() => {
+                Some(Arc::new(Chain::new(chain.layers()[chain.layers().len() - ancestors.len()..].to_vec())?))
+            }
+            _ => None,
+        };
+        if let Some(nearest) = ancestors.first() {
+            info.set_parent(&nearest.info, options.mode.unwrap_or(Mode::Delta));
+        }
+        Ok(Self {
+            destination,
+            connector,
+            options,
+            monitor,
+            is_id_taken: listing.get(&place.id).is_ok(),
+            place,
+            archive: destination.instance().map(Instance::archive),
+            parent,
+            ancestors: ancestors.into_iter().cloned().collect(),
+            history,
+            history_file,
+            exclusions: Exclusions::new(&options.exclude, &info)?,
+            initial: info,
+        })
+    }
+
+    /// Checks that the WAL has a way to the backup. Returns the connection for streaming it.
+    pub(super) fn connect_for_wal(&self, server: Option<&Server>) -> Result<Option<Replication>> {
+        let info = &self.initial;
+        if !info.stream {
+            if self.archive.is_none() && (info.from_standby || !info.archiving || server.is_none()) {
+                return Err(Error::Failed("outside a catalog, the WAL must be streamed, unless the server is a primary that archives it and allows an SQL session".into()));
+            }
+            server.map_or(Ok(()), Server::check_archiving)?;
+            return Ok(None);
+        }
+        let mut replication = self.connector.replication()?;
+        if replication.identify_system()?.0 != info.cluster.system_id {
+            return Err(Error::Failed("the replication connection has reached another cluster".into()));
+        }
+        Ok(Some(replication))
+    }
+
+    pub(super) fn summary(&self) -> String {
+        let mode = match (self.options.mode, &self.parent) {
+            (Some(mode), _) => mode.to_string(),
+            (None, None) => Mode::Full.to_string(),
+            (None, Some(_)) => "AUTO".into(),
+        };
+        let parent = self.initial.parent_id.as_ref().map(|id| format!(", parent {id}")).unwrap_or_default();
+        format!("mode {mode}{parent}, source {}", self.initial.source)
+    }
+}
