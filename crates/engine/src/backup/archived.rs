@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use pgthaw_catalog::{Archive, BackupInfo, WalFile};
-use pgthaw_pgformat::wal::SegmentSize;
+use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
 use super::server::{SET_UP_ARCHIVING, Server};
@@ -20,40 +20,45 @@ pub(super) const DIVERGED: &str = "this server was rolled back, or is a copy tha
 /// After this long, say what is being waited for.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Something that is there, or else what is lacking.
-type Attempt<T> = Result<std::result::Result<T, String>>;
+pub(super) enum Attempt<T> {
+    Done(T),
+    /// What is still missing.
+    Lacking(String),
+}
 
-#[derive(Clone, Copy)]
 pub(super) struct ArchiveWaiter<'a> {
     pub(super) server: Option<&'a Server>,
     pub(super) timeout: Duration,
     pub(super) monitor: &'a Monitor,
 }
 
+fn not_archived<T>(archive: &Archive, segment: SegmentName) -> Attempt<T> {
+    Attempt::Lacking(format!("WAL segment {segment} is not in {}", archive.describe()))
+}
+
 impl ArchiveWaiter<'_> {
     /// Repeats `attempt` until it succeeds or the time is up.
-    pub(super) fn wait<T>(&self, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
-        let (start, mut said) = (Instant::now(), false);
+    pub(super) fn wait<T>(&self, mut attempt: impl FnMut() -> Result<Attempt<T>>) -> Result<T> {
+        let start = Instant::now();
+        let mut has_said = false;
         loop {
             let lack = match attempt()? {
-                Ok(done) => return Ok(done),
-                Err(lack) => lack,
+                Attempt::Done(done) => return Ok(done),
+                Attempt::Lacking(lack) => lack,
             };
             if start.elapsed() >= self.timeout {
                 let message = format!("the WAL did not reach the archive within {:?}: {lack}", self.timeout);
-                return Err(Error::refused(
-                    message,
-                    self.server.map_or(SET_UP_ARCHIVING.into(), Server::archiving_advice),
-                ));
+                let hint = self.server.map_or(SET_UP_ARCHIVING.into(), Server::archiving_advice);
+                return Err(Error::refused(message, hint));
             }
-            if start.elapsed() > PATIENCE && !std::mem::replace(&mut said, true) {
+            if start.elapsed() > PATIENCE && !has_said {
+                has_said = true;
                 tracing::info!("Waiting up to {:?} for the archive: {lack}", self.timeout);
             }
             self.monitor.check()?;
             // A short wait is noticed at once, and a long one costs the store little.
-            std::thread::sleep(
-                (start.elapsed() / 16).clamp(Duration::from_millis(1), Duration::from_millis(250)),
-            );
+            let pause = start.elapsed() / 16;
+            std::thread::sleep(pause.clamp(Duration::from_millis(1), Duration::from_millis(250)));
         }
     }
 
@@ -68,21 +73,21 @@ impl ArchiveWaiter<'_> {
         archive.check_present()?;
         let last_byte = Lsn(end.0.saturating_sub(1));
         let name = size.name(history.timeline_at(last_byte), last_byte);
-        let lack = || format!("WAL segment {name} is not in {}", archive.describe());
-        self.wait(|| Ok(archive.contains(WalFile::Segment(name))?.then_some(()).ok_or_else(lack)))
+        self.wait(|| match archive.contains(WalFile::Segment(name))? {
+            true => Ok(Attempt::Done(())),
+            false => Ok(not_archived(archive, name)),
+        })
     }
 
     /// Where there is no archive to look into, the server's word is all that can be had.
     pub(super) fn await_archiver(&self, info: &BackupInfo) -> Result<WalFacts> {
         let last = info.last_segment();
-        self.wait(|| {
-            let is_archived = self.server.map_or(Ok(false), |server| server.has_archived(last))?;
-            // The WAL cannot be read, so a commit may have come as late as the stop.
-            let facts = WalFacts { last_commit: info.recovery_time, ..WalFacts::new(info) };
-            Ok(is_archived
-                .then_some(facts)
-                .ok_or_else(|| format!("the server has not archived WAL segment {last}")))
-        })
+        self.wait(|| match self.server {
+            Some(server) if server.has_archived(last)? => Ok(Attempt::Done(())),
+            _ => Ok(Attempt::Lacking(format!("the server has not archived WAL segment {last}"))),
+        })?;
+        // The WAL cannot be read, so a commit may have come as late as the stop.
+        Ok(WalFacts { last_commit: info.recovery_time, ..WalFacts::new(info) })
     }
 
     /// Returns once all of the backup's WAL is there, and is proven to be its own. `control` is the backup's.
@@ -92,19 +97,20 @@ impl ArchiveWaiter<'_> {
         info: &BackupInfo,
         control: &ControlFile,
     ) -> Result<WalFacts> {
-        let (last, history) = (info.last_segment(), TimelineHistory::root(info.timeline));
+        let last = info.last_segment();
+        let history = TimelineHistory::root(info.timeline);
         self.wait(|| {
             if !archive.contains(WalFile::Segment(last))? && !archive.contains(WalFile::Partial(last))? {
-                return Ok(Err(format!("WAL segment {last} is not in {}", archive.describe())));
+                return Ok(not_archived(archive, last));
             }
             match backup_wal(&WalPath::archived(info, &history, archive), control, self.monitor)? {
-                BackupWal::Whole(found) => Ok(Ok(WalFacts {
+                BackupWal::Whole(found) => Ok(Attempt::Done(WalFacts {
                     last_record: found.reach.last.map_or(info.start_lsn, |last| last.lsn),
                     last_commit: found.latest_commit,
                     last_xid: found.last_xid,
                     creations: found.creations,
                 })),
-                BackupWal::Lacking(lack) => Ok(Err(lack)),
+                BackupWal::Lacking(lack) => Ok(Attempt::Lacking(lack)),
                 BackupWal::Foreign(why) => Err(Error::refused(why, DIVERGED)),
             }
         })

@@ -60,7 +60,8 @@ impl<'a> Copier<'a> {
             Err(error) => vec![Err(error)],
         });
         parallel::run(threads, jobs, |jobs| {
-            let (mut packer, mut buffer) = (self.writer.packer(), vec![0; self.files.read_len()]);
+            let mut packer = self.writer.packer();
+            let mut buffer = vec![0; self.files.read_len()];
             for job in jobs {
                 self.run(job?, &mut packer, &mut buffer)?;
             }
@@ -71,7 +72,8 @@ impl<'a> Copier<'a> {
     /// Opens a file and divides it into jobs; none if it has vanished.
     fn plan(&self, entry: Entry, path: PathBuf) -> Result<Vec<Job<'a>>> {
         let Some(file) = self.files.open(&path)? else { return Ok(Vec::new()) };
-        let (relation, len) = (paths::relation_file(&entry.path), entry.len);
+        let relation = paths::relation_file(&entry.path);
+        let len = entry.len;
         let spans = match relation {
             Some(_) => {
                 (0..len.max(1)).step_by(SPAN as usize).map(|start| start..len.min(start + SPAN)).collect()
@@ -82,17 +84,14 @@ impl<'a> Copier<'a> {
             relation.map(|relation| relation.segment.wrapping_mul(self.control.pages_per_segment));
         let target = self.writer.begin_file(entry, FileRole::Data)?;
         // A file that is shorter than it was has been truncated, whatever is known of its pages.
-        let changed = self
-            .changes
-            .zip(relation)
-            .filter(|_| len >= target.parent_len())
-            .and_then(|(changes, file)| changes.of(file));
-        let (source, is_whole_file) =
-            (Arc::new(OpenFile { file, path, first_block, changed }), spans.len() == 1);
-        Ok(spans
-            .into_iter()
-            .map(|bytes| Job { source: source.clone(), target: target.clone(), bytes, is_whole_file })
-            .collect())
+        let changed = match (self.changes, relation) {
+            (Some(changes), Some(relation)) if len >= target.parent_len() => changes.of(relation),
+            _ => None,
+        };
+        let source = Arc::new(OpenFile { file, path, first_block, changed });
+        let is_whole_file = spans.len() == 1;
+        let job = |bytes| Job { source: source.clone(), target: target.clone(), bytes, is_whole_file };
+        Ok(spans.into_iter().map(job).collect())
     }
 
     fn run(&self, job: Job<'_>, packer: &mut Packer<'_>, buffer: &mut [u8]) -> Result<()> {
@@ -104,11 +103,11 @@ impl<'a> Copier<'a> {
         };
         let mut offset = bytes.start;
         while offset < bytes.end {
-            let (kept, page) = (is_kept(offset), (offset / PAGE) as u32);
+            let page = (offset / PAGE) as u32;
+            let kept = is_kept(offset);
             let limit = if kept { bytes.end } else { bytes.end.min(offset + buffer.len() as u64) };
-            let wanted =
-                (offset..limit).step_by(PAGE_SIZE).find(|offset| is_kept(*offset) != kept).unwrap_or(limit)
-                    - offset;
+            let run_end = (offset..limit).step_by(PAGE_SIZE).find(|offset| is_kept(*offset) != kept);
+            let wanted = run_end.unwrap_or(limit) - offset;
             if kept {
                 packer.keep(&target, page..page + (wanted / PAGE) as u32)?;
                 (self.advance)(wanted, 0)?;
@@ -143,11 +142,8 @@ impl<'a> Copier<'a> {
             let reread =
                 |page: &mut [u8; PAGE_SIZE]| Ok(source.file.read(number * PAGE, page)? == Some(PAGE_SIZE));
             if let Some(fault) = pages::settle(page, block, checksums, reread)? {
-                return Err(Error::CorruptPage {
-                    path: self.files.locate(&source.path),
-                    block: number as u32,
-                    fault,
-                });
+                let path = self.files.locate(&source.path);
+                return Err(Error::CorruptPage { path, block: number as u32, fault });
             }
         }
         Ok(())

@@ -31,8 +31,8 @@ pub(super) fn date(
     let after_checkpoint = Timestamp::from_second(control.checkpoint.time.saturating_add(1)).ok();
     let replayed = server.map(Server::last_replayed_time).transpose()?.flatten();
     let now = info.time();
-    let time =
-        last_commit.or([after_checkpoint, replayed, Some(now)].into_iter().flatten().min()).unwrap_or(now);
+    let latest_possible = [after_checkpoint, replayed].into_iter().flatten().fold(now, Timestamp::min);
+    let time = last_commit.unwrap_or(latest_possible);
     (info.recovery_time, info.state_since) = (Some(time), Some(time));
     let is_cut_off = !server.map_or(Ok(true), Server::is_receiving)?;
     if is_cut_off || now.duration_since(time) > STALE {

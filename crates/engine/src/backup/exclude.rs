@@ -29,7 +29,6 @@ const OWN: [&str; 15] = [
 ];
 
 /// Paths in the image, each with all below it.
-#[derive(Default)]
 pub(super) struct Exclusions(Vec<PathBuf>);
 
 /// Whether the server needs what is at this path, or something below it.
@@ -50,12 +49,12 @@ fn is_needed(path: &[u8]) -> bool {
 impl Exclusions {
     /// A relative path starts from the data directory. An absolute one lies in that, or in an external directory.
     pub(super) fn new(typed: &[PathBuf], info: &BackupInfo) -> Result<Self> {
-        let roots = info
-            .external_directories
-            .iter()
-            .map(|external| (external.location.as_path(), &*external.stored_as));
-        let pgdata = Some((info.pgdata.as_path(), "")).filter(|(pgdata, _)| pgdata.is_absolute());
-        let roots: Vec<(&Path, &str)> = pgdata.into_iter().chain(roots).collect();
+        let mut roots: Vec<(&Path, &str)> = Vec::new();
+        if info.pgdata.as_path().is_absolute() {
+            roots.push((info.pgdata.as_path(), ""));
+        }
+        let externals = info.external_directories.iter();
+        roots.extend(externals.map(|external| (external.location.as_path(), &*external.stored_as)));
         let mut excluded = Vec::new();
         for path in typed {
             let refuse = |why: &str| {

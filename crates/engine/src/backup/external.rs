@@ -1,6 +1,6 @@
 //! The directories to back up beside the data directory, as people name them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use pgthaw_catalog::ExternalDirectory;
@@ -15,18 +15,20 @@ impl FromStr for ExternalDirectories {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parts = text.split(':').filter(|part| !part.is_empty() && !text.eq_ignore_ascii_case("none"));
-        let mut paths: Vec<PathBuf> =
-            parts.map(|part| std::path::Path::new(part).components().collect()).collect();
+        if text.eq_ignore_ascii_case("none") {
+            return Ok(Self::default());
+        }
+        let parts = text.split(':').filter(|part| !part.is_empty());
+        let mut paths: Vec<PathBuf> = parts.map(|part| Path::new(part).components().collect()).collect();
         paths.sort();
         paths.dedup();
-        match paths.iter().all(|path| path.is_absolute()) {
-            false => Err("expected absolute paths joined by \":\""),
-            true if paths.windows(2).any(|pair| pair[1].starts_with(&pair[0])) => {
-                Err("one directory lies inside another")
-            }
-            true => Ok(Self(paths)),
+        if !paths.iter().all(|path| path.is_absolute()) {
+            return Err("expected absolute paths joined by \":\"");
         }
+        if paths.windows(2).any(|pair| pair[1].starts_with(&pair[0])) {
+            return Err("one directory lies inside another");
+        }
+        Ok(Self(paths))
     }
 }
 
@@ -40,19 +42,15 @@ pub(super) fn apart_from_cluster(
     let mut apart = Vec::new();
     for directory in directories {
         let location = directory.location.as_path();
+        let shown = location.display();
         if let Some(part) = parts.iter().find(|part| location.starts_with(part)) {
             tracing::warn!(
-                "the external directory {} lies inside {}, and is backed up as a part of that",
-                location.display(),
+                "the external directory {shown} lies inside {}, and is backed up as a part of that",
                 part.display()
             );
         } else if let Some(part) = parts.iter().find(|part| part.starts_with(location)) {
             return Err(Error::refused(
-                format!(
-                    "the external directory {} holds a part of the cluster, {}",
-                    location.display(),
-                    part.display()
-                ),
+                format!("the external directory {shown} holds a part of the cluster, {}", part.display()),
                 "name the other directories in it with -E; the cluster is backed up in any case",
             ));
         } else {

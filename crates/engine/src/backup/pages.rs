@@ -21,10 +21,9 @@ pub(super) fn settle(
     mut reread: impl FnMut(&mut Page) -> Result<bool>,
 ) -> Result<Option<Fault>> {
     let mut changed = false;
-    for attempt in 0..=REREADS {
-        let Err(fault) = page::verify(page, block, checksums) else { return Ok(None) };
-        if attempt == REREADS {
-            return Ok((!changed).then_some(fault));
+    for attempt in 0..REREADS {
+        if page::verify(page, block, checksums).is_ok() {
+            return Ok(None);
         }
         std::thread::sleep(Duration::from_micros(50 * u64::from(attempt)));
         let before = *page;
@@ -34,7 +33,7 @@ pub(super) fn settle(
         // Only a recent change shows a write in flight; a page may also have been overwritten with garbage.
         changed |= attempt >= REREADS / 2 && before != *page;
     }
-    Ok(None)
+    Ok(if changed { None } else { page::verify(page, block, checksums).err() })
 }
 
 #[cfg(test)]

@@ -27,22 +27,18 @@ pub(super) fn choose<'a>(
     let is_ancestor = |backup: &Control| {
         backup.info.cluster == *cluster && history.contains(backup.info.timeline, backup.info.stop_lsn)
     };
+    let timeline = history.timeline;
+    let is_wanted = |backup: &Control| *wish == Parent::Newest || backup.info.mode == Mode::Full;
     let parent = match wish {
-        Parent::Id(id) => Some(listing.get(id)?).filter(|backup| is_ancestor(backup)).ok_or_else(|| {
-            Error::refused(
-                format!("backup {id} is not on the history of the server's timeline {}", history.timeline),
-                "leave out --parent-backup-id to have a parent chosen",
-            )
-        }),
-        _ => listing
-            .usable()
-            .find(|backup| is_ancestor(backup) && (*wish == Parent::Newest || backup.info.mode == Mode::Full))
-            .ok_or_else(|| {
-                Error::refused(
-                    format!("there is no usable backup to build on for timeline {}", history.timeline),
-                    "take a FULL backup first, with -b FULL",
-                )
-            }),
-    }?;
+        Parent::Id(id) if is_ancestor(listing.get(id)?) => listing.get(id)?,
+        Parent::Id(id) => {
+            let message = format!("backup {id} is not on the history of the server's timeline {timeline}");
+            return Err(Error::refused(message, "leave out --parent-backup-id to have a parent chosen"));
+        }
+        _ => listing.usable().find(|backup| is_ancestor(backup) && is_wanted(backup)).ok_or_else(|| {
+            let message = format!("there is no usable backup to build on for timeline {timeline}");
+            Error::refused(message, "take a FULL backup first, with -b FULL")
+        })?,
+    };
     Ok(listing.usable_lineage(parent)?)
 }

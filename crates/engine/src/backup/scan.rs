@@ -15,6 +15,7 @@ use pgthaw_pgformat::paths::{self, Fork};
 
 use super::exclude::Exclusions;
 use super::source::{Files, Kind, Stat};
+use crate::location::normalise;
 use crate::{Error, Result};
 
 /// Where links cannot be recognised, this is what ends a circle of them.
@@ -46,6 +47,7 @@ impl Inventory {
     }
 }
 
+/// A device and an inode, where they can be known.
 type Identity = Option<(u64, u64)>;
 
 pub(super) struct Scanner<'a> {
@@ -80,7 +82,8 @@ fn as_path(bytes: &[u8]) -> &Path {
 
 fn entry(path: &[u8], kind: EntryKind, stat: &Stat) -> Entry {
     let mut entry = Entry::new(path, kind, stat.mode);
-    (entry.modified, entry.link) = (stat.modified, stat.link.clone());
+    entry.modified = stat.modified;
+    entry.link = stat.link.clone();
     entry.len = if kind == EntryKind::File { stat.len } else { 0 };
     entry
 }
@@ -140,11 +143,8 @@ impl<'a> Scanner<'a> {
         if !self.inventory.others.iter().any(|entry| entry.path == EXTERNAL_ROOT.as_bytes()) {
             self.inventory.others.push(Entry::new(EXTERNAL_ROOT, EntryKind::Directory, 0o700));
         }
-        self.visit(
-            directory.stored_as.as_bytes(),
-            directory.location.as_path(),
-            self.root(directory.location.as_path())?,
-        )
+        let location = directory.location.as_path();
+        self.visit(directory.stored_as.as_bytes(), location, self.root(location)?)
     }
 
     /// Only this version's directory is taken: a location may be shared with another major version.
@@ -153,9 +153,7 @@ impl<'a> Scanner<'a> {
         let inner = paths::join(&path, major.tablespace_directory().as_bytes());
         // A tablespace made in place has no link.
         let target = if root.link.is_empty() { &root.name } else { &root.link };
-        let location = crate::location::normalise(
-            &self.files.locate(&Path::new(paths::TABLESPACES).join(as_path(target))),
-        );
+        let location = normalise(&self.files.locate(&Path::new(paths::TABLESPACES).join(as_path(target))));
         let tablespace = Tablespace { oid, location: location.as_path().into() };
         let Some(stat) = self.files.stat(as_path(&inner))? else {
             self.inventory.absent_tablespaces.push(tablespace);
@@ -170,7 +168,9 @@ impl<'a> Scanner<'a> {
         }
         self.tablespace_roots.insert(root.identity);
         self.inventory.others.push(entry(&path, EntryKind::Directory, &root));
-        self.inventory.tablespaces.extend((!root.link.is_empty()).then_some(tablespace));
+        if !root.link.is_empty() {
+            self.inventory.tablespaces.push(tablespace);
+        }
         self.visit(&inner, as_path(&inner), stat)
     }
 
@@ -179,10 +179,8 @@ impl<'a> Scanner<'a> {
             return Err(nested_catalog(&self.files.locate(source)));
         }
         if self.ancestors.len() > MAX_DEPTH && this.identity.is_none() {
-            return Err(Error::Failed(format!(
-                "{} is in a circle of links",
-                self.files.locate(source).display()
-            )));
+            let shown = self.files.locate(source);
+            return Err(Error::Failed(format!("{} is in a circle of links", shown.display())));
         }
         let children: Vec<(Vec<u8>, Stat)> =
             self.list(source)?.into_iter().map(|stat| (paths::join(directory, &stat.name), stat)).collect();
@@ -190,23 +188,21 @@ impl<'a> Scanner<'a> {
         let unlogged: HashSet<u32> =
             relations.filter(|file| file.fork == Fork::Init).map(|file| file.relation.number).collect();
         self.inventory.unlogged_relations += unlogged.len();
+        let is_tablespace_root = self.tablespace_roots.contains(&this.identity);
         self.ancestors.push(this.identity);
         for (path, stat) in children {
-            let scanned_as_tablespace = match directory == paths::TABLESPACES.as_bytes() {
-                true => paths::parse_oid(&stat.name).is_some(),
-                false => {
-                    self.tablespace_roots.contains(&this.identity)
-                        && stat.name.starts_with(b"PG_1")
-                        && stat.kind == Kind::Directory
-                }
+            let scanned_as_tablespace = if directory == paths::TABLESPACES.as_bytes() {
+                paths::parse_oid(&stat.name).is_some()
+            } else {
+                is_tablespace_root && stat.name.starts_with(b"PG_1") && stat.kind == Kind::Directory
             };
             let reset_by_recovery = paths::relation_file(&path)
                 .is_some_and(|file| file.fork != Fork::Init && unlogged.contains(&file.relation.number));
-            let is_not_for_here = path == paths::CONTROL_FILE.as_bytes() || path == EXTERNAL_ROOT.as_bytes();
+            let is_stored_apart = path == paths::CONTROL_FILE.as_bytes() || path == EXTERNAL_ROOT.as_bytes();
             let is_left_out = source.is_relative()
                 && (scanned_as_tablespace
                     || reset_by_recovery
-                    || is_not_for_here
+                    || is_stored_apart
                     || paths::is_transient(&path));
             if !is_left_out && stat.name != b"lost+found" && !self.exclusions.covers(&path) {
                 self.visit(&path, &source.join(as_path(&stat.name)), stat)?;
@@ -217,8 +213,8 @@ impl<'a> Scanner<'a> {
     }
 
     fn visit(&mut self, path: &[u8], source: &Path, stat: Stat) -> Result<()> {
-        let (shown, is_circle) =
-            (self.files.locate(source), stat.identity.is_some() && self.ancestors.contains(&stat.identity));
+        let shown = self.files.locate(source);
+        let is_circle = stat.identity.is_some() && self.ancestors.contains(&stat.identity);
         match stat.kind {
             Kind::File => self.inventory.files.push((entry(path, EntryKind::File, &stat), source.to_owned())),
             Kind::Directory if !is_circle || stat.link.is_empty() => {

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupInfo, Database, Text};
@@ -38,14 +39,10 @@ impl Facts {
         let major = Major::try_from(version / 10_000)?;
         let segment_size =
             (parse_memory(&show("wal_segment_size")?, 1).unwrap_or_default() as u32).try_into()?;
-        let (standby, archiving) = (show("in_hot_standby")? == "on", show("archive_mode")? != "off");
-        Ok(Self {
-            version,
-            cluster: WalIdentity { system_id, major, segment_size },
-            timeline,
-            standby,
-            archiving,
-        })
+        let cluster = WalIdentity { system_id, major, segment_size };
+        let standby = show("in_hot_standby")? == "on";
+        let archiving = show("archive_mode")? != "off";
+        Ok(Self { version, cluster, timeline, standby, archiving })
     }
 
     pub(super) fn through(replication: &mut Replication) -> Result<Self> {
@@ -71,17 +68,16 @@ pub(super) fn session(connector: &Connector) -> Result<Sql> {
     Ok(sql)
 }
 
-/// Whether a server has let a connection in no further than this, though it may let in one for replication.
+/// Whether a server has refused the role an SQL session. It may still allow it a replication connection.
 pub(super) fn is_shut_out(error: &pgthaw_pgclient::Error) -> bool {
     error.is_refusal() || error.server_code() == Some(INSUFFICIENT_PRIVILEGE)
 }
 
 pub(super) fn timeline_changed(info: &BackupInfo) -> Error {
-    let hint = match info.from_standby {
-        true => {
-            "if the standby was promoted, take the backup again; if its primary has changed, run CHECKPOINT there first"
-        }
-        false => "take the backup again",
+    let hint = if info.from_standby {
+        "if the standby was promoted, take the backup again; if its primary has changed, run CHECKPOINT there first"
+    } else {
+        "take the backup again"
     };
     Error::refused("the server's timeline changed during the backup, or since its last checkpoint", hint)
 }
@@ -92,6 +88,12 @@ pub(super) struct ConfigPaths {
     pub(super) main: Option<PathBuf>,
     pub(super) hba: Option<PathBuf>,
     pub(super) ident: Option<PathBuf>,
+}
+
+/// The time for which a server has been up without a restart or a crash.
+pub(super) struct ServerRun {
+    pub(super) name: String,
+    pub(super) since: Timestamp,
 }
 
 pub(super) struct Server {
@@ -116,6 +118,11 @@ impl Server {
         Ok(Self { facts, port: row.get(1)?, backend: row.get(2)?, sql })
     }
 
+    /// The value of an SQL expression.
+    pub(super) fn value<T: FromStr>(&self, expression: &str) -> Result<T> {
+        Ok(self.sql.query_one(&format!("SELECT ({expression})::text"), &[])?.get(0)?)
+    }
+
     /// For what a backup can do without: a hardened database may have revoked any view from PUBLIC.
     pub(super) fn query_if_allowed(&self, query: &str, parameters: &[&str]) -> Result<Option<Vec<Row>>> {
         match self.sql.query(query, parameters) {
@@ -137,19 +144,19 @@ impl Server {
     }
 
     pub(super) fn check_may_back_up(&self) -> Result<()> {
-        let query = "SELECT (has_function_privilege('pg_backup_start(text, bool)', 'EXECUTE') AND has_function_privilege('pg_backup_stop(bool)', 'EXECUTE'))::text";
-        self.sql.query_one(query, &[])?.get::<bool>(0)?.then_some(()).ok_or_else(|| {
-            Error::refused(
-                "the role may not start a backup",
-                "in the database that pgthaw connects to, GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop TO it",
-            )
-        })
+        let may_back_up = "has_function_privilege('pg_backup_start(text, bool)', 'EXECUTE') AND has_function_privilege('pg_backup_stop(bool)', 'EXECUTE')";
+        if self.value(may_back_up)? {
+            return Ok(());
+        }
+        Err(Error::refused(
+            "the role may not start a backup",
+            "in the database that pgthaw connects to, GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop TO it",
+        ))
     }
 
     /// A pooler that moves the session between backends would leave a backup running in one of them.
     fn check_same_backend(&self) -> Result<()> {
-        if self.sql.query_one("SELECT pg_catalog.pg_backend_pid()::text", &[])?.get::<i32>(0)? == self.backend
-        {
+        if self.value::<i32>("pg_catalog.pg_backend_pid()")? == self.backend {
             return Ok(());
         }
         Err(Error::refused(
@@ -190,27 +197,23 @@ impl Server {
         time.map(Some).map_err(|error| Error::Failed(format!("the server's clock is wrong: {error}")))
     }
 
-    /// Is called just after the start. The transaction is one that can name the backup's state as a target, should
-    /// no other end in its WAL.
+    /// Records the server's clock and run just after the start. It also ends a transaction, so that the backup's WAL
+    /// has at least one that a recovery can take as its target.
     pub(super) fn record_start(&self, info: &mut BackupInfo) -> Result<()> {
         info.state_since = self.time("clock_timestamp()")?;
-        info.server_run = self.run()?.map(|(name, _)| name);
+        info.server_run = self.run()?.map(|run| run.name);
         self.write_some_wal()
     }
 
-    /// A name for this run of the server, and when it began. After a crash of one of its processes the server starts
-    /// afresh under the same postmaster, which shows in its statistics being reset.
-    pub(super) fn run(&self) -> Result<Option<(String, Timestamp)>> {
+    /// After a crash of one of its processes the server starts afresh under the same postmaster, which shows in its
+    /// statistics being reset.
+    pub(super) fn run(&self) -> Result<Option<ServerRun>> {
         let query = "SELECT (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::int8::text,
                             (extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()) * 1e6)::int8::text";
-        let row = self.query_if_allowed(query, &[])?.unwrap_or_default().pop();
-        let Some((started, reset)) = row.and_then(|row| row.get::<i64>(0).ok().zip(row.get::<i64>(1).ok()))
-        else {
-            return Ok(None);
-        };
-        Ok(Timestamp::from_microsecond(started.max(reset))
-            .ok()
-            .map(|since| (format!("{started} {reset}"), since)))
+        let Some(row) = self.query_if_allowed(query, &[])?.unwrap_or_default().pop() else { return Ok(None) };
+        let (Ok(started), Ok(reset)) = (row.get::<i64>(0), row.get::<i64>(1)) else { return Ok(None) };
+        let since = Timestamp::from_microsecond(started.max(reset)).ok();
+        Ok(since.map(|since| ServerRun { name: format!("{started} {reset}"), since }))
     }
 
     /// When the last transaction that a standby has replayed ended on its primary.
@@ -225,8 +228,8 @@ impl Server {
     /// The archiver works in order, so it has passed a segment once it names that or a later one.
     pub(super) fn has_archived(&self, segment: SegmentName) -> Result<bool> {
         let query = "SELECT coalesce(left(last_archived_wal, 24), '') FROM pg_stat_get_archiver()";
-        Ok(SegmentName::parse(&self.sql.query_one(query, &[])?.get::<String>(0)?)
-            .is_some_and(|last| last >= segment))
+        let last: String = self.sql.query_one(query, &[])?.get(0)?;
+        Ok(SegmentName::parse(&last).is_some_and(|last| last >= segment))
     }
 
     /// What to do about WAL that does not arrive.
@@ -244,10 +247,8 @@ impl Server {
 
     pub(super) fn start(&self, label: &str, fast: bool) -> Result<Lsn> {
         self.check_same_backend()?;
-        Ok(self
-            .sql
-            .query_one("SELECT pg_backup_start($1, $2::bool)::text", &[label, &fast.to_string()])?
-            .get(0)?)
+        let query = "SELECT pg_backup_start($1, $2::bool)::text";
+        Ok(self.sql.query_one(query, &[label, &fast.to_string()])?.get(0)?)
     }
 
     /// The value of a setting that names a file, for a role that may see it.
@@ -272,9 +273,8 @@ impl Server {
     /// The files in the data directory that give the server a setting, for a role that may see them.
     pub(super) fn included_files(&self) -> Result<Vec<PathBuf>> {
         let Some(directory) = self.data_directory()? else { return Ok(Vec::new()) };
-        let rows = self
-            .query_if_allowed("SELECT DISTINCT sourcefile FROM pg_file_settings", &[])?
-            .unwrap_or_default();
+        let query = "SELECT DISTINCT sourcefile FROM pg_file_settings";
+        let rows = self.query_if_allowed(query, &[])?.unwrap_or_default();
         let inside = |row: &Row| {
             Some(Path::new(OsStr::from_bytes(row.text(0))).strip_prefix(&directory).ok()?.to_owned())
         };
@@ -289,28 +289,24 @@ impl Server {
     pub(super) fn stop(&self) -> Result<(Lsn, String)> {
         self.check_same_backend()?;
         // Whether the WAL has reached the catalog is ours to check; the server cannot know.
-        let row = self
-            .sql
-            .query_one("SELECT lsn::text, labelfile FROM pg_backup_stop(wait_for_archive => false)", &[])?;
+        let query = "SELECT lsn::text, labelfile FROM pg_backup_stop(wait_for_archive => false)";
+        let row = self.sql.query_one(query, &[])?;
         Ok((row.get(0)?, row.get(1)?))
     }
 
     pub(super) fn replayed(&self) -> Result<Lsn> {
-        Ok(self.sql.query_one("SELECT coalesce(pg_last_wal_replay_lsn(), '0/0')::text", &[])?.get(0)?)
+        self.value("coalesce(pg_last_wal_replay_lsn(), '0/0')")
     }
 
     /// Records the server's clock and state just after the stop. Names are kept as their bytes.
     pub(super) fn record_end(&self, info: &mut BackupInfo) -> Result<()> {
         info.recovery_time = self.time("clock_timestamp()")?;
-        let query = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text";
-        info.recovery_xid = self.sql.query_one(query, &[])?.get(0)?;
+        info.recovery_xid = self.value("pg_snapshot_xmax(pg_current_snapshot())")?;
         let name = |row: &Row| Text(row.bytes(0).unwrap_or_default().to_vec());
         let query = "SELECT datname::text, oid::text FROM pg_database ORDER BY pg_database.oid";
-        let databases = self.query_if_allowed(query, &[])?.unwrap_or_default();
-        info.databases = databases
-            .iter()
-            .map(|row| Ok(Database { oid: row.get(1)?, name: name(row) }))
-            .collect::<Result<_>>()?;
+        for row in self.query_if_allowed(query, &[])?.unwrap_or_default() {
+            info.databases.push(Database { oid: row.get(1)?, name: name(&row) });
+        }
         let query = "SELECT rolname::text FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid";
         info.superusers = self.query_if_allowed(query, &[])?.unwrap_or_default().iter().map(name).collect();
         Ok(())

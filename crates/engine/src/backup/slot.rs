@@ -35,7 +35,7 @@ pub(super) struct HeldSlot {
     was_created: bool,
     /// The stream reports what it has received as flushed.
     is_moved: bool,
-    /// The server limits how far it may lag, and it cannot be moved.
+    /// The server limits how far a slot may lag, and this one cannot be moved.
     may_be_lost: bool,
     keeper: Option<Keeper>,
 }
@@ -97,6 +97,21 @@ impl Drop for Keeper {
     }
 }
 
+/// A name that no other backup's slot has.
+fn own_name(info: &BackupInfo) -> String {
+    format!("{DEFAULT_NAME}_{}", info.state)
+}
+
+fn make_temporary(replication: &mut Replication, names: &[&str]) -> Result<HeldSlot> {
+    for &name in names {
+        if replication.create_slot(name, true)? {
+            return Ok(HeldSlot { name: Some(name.into()), ..HeldSlot::default() });
+        }
+    }
+    let message = format!("the replication slot {:?} exists already", names[0]);
+    Err(Error::refused(message, "leave out --temp-slot to use it"))
+}
+
 impl Slot {
     pub(super) fn hold(
         &self,
@@ -107,63 +122,41 @@ impl Slot {
     ) -> Result<HeldSlot> {
         let is_moved = limits.lag && !replication.may_be_synchronous()?;
         if limits.lag && !is_moved && matches!(self, Slot::Temporary(_)) {
-            match Keeper::start(connector, format!("{DEFAULT_NAME}_{}", info.state)) {
+            match Keeper::start(connector, own_name(info)) {
                 Ok(keeper) => return Ok(HeldSlot { keeper: Some(keeper), ..HeldSlot::default() }),
                 // The stream then goes without a slot, which it needs only if it falls behind.
                 Err(error) => tracing::warn!("no slot holds this backup's WAL: {error}"),
             }
             return Ok(HeldSlot::default());
         }
-        Ok(HeldSlot {
-            is_moved,
-            may_be_lost: limits.lag && !is_moved,
-            ..self.make(replication, info, limits)?
-        })
+        let made = self.make(replication, info, limits)?;
+        Ok(HeldSlot { is_moved, may_be_lost: limits.lag && !is_moved, ..made })
     }
 
     fn make(&self, replication: &mut Replication, info: &BackupInfo, limits: Limits) -> Result<HeldSlot> {
-        let names = match self {
+        let (name, create) = match self {
             Slot::None => return Ok(HeldSlot::default()),
-            Slot::Permanent { name, create } => {
-                let name = name.as_deref().unwrap_or(DEFAULT_NAME);
-                let was_created = *create && replication.create_slot(name, false)?;
-                let holds_wal = replication.slot_holds_wal(name)?.ok_or_else(|| {
-                    Error::refused(
-                        format!("the replication slot {name:?} does not exist"),
-                        "add --create-slot or --temp-slot",
-                    )
-                })?;
-                // A slot that was never used holds nothing, and a standby's backup may start before the last one ended.
-                // A second one could be neither used nor moved, so a server with limits would give up on it.
-                if (!holds_wal || info.from_standby)
-                    && !limits.any()
-                    && let Err(error) =
-                        replication.create_slot(&format!("{DEFAULT_NAME}_{}", info.state), true)
-                {
-                    tracing::warn!(
-                        "the slot {name:?} may not hold this backup's WAL, and no second one can be made: {error}"
-                    );
-                }
-                return Ok(HeldSlot {
-                    name: Some(name.into()),
-                    is_permanent: true,
-                    was_created,
-                    ..HeldSlot::default()
-                });
-            }
-            Slot::Temporary(Some(name)) => vec![name.clone()],
+            Slot::Temporary(Some(name)) => return make_temporary(replication, &[name]),
             // A backup that runs beside this one may have the usual name.
-            Slot::Temporary(None) => vec![DEFAULT_NAME.into(), format!("{DEFAULT_NAME}_{}", info.state)],
+            Slot::Temporary(None) => return make_temporary(replication, &[DEFAULT_NAME, &own_name(info)]),
+            Slot::Permanent { name, create } => (name.as_deref().unwrap_or(DEFAULT_NAME), *create),
         };
-        for name in &names {
-            if replication.create_slot(name, true)? {
-                return Ok(HeldSlot { name: Some(name.clone()), ..HeldSlot::default() });
-            }
+        let was_created = create && replication.create_slot(name, false)?;
+        let Some(holds_wal) = replication.slot_holds_wal(name)? else {
+            let message = format!("the replication slot {name:?} does not exist");
+            return Err(Error::refused(message, "add --create-slot or --temp-slot"));
+        };
+        // A slot that was never used holds nothing, and a standby's backup may start before the last one ended. A
+        // temporary slot then holds the WAL, except on a server with limits, which would give up on an unused one.
+        if (!holds_wal || info.from_standby)
+            && !limits.any()
+            && let Err(error) = replication.create_slot(&own_name(info), true)
+        {
+            tracing::warn!(
+                "the slot {name:?} may not hold this backup's WAL, and no second one can be made: {error}"
+            );
         }
-        Err(Error::refused(
-            format!("the replication slot {:?} exists already", names[0]),
-            "leave out --temp-slot to use it",
-        ))
+        Ok(HeldSlot { name: Some(name.into()), is_permanent: true, was_created, ..HeldSlot::default() })
     }
 }
 
@@ -178,17 +171,16 @@ impl HeldSlot {
     /// failed, removes a slot that was made for it, which would otherwise keep WAL for ever.
     pub(super) fn release(&mut self, connector: &Connector, stored: Option<&BackupInfo>) {
         self.keeper.take();
-        if let (Some(name), true, None) = (&self.name, self.may_be_lost, stored) {
+        let Some(name) = &self.name else { return };
+        if self.may_be_lost && stored.is_none() {
             tracing::warn!(
                 "if the server has ended the connection, the slot {name:?} has exceeded max_slot_wal_keep_size: to move \
                  it on would have made the backup a synchronous standby; --temp-slot has no such limit"
             );
         }
-        let Some(name) =
-            self.name.as_ref().filter(|_| self.is_permanent && (stored.is_some() || self.was_created))
-        else {
+        if !self.is_permanent || stored.is_none() && !self.was_created {
             return;
-        };
+        }
         let connector = connector.for_cleaning_up();
         let released = connector.replication().and_then(|mut replication| match stored {
             // Even one report of a flush position could release commits that wait for a real standby.

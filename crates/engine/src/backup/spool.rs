@@ -43,6 +43,7 @@ impl Signal {
         (self.wake)();
     }
 
+    /// The phase, once it is not `Stopping`.
     pub(super) fn settled(&self) -> Phase {
         let mut phase = self.phase.lock();
         self.changed.wait_while(&mut phase, |phase| *phase == Phase::Stopping);
@@ -95,8 +96,8 @@ impl Spooled {
         if let Some((file, left)) = &mut self.early
             && !left.is_empty()
         {
-            let (start, mut bytes) =
-                (Lsn(left.start), vec![0; (left.end - left.start).min(PIECE_LEN) as usize]);
+            let start = Lsn(left.start);
+            let mut bytes = vec![0; (left.end - left.start).min(PIECE_LEN) as usize];
             file.read_exact(&mut bytes).doing("read a file in", &std::env::temp_dir())?;
             left.start += bytes.len() as u64;
             return Ok(Some(WalMessage::Data { start, bytes: bytes.into() }));

@@ -52,7 +52,8 @@ impl WalFacts {
 /// Follows the records of a backup's WAL.
 struct Inspector {
     decoder: Decoder,
-    /// `None` on a standby, whose backups share their start with its primary's, and leave no record.
+    /// The start that this backup's end record names. `None` on a standby, which writes no such record: any that
+    /// names its start ends a backup of its primary.
     start: Option<Lsn>,
     /// The end of the last whole record.
     valid_to: Lsn,
@@ -83,7 +84,8 @@ impl Inspector {
             if self.has_ended {
                 return;
             }
-            (self.facts.last_record, self.valid_to) = (record.lsn, record.end);
+            self.facts.last_record = record.lsn;
+            self.valid_to = record.end;
             match record.event() {
                 Some(Event::BackupEnd { start }) => self.has_ended = Some(start) == self.start,
                 Some(Event::TransactionEnd { xid, time, committed }) => {
@@ -104,9 +106,9 @@ impl Inspector {
             return Ok(self.facts);
         }
         let why = self.broken.map(|broken| format!(": found {broken}")).unwrap_or_default();
+        let valid_to = self.valid_to;
         Err(Error::Failed(format!(
-            "the backup ends at {stop}, but its WAL is valid only up to {}{why}",
-            self.valid_to
+            "the backup ends at {stop}, but its WAL is valid only up to {valid_to}{why}"
         )))
     }
 }
@@ -193,14 +195,15 @@ impl<'a> Receiver<'a> {
         let mut silent_since = None;
         let stop = loop {
             let message = stream.next(patience.min(Duration::from_secs(1)));
+            let received_to = self.received_to();
             let stop = match signal.settled() {
                 Phase::Abandoned => return Err(Error::Interrupted),
-                Phase::StopAt(stop) if self.received_to() >= stop => break stop,
+                Phase::StopAt(stop) if received_to >= stop => break stop,
                 Phase::StopAt(stop) => Some(stop),
                 Phase::Copying | Phase::Stopping => None,
             };
             match message? {
-                Some(WalMessage::Data { start, bytes }) if start == self.received_to() => {
+                Some(WalMessage::Data { start, bytes }) if start == received_to => {
                     let len =
                         stop.map_or(bytes.len(), |stop| (stop.0 - start.0).min(bytes.len() as u64) as usize);
                     self.pending.extend_from_slice(&bytes[..len]);
@@ -208,27 +211,22 @@ impl<'a> Receiver<'a> {
                     silent_since = None;
                 }
                 Some(WalMessage::Data { start, .. }) => {
-                    return Err(Error::Failed(format!(
-                        "the WAL stream leapt from {} to {start}",
-                        self.received_to()
-                    )));
+                    return Err(Error::Failed(format!("the WAL stream leapt from {received_to} to {start}")));
                 }
                 Some(WalMessage::TimelineEnded) => return Err(timeline_changed(&self.info)),
                 None => {}
             }
-            match stop {
-                _ if self.inspector.has_ended => break self.inspector.valid_to,
-                Some(stop) if self.received_to() >= stop => break stop,
-                Some(stop) if silent_since.get_or_insert_with(Instant::now).elapsed() > patience => {
-                    return Err(Error::refused(
-                        format!(
-                            "the server has sent WAL up to {}, but the backup ends at {stop}",
-                            self.received_to()
-                        ),
-                        "--archive-timeout sets how long to wait",
-                    ));
-                }
-                _ => {}
+            if self.inspector.has_ended {
+                break self.inspector.valid_to;
+            }
+            let Some(stop) = stop else { continue };
+            let sent = self.received_to();
+            if sent >= stop {
+                break stop;
+            }
+            if silent_since.get_or_insert_with(Instant::now).elapsed() > patience {
+                let message = format!("the server has sent WAL up to {sent}, but the backup ends at {stop}");
+                return Err(Error::refused(message, "--archive-timeout sets how long to wait"));
             }
         };
         drop(stream);

@@ -55,8 +55,10 @@ impl Changes {
     pub(super) fn of(&self, file: RelationFile) -> Option<&PageSet> {
         let is_whole = self.whole_relations.contains(&file.relation)
             || self.whole_databases.contains(&file.relation.database);
-        (file.fork == Fork::Main && !is_whole)
-            .then(|| self.pages.get(&(file.relation, file.segment)).unwrap_or(&self.none))
+        if is_whole || file.fork != Fork::Main {
+            return None;
+        }
+        Some(self.pages.get(&(file.relation, file.segment)).unwrap_or(&self.none))
     }
 
     /// A database's directory that was made anew has a newer `PG_VERSION`, whatever else is known.
@@ -88,18 +90,13 @@ pub(super) struct ChangeFinder<'a> {
 }
 
 fn unknown(mode: Mode, why: impl std::fmt::Display) -> Error {
-    Error::refused(
-        format!("{mode} cannot tell what has changed: {why}"),
-        "take a DELTA backup, which needs no such record",
-    )
+    let message = format!("{mode} cannot tell what has changed: {why}");
+    Error::refused(message, "take a DELTA backup, which needs no such record")
 }
 
 impl ChangeFinder<'_> {
     fn was_restored_since_parent(&self, mode: Mode) -> Result<bool> {
-        let stats: Vec<_> = ["PG_VERSION", "backup_label.old"]
-            .iter()
-            .map(|name| self.files.stat(name.as_ref()))
-            .collect::<Result<_>>()?;
+        let stats = [self.files.stat("PG_VERSION".as_ref())?, self.files.stat("backup_label.old".as_ref())?];
         let changed: Option<Vec<u64>> = stats.iter().flatten().map(|stat| stat.changed).collect();
         let why = "SFTP does not show whether the data directory was restored since the parent, as the source PRO does";
         let changed = changed.ok_or_else(|| unknown(mode, why))?;
@@ -111,31 +108,27 @@ impl ChangeFinder<'_> {
 
     fn by(&self, mode: Mode) -> Result<Changes> {
         let Self { info, parent, .. } = self;
+        let refuse = |why: &str| Err(unknown(mode, why));
+        let id = &parent.id;
         if parent.checksum_version != info.checksum_version {
-            return Err(unknown(
-                mode,
-                format!("data checksums were switched on or off after backup {}", parent.id),
-            ));
+            return refuse(&format!("data checksums were switched on or off after backup {id}"));
         }
         if parent.start_lsn > info.start_lsn || info.from_standby && self.server.replayed()? < parent.stop_lsn
         {
-            return Err(unknown(mode, format!("the server is behind backup {}", parent.id)));
+            return refuse(&format!("the server is behind backup {id}"));
+        }
+        // Only the WAL itself can show that a cluster which was put back has not left the parent's history.
+        if (mode == Mode::Ptrack || self.use_summaries) && self.was_restored_since_parent(mode)? {
+            return refuse(&format!("the data directory was restored or copied after backup {id}"));
+        }
+        if self.has_parted_from_parent()? {
+            return refuse(&format!("backup {id} is not part of this server's history"));
         }
         match mode {
-            // Only the WAL itself can show that a cluster which was put back has not left the parent's history.
-            _ if (mode == Mode::Ptrack || self.use_summaries) && self.was_restored_since_parent(mode)? => {
-                Err(unknown(
-                    mode,
-                    format!("the data directory was restored or copied after backup {}", parent.id),
-                ))
-            }
-            _ if self.has_parted_from_parent()? => {
-                Err(unknown(mode, format!("backup {} is not part of this server's history", parent.id)))
-            }
             Mode::Ptrack => self.by_ptrack(),
             _ if self.use_summaries => self.by_summaries(),
             _ if !info.archiving && !self.has_archived_wal()? => {
-                Err(unknown(mode, "the server does not archive its WAL"))
+                refuse("the server does not archive its WAL")
             }
             _ => self.by_wal(),
         }
@@ -151,11 +144,14 @@ impl ChangeFinder<'_> {
         let wal_is_less_than_data =
             self.info.start_lsn.0.saturating_sub(self.parent.start_lsn.0) < self.parent.sizes.pgdata_bytes;
         let may_use_page = self.use_summaries || wal_is_less_than_data && self.has_archived_wal()?;
-        for mode in [Mode::Ptrack].into_iter().chain(may_use_page.then_some(Mode::Page)) {
+        let cheapest_first: &[Mode] =
+            if may_use_page { &[Mode::Ptrack, Mode::Page] } else { &[Mode::Ptrack] };
+        for &mode in cheapest_first {
             match self.by(mode) {
                 Ok(changes) => return Ok((mode, Some(changes))),
-                Err(error) => self.waiter.monitor.check().map(|()| tracing::debug!("{error}"))?,
+                Err(error) => tracing::debug!("{error}"),
             }
+            self.waiter.monitor.check()?;
         }
         Ok((Mode::Delta, None))
     }

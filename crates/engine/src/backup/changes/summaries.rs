@@ -9,37 +9,36 @@ use pgthaw_pgformat::{Lsn, Major};
 
 use super::{ChangeFinder, Changes, unknown};
 use crate::Result;
+use crate::backup::archived::Attempt;
 
 impl ChangeFinder<'_> {
     pub(super) fn by_summaries(&self) -> Result<Changes> {
-        let (info, parent, sql) = (self.info, self.parent, &self.server.sql);
+        let Self { info, parent, server, .. } = self;
         if info.cluster.major < Major::V17
-            || sql.query_one("SELECT current_setting('summarize_wal')", &[])?.bytes(0) != Some(b"on")
+            || server.value::<String>("current_setting('summarize_wal')")? != "on"
         {
-            return Err(unknown(
-                Mode::Page,
-                "WAL summaries need PostgreSQL 17 or later with summarize_wal on",
-            ));
+            let why = "WAL summaries need PostgreSQL 17 or later with summarize_wal on";
+            return Err(unknown(Mode::Page, why));
         }
         if parent.timeline != info.timeline {
             return Err(unknown(Mode::Page, format!("the timeline has changed since backup {}", parent.id)));
         }
-        let (timeline, from, to) =
-            (info.timeline.to_string(), parent.start_lsn.to_string(), info.start_lsn.to_string());
+        let timeline = info.timeline.to_string();
+        let (from, to) = (parent.start_lsn.to_string(), info.start_lsn.to_string());
         let query = "SELECT start_lsn::text, end_lsn::text FROM pg_available_wal_summaries() s
                      WHERE tli = $1::int8 AND s.end_lsn > $2::pg_lsn AND s.start_lsn < $3::pg_lsn ORDER BY s.start_lsn";
         let summaries = self.waiter.wait(|| {
-            let rows = sql.query(query, &[&timeline, &from, &to])?;
+            let rows = server.sql.query(query, &[&timeline, &from, &to])?;
             let ranges =
                 rows.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect::<Result<Vec<(Lsn, Lsn)>>>()?;
-            let is_complete =
-                parent.start_lsn == info.start_lsn || ranges.iter().any(|(_, end)| *end >= info.start_lsn);
-            Ok(is_complete
-                .then_some(ranges)
-                .ok_or_else(|| format!("the server has not summarised its WAL up to {to}")))
+            if parent.start_lsn == info.start_lsn || ranges.iter().any(|(_, end)| *end >= info.start_lsn) {
+                return Ok(Attempt::Done(ranges));
+            }
+            Ok(Attempt::Lacking(format!("the server has not summarised its WAL up to {to}")))
         })?;
 
-        let (mut changes, mut covered) = (Changes::default(), parent.start_lsn);
+        let mut changes = Changes::default();
+        let mut covered = parent.start_lsn;
         let query =
             "SELECT reltablespace::text, reldatabase::text, relfilenode::text, bool_or(is_limit_block)::text,
                             string_agg(int8send(relblocknumber), '')
@@ -47,23 +46,21 @@ impl ChangeFinder<'_> {
                      GROUP BY reltablespace, reldatabase, relfilenode";
         for (start, end) in summaries {
             if start > covered {
-                return Err(unknown(
-                    Mode::Page,
-                    format!("there is no WAL summary from {covered} to {start}"),
-                ));
+                let why = format!("there is no WAL summary from {covered} to {start}");
+                return Err(unknown(Mode::Page, why));
             }
             covered = covered.max(end);
-            for row in sql.query(query, &[&timeline, &start.to_string(), &end.to_string()])? {
+            for row in server.sql.query(query, &[&timeline, &start.to_string(), &end.to_string()])? {
                 let relation =
                     RelationId { tablespace: row.get(0)?, database: row.get(1)?, number: row.get(2)? };
-                match row.get(3)? {
-                    _ if relation.number == 0 => drop(changes.whole_databases.insert(relation.database)),
-                    true => drop(changes.whole_relations.insert(relation)),
-                    false => {
-                        let blocks = row.bytes(4).unwrap_or_default().as_chunks().0.iter();
-                        blocks.for_each(|block| {
-                            changes.mark(relation, u64::from_be_bytes(*block) as u32, self.control)
-                        });
+                let has_limit_block: bool = row.get(3)?;
+                if relation.number == 0 {
+                    changes.whole_databases.insert(relation.database);
+                } else if has_limit_block {
+                    changes.whole_relations.insert(relation);
+                } else {
+                    for block in row.bytes(4).unwrap_or_default().as_chunks().0 {
+                        changes.mark(relation, u64::from_be_bytes(*block) as u32, self.control);
                     }
                 }
             }

@@ -42,11 +42,10 @@ impl Files for LocalFiles {
         if metadata.is_symlink() {
             let Some(target) = fs::read_link(&path).unless_gone("read", &path)? else { return Ok(None) };
             link = target.into_os_string().into_vec();
-            metadata = match fs::metadata(&path) {
-                Err(error) if error.raw_os_error() == Some(nix::libc::ELOOP) => None,
-                other => other.unless_gone("follow", &path)?,
+            match fs::metadata(&path) {
+                Err(error) if error.raw_os_error() == Some(nix::libc::ELOOP) => {}
+                followed => metadata = followed.unless_gone("follow", &path)?.unwrap_or(metadata),
             }
-            .unwrap_or(metadata);
         }
         let kind = match metadata.file_type() {
             kind if kind.is_file() => Kind::File,

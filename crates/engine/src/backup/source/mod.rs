@@ -65,7 +65,8 @@ pub trait Files: Sync {
     /// A small file, read at one go.
     fn read_small(&self, path: &Path) -> Result<Option<Vec<u8>>> {
         const LIMIT: usize = 4 << 20;
-        let (Some(file), mut bytes) = (self.open(path)?, vec![0; LIMIT]) else { return Ok(None) };
+        let Some(file) = self.open(path)? else { return Ok(None) };
+        let mut bytes = vec![0; LIMIT];
         match file.read(0, &mut bytes)? {
             Some(LIMIT) => {
                 Err(Error::Failed(format!("{} is larger than {LIMIT} bytes", self.locate(path).display())))
@@ -106,12 +107,12 @@ impl Reading<'_> {
 /// Reads `pg_control`, and makes sure that it is this server's. A primary, its standbys and their
 /// copies all share a system identifier; only the one directory follows this server's checkpoints.
 pub(super) fn own_control(server: &Server, files: &dyn Files) -> Result<ControlFile> {
-    let checkpoint = || -> Result<Lsn> {
-        Ok(server.sql.query_one("SELECT checkpoint_lsn::text FROM pg_control_checkpoint()", &[])?.get(0)?)
-    };
-    let (before, (control, _), after) = (checkpoint()?, files.control()?, checkpoint()?);
-    let pid_file =
-        files.read_small(Path::new(paths::PID_FILE))?.and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
+    let checkpoint = || server.value::<Lsn>("SELECT checkpoint_lsn FROM pg_control_checkpoint()");
+    let before = checkpoint()?;
+    let (control, _) = files.control()?;
+    let after = checkpoint()?;
+    let pid_file = files.read_small(Path::new(paths::PID_FILE))?;
+    let pid_file = pid_file.and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
     let is_own = control.system_id == server.facts.cluster.system_id
         && (before..=after).contains(&control.checkpoint_lsn)
         && control.running
@@ -130,6 +131,13 @@ pub(super) fn own_control(server: &Server, files: &dyn Files) -> Result<ControlF
     ))
 }
 
+fn direct_files<'a>(server: &Server, named: Option<&'a dyn Files>) -> Result<&'a dyn Files> {
+    server.check_may_back_up()?;
+    let hint = "give -D, or choose another source with -s";
+    let files = named.ok_or_else(|| Error::refused("no data directory is named", hint))?;
+    own_control(server, files).map(|_| files)
+}
+
 /// Connects for the source that is wanted, or else for the best that works, and runs `work` with it.
 pub(super) fn with_source<T>(
     connector: &Connector,
@@ -140,10 +148,8 @@ pub(super) fn with_source<T>(
     let may_use = |source| wanted.is_none_or(|wanted| wanted == source);
     let pass_over = |source, why: Error| match wanted {
         None if !matches!(why, Error::Interrupted) => {
-            tracing::info!(
-                "Not using the source {source}: {}",
-                why.to_string().lines().next().unwrap_or_default()
-            );
+            let why = why.to_string();
+            tracing::info!("Not using the source {source}: {}", why.lines().next().unwrap_or_default());
             Ok(())
         }
         _ => Err(why),
@@ -159,13 +165,7 @@ pub(super) fn with_source<T>(
         Err(error) => return Err(error),
     };
     if may_use(Source::Direct) {
-        let unnamed =
-            || Error::refused("no data directory is named", "give -D, or choose another source with -s");
-        match server
-            .check_may_back_up()
-            .and_then(|()| direct.ok_or_else(unnamed))
-            .and_then(|files| own_control(&server, files).map(|_| files))
-        {
+        match direct_files(&server, direct) {
             Ok(files) => return work(Reading::Files(server, files, Source::Direct)),
             Err(why) => pass_over(Source::Direct, why)?,
         }

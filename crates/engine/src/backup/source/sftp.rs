@@ -59,10 +59,8 @@ impl Files for SftpFiles {
     fn list(&self, directory: &Path) -> Result<Vec<Stat>> {
         let path = self.locate(directory);
         let listed = optional(self.host.list(&path))?.unwrap_or_default();
-        listed
-            .into_iter()
-            .filter_map(|(name, found)| self.follow(&path.join(name), found).transpose())
-            .collect()
+        let follow = |(name, found)| self.follow(&path.join(name), found).transpose();
+        listed.into_iter().filter_map(follow).collect()
     }
 
     fn stat(&self, path: &Path) -> Result<Option<Stat>> {
@@ -73,12 +71,8 @@ impl Files for SftpFiles {
     fn open(&self, path: &Path) -> Result<Option<Box<dyn SourceFile + '_>>> {
         let is_relation = paths::relation_file(path.as_os_str().as_bytes()).is_some();
         let path = self.locate(path);
-        Ok(Some(Box::new(SftpFile {
-            file: self.host.file(&path, true),
-            path,
-            is_relation,
-            first: OnceLock::new(),
-        })))
+        let file = self.host.file(&path, true);
+        Ok(Some(Box::new(SftpFile { file, path, is_relation, first: OnceLock::new() })))
     }
 
     /// Large, so that a small file is read through one handle even if the connection is lost meanwhile.
@@ -103,6 +97,8 @@ impl SourceFile for SftpFile {
             let message = format!("{} changed while the connection was lost", self.path.display());
             return Err(Error::refused(message, "take the backup again"));
         }
-        Ok(bytes.inspect(|bytes| buffer[..bytes.len()].copy_from_slice(bytes)).map(|bytes| bytes.len()))
+        let Some(bytes) = bytes else { return Ok(None) };
+        buffer[..bytes.len()].copy_from_slice(&bytes);
+        Ok(Some(bytes.len()))
     }
 }

@@ -43,13 +43,9 @@ impl<'a> SqlFiles<'a> {
             ));
         }
         let directory_mode = u32::from_str_radix(&row.get::<String>(1)?, 8).unwrap_or(0o700);
-        let mut files = Self {
-            connector,
-            started: start_time(&sql)?,
-            idle: Mutex::new(vec![sql]),
-            pgdata: PathBuf::new(),
-            directory_mode,
-        };
+        let started = start_time(&sql)?;
+        let idle = Mutex::new(vec![sql]);
+        let mut files = Self { connector, idle, started, pgdata: PathBuf::new(), directory_mode };
         // The setting that names it is hidden from most roles.
         let pid_file = files.read_small(Path::new(paths::PID_FILE))?.unwrap_or_default();
         files.pgdata =
@@ -78,26 +74,37 @@ impl<'a> SqlFiles<'a> {
 
     fn connect(&self) -> Result<Sql> {
         let sql = session(self.connector)?;
-        if start_time(&sql)? == self.started {
-            Ok(sql)
-        } else {
-            Err(Error::Failed("a new connection has reached another server".into()))
+        if start_time(&sql)? != self.started {
+            return Err(Error::Failed("a new connection has reached another server".into()));
         }
+        Ok(sql)
+    }
+
+    fn is_gone(&self, directory: &Path, name: &[u8]) -> Result<bool> {
+        let query = "SELECT name FROM pg_ls_dir($1, true, false) name WHERE name = $2";
+        Ok(self.query(query, directory, &[name])?.is_empty())
+    }
+
+    /// Empty for a tablespace that was made in place, or has just been dropped.
+    fn tablespace_link(&self, oid: &[u8]) -> Result<Vec<u8>> {
+        let directory = Path::new(paths::TABLESPACES);
+        let rows =
+            match self.query("SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''", directory, &[oid]) {
+                Err(_) if self.is_gone(directory, oid)? => Vec::new(),
+                rows => rows?,
+            };
+        let location = rows.first().and_then(|row| row.bytes(0)).unwrap_or_default();
+        Ok(if location.starts_with(paths::TABLESPACES.as_bytes()) { Vec::new() } else { location.to_vec() })
     }
 
     /// `None` for a name that led nowhere when the server looked.
     fn describe(&self, name: &[u8], row: &Row) -> Result<Option<Stat>> {
         let Some(is_directory) = row.bytes(0).map(|text| text == b"true") else { return Ok(None) };
-        let (kind, mode) = if is_directory {
-            (Kind::Directory, self.directory_mode)
-        } else {
-            (Kind::File, self.directory_mode & 0o640)
-        };
         Ok(Some(Stat {
             name: name.to_vec(),
-            kind,
+            kind: if is_directory { Kind::Directory } else { Kind::File },
             len: row.get(1)?,
-            mode,
+            mode: if is_directory { self.directory_mode } else { self.directory_mode & 0o640 },
             modified: row.get(2)?,
             changed: Some(row.get(3)?),
             link: Vec::new(),
@@ -120,14 +127,6 @@ impl Files for SqlFiles<'_> {
         let mut listed = Vec::new();
         for row in self.query(&query, directory, &[])? {
             let name = row.bytes(4).unwrap_or_default();
-            // A name that leads nowhere has vanished, or else is a link, which is then still listed.
-            let is_listed = || {
-                self.query(
-                    "SELECT name FROM pg_ls_dir($1, true, false) name WHERE name = $2",
-                    directory,
-                    &[name],
-                )
-            };
             let dangling = Stat {
                 name: name.to_vec(),
                 kind: Kind::Dangling,
@@ -140,20 +139,12 @@ impl Files for SqlFiles<'_> {
             };
             let mut stat = match self.describe(name, &row)? {
                 Some(stat) => stat,
-                None if is_listed()?.is_empty() => continue,
+                // A name that leads nowhere has vanished, or else is a link, which is then still listed.
+                None if self.is_gone(directory, name)? => continue,
                 None => self.stat(&directory.join(OsStr::from_bytes(name)))?.unwrap_or(dangling),
             };
             if directory == Path::new(paths::TABLESPACES) && paths::parse_oid(&stat.name).is_some() {
-                // It fails for a tablespace that has just been dropped, and is relative for one made in place.
-                let rows =
-                    self.query("SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''", directory, &[name]);
-                let rows =
-                    rows.or_else(|error| if is_listed()?.is_empty() { Ok(Vec::new()) } else { Err(error) })?;
-                let location = rows
-                    .first()
-                    .and_then(|row| row.bytes(0))
-                    .filter(|location| !location.starts_with(paths::TABLESPACES.as_bytes()));
-                stat.link = location.unwrap_or_default().to_vec();
+                stat.link = self.tablespace_link(name)?;
             }
             listed.push(stat);
         }
@@ -162,9 +153,8 @@ impl Files for SqlFiles<'_> {
 
     fn stat(&self, path: &Path) -> Result<Option<Stat>> {
         let rows = self.query(&format!("SELECT {STAT_COLUMNS} FROM pg_stat_file($1, true)"), path, &[])?;
-        rows.first().map_or(Ok(None), |row| {
-            self.describe(path.file_name().unwrap_or_default().as_encoded_bytes(), row)
-        })
+        let name = path.file_name().unwrap_or_default().as_bytes();
+        rows.first().map_or(Ok(None), |row| self.describe(name, row))
     }
 
     fn open(&self, path: &Path) -> Result<Option<Box<dyn SourceFile + '_>>> {
@@ -181,16 +171,13 @@ impl SourceFile for SqlFile<'_> {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Option<usize>> {
         // The server cannot tell a pipe from an empty file, and would wait for ever to read one.
         let query = "SELECT CASE WHEN size = 0 THEN '' ELSE pg_read_binary_file($1, $2::int8, $3::int8, true) END FROM pg_stat_file($1, true)";
-        let rows = self.0.query(
-            query,
-            &self.1,
-            &[offset.to_string().as_bytes(), buffer.len().to_string().as_bytes()],
-        )?;
+        let (offset, len) = (offset.to_string(), buffer.len().to_string());
+        let rows = self.0.query(query, &self.1, &[offset.as_bytes(), len.as_bytes()])?;
         let Some(bytes) = rows.first().and_then(|row| row.bytes(0)) else { return Ok(None) };
-        buffer
-            .get_mut(..bytes.len())
-            .ok_or(Error::Failed("the server sent more than was asked for".into()))?
-            .copy_from_slice(bytes);
+        if bytes.len() > buffer.len() {
+            return Err(Error::Failed("the server sent more than was asked for".into()));
+        }
+        buffer[..bytes.len()].copy_from_slice(bytes);
         Ok(Some(bytes.len()))
     }
 }
