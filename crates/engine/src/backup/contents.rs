@@ -26,6 +26,8 @@ pub(super) struct Started<'a> {
     pub(super) plan: &'a Plan<'a>,
     pub(super) writer: &'a BackupWriter,
     pub(super) server: Option<&'a Server>,
+    /// With BASE, the server's files cannot be read.
+    pub(super) files: Option<&'a dyn Files>,
     pub(super) directory_mode: u32,
 }
 
@@ -45,11 +47,8 @@ impl Started<'_> {
     }
 
     pub(super) fn waiter(&self) -> ArchiveWaiter<'_> {
-        ArchiveWaiter {
-            server: self.server,
-            timeout: self.plan.options.wal_timeout,
-            monitor: self.plan.monitor,
-        }
+        let Plan { options, monitor, .. } = self.plan;
+        ArchiveWaiter { server: self.server, timeout: options.wal_timeout, monitor }
     }
 
     /// Lists the cluster, and those of the external directories that lie apart from it.

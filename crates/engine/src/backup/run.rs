@@ -58,13 +58,9 @@ impl<'a> Run<'a> {
             reading.server().map_or(Ok(()), Server::write_some_wal)?;
         }
         match reading {
-            Reading::Files(server, files, _) => {
-                self.take_files(info, &writer, &server, files, replication)?
-            }
-            Reading::Base(server, connection) => {
-                self.take_archives(info, &writer, server.as_ref(), connection, replication)?
-            }
-        }
+            Reading::Files(server, files, _) => self.take_files(info, &writer, &server, files, replication),
+            Reading::Base(server, base) => self.take_base(info, &writer, server.as_ref(), base, replication),
+        }?;
         info.end_time = Some(Timestamp::now());
         Ok(writer.finish(info)?)
     }
@@ -93,7 +89,8 @@ impl<'a> Run<'a> {
         let control = own_control(server, files)?;
         record_control(info, &control)?;
         let directory_mode = files.stat(Path::new(""))?.map_or(0o700, |root| root.mode & 0o750);
-        let started = Started { plan: self.plan, writer, server: Some(server), directory_mode };
+        let started =
+            Started { plan: self.plan, writer, server: Some(server), files: Some(files), directory_mode };
         let stop = self.with_wal(info, &started, replication, |info, advance, before_stop| {
             let control = started.copy_files(info, server, files, &control, advance)?;
             before_stop();
@@ -105,11 +102,10 @@ impl<'a> Run<'a> {
             }
             Ok(Stop { lsn: stop.max(least), label, control, wal: None })
         })?;
-        self.finish(info, &started, Some(files), stop)
+        self.finish(info, &started, stop)
     }
 
-    /// For BASE.
-    fn take_archives(
+    fn take_base(
         &mut self,
         info: &mut BackupInfo,
         writer: &BackupWriter,
@@ -133,14 +129,14 @@ impl<'a> Run<'a> {
             Some(server) => server.record_start(info)?,
             None => info.state_since = Some(Timestamp::now()),
         }
-        let started = Started { plan: self.plan, writer, server, directory_mode };
+        let started = Started { plan: self.plan, writer, server, files: None, directory_mode };
         let stop = self.with_wal(info, &started, replication, |info, advance, before_stop| {
             let stop = started.copy_archives(info, &mut stream, advance, before_stop)?;
             Ok(Stop { lsn: stop.lsn.max(self.least_stop(info, server)?), ..stop })
         })?;
         // Reading a standby's WAL may need this connection's place among the server's WAL senders.
         drop(stream);
-        self.finish(info, &started, None, stop)
+        self.finish(info, &started, stop)
     }
 
     /// A standby ends a backup where its own files are consistent. That may be long before what its clients
@@ -192,25 +188,23 @@ impl<'a> Run<'a> {
                 let stream = self.slot.stream(replication, info)?;
                 let signal = Signal::new(&stream);
                 signal.set(Phase::StopAt(stop.lsn));
-                receiver
-                    .run(Spooled::direct(stream), &signal, patience)
-                    .map(|wal| Stop { wal: Some(wal), ..stop })
+                let received = receiver.run(Spooled::direct(stream), &signal, patience);
+                received.map(|wal| Stop { wal: Some(wal), ..stop })
             }
             Some(replication) => {
                 let stream = self.slot.stream(replication, info)?;
                 let signal = Signal::new(&stream);
-                let is_spooled = info.from_standby;
+                let is_standby = info.from_standby;
                 let receive = || {
-                    let stream = if is_spooled {
-                        Spooled::fill(stream, first, &signal)?
-                    } else {
-                        Spooled::direct(stream)
+                    let stream = match is_standby {
+                        true => Spooled::fill(stream, first, &signal),
+                        false => Ok(Spooled::direct(stream)),
                     };
-                    receiver.run(stream, &signal, patience)
+                    let received = stream.and_then(|stream| receiver.run(stream, &signal, patience));
+                    received.inspect_err(|_| stream_failed.store(true, Ordering::Relaxed))
                 };
                 std::thread::scope(|scope| {
-                    let streamer = scope
-                        .spawn(|| receive().inspect_err(|_| stream_failed.store(true, Ordering::Relaxed)));
+                    let streamer = scope.spawn(receive);
                     let stop = copy(info, &advance, &|| signal.set(Phase::Stopping));
                     signal.set(stop.as_ref().map_or(Phase::Abandoned, |stop| Phase::StopAt(stop.lsn)));
                     match (stop, streamer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))) {
@@ -234,17 +228,11 @@ impl<'a> Run<'a> {
     }
 
     /// Stores the label, makes sure of WAL that was not streamed, and dates the backup.
-    fn finish(
-        &self,
-        info: &mut BackupInfo,
-        started: &Started<'_>,
-        files: Option<&dyn Files>,
-        stop: Stop,
-    ) -> Result<()> {
+    fn finish(&self, info: &mut BackupInfo, started: &Started<'_>, stop: Stop) -> Result<()> {
         let Plan { connector, options, monitor, .. } = *self.plan;
         info.stop_lsn = stop.lsn;
         if info.from_standby && !info.stream {
-            let wal = StandbyWal { files, connector, patience: options.wal_timeout, monitor };
+            let wal = StandbyWal { files: started.files, connector, patience: options.wal_timeout, monitor };
             info.wal_digest = wal.digest(info)?;
         }
         match started.server {
@@ -261,12 +249,8 @@ impl<'a> Run<'a> {
         let statuses = generated_entry("pg_wal/archive_status", EntryKind::Directory, started.directory_mode);
         started.writer.add_entry(statuses);
         if let Some(history) = &self.plan.history_file {
-            wal::add_history_file(
-                &mut packer,
-                &info.timeline.history_file_name(),
-                history,
-                started.file_mode(),
-            )?;
+            let name = info.timeline.history_file_name();
+            wal::add_history_file(&mut packer, &name, history, started.file_mode())?;
         }
         packer.finish()?;
         let wal = match (stop.wal, &self.plan.archive) {

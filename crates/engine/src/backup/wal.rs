@@ -91,8 +91,8 @@ impl Inspector {
                 Some(Event::TransactionEnd { xid, time, committed }) => {
                     self.facts.last_xid = Some(xid);
                     if committed {
-                        self.facts.last_commit =
-                            self.facts.last_commit.max(Timestamp::from_microsecond(time).ok());
+                        let time = Timestamp::from_microsecond(time).ok();
+                        self.facts.last_commit = self.facts.last_commit.max(time);
                     }
                 }
                 other => self.facts.creations.extend(other.and_then(crate::recovery::creation)),
@@ -160,11 +160,8 @@ impl<'a> Receiver<'a> {
             };
             self.inspector.push(address, page);
             // With BASE, the server stops the backup by itself, so WAL from beyond the end can get here.
-            let kept = if self.inspector.has_ended {
-                self.inspector.valid_to.0.saturating_sub(address.0) as usize
-            } else {
-                PAGE_SIZE
-            };
+            let valid = self.inspector.valid_to.0.saturating_sub(address.0) as usize;
+            let kept = if self.inspector.has_ended { valid } else { PAGE_SIZE };
             page[kept..].fill(0);
             self.packer.add(&segment, (self.size.offset(address) / PAGE_SIZE as u64) as u32, page)?;
             self.stored_to.0 += PAGE_SIZE as u64;
@@ -184,8 +181,7 @@ impl<'a> Receiver<'a> {
         Ok(())
     }
 
-    /// Runs until the stop position has arrived.
-    /// `patience` bounds each silence once the stop position is known.
+    /// Runs until the stop position has arrived. `patience` bounds each silence once the stop position is known.
     pub(super) fn run(
         mut self,
         mut stream: Spooled,

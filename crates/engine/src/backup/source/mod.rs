@@ -113,20 +113,17 @@ pub(super) fn own_control(server: &Server, files: &dyn Files) -> Result<ControlF
     let after = checkpoint()?;
     let pid_file = files.read_small(Path::new(paths::PID_FILE))?;
     let pid_file = pid_file.and_then(|bytes| PidFile::parse(&bytes, Path::new("")));
-    let is_own = control.system_id == server.facts.cluster.system_id
+    let Server { facts, port, .. } = *server;
+    let is_own = control.system_id == facts.cluster.system_id
         && (before..=after).contains(&control.checkpoint_lsn)
         && control.running
-        && control.in_recovery == server.facts.standby
-        && pid_file.is_some_and(|file| file.port == Some(server.port));
+        && control.in_recovery == facts.standby
+        && pid_file.is_some_and(|file| file.port == Some(port));
     if is_own {
         return Ok(control);
     }
     Err(Error::refused(
-        format!(
-            "{} is not the data directory of the server on port {}",
-            files.pgdata().display(),
-            server.port
-        ),
+        format!("{} is not the data directory of the server on port {port}", files.pgdata().display()),
         "-D and the connection options must name the same running server, not a copy or a standby of it",
     ))
 }
