@@ -56,6 +56,10 @@ impl Instance {
         self.key(&format!("{id}{CONTROL_SUFFIX}"))
     }
 
+    fn log_key(&self, id: &BackupId) -> String {
+        self.key(&format!("{id}{LOG_SUFFIX}"))
+    }
+
     /// The key of a backup's first part.
     pub fn backup_key(&self, id: &BackupId) -> String {
         self.key(&format!("{id}{BACKUP_SUFFIX}"))
@@ -81,36 +85,24 @@ impl Instance {
 
     /// What the command that took a backup has logged.
     pub fn log(&self, id: &BackupId) -> Result<Option<Vec<u8>>> {
-        Ok(optional(self.store.get(&self.key(&format!("{id}{LOG_SUFFIX}")), MAX_LOG_LEN))?)
+        Ok(optional(self.store.get(&self.log_key(id), MAX_LOG_LEN))?)
     }
 
     pub fn save_log(&self, id: &BackupId, bytes: &[u8]) -> Result<()> {
-        Ok(self.store.put(
-            &self.key(&format!("{id}{LOG_SUFFIX}")),
-            bytes,
-            IfExists::Fail,
-            Durability::Synced,
-        )?)
+        Ok(self.store.put(&self.log_key(id), bytes, IfExists::Fail, Durability::Synced)?)
     }
 
     /// The keys of all that belongs to a backup, unfinished files too.
     pub fn objects_of(&self, id: &BackupId) -> Result<Vec<String>> {
-        let is_own = |name: &String| {
-            let published = name
-                .strip_suffix(durable::UNFINISHED_SUFFIX)
-                .and_then(|name| name.rsplit_once('.'))
-                .map_or(&**name, |(name, _)| name);
+        let is_own = |name: &&str| {
+            let unfinished =
+                name.strip_suffix(durable::UNFINISHED_SUFFIX).and_then(|name| name.rsplit_once('.'));
+            let published = unfinished.map_or(*name, |(name, _)| name);
             let suffix = published.split('~').next().and_then(|name| name.strip_prefix(id.as_str()));
             matches!(suffix, Some(BACKUP_SUFFIX | LOG_SUFFIX | CONTROL_SUFFIX))
         };
-        Ok(self
-            .store
-            .list(&self.directory())?
-            .into_iter()
-            .map(|entry| entry.name)
-            .filter(is_own)
-            .map(|name| self.key(&name))
-            .collect())
+        let listed = self.store.list(&self.directory())?;
+        Ok(listed.iter().map(|entry| &*entry.name).filter(is_own).map(|name| self.key(name)).collect())
     }
 
     /// Makes the files of these backups durable, however they were written.
@@ -228,7 +220,8 @@ impl Instance {
         let ids: Vec<BackupId> =
             listed.iter().filter_map(|entry| entry.name.strip_suffix(CONTROL_SUFFIX)?.parse().ok()).collect();
         let controls = parallel::map(METADATA_THREADS, &ids, |id| Ok::<_, Error>(self.control(id)))?;
-        let (mut backups, mut unreadable) = (Vec::new(), Vec::new());
+        let mut backups = Vec::new();
+        let mut unreadable = Vec::new();
         for (id, control) in ids.into_iter().zip(controls) {
             match control {
                 Ok(control) => backups.push(control),
@@ -237,13 +230,14 @@ impl Instance {
             }
         }
         let is_unfinished = |backup: &Control| matches!(backup.status, Status::Running | Status::Merging);
-        if let Some(Ok(leases)) = backups.iter().any(is_unfinished).then(|| self.leases(false)) {
-            let is_leased = |id| {
-                leases.iter().any(|lease| matches!(&lease.claim, Claim::Backups(ids) if ids.contains(&id)))
+        if backups.iter().any(is_unfinished)
+            && let Ok(leases) = self.leases(false)
+        {
+            let is_leased = |id: &BackupId| {
+                leases.iter().any(|lease| matches!(&lease.claim, Claim::Backups(ids) if ids.contains(id)))
             };
-            for backup in backups
-                .iter_mut()
-                .filter(|backup| is_unfinished(backup) && !is_leased(backup.info.id.clone()))
+            for backup in
+                backups.iter_mut().filter(|backup| is_unfinished(backup) && !is_leased(&backup.info.id))
             {
                 // It may have been finished since it was read.
                 match self.control(&backup.info.id) {
@@ -255,10 +249,19 @@ impl Instance {
         Ok(Listing::new(backups, unreadable))
     }
 
+    fn open_file(&self, id: &BackupId) -> Result<BackupFile> {
+        BackupFile::open(&*self.store, &self.backup_key(id), format!("backup {id}"))
+    }
+
+    /// A control record made from what a backup's file says, for when its own is lost.
+    pub fn control_from_file(&self, id: &BackupId, status: Status) -> Result<Control> {
+        Ok(Control::new(status, self.open_file(id)?.info().with_id(id.clone())))
+    }
+
     /// Opens a backup's file, which must be the one that its control record describes.
     pub fn open_backup(&self, control: &Control) -> Result<BackupFile> {
         let info = &control.info;
-        let file = BackupFile::open(&*self.store, &self.backup_key(&info.id), format!("backup {}", info.id))?;
+        let file = self.open_file(&info.id)?;
         if (file.info().state, file.info().parent_state) != (info.state, info.parent_state) {
             return Err(file.damaged("its file belongs to another backup".into()));
         }
@@ -272,11 +275,8 @@ impl Instance {
         let lease =
             self.lease(Claim::Backups(lineage.iter().map(|control| control.info.id.clone()).collect()));
         let warn = |error: &Error| {
-            WARNED.call_once(|| {
-                tracing::warn!(
-                    "without a lease, nothing keeps the backup from being deleted meanwhile: {error}"
-                )
-            })
+            let risk = "without a lease, nothing keeps the backup from being deleted meanwhile";
+            WARNED.call_once(|| tracing::warn!("{risk}: {error}"))
         };
         let open = |control: &&Control| match self.control(&control.info.id)?.status {
             status @ Status::Deleting => Err(Error::Unusable { id: control.info.id.clone(), status }),

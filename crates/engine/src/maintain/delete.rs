@@ -2,104 +2,87 @@
 
 use std::collections::HashSet;
 
-use pgthaw_catalog::{self as catalog, BackupFile, BackupId, Control, LeaseRecord, Listing, StateId, Status};
+use jiff::Timestamp;
+use pgthaw_catalog::{self as catalog, BackupId, Control, Listing, StateId, Status};
 
-use super::{Maintenance, held, is_disk_full};
+use super::{Maintenance, held, unless_disk_full};
 use crate::{Error, Result};
+
+const RUN_AGAIN: &str = "run the command again";
+
+/// The backups that have been marked DELETING, each with the status that it had.
+type Marked = Vec<(BackupId, Status)>;
+
+fn ids<'a>(backups: &[&'a Control]) -> Vec<&'a BackupId> {
+    backups.iter().map(|backup| &backup.info.id).collect()
+}
 
 /// The named backups and all that could not be restored without them. A child does not
 /// go with its parent if a merge has left another backup with the same image.
 fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<&'a Control> {
+    let is_other = |backup: &&Control| backup.has_sound_pages() && !named.contains(&backup.info.id);
     let mut restorable = HashSet::<StateId>::new();
-    let mut grow = || {
-        let others = listing
-            .backups()
-            .iter()
-            .filter(|backup| backup.has_sound_pages() && !named.contains(&backup.info.id));
-        others
-            .filter(|backup| {
-                backup.info.parent_state.is_none_or(|parent| restorable.contains(&parent))
-                    && restorable.insert(backup.info.state)
-            })
-            .count()
-    };
-    while grow() > 0 {}
+    let mut has_grown = true;
+    while has_grown {
+        has_grown = false;
+        for Control { info, .. } in listing.backups().iter().filter(is_other) {
+            if info.parent_state.is_none_or(|parent| restorable.contains(&parent)) {
+                has_grown |= restorable.insert(info.state);
+            }
+        }
+    }
     let is_doomed = |backup: &&Control| {
-        let mut relied_on = listing
-            .ancestry(backup)
-            .skip(1)
-            .take_while(|ancestor| !restorable.contains(&ancestor.info.state));
+        let ancestors = listing.ancestry(backup).skip(1);
+        let mut relied_on = ancestors.take_while(|ancestor| !restorable.contains(&ancestor.info.state));
         named.contains(&backup.info.id) || relied_on.any(|ancestor| named.contains(&ancestor.info.id))
     };
     listing.backups().iter().filter(is_doomed).collect()
 }
 
-fn in_use(id: &BackupId, lease: &LeaseRecord) -> Error {
-    Error::refused(
-        format!("backup {id} is in use by {lease}"),
-        format!("end that use first; if it is gone for good, run `pgthaw release {}`", lease.id),
-    )
-}
-
 impl Maintenance<'_> {
-    fn check_unused(&self, listing: &Listing, doomed: &[&Control]) -> Result<()> {
+    fn check_unused(&self, listing: &Listing, ids: &[&BackupId]) -> Result<()> {
         let leases = self.leases()?;
         let held = held(listing, &leases);
-        doomed
-            .iter()
-            .find_map(|backup| held.get_key_value(&backup.info.id))
-            .map_or(Ok(()), |(id, lease)| Err(in_use(id, lease)))
+        match ids.iter().find_map(|id| held.get_key_value(id)) {
+            Some((id, lease)) => Err(Error::refused(
+                format!("backup {id} is in use by {lease}"),
+                format!("end that use first; if it is gone for good, run `pgthaw release {}`", lease.id),
+            )),
+            None => Ok(()),
+        }
     }
 
-    /// Gives the backups the status DELETING, and adds to `marked` the status that each had.
-    fn mark_deleting(&self, doomed: &[&Control], marked: &mut Vec<(BackupId, Status)>) -> Result<()> {
-        let _lock = match self.instance.lock_records() {
-            Err(error) if is_disk_full(&error) => None,
-            other => Some(other?),
-        };
+    fn mark_deleting(&self, doomed: &[&Control], marked: &mut Marked) -> Result<()> {
+        let _lock = unless_disk_full(self.instance.lock_records())?;
         for backup in doomed {
             let id = &backup.info.id;
             // The record of a backup that is deleted by its files alone is damaged or missing.
             let now = self.instance.control(id).unwrap_or_else(|_| (*backup).clone());
-            if now.is_pinned(jiff::Timestamp::now()) && now.expire_time != backup.expire_time {
-                return Err(Error::refused(
-                    format!("backup {id} has just been pinned"),
-                    "run the command again",
-                ));
+            if now.is_pinned(Timestamp::now()) && now.expire_time != backup.expire_time {
+                return Err(Error::refused(format!("backup {id} has just been pinned"), RUN_AGAIN));
             }
             marked.push((id.clone(), now.status));
-            match self.instance.save(&Control { status: Status::Deleting, ..now }) {
-                Err(error) if is_disk_full(&error) => {}
-                other => other?,
-            }
+            unless_disk_full(self.instance.save(&Control { status: Status::Deleting, ..now }))?;
         }
         Ok(())
     }
 
     /// Marks the backups, and then makes sure that no one has begun to rely on them meanwhile.
-    fn condemn(
-        &self,
-        listing: &Listing,
-        doomed: &[&Control],
-        marked: &mut Vec<(BackupId, Status)>,
-    ) -> Result<()> {
+    fn condemn(&self, listing: &Listing, doomed: &[&Control], marked: &mut Marked) -> Result<()> {
         self.mark_deleting(doomed, marked)?;
-        self.check_unused(listing, doomed)?;
-        let (now, ids) = (self.instance.list()?, doomed.iter().map(|backup| &backup.info.id).collect());
-        match with_dependants(&now, &ids)
-            .iter()
-            .find(|backup| backup.status.is_committed() && !ids.contains(&backup.info.id))
-        {
-            Some(new) => Err(Error::refused(
-                format!("backup {} needs one that was to be deleted", new.info.id),
-                "run the command again",
-            )),
-            None => self.confirm(),
+        self.check_unused(listing, &ids(doomed))?;
+        let named = HashSet::from_iter(ids(doomed));
+        for Control { info, status, .. } in with_dependants(&self.instance.list()?, &named) {
+            if status.is_committed() && !named.contains(&info.id) {
+                let message = format!("backup {} needs one that was to be deleted", info.id);
+                return Err(Error::refused(message, RUN_AGAIN));
+            }
         }
+        self.confirm()
     }
 
     /// Gives backups that stay after all the status that each had, parents first.
-    fn unmark(&self, marked: Vec<(BackupId, Status)>) -> Result<()> {
+    fn unmark(&self, marked: Marked) -> Result<()> {
         // Without the lease, another process may have deleted them by now.
         self.hold()?;
         for (id, status) in marked.into_iter().rev() {
@@ -119,9 +102,11 @@ impl Maintenance<'_> {
     /// others are gone, as in a bucket with locks there may always be some that are too young.
     pub(super) fn remove(&self, listing: &Listing, mut doomed: Vec<&Control>) -> Result<()> {
         doomed.sort_by_cached_key(|backup| std::cmp::Reverse(listing.ancestry(backup).count()));
-        self.check_unused(listing, &doomed)?;
+        self.check_unused(listing, &ids(&doomed))?;
         if self.dry_run || doomed.is_empty() {
-            doomed.iter().for_each(|backup| tracing::info!("Backup {} would be deleted", backup.info.id));
+            for id in ids(&doomed) {
+                tracing::info!("Backup {id} would be deleted");
+            }
             return Ok(());
         }
         let mut marked = Vec::new();
@@ -155,24 +140,14 @@ impl Maintenance<'_> {
     }
 
     fn delete_where(&self, listing: &Listing, is_named: impl Fn(&Control) -> bool) -> Result<()> {
-        let named = listing
-            .backups()
-            .iter()
-            .filter(|backup| is_named(backup))
-            .map(|backup| &backup.info.id)
-            .collect();
-        let doomed = with_dependants(listing, &named);
-        match doomed
-            .iter()
-            .find(|backup| backup.is_pinned(jiff::Timestamp::now()))
-            .map(|backup| &backup.info.id)
-        {
-            Some(id) => Err(Error::refused(
-                format!("backup {id} is pinned"),
-                format!("unpin it with `pgthaw set-backup -i {id} --ttl=0`"),
-            )),
-            None => self.remove(listing, doomed),
+        let named = listing.backups().iter().filter(|backup| is_named(backup));
+        let doomed = with_dependants(listing, &named.map(|backup| &backup.info.id).collect());
+        if let Some(pinned) = doomed.iter().find(|backup| backup.is_pinned(Timestamp::now())) {
+            let id = &pinned.info.id;
+            let hint = format!("unpin it with `pgthaw set-backup -i {id} --ttl=0`");
+            return Err(Error::refused(format!("backup {id} is pinned"), hint));
         }
+        self.remove(listing, doomed)
     }
 
     /// Deletes a backup and those that depend on it.
@@ -187,23 +162,15 @@ impl Maintenance<'_> {
             other => drop(other?),
         }
         // Its file still tells who depends on it, unless that is of no use either.
-        match BackupFile::open(
-            &**self.instance.store(),
-            &self.instance.backup_key(id),
-            format!("backup {id}"),
-        ) {
-            Ok(file) => {
-                let control = Control::new(Status::Done, file.info().with_id(id.clone()));
-                return self.delete_where(
-                    &Listing::new([listing.backups(), &[control]].concat(), Vec::new()),
-                    |backup| backup.info.id == *id,
-                );
+        match self.instance.control_from_file(id, Status::Done) {
+            Ok(control) => {
+                let listing = Listing::new([listing.backups(), &[control]].concat(), Vec::new());
+                return self.delete_where(&listing, |backup| backup.info.id == *id);
             }
             Err(catalog::Error::Damaged { .. }) => {}
             Err(error) => return Err(error.into()),
         }
-        let leases = self.leases()?;
-        held(&listing, &leases).get(id).map_or(Ok(()), |lease| Err(in_use(id, lease)))?;
+        self.check_unused(&listing, &[id])?;
         if !self.dry_run {
             self.instance.remove(id)?;
         }
@@ -217,12 +184,9 @@ impl Maintenance<'_> {
         let mut needed = HashSet::new();
         for good in listing.usable() {
             for ancestor in listing.ancestry(good).filter(|ancestor| !ancestor.status.is_usable()) {
-                if ancestor.status == status && needed.insert(&ancestor.info.id) {
-                    tracing::warn!(
-                        "backup {} stays: the good backup {} needs its pages",
-                        ancestor.info.id,
-                        good.info.id
-                    );
+                let id = &ancestor.info.id;
+                if ancestor.status == status && needed.insert(id) {
+                    tracing::warn!("backup {id} stays: the good backup {} needs its pages", good.info.id);
                 }
             }
         }
@@ -237,11 +201,8 @@ impl Maintenance<'_> {
             self.lease.take();
             self.instance.remove_rest()?;
         }
-        tracing::info!(
-            "Instance {} {} deleted",
-            self.instance.name(),
-            if self.dry_run { "would be" } else { "is" }
-        );
+        let verb = if self.dry_run { "would be" } else { "is" };
+        tracing::info!("Instance {} {verb} deleted", self.instance.name());
         Ok(())
     }
 }

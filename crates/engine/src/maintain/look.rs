@@ -45,8 +45,8 @@ fn look_at(instance: &Instance, backup: &Control, index: &ArchiveIndex) -> Resul
 impl Maintenance<'_> {
     /// Opens these backups, and marks those that are damaged. If there are any, returns the listing as it is then.
     pub(super) fn look_at(&self, listing: &Listing, backups: &[&Control]) -> Result<Option<Listing>> {
-        let (instance, index) = (self.instance, self.instance.archive().index()?);
-        let found = parallel::map(THREADS, backups, |backup| look_at(instance, backup, &index))?;
+        let index = self.instance.archive().index()?;
+        let found = parallel::map(THREADS, backups, |backup| look_at(self.instance, backup, &index))?;
         let damaged = backups.iter().zip(found).filter_map(|(backup, damage)| Some((*backup, damage?)));
         Ok(self.mark_damaged(listing, damaged.collect()))
     }
@@ -56,11 +56,10 @@ impl Maintenance<'_> {
         let lineage = listing.usable_lineage(backup)?;
         let layers =
             parallel::map(THREADS, &lineage, |member| self.instance.open_backup(member).map(Arc::new))?;
+        let check = |_| self.monitor.check().map_err(|_| catalog::Error::Interrupted);
         let damage_to_maps = |depth: usize| -> Result<Option<Damage>> {
             let chain = Chain::new(layers[depth..].to_vec())?;
-            match chain.check_hashes(Scope::AsParent, THREADS, &|_| {
-                self.monitor.check().map_err(|_| catalog::Error::Interrupted)
-            }) {
+            match chain.check_hashes(Scope::AsParent, THREADS, &check) {
                 Err(damage @ catalog::Error::Damaged { .. }) => Ok(Some(Damage::of_file(damage))),
                 other => Ok(other.map(|()| None)?),
             }

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    self as catalog, BackupFile, BackupId, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
+    self as catalog, BackupId, Claim, Control, Instance, Lease, LeaseRecord, Listing, Status,
 };
 
 pub use self::merge::MergeOptions;
@@ -57,9 +57,16 @@ pub struct Maintenance<'a> {
 }
 
 /// A full disk must not prevent what would free it.
-fn is_disk_full(error: &catalog::Error) -> bool {
+fn unless_disk_full<T>(outcome: catalog::Result<T>) -> Result<Option<T>> {
     use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-    matches!(error, catalog::Error::Storage(pgthaw_storage::Error::Failed { source, .. }) if matches!(source.kind(), StorageFull | QuotaExceeded))
+    match outcome {
+        Err(catalog::Error::Storage(pgthaw_storage::Error::Failed { source, .. }))
+            if matches!(source.kind(), StorageFull | QuotaExceeded) =>
+        {
+            Ok(None)
+        }
+        other => Ok(Some(other?)),
+    }
 }
 
 impl<'a> Maintenance<'a> {
@@ -74,22 +81,18 @@ impl<'a> Maintenance<'a> {
         if self.dry_run {
             return Ok(());
         }
+        let was_held = self.lease.get().is_some();
         let take = || self.instance.lease(Claim::Maintenance).map(|lease| drop(self.lease.set(lease)));
-        let is_held = self.lease.get().is_some();
-        match self.lease.get().map_or_else(take, Lease::confirm) {
-            Err(error) if is_disk_full(&error) => {}
-            other => other?,
+        unless_disk_full(self.lease.get().map_or_else(take, Lease::confirm))?;
+        let leases = self.leases()?;
+        if !was_held && let Some(other) = leases.iter().find(|other| other.claim == Claim::Maintenance) {
+            let message = format!("instance {} is being changed by {other}", self.instance.name());
+            return Err(Error::refused(message, "try again when that has ended"));
         }
-        match self.leases()?.iter().find(|other| !is_held && other.claim == Claim::Maintenance) {
-            Some(other) => Err(Error::refused(
-                format!("instance {} is being changed by {other}", self.instance.name()),
-                "try again when that has ended",
-            )),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
-    /// Those of others.
+    /// The leases of other holders.
     fn leases(&self) -> Result<Vec<LeaseRecord>> {
         let mut leases = self.instance.leases(!self.dry_run)?;
         leases.retain(|record| !self.lease.get().is_some_and(|own| own.is(record)));
@@ -115,7 +118,7 @@ impl<'a> Maintenance<'a> {
         }
     }
 
-    /// Changes a backup's pin, its note, or both.
+    /// Changes a backup's pin, its note, or both. A note of `Some(None)` removes the one that it has.
     pub fn mark(&self, id: &BackupId, pin: Option<Pin>, note: Option<Option<String>>) -> Result<()> {
         // The listing knows a backup whose process has died for a failed one.
         let listed = self.instance.list()?.get(id)?.status;
@@ -138,13 +141,13 @@ impl<'a> Maintenance<'a> {
             return Ok(());
         }
         let backup = self.instance.update(id, change)?;
-        match backup.expire_time.filter(|_| pin.is_some()) {
+        match backup.expire_time {
+            _ if pin.is_none() => tracing::info!("The note of backup {id} is saved"),
             Some(time) if time < Timestamp::now() => {
                 tracing::warn!("the pin of backup {id} has run out already, at {time:.0}")
             }
             Some(time) => tracing::info!("Backup {id} is pinned until {time:.0}"),
-            None if pin.is_some() => tracing::info!("Backup {id} is not pinned"),
-            None => tracing::info!("The note of backup {id} is saved"),
+            None => tracing::info!("Backup {id} is not pinned"),
         }
         Ok(())
     }
@@ -154,12 +157,7 @@ impl<'a> Maintenance<'a> {
     fn mend_record(&self, id: &BackupId) -> Result<()> {
         let Err(damage @ catalog::Error::Damaged { .. }) = self.instance.control(id) else { return Ok(()) };
         tracing::warn!("{damage}");
-        let file = BackupFile::open(
-            &**self.instance.store(),
-            &self.instance.backup_key(id),
-            format!("backup {id}"),
-        )?;
-        self.instance.save(&Control::new(Status::Corrupt, file.info().with_id(id.clone())))?;
+        self.instance.save(&self.instance.control_from_file(id, Status::Corrupt)?)?;
         tracing::warn!("the control record of backup {id} is rebuilt; if it was pinned, pin it again");
         Ok(())
     }
@@ -177,51 +175,52 @@ impl<'a> Maintenance<'a> {
         Ok(())
     }
 
+    /// Rebuilds the maps of `lineage[0]` from its frames. The rest are its ancestors, nearest first.
+    fn rebuild(&self, lineage: &[&Control]) -> Result<()> {
+        let Self { instance, monitor, .. } = self;
+        let (backup, ancestors) = (lineage[0], &lineage[1..]);
+        let parent =
+            if ancestors.is_empty() { None } else { Some(Arc::new(instance.open_chain(ancestors)?)) };
+        let rebuild = || instance.rebuild(backup, parent, &monitor.for_catalog());
+        let info = monitor.task("Reading frames", backup.info.sizes.data_bytes, rebuild)?;
+        instance.update(&backup.info.id, |control| {
+            let diverged = control.info.diverged;
+            control.info = info;
+            control.info.diverged = diverged;
+            Ok::<_, Error>(())
+        })?;
+        tracing::info!("The file maps of backup {} are rebuilt", backup.info.id);
+        Ok(())
+    }
+
     /// Rebuilds from its frames each backup of a chain whose maps are damaged, and validates what depends on it.
     pub fn rebuild_maps(&self, id: &BackupId, options: validate::Options) -> Result<()> {
         self.mend_records(id)?;
-        let (instance, monitor) = (self.instance, self.monitor);
+        let Self { instance, monitor, .. } = self;
         let listing = instance.list()?;
         let lineage = listing.lineage(listing.get(id)?)?;
-        for (depth, backup) in lineage.iter().copied().enumerate().rev() {
-            let (id, ancestors) = (&backup.info.id, &lineage[depth + 1..]);
+        for (depth, backup) in lineage.iter().enumerate().rev() {
+            let id = &backup.info.id;
             if !backup.status.is_committed() {
                 return Err(catalog::Error::Unusable { id: id.clone(), status: backup.status }.into());
             }
-            match instance
-                .open_chain(&lineage[depth..])
-                .and_then(|chain| validate::check_top(&chain, options, monitor))
-            {
+            let chain = instance.open_chain(&lineage[depth..]);
+            match chain.and_then(|chain| validate::check_top(&chain, options, monitor)) {
                 Ok(()) => tracing::info!("The file maps of backup {id} are intact"),
                 Err(damage @ catalog::Error::Damaged { .. }) => {
                     tracing::warn!("{damage}");
-                    let parent = (!ancestors.is_empty())
-                        .then(|| instance.open_chain(ancestors).map(Arc::new))
-                        .transpose()?;
-                    let progress = monitor.for_catalog();
-                    let info = monitor.task("Reading frames", backup.info.sizes.data_bytes, || {
-                        instance.rebuild(backup, parent, &progress)
-                    })?;
-                    instance.update(id, |control| {
-                        let diverged = control.info.diverged;
-                        control.info = info;
-                        control.info.diverged = diverged;
-                        Ok::<_, Error>(())
-                    })?;
-                    tracing::info!("The file maps of backup {id} are rebuilt");
+                    self.rebuild(&lineage[depth..])?;
                 }
                 Err(error) => return Err(error.into()),
             }
         }
-        let needs_verdict = |backup: &&Control| {
+        for backup in listing.backups() {
             let is_related =
-                listing.ancestry(backup).any(|ancestor| ancestor.info.id == *id) || lineage.contains(backup);
-            is_related && matches!(backup.status, Status::Corrupt | Status::Orphan)
-        };
-        listing
-            .backups()
-            .iter()
-            .filter(needs_verdict)
-            .try_for_each(|backup| validate::validate(instance, Some(&backup.info.id), options, monitor))
+                listing.ancestry(backup).any(|ancestor| ancestor.info.id == *id) || lineage.contains(&backup);
+            if is_related && matches!(backup.status, Status::Corrupt | Status::Orphan) {
+                validate::validate(instance, Some(&backup.info.id), options, monitor)?;
+            }
+        }
+        Ok(())
     }
 }

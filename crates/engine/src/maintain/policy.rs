@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
+use pgthaw_pgformat::TimelineId;
 
 use crate::history::ahead::is_ahead;
 use crate::history::choice::Choice;
@@ -37,6 +38,8 @@ pub(super) enum Reason {
     NeededBy(BackupId),
 }
 
+pub(super) type Kept<'a> = HashMap<&'a BackupId, Reason>;
+
 impl std::fmt::Display for Reason {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
@@ -48,7 +51,6 @@ impl std::fmt::Display for Reason {
 }
 
 /// What is known of the ways from the backups through the archive.
-#[derive(Clone, Copy)]
 pub(super) struct Histories<'a> {
     pub(super) index: &'a ArchiveIndex,
     /// The backups that the archive's WAL does not continue.
@@ -57,40 +59,8 @@ pub(super) struct Histories<'a> {
     pub(super) production: &'a [Choice],
 }
 
-/// How old each backup is, which is not always what its own clock said.
-struct Ages<'a> {
-    listing: &'a Listing,
-    /// For each that was finished, how many have newer data, and the time of its own.
-    finished: HashMap<&'a BackupId, (usize, Timestamp)>,
-}
-
-impl<'a> Ages<'a> {
-    fn of(listing: &'a Listing, now: Timestamp) -> Self {
-        let dated = listing.dated(now).into_iter().enumerate();
-        Self {
-            listing,
-            finished: dated.map(|(rank, dated)| (&dated.backup.info.id, (rank, dated.time))).collect(),
-        }
-    }
-
-    fn time(&self, backup: &Control) -> Timestamp {
-        self.finished.get(&backup.info.id).map_or(backup.info.time(), |(_, time)| *time)
-    }
-
-    /// A backup that was not finished has no data, so its turn counts.
-    fn is_newer(&self, backup: &Control, other: &Control) -> bool {
-        let turn =
-            |backup: &Control| self.listing.backups().iter().position(|own| own.info.id == backup.info.id);
-        match (self.finished.get(&backup.info.id), self.finished.get(&other.info.id)) {
-            _ if backup.info.state == other.info.state => false,
-            (Some((rank, _)), Some((other_rank, _))) => rank < other_rank,
-            _ => turn(backup) > turn(other),
-        }
-    }
-}
-
 /// Whether the older of two backups has data that the way to the newer does not pass through.
-fn have_parted(older: &Control, newer: &Control, index: &ArchiveIndex, diverged: &HashSet<BackupId>) -> bool {
+fn have_parted(older: &Control, newer: &Control, Histories { index, diverged, .. }: &Histories<'_>) -> bool {
     let (older, newer) = (&older.info, &newer.info);
     let history = if newer.ancestors.is_empty() { index.history(newer.timeline) } else { newer.history() };
     let is_on_one_timeline = older.timeline == newer.timeline;
@@ -111,148 +81,203 @@ impl Policy {
         self.redundancy > 0 || self.window > 0 || self.periods != [0; 4]
     }
 
-    /// The backups that stay.
+    /// The backups that stay, each with the reason of the first rule that keeps it.
     pub(super) fn keeps<'a>(
         &self,
         listing: &'a Listing,
         histories: &Histories<'_>,
         leases: &[LeaseRecord],
         now: Timestamp,
-    ) -> HashMap<&'a BackupId, Reason> {
-        let Histories { index, diverged, production } = *histories;
-        let (mut kept, all) = (HashMap::new(), listing.backups());
-        let mut keep = |backup: &'a Control, why: String| {
-            kept.entry(&backup.info.id).or_insert(Reason::Rule(why));
-        };
-        let ages = Ages::of(listing, now);
-        // Of backups with one image, only one counts.
-        let good: Vec<&Control> = listing.usable().filter(|backup| listing.is_best(backup)).collect();
-        let fulls: Vec<&Control> = good
-            .iter()
-            .copied()
-            .filter(|backup| backup.info.parent_state.is_none())
-            .take(self.redundancy as usize)
-            .collect();
-        let window_start = (self.window > 0).then(|| {
-            now.checked_sub(SignedDuration::from_hours(24 * i64::from(self.window))).unwrap_or(Timestamp::MIN)
-        });
-
+    ) -> Kept<'a> {
+        let rules = Rules::new(self, listing, histories, now);
         let held = super::held(listing, leases);
-        for backup in all {
-            let (time, is_committed) = (ages.time(backup), backup.status.is_committed());
-            let root = listing.ancestry(backup).last().unwrap_or(backup);
-            let why = match () {
-                () if held.contains_key(&backup.info.id) => {
-                    format!("it is in use by {}", held[&backup.info.id])
-                }
-                () if backup.status == Status::Deleting => continue,
-                () if backup.is_pinned(now) => "it is pinned".into(),
-                () if !self.is_set() => "no retention policy is set".into(),
-                () if good.first().is_none_or(|newest| !ages.is_newer(newest, backup)) => {
-                    "no good backup is newer".into()
-                }
-                () if is_committed && window_start.is_some_and(|start| time >= start) => {
-                    "it is within the window".into()
-                }
-                () if is_committed && fulls.iter().any(|full| full.info.id == root.info.id) => {
-                    format!("it belongs to one of the {} newest FULL backups", self.redundancy)
-                }
-                () if root.lacks_only_wal
-                    && listing.is_usable(backup)
-                    && self.redundancy > 0
-                    && fulls
-                        .get(self.redundancy as usize - 1)
-                        .is_none_or(|oldest| !ages.is_newer(oldest, root)) =>
-                {
-                    "its FULL backup is recent enough, and lacks only its own WAL".into()
-                }
-                () if is_committed
-                    && !good.iter().any(|good| good.info.state == backup.info.state)
-                    && fulls.last().is_some_and(|oldest| !ages.is_newer(oldest, backup)) =>
-                {
-                    "it is damaged, but recent enough to be worth mending".into()
-                }
-                () => continue,
-            };
-            keep(backup, why);
-        }
-        for ((period, format), count) in PERIODS.into_iter().zip(self.periods) {
-            let mut seen = HashSet::new();
-            let labelled = good.iter().map(|backup| {
-                (*backup, ages.time(backup).to_zoned(TimeZone::system()).strftime(format).to_string())
-            });
-            for (backup, label) in
-                labelled.filter(|(_, label)| seen.insert(label.clone())).take(count as usize)
-            {
-                keep(backup, format!("it is the last of the {period} {label}"));
+        let mut kept = Kept::new();
+        for backup in listing.backups() {
+            if let Some(lease) = held.get(&backup.info.id) {
+                keep(&mut kept, backup, format!("it is in use by {lease}"));
+            } else if let Some(why) = rules.own_reason(backup) {
+                keep(&mut kept, backup, why);
             }
         }
-        let on_history = |timeline| {
-            let history = index.history(timeline);
-            good.iter().copied().filter(move |backup| {
-                history.contains(backup.info.timeline, backup.info.stop_lsn)
-                    && !diverged.contains(&backup.info.id)
-            })
+        rules.keep_last_of_periods(&mut kept);
+        rules.keep_for_live_timelines(&mut kept);
+        rules.keep_other_histories(&mut kept);
+        rules.keep_from_before_window(&mut kept);
+        keep_ancestors(&mut kept, listing);
+        kept
+    }
+}
+
+fn keep<'a>(kept: &mut Kept<'a>, backup: &'a Control, why: String) {
+    kept.entry(&backup.info.id).or_insert(Reason::Rule(why));
+}
+
+fn keep_ancestors<'a>(kept: &mut Kept<'a>, listing: &'a Listing) {
+    let stays = |backup: &&Control| backup.status != Status::Error && kept.contains_key(&backup.info.id);
+    let in_own_right: Vec<&Control> = listing.backups().iter().filter(stays).collect();
+    for backup in in_own_right {
+        for ancestor in listing.ancestry(backup).skip(1) {
+            kept.entry(&ancestor.info.id).or_insert_with(|| Reason::NeededBy(backup.info.id.clone()));
+        }
+    }
+}
+
+/// What the rules go by.
+struct Rules<'a, 'b> {
+    policy: &'b Policy,
+    listing: &'a Listing,
+    histories: &'b Histories<'b>,
+    now: Timestamp,
+    /// For each finished backup, how many have newer data, and the time of its data, corrected for wrong clocks.
+    ages: HashMap<&'a BackupId, (usize, Timestamp)>,
+    /// The backups that can be restored, the newest first. Of those with one image, only one counts.
+    good: Vec<&'a Control>,
+    /// As many of the FULL ones among them as the redundancy asks for.
+    fulls: Vec<&'a Control>,
+}
+
+impl<'a, 'b> Rules<'a, 'b> {
+    fn new(policy: &'b Policy, listing: &'a Listing, histories: &'b Histories<'b>, now: Timestamp) -> Self {
+        let good: Vec<&Control> = listing.usable().filter(|backup| listing.is_best(backup)).collect();
+        let fulls = good.iter().copied().filter(|backup| backup.info.parent_state.is_none());
+        let fulls = fulls.take(policy.redundancy as usize).collect();
+        let dated = listing.dated(now).into_iter().enumerate();
+        let ages = dated.map(|(rank, dated)| (&dated.backup.info.id, (rank, dated.time))).collect();
+        Self { policy, listing, histories, now, ages, good, fulls }
+    }
+
+    fn time(&self, backup: &Control) -> Timestamp {
+        self.ages.get(&backup.info.id).map_or(backup.info.time(), |(_, time)| *time)
+    }
+
+    /// A backup that was not finished has no data, so for it the order of taking decides.
+    fn is_newer(&self, backup: &Control, other: &Control) -> bool {
+        let turn =
+            |backup: &Control| self.listing.backups().iter().position(|own| own.info.id == backup.info.id);
+        match (self.ages.get(&backup.info.id), self.ages.get(&other.info.id)) {
+            _ if backup.info.state == other.info.state => false,
+            (Some((rank, _)), Some((other_rank, _))) => rank < other_rank,
+            _ => turn(backup) > turn(other),
+        }
+    }
+
+    fn window_start(&self) -> Option<Timestamp> {
+        let window = SignedDuration::from_hours(24 * i64::from(self.policy.window));
+        (self.policy.window > 0).then(|| self.now.checked_sub(window).unwrap_or(Timestamp::MIN))
+    }
+
+    /// The good backups from which the archive leads to a timeline, the newest first.
+    fn leading_to(&self, timeline: TimelineId) -> impl Iterator<Item = &'a Control> {
+        let history = self.histories.index.history(timeline);
+        self.good.iter().copied().filter(move |Control { info, .. }| {
+            history.contains(info.timeline, info.stop_lsn) && !self.histories.diverged.contains(&info.id)
+        })
+    }
+
+    /// Each timeline in the archive, with the time when it last grew.
+    fn archived(&self) -> impl Iterator<Item = (Timestamp, TimelineId)> {
+        let index = self.histories.index;
+        index.timelines().filter_map(|timeline| Some((index.last_archived_on(timeline)?, timeline)))
+    }
+
+    /// Why a backup stays for its pin, its age or its FULL backup.
+    fn own_reason(&self, backup: &Control) -> Option<String> {
+        let Self { policy, listing, good, fulls, .. } = self;
+        let is_committed = backup.status.is_committed();
+        let root = listing.ancestry(backup).last().unwrap_or(backup);
+        let is_root_recent = || {
+            policy.redundancy > 0
+                && fulls.get(policy.redundancy as usize - 1).is_none_or(|oldest| !self.is_newer(oldest, root))
         };
-        // The newest backup may be that of a test, or of a primary that has been fenced.
-        for choice in production {
-            if let Some(backup) = good.iter().find(|backup| choice.backups.contains(&backup.info.id)) {
-                keep(backup, format!("it is the newest that leads to timeline {}", choice.line.timeline));
+        let is_recent = || fulls.last().is_some_and(|oldest| !self.is_newer(oldest, backup));
+        let is_damaged = is_committed && !good.iter().any(|good| good.info.state == backup.info.state);
+        if backup.status == Status::Deleting {
+            None
+        } else if backup.is_pinned(self.now) {
+            Some("it is pinned".into())
+        } else if !policy.is_set() {
+            Some("no retention policy is set".into())
+        } else if good.first().is_none_or(|newest| !self.is_newer(newest, backup)) {
+            Some("no good backup is newer".into())
+        } else if is_committed && self.window_start().is_some_and(|start| self.time(backup) >= start) {
+            Some("it is within the window".into())
+        } else if is_committed && fulls.iter().any(|full| full.info.id == root.info.id) {
+            Some(format!("it belongs to one of the {} newest FULL backups", policy.redundancy))
+        } else if root.lacks_only_wal && listing.is_usable(backup) && is_root_recent() {
+            Some("its FULL backup is recent enough, and lacks only its own WAL".into())
+        } else if is_damaged && is_recent() {
+            Some("it is damaged, but recent enough to be worth mending".into())
+        } else {
+            None
+        }
+    }
+
+    fn keep_last_of_periods(&self, kept: &mut Kept<'a>) {
+        for ((period, format), count) in PERIODS.into_iter().zip(self.policy.periods) {
+            let mut seen = HashSet::new();
+            for backup in &self.good {
+                let label = self.time(backup).to_zoned(TimeZone::system()).strftime(format).to_string();
+                if seen.len() < count as usize && seen.insert(label.clone()) {
+                    keep(kept, backup, format!("it is the last of the {period} {label}"));
+                }
+            }
+        }
+    }
+
+    /// The newest backup may be that of a test, or of a primary that has been fenced.
+    fn keep_for_live_timelines(&self, kept: &mut Kept<'a>) {
+        let leads_to = |timeline| format!("it is the newest that leads to timeline {timeline}");
+        for choice in self.histories.production {
+            if let Some(backup) = self.good.iter().find(|backup| choice.backups.contains(&backup.info.id)) {
+                keep(kept, backup, leads_to(choice.line.timeline));
             }
         }
         // The evidence may mislead, so each timeline that is still being archived keeps a backup as well.
-        let archived =
-            || index.timelines().filter_map(|timeline| Some((index.last_archived_on(timeline)?, timeline)));
-        let since = good.first().map(|newest| ages.time(newest)).min(archived().map(|(time, _)| time).max());
-        for (_, timeline) in archived().filter(|(time, _)| Some(*time) >= since) {
-            if let Some(backup) = on_history(timeline).next() {
-                keep(backup, format!("it is the newest that leads to timeline {timeline}"));
+        let last_archived = self.archived().map(|(time, _)| time).max();
+        let since = self.good.first().map(|newest| self.time(newest)).min(last_archived);
+        for (_, timeline) in self.archived().filter(|(time, _)| Some(*time) >= since) {
+            if let Some(backup) = self.leading_to(timeline).next() {
+                keep(kept, backup, leads_to(timeline));
             }
         }
-        // A backup that the archive has not come to may be a copy's, and no way into the WAL that is still coming.
-        let is_recent = |time: Timestamp| now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
-        for (_, timeline) in archived().filter(|(time, _)| is_recent(*time)) {
-            if let Some(backup) = on_history(timeline).find(|backup| !is_ahead(&backup.info, timeline, index))
-                && on_history(timeline).next().is_some_and(|newest| newest.info.id != backup.info.id)
+        // A backup that the archive has not reached may be of a copy, and then does not lead into the WAL to come.
+        let is_recent = |time: Timestamp| self.now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
+        for (_, timeline) in self.archived().filter(|(time, _)| is_recent(*time)) {
+            let is_reached = |backup: &&Control| !is_ahead(&backup.info, timeline, self.histories.index);
+            let mut leading = self.leading_to(timeline);
+            if leading.next().is_some_and(|newest| !is_reached(&newest))
+                && let Some(backup) = leading.find(is_reached)
             {
                 let why = format!(
                     "the archive of timeline {timeline} continues no newer one, and has grown within {SILENT_DAYS} days"
                 );
-                keep(backup, why);
+                keep(kept, backup, why);
             }
         }
-        let facts = survey::facts(listing, index, now);
-        for (position, backup) in good.iter().enumerate().skip(1) {
-            let newer = &good[..position];
-            if newer.iter().rev().all(|newer| have_parted(backup, newer, index, diverged))
-                && !show_use(newer, &facts)
-            {
-                keep(
-                    backup,
-                    "it is the newest of another history, and no two later ones show a server in use".into(),
-                );
+    }
+
+    fn keep_other_histories(&self, kept: &mut Kept<'a>) {
+        let facts = survey::facts(self.listing, self.histories.index, self.now);
+        for (position, backup) in self.good.iter().enumerate().skip(1) {
+            let newer = &self.good[..position];
+            let is_apart = newer.iter().rev().all(|newer| have_parted(backup, newer, self.histories));
+            if is_apart && !show_use(newer, &facts) {
+                let why = "it is the newest of another history, and no two later ones show a server in use";
+                keep(kept, backup, why.into());
             }
         }
-        if let Some(start) = window_start {
-            let active = archived()
-                .chain(good.iter().map(|backup| (ages.time(backup), backup.info.timeline)))
-                .filter(|(time, _)| *time >= start);
-            let timelines: HashSet<_> = active.map(|(_, timeline)| timeline).collect();
-            let is_before = |backup: &&Control| ages.time(backup) < start;
-            let anchors = timelines.into_iter().filter_map(|timeline| on_history(timeline).find(is_before));
-            for anchor in anchors.chain(good.iter().copied().find(is_before)) {
-                kept.entry(&anchor.info.id).or_insert(Reason::BeforeWindow);
-            }
+    }
+
+    /// Keeps the newest backup from before the window, and the same for each timeline that was in use within it.
+    fn keep_from_before_window(&self, kept: &mut Kept<'a>) {
+        let Some(start) = self.window_start() else { return };
+        let backed_up = self.good.iter().map(|backup| (self.time(backup), backup.info.timeline));
+        let active = self.archived().chain(backed_up).filter(|(time, _)| *time >= start);
+        let timelines: HashSet<_> = active.map(|(_, timeline)| timeline).collect();
+        let is_before = |backup: &&Control| self.time(backup) < start;
+        let anchors = timelines.into_iter().filter_map(|timeline| self.leading_to(timeline).find(is_before));
+        for anchor in anchors.chain(self.good.iter().copied().find(is_before)) {
+            kept.entry(&anchor.info.id).or_insert(Reason::BeforeWindow);
         }
-        let in_own_right: Vec<&Control> = all
-            .iter()
-            .filter(|backup| backup.status != Status::Error && kept.contains_key(&backup.info.id))
-            .collect();
-        for backup in in_own_right {
-            for ancestor in listing.ancestry(backup).skip(1) {
-                kept.entry(&ancestor.info.id).or_insert_with(|| Reason::NeededBy(backup.info.id.clone()));
-            }
-        }
-        kept
     }
 }

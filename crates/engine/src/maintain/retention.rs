@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use jiff::Timestamp;
 use pgthaw_catalog::{self as catalog, BackupId, Control, Listing};
 
-use super::policy::{Histories, Reason};
+use super::policy::{Histories, Kept, Reason};
 use super::{Maintenance, MergeOptions, Policy, Span};
 use crate::history::continuity::diverged_backups;
 use crate::history::survey::Survey;
@@ -19,17 +19,13 @@ pub struct Chores {
 }
 
 /// Each backup that stays for its own sake, with the ancestors that stay for it alone.
-fn merges(listing: &Listing, kept: &HashMap<&BackupId, Reason>) -> Vec<Span> {
-    let staying = || {
-        listing
-            .backups()
-            .iter()
-            .filter(|backup| backup.status.is_committed() && kept.contains_key(&backup.info.id))
-    };
+fn merges(listing: &Listing, kept: &Kept<'_>) -> Vec<Span> {
+    let stays = |backup: &&Control| backup.status.is_committed() && kept.contains_key(&backup.info.id);
+    let staying = listing.backups().iter().filter(stays);
     let mut children = HashMap::<&BackupId, usize>::new();
-    staying()
-        .filter_map(|backup| listing.parent(backup))
-        .for_each(|parent| *children.entry(&parent.info.id).or_default() += 1);
+    for parent in staying.clone().filter_map(|backup| listing.parent(backup)) {
+        *children.entry(&parent.info.id).or_default() += 1;
+    }
     let is_absorbed = |backup: &&Control| {
         children.get(&backup.info.id) == Some(&1)
             && !matches!(kept.get(&backup.info.id), Some(Reason::Rule(_)))
@@ -38,12 +34,20 @@ fn merges(listing: &Listing, kept: &HashMap<&BackupId, Reason>) -> Vec<Span> {
         let first = listing.usable_lineage(last).ok()?.into_iter().skip(1).take_while(is_absorbed).last()?;
         Some(Span::Between(first.info.id.clone(), last.info.id.clone()))
     };
+    staying.filter(|backup| !is_absorbed(backup) && listing.is_best(backup)).filter_map(span).collect()
+}
 
-    staying()
-        .filter(|backup| !is_absorbed(backup))
-        .filter(|backup| listing.is_best(backup))
-        .filter_map(span)
-        .collect()
+fn report(listing: &Listing, kept: &Kept<'_>) {
+    for Control { info, status, .. } in listing.backups() {
+        let id = &info.id;
+        match kept.get(id) {
+            Some(reason) => tracing::info!("Backup {id} stays: {reason}"),
+            None if status.is_committed() => {
+                tracing::info!("Backup {id} has expired: no rule keeps it, and no backup that stays needs it")
+            }
+            None => tracing::info!("Backup {id} has expired: its status is {status}"),
+        }
+    }
 }
 
 impl Maintenance<'_> {
@@ -52,7 +56,7 @@ impl Maintenance<'_> {
     fn with_kept_opened(
         &self,
         mut listing: Listing,
-        keeps: impl Fn(&Listing) -> HashSet<BackupId>,
+        keeps: impl Fn(&Listing) -> Kept<'_>,
         chores: &Chores,
     ) -> Result<Listing> {
         let mut opened = HashSet::new();
@@ -61,7 +65,7 @@ impl Maintenance<'_> {
             let is_anything_removed =
                 chores.delete_wal || chores.merge_expired.is_some() || kept.len() < listing.backups().len();
             let stays = |backup: &&Control| {
-                backup.has_sound_pages() && (kept.contains(&backup.info.id) || !chores.delete_expired)
+                backup.has_sound_pages() && (kept.contains_key(&backup.info.id) || !chores.delete_expired)
             };
             let mut staying: Vec<&Control> = listing.backups().iter().filter(stays).collect();
             staying.retain(|backup| is_anything_removed && opened.insert(backup.info.id.clone()));
@@ -81,8 +85,8 @@ impl Maintenance<'_> {
         // One that was written with --no-sync must outlast a power cut before it is the only one.
         if !self.dry_run {
             let sound = listing.backups().iter().filter(|backup| backup.has_sound_pages());
-            self.instance
-                .sync_backups(sound.map(|backup| &backup.info.id).filter(|id| opened.contains(id)))?;
+            let ids = sound.map(|backup| &backup.info.id);
+            self.instance.sync_backups(ids.filter(|id| opened.contains(id)))?;
         }
         Ok(listing)
     }
@@ -92,10 +96,9 @@ impl Maintenance<'_> {
         if changes_backups && !policy.is_set() {
             tracing::warn!("no retention policy is set, so no backup has expired");
         }
-        for merged in self.listing()?.usable().filter(|backup| changes_backups && !backup.replaces.is_empty())
-        {
-            // An earlier turn may have deleted it.
-            if self.instance.control(&merged.info.id).is_ok() {
+        for merged in self.listing()?.usable().filter(|backup| !backup.replaces.is_empty()) {
+            // An earlier turn of this loop may have deleted it.
+            if changes_backups && self.instance.control(&merged.info.id).is_ok() {
                 self.retire_originals(&merged.info.id)?;
             }
         }
@@ -108,30 +111,22 @@ impl Maintenance<'_> {
         let production =
             Survey::new(&archive, &index, &listing, self.monitor).production(&listing, &diverged)?;
         let histories = Histories { index: &index, diverged: &diverged, production: &production };
-        let keeps = |listing: &Listing| -> HashSet<BackupId> {
-            policy.keeps(listing, &histories, &leases, now).into_keys().cloned().collect()
-        };
-        let listing = self.with_kept_opened(listing, keeps, chores)?;
+        let listing = self.with_kept_opened(
+            listing,
+            |listing| policy.keeps(listing, &histories, &leases, now),
+            chores,
+        )?;
         let kept = policy.keeps(&listing, &histories, &leases, now);
-        for backup in listing.backups().iter().filter(|_| changes_backups || !chores.delete_wal) {
-            match kept.get(&backup.info.id) {
-                Some(reason) => tracing::info!("Backup {} stays: {reason}", backup.info.id),
-                None if backup.status.is_committed() => tracing::info!(
-                    "Backup {} has expired: no rule keeps it, and no backup that stays needs it",
-                    backup.info.id
-                ),
-                None => {
-                    tracing::info!("Backup {} has expired: its status is {}", backup.info.id, backup.status)
-                }
-            }
+        if changes_backups || !chores.delete_wal {
+            report(&listing, &kept);
         }
         let goes = |backup: &Control| chores.delete_expired && !kept.contains_key(&backup.info.id);
-        let removed =
-            match self.remove(&listing, listing.backups().iter().filter(|backup| goes(backup)).collect()) {
-                // What else can be freed does not depend on that.
-                Err(error @ Error::Catalog(catalog::Error::Undeletable { .. })) => Err(error),
-                other => Ok(other?),
-            };
+        let expired = listing.backups().iter().filter(|backup| goes(backup)).collect();
+        let removed = match self.remove(&listing, expired) {
+            // This is reported last, since merging and removing WAL can still free space.
+            Err(error @ Error::Catalog(catalog::Error::Undeletable { .. })) => Err(error),
+            other => Ok(other?),
+        };
         if let Some(options) = &chores.merge_expired {
             merges(&listing, &kept).iter().try_for_each(|span| self.merge(span, options))?;
         }

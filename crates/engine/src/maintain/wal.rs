@@ -15,71 +15,70 @@ use crate::history::continuity::diverged_backups;
 /// Leases are read again after this many files, for the sake of a recovery that has just begun.
 const BATCH: usize = 256;
 
-fn needed(
-    (index, diverged): (&ArchiveIndex, &HashSet<BackupId>),
-    (listing, backups): (&Listing, &[&Control]),
-    leases: &[LeaseRecord],
+/// What decides which WAL stays, leases aside.
+struct Needs<'a> {
+    index: &'a ArchiveIndex,
+    listing: &'a Listing,
+    /// Those that count.
+    backups: &'a [&'a Control],
+    diverged: &'a HashSet<BackupId>,
     depth: u32,
-) -> Vec<(TimelineId, Range<Lsn>)> {
-    let mut needed: Vec<_> = backups
-        .iter()
-        .map(|backup| (backup.info.timeline, backup.info.start_lsn..backup.info.stop_lsn))
-        .collect();
-    let held = held(listing, leases);
-    for timeline in
-        index.timelines().chain(backups.iter().map(|backup| backup.info.timeline)).collect::<BTreeSet<_>>()
-    {
-        let history = index.history(timeline);
-        // Without its history file, a timeline might come from any older one.
-        let is_unknown =
-            history.ancestors.is_empty() && backups.iter().any(|backup| backup.info.timeline < timeline);
-        let may_lead_here = |backup: &&Control| {
-            history.contains(backup.info.timeline, backup.info.stop_lsn)
-                || is_unknown && backup.info.timeline < timeline
-        };
-        let starts = |wanted: &dyn Fn(&Control) -> bool| -> BTreeSet<Lsn> {
-            backups
-                .iter()
-                .copied()
-                .filter(may_lead_here)
-                .filter(|backup| wanted(backup))
-                .map(|backup| backup.info.start_lsn)
-                .collect()
-        };
-        let by_depth = depth.checked_sub(1).filter(|_| !is_unknown).and_then(|skip| {
+}
+
+impl Needs<'_> {
+    fn ranges(&self, leases: &[LeaseRecord]) -> HashSet<(TimelineId, Range<Lsn>)> {
+        let Self { index, listing, backups, diverged, depth } = *self;
+        let mut needed = HashSet::new();
+        let mut timelines: BTreeSet<TimelineId> = index.timelines().collect();
+        for Control { info, .. } in backups {
+            needed.insert((info.timeline, info.start_lsn..info.stop_lsn));
+            timelines.insert(info.timeline);
+        }
+        let held = held(listing, leases);
+        let is_in_use =
+            |backup: &Control| held.contains_key(&backup.info.id) || backup.status == Status::Running;
+        for timeline in timelines {
+            let history = index.history(timeline);
+            // Without its history file, a timeline might come from any older one.
+            let is_unknown =
+                history.ancestors.is_empty() && backups.iter().any(|backup| backup.info.timeline < timeline);
+            let may_lead_here = |backup: &Control| {
+                history.contains(backup.info.timeline, backup.info.stop_lsn)
+                    || is_unknown && backup.info.timeline < timeline
+            };
             let is_continued = |backup: &Control| {
                 listing.is_usable(backup)
                     && !diverged.contains(&backup.info.id)
                     && !is_ahead(&backup.info, timeline, index)
             };
-            starts(&is_continued).into_iter().nth_back(skip as usize)
-        });
-        let in_use = starts(&|backup| held.contains_key(&backup.info.id) || backup.status == Status::Running)
-            .pop_first();
-        if let Some(floor) =
-            by_depth.or_else(|| starts(&|_| true).pop_first()).into_iter().chain(in_use).min()
-        {
-            needed.extend(
-                history
-                    .stretches()
-                    .into_iter()
-                    .map(|(timeline, stretch)| (timeline, stretch.start.max(floor)..stretch.end)),
-            );
-            needed.extend(
-                index
-                    .timelines()
-                    .filter(|older| is_unknown && *older < timeline)
-                    .map(|older| (older, floor..Lsn(u64::MAX))),
-            );
+            let starts = |is_wanted: &dyn Fn(&Control) -> bool| -> BTreeSet<Lsn> {
+                let wanted = backups.iter().filter(|backup| may_lead_here(backup) && is_wanted(backup));
+                wanted.map(|backup| backup.info.start_lsn).collect()
+            };
+            // The WAL stays from the oldest backup on, or from the one that the depth names, or from one in use.
+            let Some(mut floor) = starts(&|_| true).pop_first() else { continue };
+            if depth > 0 && !is_unknown {
+                floor = starts(&is_continued).into_iter().nth_back(depth as usize - 1).unwrap_or(floor);
+            }
+            if let Some(in_use) = starts(&is_in_use).pop_first() {
+                floor = floor.min(in_use);
+            }
+            for (timeline, stretch) in history.stretches() {
+                needed.insert((timeline, stretch.start.max(floor)..stretch.end));
+            }
+            if is_unknown {
+                let older = index.timelines().filter(|older| *older < timeline);
+                needed.extend(older.map(|older| (older, floor..Lsn(u64::MAX))));
+            }
         }
-    }
-    for lease in leases {
-        if let Claim::Wal { from, .. } = lease.claim {
-            needed.extend(index.timelines().map(|timeline| (timeline, from..Lsn(u64::MAX))));
+        for lease in leases {
+            if let Claim::Wal { from, .. } = lease.claim {
+                needed.extend(index.timelines().map(|timeline| (timeline, from..Lsn(u64::MAX))));
+            }
         }
+        needed.retain(|(_, range)| !range.is_empty());
+        needed
     }
-    needed.retain(|(_, range)| !range.is_empty());
-    needed
 }
 
 impl Maintenance<'_> {
@@ -87,7 +86,9 @@ impl Maintenance<'_> {
     pub(super) fn delete_wal(&self, depth: u32, is_gone: &dyn Fn(&Control) -> bool) -> Result<()> {
         // In this order, a backup that is not listed has begun after every listed file was archived.
         let archive = self.instance.archive();
-        let (files, index, listing) = (archive.positioned_files()?, archive.index()?, self.listing()?);
+        let files = archive.positioned_files()?;
+        let index = archive.index()?;
+        let listing = self.listing()?;
         let counts = |backup: &&Control| {
             !matches!(backup.status, Status::Error | Status::Deleting) && !is_gone(backup)
         };
@@ -97,19 +98,16 @@ impl Maintenance<'_> {
             return Ok(());
         };
         let diverged = diverged_backups(self.instance, &listing, &index, self.monitor)?;
-        let (mut removed, mut ranges) =
-            (0, needed((&index, &diverged), (&listing, &backups), &self.leases()?, depth));
+        let needs = Needs { index: &index, listing: &listing, backups: &backups, diverged: &diverged, depth };
+        let mut ranges = needs.ranges(&self.leases()?);
+        let mut removed = 0;
         let mut files = files.iter();
         loop {
-            let overlaps = |start: Lsn, range: &Range<Lsn>| {
-                start < range.end && range.start.0 < start.0.saturating_add(size.bytes())
-            };
             let is_needed = |segment: &SegmentName| {
-                segment.start(size).is_none_or(|start| {
-                    ranges
-                        .iter()
-                        .any(|(timeline, range)| *timeline == segment.timeline && overlaps(start, range))
-                })
+                let Some(start) = segment.start(size) else { return true };
+                let end = Lsn(start.0.saturating_add(size.bytes()));
+                let overlaps = |range: &Range<Lsn>| start < range.end && range.start < end;
+                ranges.iter().any(|(timeline, range)| *timeline == segment.timeline && overlaps(range))
             };
             let doomed = files.by_ref().filter(|(segment, _)| !is_needed(segment)).take(BATCH);
             let names: Vec<&str> = doomed.map(|(_, name)| &**name).collect();
@@ -117,14 +115,15 @@ impl Maintenance<'_> {
                 archive.remove(&names)?;
             }
             let verb = if self.dry_run { "would be" } else { "is" };
-            names.iter().for_each(|name| tracing::debug!("WAL file {name} {verb} removed"));
+            for name in &names {
+                tracing::debug!("WAL file {name} {verb} removed");
+            }
             removed += names.len();
             if names.len() < BATCH {
                 break;
             }
             self.confirm()?;
-            let now = needed((&index, &diverged), (&listing, &backups), &self.leases()?, depth);
-            ranges = ranges.into_iter().chain(now).collect::<HashSet<_>>().into_iter().collect();
+            ranges.extend(needs.ranges(&self.leases()?));
         }
         tracing::info!("{removed} WAL files {}removed.", if self.dry_run { "would be " } else { "" });
         Ok(())
