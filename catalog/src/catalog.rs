@@ -30,12 +30,10 @@ impl Catalog {
         if present.iter().any(|entry| entry.name == MARKER) {
             return Err(Error::CatalogExists(store.describe("")));
         }
-        for name in
-            present.iter().map(|entry| &*entry.name).filter(|name| !matches!(*name, "lost+found" | "log"))
-        {
+        for name in present.iter().map(|entry| &*entry.name) {
             let from_interrupted_init = name.starts_with(MARKER) && name.ends_with(UNFINISHED_SUFFIX)
                 || matches!(name, "backups" | "wal") && store.list(name)?.is_empty();
-            if !from_interrupted_init {
+            if !from_interrupted_init && !matches!(name, "lost+found" | "log") {
                 return Err(Error::NotEmpty(store.describe("")));
             }
         }
@@ -48,11 +46,14 @@ impl Catalog {
         store.probe(&format!("{MARKER}.probe{UNFINISHED_SUFFIX}"))?;
         store.make_directory("backups")?;
         store.make_directory("wal")?;
-        let master = key.inspect(|key| sync(key)).map(|_| MasterKey::generate()).transpose()?;
-        let marker =
-            master.as_ref().zip(key).map(|(master, key)| Marker::encrypted(master, key)).transpose()?;
-        marker.unwrap_or_default().write(&*store, IfExists::Fail)?;
-        Ok(Self { store: marker::unlocked(store, master, true) })
+        let Some(key) = key else {
+            Marker::default().write(&*store, IfExists::Fail)?;
+            return Ok(Self { store });
+        };
+        sync(key);
+        let master = MasterKey::generate()?;
+        Marker::encrypted(&master, key)?.write(&*store, IfExists::Fail)?;
+        Ok(Self { store: marker::unlocked(store, Some(master), true) })
     }
 
     pub fn open(store: Arc<dyn Store>, key: Option<&KeyFile>) -> Result<Self> {
@@ -62,7 +63,8 @@ impl Catalog {
 
     /// Makes `new` the key file in place of `old`, in one write. Returns `false` if it was that already.
     pub fn rekey(store: &dyn Store, old: &KeyFile, new: &KeyFile) -> Result<bool> {
-        let (marker, name) = (Marker::read(store)?, store.describe(""));
+        let marker = Marker::read(store)?;
+        let name = store.describe("");
         if marker.master_key(Some(new), &name).is_ok() {
             return Ok(store.sync(MARKER).map(|()| false)?);
         }

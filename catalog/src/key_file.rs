@@ -24,10 +24,8 @@ fn without_decoration(line: &str) -> &str {
 fn secret_in(bytes: Vec<u8>) -> Vec<u8> {
     let Ok(text) = pgthaw_pgformat::text::decode(&bytes) else { return bytes };
     let is_one_word = text.split_whitespace().count() == 1;
-    let lines = text
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.is_empty() && (is_one_word || !line.starts_with('#')));
+    let is_comment = |line: &str| line.starts_with('#') && !is_one_word;
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !is_comment(line));
     lines.map(without_decoration).collect::<Vec<_>>().join("\n").into_bytes()
 }
 
@@ -36,7 +34,8 @@ impl KeyFile {
     pub const MIN_LEN: usize = 32;
 
     pub fn read(path: &Path, min_len: usize) -> Result<Self> {
-        let (shown, mut bytes) = (path.display(), Vec::new());
+        let shown = path.display();
+        let mut bytes = Vec::new();
         let len = File::open(path)
             .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))
             .map_err(|error| Error::Invalid(format!("cannot read the key file {shown}: {error}")))?;

@@ -28,7 +28,7 @@ const SUFFIX: &str = ".lease";
 const LATER_SUFFIX: &str = ".hold";
 /// The length of its id tells what kind a lease is, even if it cannot be read.
 const PROCESS_ID_LEN: usize = 16;
-const OVERLAY_ID_LEN: usize = 20;
+const LASTING_ID_LEN: usize = 20;
 const RENEWAL: Duration = Duration::from_secs(60);
 /// The margin over `RENEWAL` is for stalls, and for hosts whose clocks differ.
 const TERM: Duration = Duration::from_secs(600);
@@ -91,12 +91,13 @@ fn inode(path: &Path) -> std::io::Result<(u64, u64)> {
 
 /// Whether a directory is missing from the very filesystem that had it, and not just unmounted.
 fn is_removed(directory: &Path, inodes: &[(u64, u64)]) -> bool {
-    let is_missing = |found: &std::io::Result<_>| {
-        found.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
-    };
-    let nearest =
-        directory.ancestors().map(inode).zip(inodes).enumerate().find(|(_, (found, _))| !is_missing(found));
-    nearest.is_some_and(|(depth, (found, recorded))| depth > 0 && found.ok() == Some(*recorded))
+    for (path, recorded) in directory.ancestors().zip(inodes) {
+        match inode(path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
+            nearest => return path != directory && nearest.ok() == Some(*recorded),
+        }
+    }
+    false
 }
 
 /// Whether a restored directory has been given another name in the same place. Its marker, two levels down, holds the
@@ -117,9 +118,8 @@ impl LeaseRecord {
 
     /// The id of the lease for a canonical path on this host: an overlay's directory, or a restored server's marker.
     pub fn lasting_id(path: &Path) -> String {
-        blake3::hash(&[this_host().as_bytes(), path.as_os_str().as_encoded_bytes()].concat()).to_hex()
-            [..OVERLAY_ID_LEN]
-            .into()
+        let hash = blake3::hash(&[this_host().as_bytes(), path.as_os_str().as_encoded_bytes()].concat());
+        hash.to_hex()[..LASTING_ID_LEN].into()
     }
 
     /// Where the holder can be seen from here, that decides. Otherwise the expiry does.
@@ -167,15 +167,14 @@ static HELD: Mutex<Vec<Weak<Held>>> = Mutex::new(Vec::new());
 
 impl Held {
     fn renew(&self) -> Result<()> {
-        let (mut record, instance) = (self.record.lock(), &self.instance);
-        let is_there = |record: &LeaseRecord| {
-            optional(instance.store().stat(&instance.lease_key(record))).map(|found| found.is_some())
-        };
-        if record.as_ref().map(is_there).transpose()? == Some(false) {
+        let mut record = self.record.lock();
+        if let Some(own) = &*record
+            && optional(self.instance.store().stat(&self.instance.lease_key(own)))?.is_none()
+        {
             *record = None;
         }
         let lost = "this process's lease has run out or been released, so what it was using may be gone";
-        instance.put_lease(record.as_mut().ok_or(Error::Invalid(lost.into()))?)
+        self.instance.put_lease(record.as_mut().ok_or(Error::Invalid(lost.into()))?)
     }
 
     fn give_up(&self) {
@@ -204,7 +203,9 @@ impl Lease {
 
     /// For a program that is about to end, whatever its other threads still hold.
     pub fn give_up_all() {
-        HELD.lock().drain(..).filter_map(|held| held.upgrade()).for_each(|held| held.give_up());
+        for held in HELD.lock().drain(..).filter_map(|held| held.upgrade()) {
+            held.give_up();
+        }
     }
 }
 
@@ -226,12 +227,8 @@ impl Instance {
             _ => (Some(TERM), Durability::Unsynced),
         };
         record.expires = term.map(|term| Timestamp::now() + term);
-        Ok(self.store().put(
-            &self.lease_key(record),
-            &document::encode(KIND, record)?,
-            IfExists::Replace,
-            durability,
-        )?)
+        let bytes = document::encode(KIND, record)?;
+        Ok(self.store().put(&self.lease_key(record), &bytes, IfExists::Replace, durability)?)
     }
 
     /// Keys that may write but not delete are a usual guard against ransomware. With those, the lease is replaced by
@@ -258,7 +255,8 @@ impl Instance {
         let mut all = HELD.lock();
         all.retain(|held| held.strong_count() > 0);
         all.push(Arc::downgrade(&held));
-        let ((sender, dropped), renewed) = (mpsc::channel(), held.clone());
+        let (sender, dropped) = mpsc::channel();
+        let renewed = held.clone();
         std::thread::spawn(move || {
             while dropped.recv_timeout(RENEWAL) == Err(RecvTimeoutError::Timeout)
                 && renewed.record.lock().is_some()
@@ -321,9 +319,8 @@ impl Instance {
             }
             // Two that have stepped back together must not meet again.
             let chance = u32::from_str_radix(&StateId::random()?.to_string()[..2], 16).unwrap_or_default();
-            std::thread::sleep(
-                (began.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(20)) * chance / 256,
-            );
+            let longest = began.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(20);
+            std::thread::sleep(longest * chance / 256);
         }
     }
 
@@ -351,7 +348,7 @@ impl Instance {
                         "{error}\nhint: if nothing uses it, run `pgthaw release {id}`"
                     )));
                 }
-                // No holder has to learn that these are gone.
+                // No holder has to learn that these are gone, so a store that refuses to delete them is no error.
                 Ok(record) if sweep && (record.expires == Some(ENDED) || record.claim == Claim::Records) => {
                     match self.store().delete(&key) {
                         Err(error) if error.is_read_only() => {}
@@ -375,14 +372,18 @@ fn a_directory_counts_as_removed_only_on_the_filesystem_that_had_it() {
     assert!(!is_removed(root.path(), &[own]));
 }
 
+#[cfg(test)]
+fn instance_in(root: &Path) -> Instance {
+    let catalog = crate::Catalog::init(Arc::new(storage::LocalStore::new(root).unwrap()), None).unwrap();
+    catalog.add_instance(&"main".parse().unwrap(), b"").unwrap()
+}
+
 #[test]
 fn no_change_to_a_control_record_is_lost_among_many_at_once() {
     use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
 
     let root = tempfile::tempdir_in("/dev/shm").unwrap();
-    let catalog =
-        crate::Catalog::init(Arc::new(storage::LocalStore::new(root.path()).unwrap()), None).unwrap();
-    let instance = catalog.add_instance(&"main".parse().unwrap(), b"").unwrap();
+    let instance = instance_in(root.path());
     let cluster =
         WalIdentity { system_id: 1, major: pgthaw_pgformat::Major::V15, segment_size: SegmentSize::DEFAULT };
     let info = crate::BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
@@ -406,11 +407,9 @@ fn no_change_to_a_control_record_is_lost_among_many_at_once() {
 #[test]
 fn confirming_a_lease_gives_it_a_new_term_unless_it_has_been_released() {
     let root = tempfile::tempdir().unwrap();
-    let catalog =
-        crate::Catalog::init(Arc::new(storage::LocalStore::new(root.path()).unwrap()), None).unwrap();
-    let instance = catalog.add_instance(&"main".parse().unwrap(), b"").unwrap();
-    let (lease, stored) =
-        (instance.lease(Claim::Maintenance).unwrap(), || instance.leases(false).unwrap().remove(0));
+    let instance = instance_in(root.path());
+    let lease = instance.lease(Claim::Maintenance).unwrap();
+    let stored = || instance.leases(false).unwrap().remove(0);
     let first = stored();
     lease.confirm().unwrap();
     assert!(stored().expires > first.expires);

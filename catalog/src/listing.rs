@@ -60,10 +60,8 @@ impl Listing {
 
     pub fn get(&self, id: &BackupId) -> Result<&Control> {
         self.check_readable(id)?;
-        self.backups
-            .iter()
-            .find(|backup| backup.info.id == *id)
-            .ok_or_else(|| Error::NoSuchBackup(id.clone()))
+        let found = self.backups.iter().find(|backup| backup.info.id == *id);
+        found.ok_or_else(|| Error::NoSuchBackup(id.clone()))
     }
 
     pub fn parent(&self, backup: &Control) -> Option<&Control> {
@@ -101,8 +99,10 @@ impl Listing {
 
     /// The same, provided that the backup may be restored. That needs none of its ancestors' WAL.
     pub fn usable_lineage<'a>(&'a self, backup: &'a Control) -> Result<Vec<&'a Control>> {
-        let damaged_ancestor = || self.ancestry(backup).find(|member| !member.has_sound_pages());
-        match Some(backup).filter(|backup| !backup.status.is_usable()).or_else(damaged_ancestor) {
+        let is_damaged = |member: &&Control| !member.has_sound_pages();
+        let bad =
+            if backup.status.is_usable() { self.ancestry(backup).find(is_damaged) } else { Some(backup) };
+        match bad {
             Some(bad) => Err(Error::Unusable { id: bad.info.id.clone(), status: bad.status }),
             None => self.lineage(backup),
         }
@@ -112,12 +112,10 @@ impl Listing {
     pub fn covered_by<'a>(&'a self, lease: &'a LeaseRecord) -> Vec<&'a BackupId> {
         match &lease.claim {
             Claim::Backups(ids) => ids.iter().collect(),
-            Claim::Overlay { state, .. } => self
-                .with_state(*state)
-                .into_iter()
-                .flat_map(|top| self.ancestry(top))
-                .map(|backup| &backup.info.id)
-                .collect(),
+            Claim::Overlay { state, .. } => match self.with_state(*state) {
+                Some(top) => self.ancestry(top).map(|backup| &backup.info.id).collect(),
+                None => Vec::new(),
+            },
             Claim::Wal { .. } | Claim::Maintenance | Claim::Records => Vec::new(),
         }
     }

@@ -32,9 +32,8 @@ pub(crate) fn wait_until(timeout: Duration, mut condition: impl FnMut() -> bool)
             return false;
         }
         // Short waits are noticed at once, and long ones cost little.
-        std::thread::sleep(
-            (start.elapsed() / 20).clamp(Duration::from_micros(500), Duration::from_millis(50)),
-        );
+        let pause = start.elapsed() / 20;
+        std::thread::sleep(pause.clamp(Duration::from_micros(500), Duration::from_millis(50)));
     }
     true
 }

@@ -3,13 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pgthaw_pgformat::{ControlFile, paths};
+use pgthaw_pgformat::ControlFile;
+use pgthaw_pgformat::paths::{CONTROL_FILE, PID_FILE};
 
 use crate::{Error, IoContext, Result};
 
 /// `pg_control` and its bytes.
 pub(crate) fn read_control(pgdata: &Path) -> Result<(ControlFile, Vec<u8>)> {
-    let path = pgdata.join(paths::CONTROL_FILE);
+    let path = pgdata.join(CONTROL_FILE);
     settled_control(pgdata, || std::fs::read(&path).unless_gone("read", &path))
 }
 
@@ -18,14 +19,10 @@ pub(crate) fn settled_control(
     pgdata: &Path,
     mut read: impl FnMut() -> Result<Option<Vec<u8>>>,
 ) -> Result<(ControlFile, Vec<u8>)> {
-    let path = pgdata.join(paths::CONTROL_FILE);
+    let path = pgdata.join(CONTROL_FILE);
     let missing = || {
         Error::refused(
-            format!(
-                "{} is not a PostgreSQL data directory: it has no {}",
-                pgdata.display(),
-                paths::CONTROL_FILE
-            ),
+            format!("{} is not a PostgreSQL data directory: it has no {CONTROL_FILE}", pgdata.display()),
             "-D names the data directory; `SHOW data_directory` tells where it is",
         )
     };
@@ -50,7 +47,7 @@ pub struct PidFile {
 
 impl PidFile {
     pub fn read(pgdata: &Path) -> Option<Self> {
-        Self::parse(&std::fs::read(pgdata.join(paths::PID_FILE)).ok()?, pgdata)
+        Self::parse(&std::fs::read(pgdata.join(PID_FILE)).ok()?, pgdata)
     }
 
     pub(crate) fn parse(bytes: &[u8], pgdata: &Path) -> Option<Self> {

@@ -20,25 +20,28 @@ pub fn human_size(bytes: u64) -> String {
     format!("{:.0}{}", bytes as f64 / (1u64 << (10 * step)) as f64, ["B", "kB", "MB", "GB", "TB"][step])
 }
 
-/// A line for every twentieth of a task: its name, its total, and how much is done.
+/// Logs a line for every twentieth of a task.
 #[derive(Default)]
-pub struct ProgressLines(Mutex<(String, u64, u64)>);
+pub struct ProgressLines(Mutex<Task>);
+
+#[derive(Default)]
+struct Task {
+    name: String,
+    total: u64,
+    done: u64,
+}
 
 impl Progress for ProgressLines {
     fn begin(&self, task: &str, total: u64) {
-        *self.0.lock() = (task.to_owned(), total.max(1), 0);
+        *self.0.lock() = Task { name: task.to_owned(), total: total.max(1), done: 0 };
     }
 
     fn advance(&self, bytes: u64) {
-        let (task, total, done) = &mut *self.0.lock();
+        let Task { name, total, done } = &mut *self.0.lock();
         let before = std::mem::replace(done, (*done + bytes).min(*total));
         if *done * 20 / *total > before * 20 / *total {
-            tracing::info!(
-                "Progress: {task} {}% ({} of {})",
-                *done * 100 / *total,
-                human_size(*done),
-                human_size(*total)
-            );
+            let percent = *done * 100 / *total;
+            tracing::info!("Progress: {name} {percent}% ({} of {})", human_size(*done), human_size(*total));
         }
     }
 
@@ -59,9 +62,10 @@ impl Monitor {
     }
 
     pub(crate) fn task<T>(&self, name: &str, total: u64, work: impl FnOnce() -> T) -> T {
-        self.progress.iter().for_each(|progress| progress.begin(name, total));
+        let Some(progress) = &self.progress else { return work() };
+        progress.begin(name, total);
         let result = work();
-        self.progress.iter().for_each(|progress| progress.end());
+        progress.end();
         result
     }
 
@@ -71,7 +75,9 @@ impl Monitor {
     }
 
     pub(crate) fn advance(&self, bytes: u64) -> Result<()> {
-        self.progress.iter().for_each(|progress| progress.advance(bytes));
+        if let Some(progress) = &self.progress {
+            progress.advance(bytes);
+        }
         self.check()
     }
 }

@@ -1,6 +1,7 @@
 //! What is at a destination already: whose it is, whether it may be changed, and clearing away what the
 //! backup does not have.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -47,7 +48,8 @@ pub(crate) fn contents(directory: &Path) -> Result<Vec<PathBuf>> {
 
 /// What a data directory holds, an empty `pg_wal` aside: that may be a volume of its own, which cannot be removed.
 pub(crate) fn occupants(pgdata: &Path) -> Result<Vec<PathBuf>> {
-    let (mut held, wal) = (contents(pgdata)?, pgdata.join(paths::WAL_DIRECTORY));
+    let mut held = contents(pgdata)?;
+    let wal = pgdata.join(paths::WAL_DIRECTORY);
     if wal.is_dir() && contents(&wal)?.is_empty() {
         held.retain(|path| *path != wal);
     }
@@ -73,32 +75,26 @@ fn has_server(pgdata: &Path) -> bool {
 
 /// The directories to which a data directory has links.
 pub(super) fn linked_from(pgdata: &Path) -> Vec<PathBuf> {
-    let links = [paths::TABLESPACES, EXTERNAL_ROOT]
-        .into_iter()
-        .flat_map(|directory| contents(&pgdata.join(directory)).unwrap_or_default());
-    links
-        .chain([pgdata.join(paths::WAL_DIRECTORY)])
-        .filter(|link| link.is_symlink())
-        .flat_map(|link| link.canonicalize())
-        .collect()
+    let inside = |directory| contents(&pgdata.join(directory)).unwrap_or_default();
+    let names =
+        [inside(paths::TABLESPACES), inside(EXTERNAL_ROOT), vec![pgdata.join(paths::WAL_DIRECTORY)]].concat();
+    names.iter().filter(|name| name.is_symlink()).flat_map(|link| link.canonicalize()).collect()
 }
 
 /// The directories of the source, and of every running server, other than the one in `pgdata`.
 pub(super) fn used_by_others(pgdata: &Path, info: &ImageInfo) -> Vec<PathBuf> {
-    let clusters: std::collections::BTreeSet<PathBuf> =
-        running_servers().chain(info.pgdata.as_path().canonicalize()).collect();
-    let is_beside_source = info.pgdata.as_path().canonicalize().is_ok_and(|source| source != pgdata);
-    let external = info
-        .external_directories
-        .iter()
-        .filter(|_| is_beside_source)
-        .flat_map(|directory| directory.location.as_path().canonicalize());
-    clusters
-        .into_iter()
-        .filter(|cluster| cluster != pgdata)
-        .flat_map(|cluster| linked_from(&cluster).into_iter().chain([cluster]))
-        .chain(external)
-        .collect()
+    let source = info.pgdata.as_path().canonicalize().ok();
+    let clusters: BTreeSet<PathBuf> = running_servers().chain(source.clone()).collect();
+    let mut used = Vec::new();
+    for cluster in clusters.into_iter().filter(|cluster| cluster != pgdata) {
+        used.extend(linked_from(&cluster));
+        used.push(cluster);
+    }
+    if source.is_some_and(|source| source != pgdata) {
+        let externals = info.external_directories.iter();
+        used.extend(externals.flat_map(|directory| directory.location.as_path().canonicalize()));
+    }
+    used
 }
 
 /// Whether a directory has what a data directory of the backup's version has, `pg_control` aside.
@@ -109,7 +105,8 @@ fn looks_like_cluster(pgdata: &Path, info: &ImageInfo) -> bool {
 
 /// Refuses a data directory that may not be restored into; `None` if it is empty.
 pub(super) fn examine(pgdata: &Path, info: &ImageInfo, layout: &Layout) -> Result<Option<Existing>> {
-    let (held, shown) = (occupants(pgdata)?, pgdata.display());
+    let held = occupants(pgdata)?;
+    let shown = pgdata.display();
     if held.is_empty() {
         return Ok(None);
     }
@@ -119,26 +116,21 @@ pub(super) fn examine(pgdata: &Path, info: &ImageInfo, layout: &Layout) -> Resul
             "stop it, or name another directory with -D",
         ));
     }
+    let own_id = info.cluster.system_id;
     let check_same_cluster = |system_id: u64| {
-        if system_id == info.cluster.system_id {
+        if system_id == own_id {
             return Ok(());
         }
-        Err(Error::refused(
-            format!(
-                "{shown} holds the cluster {system_id}, but backup {} is of {}",
-                info.id, info.cluster.system_id
-            ),
-            "a restore overwrites only a copy of the same cluster",
-        ))
+        let message = format!("{shown} holds the cluster {system_id}, but backup {} is of {own_id}", info.id);
+        Err(Error::refused(message, "a restore overwrites only a copy of the same cluster"))
     };
+    let unfinished = pgdata.join(UNFINISHED_CONTROL);
     let has_only_begun = held == [pgdata.join("global")]
         && contents(&held[0])?.iter().all(|path| path.to_string_lossy().contains(UNFINISHED_CONTROL));
-    if !pgdata.join(paths::CONTROL_FILE).exists()
-        && (has_only_begun || pgdata.join(UNFINISHED_CONTROL).exists())
-    {
-        let unfinished =
-            fs::read(pgdata.join(UNFINISHED_CONTROL)).ok().and_then(|bytes| ControlFile::parse(&bytes).ok());
-        unfinished.map_or(Ok(()), |control| check_same_cluster(control.system_id))?;
+    if !pgdata.join(paths::CONTROL_FILE).exists() && (has_only_begun || unfinished.exists()) {
+        if let Ok(control) = ControlFile::parse(&fs::read(&unfinished).unwrap_or_default()) {
+            check_same_cluster(control.system_id)?;
+        }
         tracing::info!("Taking up the interrupted restore in {shown}");
         return Ok(Some(Existing::InterruptedRestore));
     }
@@ -182,25 +174,22 @@ pub(super) fn examine(pgdata: &Path, info: &ImageInfo, layout: &Layout) -> Resul
 
 /// The conditions of the LSN mode: the directory has checksums, and was in use after the chain's FULL backup.
 pub(super) fn check_lsn_mode(pgdata: &Path, control: &ControlFile, full: &ImageInfo) -> Result<()> {
-    let file =
-        fs::read(pgdata.join(paths::WAL_DIRECTORY).join(control.checkpoint.timeline.history_file_name()));
-    let history = file.map_or(Ok(TimelineHistory::root(control.checkpoint.timeline)), |file| {
-        TimelineHistory::parse(control.checkpoint.timeline, &file)
-    })?;
-    let why = match () {
-        () if control.checksum_version == 0 => "it has no data checksums".into(),
-        () if pgdata.join(paths::BACKUP_LABEL).exists() => {
-            "it has a backup_label, so its pg_control cannot be trusted".into()
-        }
-        () if control.checkpoint.redo < full.start_lsn || !history.contains(full.timeline, full.stop_lsn) => {
-            format!("it parted from the backups' history before backup {}", full.id)
-        }
-        () => return Ok(()),
+    let timeline = control.checkpoint.timeline;
+    let history = match fs::read(pgdata.join(paths::WAL_DIRECTORY).join(timeline.history_file_name())) {
+        Ok(file) => TimelineHistory::parse(timeline, &file)?,
+        Err(_) => TimelineHistory::root(timeline),
     };
-    Err(Error::refused(
-        format!("{} cannot be restored with -I LSN: {why}", pgdata.display()),
-        "use -I CHECKSUM",
-    ))
+    let why = if control.checksum_version == 0 {
+        "it has no data checksums".into()
+    } else if pgdata.join(paths::BACKUP_LABEL).exists() {
+        "it has a backup_label, so its pg_control cannot be trusted".into()
+    } else if control.checkpoint.redo < full.start_lsn || !history.contains(full.timeline, full.stop_lsn) {
+        format!("it parted from the backups' history before backup {}", full.id)
+    } else {
+        return Ok(());
+    };
+    let message = format!("{} cannot be restored with -I LSN: {why}", pgdata.display());
+    Err(Error::refused(message, "use -I CHECKSUM"))
 }
 
 /// Removes whatever is not the kind of thing that `wanted` says belongs at its path.
@@ -212,9 +201,8 @@ pub(super) fn remove_extras(
     while let Some(directory) = pending.pop() {
         for path in contents(&placement.pgdata.join(&directory))? {
             let relative = directory.join(path.file_name().unwrap_or_default());
-            let (name, found) =
-                (relative.as_os_str().as_bytes(), path.symlink_metadata().doing("read", &path)?);
-            let kind = wanted(name);
+            let found = path.symlink_metadata().doing("read", &path)?;
+            let kind = wanted(relative.as_os_str().as_bytes());
             if let Some(outlet) = placement.outlets.iter().find(|outlet| outlet.link == relative) {
                 // Of a tablespace's location, only this version's directory is ours.
                 pending.push(relative.join(&outlet.inner).components().collect());
