@@ -102,6 +102,7 @@ impl Found {
 fn verify(piece: &Piece, start: Lsn, suspect: &Mutex<Option<(Lsn, Error)>>) -> Result<()> {
     let Some(name) = &piece.file.relation_path else { return Ok(()) };
     let path = Path::new(OsStr::from_bytes(name));
+    let shown = path.display();
     let segment = paths::relation_file(name).map_or(0, |file| file.segment);
     for (block, page) in (piece.first_page..).zip(piece.bytes.as_chunks().0) {
         let lsn = page::lsn(page);
@@ -111,10 +112,7 @@ fn verify(piece: &Piece, start: Lsn, suspect: &Mutex<Option<(Lsn, Error)>>) -> R
             Ok(()) => {}
             Err(Fault::Header) => return Err(corrupt(Fault::Header)),
             Err(fault @ Fault::NewButNotZero) => {
-                tracing::warn!(
-                    "block {block} of {} is corrupt, unless it was being written: {fault}",
-                    path.display()
-                )
+                tracing::warn!("block {block} of {shown} is corrupt, unless it was being written: {fault}")
             }
             Err(fault) => {
                 let mut suspect = suspect.lock();

@@ -107,7 +107,7 @@ impl Started<'_> {
             };
             (info.mode, changes) = finder.find(plan.options.mode)?;
             if let Some(changes) = &mut changes {
-                changes.distrust_recreated(&**parent, inventory.files.iter().map(|(entry, _)| entry));
+                changes.distrust_recreated(&**parent, &inventory.files);
             }
         }
         if plan.options.mode.is_none() && info.mode != Mode::Full {

@@ -76,17 +76,15 @@ impl Destination {
             Destination::Stream { id, store, .. } => {
                 Ok(Place { id: id.clone(), store: store.clone(), key: String::new() })
             }
-            Destination::File(path) => match path.file_name().and_then(|name| name.to_str()) {
-                Some(name) if path.symlink_metadata().is_err() => Ok(Place {
-                    id: name.trim_end_matches(".backup").parse().unwrap_or_else(|_| now()),
-                    store: Arc::new(LocalStore::new(durable::parent(path))?),
-                    key: name.into(),
-                }),
-                _ => Err(Error::refused(
-                    format!("{} already exists", path.display()),
-                    "name a new file with -i",
-                )),
-            },
+            Destination::File(path) => {
+                let name = path.file_name().and_then(|name| name.to_str());
+                let (Some(name), Err(_)) = (name, path.symlink_metadata()) else {
+                    let message = format!("{} already exists", path.display());
+                    return Err(Error::refused(message, "name a new file with -i"));
+                };
+                let id = name.trim_end_matches(".backup").parse().unwrap_or_else(|_| now());
+                Ok(Place { id, store: Arc::new(LocalStore::new(durable::parent(path))?), key: name.into() })
+            }
         }
     }
 

@@ -161,9 +161,8 @@ impl<'a> Scanner<'a> {
         };
         for directory in [&path, &inner] {
             if self.files.stat(&as_path(directory).join("pg_compression"))?.is_some() {
-                return Err(Error::Failed(format!(
-                    "tablespace {oid} is compressed with CFS, which is not supported"
-                )));
+                let message = format!("tablespace {oid} is compressed with CFS, which is not supported");
+                return Err(Error::Failed(message));
             }
         }
         self.tablespace_roots.insert(root.identity);
@@ -213,7 +212,8 @@ impl<'a> Scanner<'a> {
     }
 
     fn visit(&mut self, path: &[u8], source: &Path, stat: Stat) -> Result<()> {
-        let shown = self.files.locate(source);
+        let located = self.files.locate(source);
+        let shown = located.display();
         let is_circle = stat.identity.is_some() && self.ancestors.contains(&stat.identity);
         match stat.kind {
             Kind::File => self.inventory.files.push((entry(path, EntryKind::File, &stat), source.to_owned())),
@@ -225,18 +225,15 @@ impl<'a> Scanner<'a> {
             }
             Kind::Directory | Kind::Dangling if paths::is_needed_by_server(path) => {
                 return Err(Error::refused(
-                    format!("{} is a link that leads nowhere", shown.display()),
+                    format!("{shown} is a link that leads nowhere"),
                     "check that its filesystem is mounted",
                 ));
             }
             Kind::Directory | Kind::Dangling if !stat.link.is_empty() => {
-                tracing::warn!(
-                    "{} leads nowhere or in a circle, so only the link is stored",
-                    shown.display()
-                );
+                tracing::warn!("{shown} leads nowhere or in a circle, so only the link is stored");
                 self.inventory.others.push(entry(path, EntryKind::Link, &stat));
             }
-            _ => tracing::warn!("skipping {}, which is not a file, a directory or a link", shown.display()),
+            _ => tracing::warn!("skipping {shown}, which is not a file, a directory or a link"),
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! WAL that has to be received before it is known how much of it belongs to the backup.
+//! Holding back streamed WAL until it is known how much of it belongs to the backup.
 //!
 //! A standby also sends WAL that it has not replayed, and its backup ends where replay has got to. So its stream
 //! usually begins only at the end. If its slots must not lag or be idle, the stream begins at once and waits here, in a

@@ -9,6 +9,7 @@ mod summaries;
 mod wal;
 
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -62,12 +63,8 @@ impl Changes {
     }
 
     /// A database's directory that was made anew has a newer `PG_VERSION`, whatever else is known.
-    pub(super) fn distrust_recreated<'a>(
-        &mut self,
-        parent: &dyn Image,
-        files: impl Iterator<Item = &'a Entry>,
-    ) {
-        for entry in files.filter(|entry| entry.path.ends_with(b"/PG_VERSION")) {
+    pub(super) fn distrust_recreated(&mut self, parent: &dyn Image, files: &[(Entry, PathBuf)]) {
+        for (entry, _) in files.iter().filter(|(entry, _)| entry.path.ends_with(b"/PG_VERSION")) {
             if parent.find_file(&entry.path).is_none_or(|old| parent.entry(old).modified != entry.modified) {
                 self.whole_databases.extend(paths::parse_oid(paths::split(paths::split(&entry.path).0).1));
             }
