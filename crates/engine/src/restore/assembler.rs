@@ -14,8 +14,8 @@ use pgthaw_catalog::{BackupInfo, BackupStream, EXTERNAL_ROOT, Entry, EntryKind, 
 use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, durable};
 
-use super::existing;
-use super::placement::{Placement, UNFINISHED_CONTROL, directory_mode};
+use super::existing::UNFINISHED_CONTROL;
+use super::placement::{Placement, directory_mode};
 use crate::directory::{self, DirectoryWriter, FileWriter};
 use crate::{Error, IoContext, Monitor, Result};
 
@@ -37,7 +37,7 @@ impl<'a> Assembler<'a> {
     ) -> Result<Self> {
         placement.claim(&[], 0o700, durability)?;
         if placement.existing.is_some() {
-            existing::remove_extras(placement, &|_| None)?;
+            placement.remove_extras(&|_| None)?;
         }
         let directory = DirectoryWriter { root: &placement.pgdata, durability, monitor };
         Ok(Self { placement, skip_external, directory, entries: Vec::new(), files: FileWriter::default() })
@@ -52,7 +52,7 @@ impl<'a> Assembler<'a> {
         let relative = Path::new(std::ffi::OsStr::from_bytes(path));
         let is_forbidden = !paths::is_confined(path)
             || relative == Path::new(UNFINISHED_CONTROL)
-            || self.placement.outlets.iter().any(|outlet| outlet.is_beside_root(relative));
+            || self.placement.linked.iter().any(|linked| linked.is_beside_root(relative));
         if is_forbidden {
             return Err(Error::Failed(format!(
                 "the backup has the path {}, which leaves the destination",
@@ -61,7 +61,7 @@ impl<'a> Assembler<'a> {
         }
         let is_elsewhere = relative.starts_with(EXTERNAL_ROOT)
             && (self.skip_external
-                || self.placement.outlets.iter().all(|outlet| !relative.starts_with(&outlet.link)));
+                || self.placement.linked.iter().all(|linked| !relative.starts_with(&linked.link)));
         let name =
             if path == paths::CONTROL_FILE.as_bytes() { Path::new(UNFINISHED_CONTROL) } else { relative };
         Ok((!is_elsewhere).then(|| self.placement.pgdata.join(name)))
@@ -125,7 +125,7 @@ impl<'a> Assembler<'a> {
         let kind_of = |path: &[u8]| {
             entries.binary_search_by(|entry| entry.path[..].cmp(path)).ok().map(|at| entries[at].kind)
         };
-        existing::remove_extras(self.placement, &kind_of)?;
+        self.placement.remove_extras(&kind_of)?;
         self.entries = entries;
         Ok(())
     }

@@ -49,25 +49,23 @@ impl OwnRecovery {
         config.include_anew(RECOVERY_CONF);
         let inherited =
             RECOVERY_SETTINGS.iter().chain(&REPLICA_SETTINGS).filter(|name| **name != "restore_command");
-        inherited.for_each(|name| config.unset(name));
+        for name in inherited {
+            config.unset(name);
+        }
         match config.get("restore_command") {
-            None if has_wal => drop(settings.splice(..0, setting_line("restore_command", b"exit 1"))),
+            None if has_wal => settings = [setting_line("restore_command", b"exit 1"), settings].concat(),
             None if given.is_empty() => {
                 tracing::warn!("the backup does not hold its WAL: set restore_command before starting it")
             }
             _ => {}
         }
         files.push((RECOVERY_CONF.into(), settings));
-        let signals = [
-            ("recovery.signal", self.recovery_signal || !has_wal && !self.standby_signal),
-            ("standby.signal", self.standby_signal),
-        ];
-        files.extend(
-            signals
-                .into_iter()
-                .filter(|(_, is_wanted)| *is_wanted)
-                .map(|(name, _)| (name.into(), Vec::new())),
-        );
+        if self.recovery_signal || !has_wal && !self.standby_signal {
+            files.push(("recovery.signal".into(), Vec::new()));
+        }
+        if self.standby_signal {
+            files.push(("standby.signal".into(), Vec::new()));
+        }
     }
 }
 
@@ -85,6 +83,15 @@ pub(crate) struct Configuration<'a> {
 /// Each with its path in the data directory.
 pub(crate) type Files = Vec<(Vec<u8>, Vec<u8>)>;
 
+/// When the server may take WAL from the archive. The recovery script knows these by their names in lower case.
+#[derive(Debug, PartialEq)]
+enum ArchiveUse {
+    Always,
+    Optional,
+    Standby,
+    Never,
+}
+
 fn archives_in_recovery(config: &ServerConfig) -> bool {
     config.get("archive_mode").is_some_and(|mode| mode.eq_ignore_ascii_case("always"))
 }
@@ -99,24 +106,24 @@ impl Configuration<'_> {
         Ok(ends_in_partial || !self.edits.is_empty() || !self.plan.cuts().is_empty())
     }
 
-    /// When the server may take WAL from the archive, in the script's words.
-    fn archive_use(&self) -> &'static str {
-        let (plan, info) = (self.plan, self.plan.image.info());
+    fn archive_use(&self) -> ArchiveUse {
+        let plan = self.plan;
+        let info = plan.image.info();
         if !plan.segments.is_empty() || plan.goal == Goal::ArchiveEnd {
-            "always"
+            ArchiveUse::Always
         } else if plan.is_continued && !plan.is_open_ended() {
-            "optional"
+            ArchiveUse::Optional
         } else if info.archiving && !plan.is_diverged {
-            "standby"
+            ArchiveUse::Standby
         } else {
-            "never"
+            ArchiveUse::Never
         }
     }
 
     /// Whether the server will fetch WAL from the archive, which must then keep it.
     pub(crate) fn needs_wal_lease(&self) -> bool {
-        let is_fetching =
-            self.archive_use() == "always" || self.archive_use() == "standby" && self.role.is_replica;
+        let is_fetching = self.archive_use() == ArchiveUse::Always
+            || self.archive_use() == ArchiveUse::Standby && self.role.is_replica;
         is_fetching && !self.archive_get.is_empty() && self.plan.request.restore_command.is_none()
     }
 
@@ -126,11 +133,15 @@ impl Configuration<'_> {
     }
 
     fn fetch_command(&self, config: &ServerConfig) -> String {
-        let (plan, info) = (self.plan, self.plan.image.info());
+        let plan = self.plan;
+        let info = plan.image.info();
         let first = info.cluster.segment_size.name(info.timeline, info.start_lsn);
         let first = if info.stream { info.last_segment() } else { first };
-        let mut words =
-            vec![self.archive_use().to_owned(), first.to_string(), plan.taken_timeline().to_string()];
+        let mut words = vec![
+            format!("{:?}", self.archive_use()).to_lowercase(),
+            first.to_string(),
+            plan.taken_timeline().to_string(),
+        ];
         if !self.archive_get.is_empty() {
             words.extend_from_slice(self.archive_get);
             if archives_in_recovery(config) {
@@ -149,7 +160,8 @@ impl Configuration<'_> {
 
     /// With `data_directory` kept, starting the restored directory would start the source's.
     fn leave_source_behind(&self, config: &mut ServerConfig, files: &mut Files) -> Result<()> {
-        let (image, saved) = (&*self.plan.image, &self.plan.image.info().config_files);
+        let image = &*self.plan.image;
+        let saved = &image.info().config_files;
         if config.get("data_directory").is_some_and(|named| Some(Path::new(&named)) != self.pgdata) {
             tracing::warn!(
                 "data_directory is unset in the restored configuration: it named the source's directory"
@@ -171,12 +183,14 @@ impl Configuration<'_> {
                 "the restored postgresql.conf is not the one that the source was running with, which the backup lacks"
             );
         }
-        let access = [("hba_file", "pg_hba.conf", &saved.hba), ("ident_file", "pg_ident.conf", &saved.ident)]
-            .into_iter()
-            .zip(config.access_files(image)?);
-        for ((setting, name, _), bytes) in access.filter(|((.., saved), _)| saved.is_some()) {
-            config.unset(setting);
-            files.push((name.into(), bytes.unwrap_or_default()));
+        let [hba, ident] = config.access_files(image)?;
+        if saved.hba.is_some() {
+            config.unset("hba_file");
+            files.push(("pg_hba.conf".into(), hba.unwrap_or_default()));
+        }
+        if saved.ident.is_some() {
+            config.unset("ident_file");
+            files.push(("pg_ident.conf".into(), ident.unwrap_or_default()));
         }
         if let Some(hosts) = ServerConfig::saved_hosts(image)? {
             config.unset("hosts_file");
@@ -184,7 +198,9 @@ impl Configuration<'_> {
         }
         self.point_at_saved_secrets(config);
         for stray in std::mem::take(&mut config.strays) {
-            stray.relative.iter().for_each(|line| config.disable(&stray.place, line));
+            if let Some(line) = &stray.relative {
+                config.disable(&stray.place, line);
+            }
         }
         for name in ["hba_file", "ident_file", "external_pid_file"] {
             if let Some(path) = config.get(name).filter(|path| {
@@ -213,7 +229,7 @@ impl Configuration<'_> {
     }
 
     fn settings(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
-        let (plan, role) = (self.plan, self.role);
+        let Self { plan, role, .. } = self;
         let mut settings = plan.settings(Some(self.fetch_command(config)), config);
         if plan.action == Action::Pause && config.get("hot_standby").is_some() {
             // A server that takes no connections promotes instead of pausing.
@@ -224,7 +240,9 @@ impl Configuration<'_> {
         settings.extend(conninfo.map(|conninfo| ("primary_conninfo", conninfo)));
         settings.extend(role.primary_slot_name.clone().map(|slot| ("primary_slot_name", slot)));
         // The WAL of an excluded database refers to pages that are not there.
-        settings.extend(self.is_partial.then(|| ("ignore_invalid_pages", "on".into())));
+        if self.is_partial {
+            settings.push(("ignore_invalid_pages", "on".into()));
+        }
         settings.push(("recovery_end_command", self.end_command()));
         settings
     }
@@ -262,8 +280,8 @@ impl Configuration<'_> {
     }
 
     pub(crate) fn files(&self) -> Result<Files> {
-        let (plan, mut files) = (self.plan, Files::new());
-        let mut config = ServerConfig::load(&*plan.image)?;
+        let mut files = Files::new();
+        let mut config = ServerConfig::load(&*self.plan.image)?;
         self.leave_source_behind(&mut config, &mut files)?;
         if self.role.archiving_off {
             config.set_in(paths::AUTO_CONF, "archive_mode", "off");
@@ -274,7 +292,7 @@ impl Configuration<'_> {
             );
             config.set_in(paths::AUTO_CONF, "archive_mode", "on");
         }
-        let has_wal = plan.image.info().stream;
+        let has_wal = self.plan.image.info().stream;
         if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
             own.arrange(has_wal, &mut config, &mut files);
         } else {
@@ -286,13 +304,15 @@ impl Configuration<'_> {
 
     /// A server that is restored for a test should not add its timeline to production's archive.
     pub(crate) fn warn_of_shared_archive(&self) -> Result<()> {
-        let (plan, info) = (self.plan, self.plan.image.info());
+        let plan = self.plan;
+        let info = plan.image.info();
         let archives = info.archiving && !self.role.archiving_off && !self.role.is_replica;
         let archive = match &plan.archive {
             Some(archive) if archives && archive.is_present()? => archive,
             _ => return Ok(()),
         };
-        let (index, size) = (archive.index()?, info.cluster.segment_size);
+        let index = archive.index()?;
+        let size = info.cluster.segment_size;
         let last = plan
             .segments
             .last()

@@ -1,29 +1,20 @@
-//! What is at a destination already: whose it is, whether it may be changed, and clearing away what the
-//! backup does not have.
+//! What is at a destination already: whose it is, and whether it may be changed.
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::Pid;
-use pgthaw_catalog::{EXTERNAL_ROOT, EntryKind, ImageInfo, procfs};
+use pgthaw_catalog::{EXTERNAL_ROOT, ImageInfo, procfs};
 use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 
-use super::placement::{Layout, Placement, UNFINISHED_CONTROL};
+use super::layout::{Incremental, Layout};
 use super::unarchived;
 use crate::datadir::{PidFile, read_control};
-use crate::directory::remove;
 use crate::{Error, IoContext, Result};
 
-/// Both compare every page with its hash, since LSNs prove nothing about a directory that has diverged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Incremental {
-    Checksum,
-    /// Also insists on what a comparison of LSNs would have needed.
-    Lsn,
-}
+/// `pg_control` has this name until everything else is durable.
+pub(crate) const UNFINISHED_CONTROL: &str = "global/pg_control.restoring";
 
 pub(crate) enum Existing {
     Cluster(Box<ControlFile>),
@@ -190,43 +181,4 @@ pub(super) fn check_lsn_mode(pgdata: &Path, control: &ControlFile, full: &ImageI
     };
     let message = format!("{} cannot be restored with -I LSN: {why}", pgdata.display());
     Err(Error::refused(message, "use -I CHECKSUM"))
-}
-
-/// Removes whatever is not the kind of thing that `wanted` says belongs at its path.
-pub(super) fn remove_extras(
-    placement: &Placement,
-    wanted: &dyn Fn(&[u8]) -> Option<EntryKind>,
-) -> Result<()> {
-    let mut pending = vec![PathBuf::new()];
-    while let Some(directory) = pending.pop() {
-        for path in contents(&placement.pgdata.join(&directory))? {
-            let relative = directory.join(path.file_name().unwrap_or_default());
-            let found = path.symlink_metadata().doing("read", &path)?;
-            let kind = wanted(relative.as_os_str().as_bytes());
-            if let Some(outlet) = placement.outlets.iter().find(|outlet| outlet.link == relative) {
-                // Of a tablespace's location, only this version's directory is ours.
-                pending.push(relative.join(&outlet.inner).components().collect());
-                continue;
-            }
-            let holds_outlet = placement
-                .outlets
-                .iter()
-                .any(|outlet| outlet.location.starts_with(&path) || outlet.link.starts_with(&relative))
-                || relative == Path::new("global")
-                || relative == Path::new(paths::WAL_DIRECTORY);
-            match kind {
-                _ if relative == Path::new(UNFINISHED_CONTROL) => {}
-                _ if placement.outlets.iter().any(|outlet| outlet.has_claim_at(&relative)) => {}
-                _ if relative == Path::new(paths::WAL_DIRECTORY).join(unarchived::INSIDE) => {}
-                _ if placement.outlets.iter().any(|outlet| outlet.location == path) => {}
-                Some(EntryKind::Directory) if found.is_dir() => pending.push(relative),
-                _ if holds_outlet && found.is_dir() => pending.push(relative),
-                // A file with a second name would be changed under that name too.
-                Some(EntryKind::File)
-                    if found.is_file() && found.nlink() == 1 && found.mode() & 0o600 == 0o600 => {}
-                _ => remove(&path)?,
-            }
-        }
-    }
-    Ok(())
 }

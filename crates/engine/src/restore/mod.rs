@@ -6,8 +6,9 @@
 
 pub(crate) mod assembler;
 pub(crate) mod configuration;
-pub(crate) mod existing;
-mod mapping;
+mod existing;
+mod layout;
+mod linked;
 mod owner;
 mod partial;
 pub(crate) mod placement;
@@ -24,10 +25,8 @@ use pgthaw_storage::{Durability, durable};
 use self::configuration::{Configuration, Files};
 pub use self::configuration::{OwnRecovery, Role, WAL_LEASE_MARKER};
 use self::existing::Existing;
-pub use self::existing::Incremental;
-pub use self::mapping::Mapping;
+pub use self::layout::{Incremental, Layout, Mapping};
 pub use self::partial::{DatabaseName, Databases};
-pub use self::placement::Layout;
 use self::placement::{Placement, directory_mode};
 use self::unarchived::Unarchived;
 use crate::archive::SegmentEdit;
@@ -110,8 +109,11 @@ impl<'a> Restore<'a> {
         let generated = configuration.files()?;
         let needs_wal_lease = configuration.needs_wal_lease();
         configuration.warn_of_shared_archive()?;
-        let unarchived =
-            if options.discard_unarchived_wal { Vec::new() } else { unarchived::find(recovery, &placement)? };
+        let unarchived = if options.discard_unarchived_wal {
+            Vec::new()
+        } else {
+            unarchived::find(recovery, placement.directories_with_old_wal())?
+        };
         Ok(Self {
             recovery,
             options,
@@ -212,7 +214,7 @@ impl<'a> Restore<'a> {
         let image = &*self.recovery.image;
         let is_incremental = self.placement.existing.is_some() || self.options.layout.force;
         if is_incremental {
-            existing::remove_extras(&self.placement, &|path| {
+            self.placement.remove_extras(&|path| {
                 let position = self.entries.binary_search_by(|entry| entry.path[..].cmp(path)).ok()?;
                 Some(self.entries[position].kind)
             })?;

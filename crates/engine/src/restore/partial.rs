@@ -71,13 +71,13 @@ pub(super) fn excluded(image: &dyn Image, databases: &Databases) -> Result<HashS
         }
         Databases::Except(names) => {
             let excluded: HashSet<u32> = names.iter().map(find).collect::<Result<_>>()?;
-            match built_in[..2].iter().any(|template| excluded.contains(template)) {
-                true => Err(Error::refused(
+            if built_in[..2].iter().any(|template| excluded.contains(template)) {
+                return Err(Error::refused(
                     "template0 and template1 are always restored",
                     "exclude only other databases",
-                )),
-                false => Ok(excluded),
+                ));
             }
+            Ok(excluded)
         }
     }
 }

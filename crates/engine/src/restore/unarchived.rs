@@ -15,7 +15,6 @@ use pgthaw_pgformat::{Lsn, paths};
 use pgthaw_storage::durable;
 
 use super::existing::contents;
-use super::placement::Placement;
 use crate::recovery::{Plan, shell_word};
 use crate::unfinished::name_in_archive;
 use crate::{IoContext, Result};
@@ -54,10 +53,10 @@ pub(super) struct Unarchived {
     segments: Vec<(WalFile, PathBuf)>,
 }
 
-/// Looks wherever the restore will clear WAL away.
-pub(super) fn find(plan: &Plan, placement: &Placement) -> Result<Vec<Unarchived>> {
+/// `directories` are those from which the restore will clear WAL away.
+pub(super) fn find(plan: &Plan, directories: Vec<PathBuf>) -> Result<Vec<Unarchived>> {
     let mut found = Vec::new();
-    for directory in placement.directories_with_old_wal() {
+    for directory in directories {
         let segments = find_in(plan, &directory)?;
         if !segments.is_empty() {
             found.push(Unarchived { directory, segments });

@@ -59,7 +59,7 @@ pub fn receive(input: &mut dyn Read, options: &ReceiveOptions, monitor: &Monitor
     let layout = Layout { incremental: None, ..options.layout.clone() };
     check_places(&manifest, &layout)?;
     let mut placement = Placement::plan(info, &manifest.tablespaces_created, &layout)?;
-    if placement.outlets.is_empty() {
+    if placement.linked.is_empty() {
         placement.check_space([(Path::new(""), info.sizes.pgdata_bytes)].into_iter())?;
     }
     tracing::info!("Receiving backup {} into {}", info.id, placement.pgdata.display());

@@ -1,8 +1,30 @@
-//! Restoring a tablespace or an external directory to another place.
+//! What the user has said about where a restore goes.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
+
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    pub pgdata: PathBuf,
+    pub tablespaces: Vec<Mapping>,
+    pub external: Vec<Mapping>,
+    pub skip_external: bool,
+    pub wal_directory: Option<PathBuf>,
+    pub incremental: Option<Incremental>,
+    /// With `incremental`, also clear tablespaces and external directories that hold something else.
+    pub force: bool,
+    /// The catalog or file that is restored from, if it is on this machine.
+    pub origin: Option<PathBuf>,
+}
+
+/// Both compare every page with its hash, since LSNs prove nothing about a directory that has diverged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Incremental {
+    Checksum,
+    /// Also insists on what a comparison of LSNs would have needed.
+    Lsn,
+}
 
 /// Moves what was in `from` to `to`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,7 +36,8 @@ pub struct Mapping {
 impl Mapping {
     /// `OLD=NEW`, or several such pairs joined by `:`. A backslash makes the `=` or `:` after it part of a path.
     pub fn parse_list(text: &OsStr) -> Result<Vec<Mapping>, String> {
-        let (mut paths, mut rest) = (vec![Vec::new()], text.as_bytes());
+        let mut paths = vec![Vec::new()];
+        let mut rest = text.as_bytes();
         while let Some(byte) = rest.split_off_first() {
             // A colon parts two pairs only where the first is complete and another follows.
             let ends_pair = *byte == b':' && paths.len() % 2 == 0 && rest.starts_with(b"/");
@@ -24,7 +47,8 @@ impl Mapping {
                     return Err(format!("{text:?} has a stray \"=\"; write one in a path as \\="));
                 }
                 b'=' => None,
-                _ => Some(byte).filter(|_| !ends_pair),
+                _ if ends_pair => None,
+                _ => Some(byte),
             };
             match (literal, paths.last_mut()) {
                 (Some(byte), Some(path)) => path.push(*byte),
