@@ -77,6 +77,11 @@ impl From<pgthaw_storage::Error> for Error {
     }
 }
 
+/// Takes what is damaged for absent.
+pub fn unless_damaged<T>(result: Result<Option<T>>) -> Result<Option<T>> {
+    if let Err(Error::Damaged { .. }) = result { Ok(None) } else { result }
+}
+
 fn instances_hint(known: &[InstanceName]) -> String {
     if known.is_empty() {
         return "the catalog has no instances yet; `pgthaw add-instance` adds one".into();

@@ -29,7 +29,7 @@ pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile
 pub use catalog::Catalog;
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
-pub use error::{Error, Result};
+pub use error::{Error, Result, unless_damaged};
 pub use format::digest::Digest;
 pub use format::document;
 pub use format::table::{Entry, EntryKind};

@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize, page_timeline};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use super::{Archive, SegmentReader, WalFile};
-use crate::{Codec, Error, Result};
+use super::{Archive, WalFile};
+use crate::{Codec, Result, unless_damaged};
 
 #[derive(Clone, Copy)]
 struct Stored {
@@ -88,24 +88,20 @@ impl Archive {
     /// A history file has no checksum. But a timeline's first segment begins with its parent's pages, which shows a
     /// fork that is said to be earlier than it was.
     pub fn contradicts_history(&self, index: &ArchiveIndex, timeline: TimelineId) -> Result<bool> {
-        let first = index.of_timeline(timeline).next().map(|(name, _)| self.open_segment(*name));
-        let mut first = match first.transpose() {
-            Err(Error::Damaged { .. }) => None,
-            other => other?.flatten(),
-        };
-        let Some((start, page)) = first.as_mut().map_or(Ok(None), SegmentReader::next_page)? else {
-            return Ok(false);
-        };
+        let Some(first) = index.segments_of(timeline).next() else { return Ok(false) };
+        let Some(mut reader) = unless_damaged(self.open_segment(first))? else { return Ok(false) };
+        let Some((start, page)) = reader.next_page()? else { return Ok(false) };
         Ok(page_timeline(page, start).is_some_and(|begun| begun < index.history(timeline).timeline_at(start)))
     }
 
     /// The size of the archive's segments, as the newest readable one states it.
     pub fn segment_size(&self, index: &ArchiveIndex) -> Result<Option<SegmentSize>> {
-        let size_of = |name: &SegmentName| match self.open_segment(*name) {
-            Err(Error::Damaged { .. }) => None,
-            other => other.map(|reader| reader.map(|reader| reader.identity.segment_size)).transpose(),
-        };
-        index.segments.keys().rev().find_map(size_of).transpose()
+        for name in index.segments.keys().rev() {
+            if let Some(reader) = unless_damaged(self.open_segment(*name))? {
+                return Ok(Some(reader.identity.segment_size));
+            }
+        }
+        Ok(None)
     }
 }
 
@@ -161,37 +157,42 @@ impl ArchiveIndex {
         })
     }
 
+    /// The runs of segments that are absent or not whole. A partial segment is enough only at the end.
+    fn lost_within(
+        &self,
+        range: &RangeInclusive<SegmentName>,
+        size: SegmentSize,
+    ) -> Vec<RangeInclusive<SegmentName>> {
+        let mut lost = Vec::new();
+        let mut expected = *range.start();
+        for (name, stored) in self.segments.range(range.clone()) {
+            if self.is_cut_short(*name, size) || stored.partial && name != range.end() {
+                continue;
+            }
+            if expected < *name
+                && let Some(start) = name.start(size)
+            {
+                lost.push(expected..=size.name(name.timeline, Lsn(start.0.saturating_sub(1))));
+            }
+            expected = name.next(size);
+        }
+        if expected <= *range.end() {
+            lost.push(expected..=*range.end());
+        }
+        lost
+    }
+
     pub fn summary(&self, timeline: TimelineId, size: SegmentSize) -> TimelineSummary {
-        let fork = self.history(timeline).ancestors.last().copied();
         let stored: Vec<_> = self.of_timeline(timeline).collect();
         let range = stored.first().zip(stored.last()).map(|(first, last)| *first.0..=*last.0);
-        // A partial segment is enough only at the end.
-        let counts = |name: &SegmentName, stored: &Stored| {
-            let is_last = range.as_ref().is_some_and(|range| range.end() == name);
-            !self.is_cut_short(*name, size) && (!stored.partial || is_last)
-        };
-        let (mut lost, mut expected) = (Vec::new(), range.as_ref().map(|range| *range.start()));
-        for (name, _) in stored.iter().filter(|(name, stored)| counts(name, stored)) {
-            if let Some((first, start)) = expected.filter(|expected| expected < *name).zip(name.start(size)) {
-                lost.push(first..=size.name(timeline, Lsn(start.0.saturating_sub(1))));
-            }
-            expected = Some(name.next(size));
-        }
-        // The last segments may be cut short too.
-        lost.extend(
-            expected
-                .zip(range.as_ref())
-                .map(|(first, range)| first..=*range.end())
-                .filter(|rest| !rest.is_empty()),
-        );
         TimelineSummary {
             timeline,
-            fork,
+            fork: self.history(timeline).ancestors.last().copied(),
+            lost: range.as_ref().map_or(Vec::new(), |range| self.lost_within(range, size)),
             range,
             segments: stored.len(),
             stored_bytes: stored.iter().map(|(_, stored)| stored.bytes).sum(),
             codec: stored.last().map_or(Codec::None, |(_, stored)| stored.codec),
-            lost,
         }
     }
 }

@@ -33,11 +33,23 @@ pub struct Archive {
     directory: String,
 }
 
-/// A stored file, decompressed, its key, and the object under it.
-type Opened = (Box<dyn Read + Send>, String, Arc<dyn Object>);
+/// One copy of a file. There is more than one only if it was stored in several ways at once.
+struct StoredCopy {
+    key: String,
+    object: Arc<dyn Object>,
+    /// Decompressed.
+    contents: Box<dyn Read + Send>,
+}
 
 fn local_error(path: &Path) -> impl Fn(io::Error) -> Error {
     move |source| storage::Error::Failed { action: "read", object: path.display().to_string(), source }.into()
+}
+
+/// Empty at the end.
+fn next_piece(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut piece = Vec::with_capacity(1 << 20);
+    source.take(1 << 20).read_to_end(&mut piece)?;
+    Ok(piece)
 }
 
 impl Archive {
@@ -54,55 +66,44 @@ impl Archive {
         format!("{}/{name}", self.directory)
     }
 
-    /// Each copy of a file. There is more than one only if it was stored in several ways at once.
-    fn copies(&self, file: WalFile) -> impl Iterator<Item = Result<Opened>> {
-        let mut usual = file.stored_names();
-        let others = if self.store.has_directories() { Vec::new() } else { usual.split_off(1) };
-        let of_others = std::iter::once(others).flat_map(|names| self.open_together(names));
-        self.open_each(usual).chain(of_others)
+    fn open_copy(&self, (codec, name): &(Codec, String)) -> Result<Option<StoredCopy>> {
+        let key = self.key(name);
+        let Some(object) = optional(self.store.open(&key))? else { return Ok(None) };
+        let object: Arc<dyn Object> = object.into();
+        let contents = stream::reader(object.clone(), *codec).map_err(self.read_error(&key))?;
+        Ok(Some(StoredCopy { key, object, contents }))
     }
 
-    /// A bucket is asked for all the names at once, since a mount waits for each round trip.
-    fn open_together(&self, names: Vec<(Codec, String)>) -> Vec<Result<Opened>> {
-        let open = |name: &(Codec, String)| Ok::<_, Infallible>(self.open_each(vec![name.clone()]).next());
-        let Ok(opened) = parallel::map(names.len(), &names, open);
-        opened.into_iter().flatten().collect()
-    }
-
-    fn open_each(&self, names: Vec<(Codec, String)>) -> impl Iterator<Item = Result<Opened>> {
-        names.into_iter().filter_map(|(codec, name)| {
-            let key = self.key(&name);
-            let open = |object: Box<dyn Object>| {
-                let object: Arc<dyn Object> = object.into();
-                Ok((
-                    stream::reader(object.clone(), codec).map_err(self.read_error(&key))?,
-                    key.clone(),
-                    object,
-                ))
-            };
-            optional(self.store.open(&key))
-                .map_err(Error::from)
-                .transpose()
-                .map(|object| object.and_then(open))
-        })
+    /// The copy under the first of a file's possible names that exists. After the usual name, a bucket is asked for all
+    /// the others at once, since a mount waits for each round trip.
+    fn find(&self, file: WalFile) -> Result<Option<StoredCopy>> {
+        let names = file.stored_names();
+        let (usual, others) = names.split_at(1);
+        let at_once = if self.store.has_directories() { 1 } else { others.len() };
+        for names in [usual].into_iter().chain(others.chunks(at_once)) {
+            let Ok(opened) =
+                parallel::map(at_once, names, |name| Ok::<_, Infallible>(self.open_copy(name).transpose()));
+            if let Some(copy) = opened.into_iter().flatten().next() {
+                return copy.map(Some);
+            }
+        }
+        Ok(None)
     }
 
     fn read_error(&self, key: &str) -> impl Fn(io::Error) -> Error {
-        move |error| {
-            stream::unwrap_error(error, |error| Error::Damaged {
-                object: self.store.describe(key),
-                what: error.to_string(),
-            })
-        }
+        move |error| stream::unwrap_error(error, |error| segment::damaged(&self.store.describe(key), error))
     }
 
     pub fn contains(&self, file: WalFile) -> Result<bool> {
-        Ok(self.copies(file).next().transpose()?.is_some())
+        Ok(self.find(file)?.is_some())
     }
 
     /// A file that is not found is absent only if the archive itself is there.
     pub fn check_present(&self) -> Result<()> {
-        Ok(self.store.has_directories().then(|| self.store.stat(&self.directory)).transpose().map(drop)?)
+        if self.store.has_directories() {
+            self.store.stat(&self.directory)?;
+        }
+        Ok(())
     }
 
     /// Fails if that cannot be told.
@@ -115,34 +116,27 @@ impl Archive {
 
     /// Reads a history file or a backup label.
     pub fn read_text(&self, file: WalFile) -> Result<Option<Vec<u8>>> {
-        let Some((reader, key, _)) = self.copies(file).next().transpose()? else { return Ok(None) };
+        let Some(StoredCopy { key, contents, .. }) = self.find(file)? else { return Ok(None) };
         let mut text = Vec::new();
-        if reader.take(MAX_TEXT_LEN).read_to_end(&mut text).map_err(self.read_error(&key))? as u64
-            == MAX_TEXT_LEN
-        {
-            return Err(
-                storage::Error::TooLarge { object: self.store.describe(&key), limit: MAX_TEXT_LEN }.into()
-            );
+        contents.take(MAX_TEXT_LEN).read_to_end(&mut text).map_err(self.read_error(&key))?;
+        if text.len() as u64 == MAX_TEXT_LEN {
+            let object = self.store.describe(&key);
+            return Err(storage::Error::TooLarge { object, limit: MAX_TEXT_LEN }.into());
         }
         Ok(Some(text))
     }
 
     /// Opens a segment or a partial one, exactly as named.
     pub fn open(&self, file: WalFile) -> Result<Option<SegmentReader<'static>>> {
-        let (Some(name), Some((reader, key, object))) =
-            (file.segment(), self.copies(file).next().transpose()?)
-        else {
-            return Ok(None);
-        };
-        let mut opened = SegmentReader::new(
-            reader,
-            name,
-            file != WalFile::Segment(name),
-            format!("WAL segment {}", self.store.describe(&key)),
-        )
-        .inspect_err(|_| object.distrust(0..u64::MAX))?;
-        opened.iter_mut().for_each(|reader| reader.stored = Some((self.clone(), object.clone())));
-        Ok(opened)
+        self.find(file)?.map_or(Ok(None), |copy| self.read_segment(file, copy))
+    }
+
+    fn read_segment(&self, file: WalFile, copy: StoredCopy) -> Result<Option<SegmentReader<'static>>> {
+        let Some(name) = file.segment() else { return Ok(None) };
+        let label = format!("WAL segment {}", self.store.describe(&copy.key));
+        let reader = SegmentReader::new(copy.contents, name, file.is_partial(), label)
+            .inspect_err(|_| copy.object.distrust(0..u64::MAX))?;
+        Ok(reader.map(|reader| reader.stored_in(self.clone(), copy.object)))
     }
 
     /// Opens a segment, or else what there is of it.
@@ -161,7 +155,7 @@ impl Archive {
         compression: Compression,
         durability: Durability,
     ) -> Result<bool> {
-        if self.has_same(file, path, "", durability)? {
+        if self.has_same(file, path, None, durability)? {
             return Ok(false);
         }
         let compression = if file.segment().is_some() { compression } else { Compression::NONE };
@@ -171,15 +165,16 @@ impl Archive {
             .and_then(|mut source| stream::compress(&mut source, &mut *upload, compression))
             .map_err(|error| stream::unwrap_error(error, local_error(path)))?;
         match upload.publish(IfExists::FailIfRaced) {
-            Err(storage::Error::AlreadyExists(_)) if self.has_same(file, path, "", durability)? => {
+            Err(storage::Error::AlreadyExists(_)) if self.has_same(file, path, None, durability)? => {
                 return Ok(false);
             }
             other => other?,
         }
         // Another process may have stored it at the same moment, compressed in another way.
-        match self.has_same(file, path, &key, durability) {
+        match self.has_same(file, path, Some(&key), durability) {
             Err(conflict @ Error::WalConflict { .. }) => {
-                Err(self.store.delete(&key).map_or_else(Error::from, |()| conflict))
+                self.store.delete(&key)?;
+                Err(conflict)
             }
             other => other.map(|_| true),
         }
@@ -189,40 +184,41 @@ impl Archive {
     pub fn is_new(&self, file: WalFile, path: &Path) -> Result<bool> {
         self.check_present()?;
         File::open(path).map_err(local_error(path))?;
-        Ok(!self.has_same(file, path, "", Durability::Unsynced)?)
+        Ok(!self.has_same(file, path, None, Durability::Unsynced)?)
     }
 
     /// Whether the archive has the contents of the local file at `path` under this name.
     pub fn has_copy_of(&self, file: WalFile, path: &Path) -> Result<bool> {
-        match self.has_same(file, path, "", Durability::Unsynced) {
+        match self.has_same(file, path, None, Durability::Unsynced) {
             Err(Error::WalConflict { .. } | Error::Damaged { .. }) => Ok(false),
             other => other,
         }
     }
 
-    /// The names under which a file is stored, but for the key `except`. A bucket tells them in one request.
-    fn existing_names(&self, file: WalFile, except: &str) -> Result<Vec<(Codec, String)>> {
+    /// Whether a copy under a key other than `except` exists. Each must equal the file at `path`, and is made durable.
+    fn has_same(
+        &self,
+        file: WalFile,
+        path: &Path,
+        except: Option<&str>,
+        durability: Durability,
+    ) -> Result<bool> {
         let mut possible = file.stored_names();
-        possible.retain(|(_, name)| self.key(name) != except);
-        let names: Vec<&str> = possible.iter().map(|(_, name)| &**name).collect();
+        possible.retain(|(_, name)| Some(&*self.key(name)) != except);
+        // A bucket tells in one request which of them exist.
+        let names: Vec<&str> = possible.iter().map(|(_, name)| name.as_str()).collect();
         let existing = self.store.existing(&self.directory, &names)?;
-        Ok(possible.iter().filter(|(_, name)| existing.contains(&&**name)).cloned().collect())
-    }
-
-    /// Whether a copy other than `except` exists. Each must equal the file at `path`, and is made durable.
-    fn has_same(&self, file: WalFile, path: &Path, except: &str, durability: Durability) -> Result<bool> {
         let mut found = false;
-        for copy in self.open_each(self.existing_names(file, except)?) {
-            let (mut stored, key, _) = copy?;
+        for name in possible.iter().filter(|(_, name)| existing.contains(&name.as_str())) {
+            let Some(StoredCopy { key, mut contents, .. }) = self.open_copy(name)? else { continue };
             let mut local = File::open(path).map_err(local_error(path))?;
-            let (mut ours, mut theirs) = (vec![0], Vec::new());
-            while !ours.is_empty() {
-                ours.clear();
-                theirs.clear();
-                (&mut local).take(1 << 20).read_to_end(&mut ours).map_err(local_error(path))?;
-                (&mut stored).take(1 << 20).read_to_end(&mut theirs).map_err(self.read_error(&key))?;
-                if ours != theirs {
+            loop {
+                let ours = next_piece(&mut local).map_err(local_error(path))?;
+                if ours != next_piece(&mut contents).map_err(self.read_error(&key))? {
                     return Err(Error::WalConflict { stored: self.store.describe(&key) });
+                }
+                if ours.is_empty() {
+                    break;
                 }
             }
             if durability == Durability::Synced {
@@ -255,19 +251,17 @@ impl Archive {
         if !self.store.has_directories() {
             return Ok(());
         }
-        let candidates: Vec<Listed> = match file {
+        let own_key = self.key(&format!("{file}{UNFINISHED_SUFFIX}"));
+        let candidates = match file {
             WalFile::Segment(name) if name.to_string().ends_with("00") => self.store.list(&self.directory)?,
-            _ => optional(self.store.stat(&self.key(&(file.stored_name(Codec::None) + UNFINISHED_SUFFIX))))?
-                .into_iter()
-                .collect(),
+            _ => Vec::from_iter(optional(self.store.stat(&own_key))?),
         };
-        let is_stale = |entry: &&Listed| {
-            entry.name.ends_with(UNFINISHED_SUFFIX)
-                && entry.modified.elapsed().is_ok_and(|since| since >= age)
-        };
-        Ok(candidates
-            .iter()
-            .filter(is_stale)
-            .try_for_each(|entry| self.store.delete(&self.key(&entry.name)))?)
+        for entry in candidates {
+            let is_old = entry.modified.elapsed().is_ok_and(|since| since >= age);
+            if is_old && entry.name.ends_with(UNFINISHED_SUFFIX) {
+                self.store.delete(&self.key(&entry.name))?;
+            }
+        }
+        Ok(())
     }
 }

@@ -30,6 +30,10 @@ impl WalFile {
         }
     }
 
+    pub fn is_partial(self) -> bool {
+        matches!(self, WalFile::Partial(_))
+    }
+
     pub(super) fn stored_name(self, codec: Codec) -> String {
         let suffix = SUFFIXES.iter().find(|(known, _)| *known == codec).map_or("", |(_, suffix)| suffix);
         format!("{self}{suffix}")
@@ -52,9 +56,9 @@ impl WalFile {
         let (codec, suffix) =
             compressed.find(|(_, suffix)| name.contains(suffix)).unwrap_or(&(Codec::None, ""));
         let file: WalFile = name.replacen(suffix, "", 1).parse().ok()?;
-        let is_plainly_so =
-            name.ends_with(suffix) || matches!(file, WalFile::Partial(_)) && name[24..].starts_with(suffix);
-        is_plainly_so.then_some((file, *codec))
+        let is_suffix_in_place =
+            name.ends_with(suffix) || file.is_partial() && name[24..].starts_with(suffix);
+        is_suffix_in_place.then_some((file, *codec))
     }
 }
 
@@ -76,7 +80,7 @@ impl FromStr for WalFile {
         let hex = |text: &str| {
             let is_hex =
                 text.len() == 8 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'A'..=b'F'));
-            u32::from_str_radix(text, 16).ok().filter(|_| is_hex)
+            if is_hex { u32::from_str_radix(text, 16).ok() } else { None }
         };
         let file = match name.split('.').collect::<Vec<_>>()[..] {
             [segment] => SegmentName::parse(segment).map(WalFile::Segment),

@@ -1,4 +1,4 @@
-//! Reading one archived segment page by page.
+//! Reading one segment page by page.
 
 use std::io::{ErrorKind, Read};
 use std::sync::Arc;
@@ -27,8 +27,12 @@ pub struct SegmentReader<'a> {
     block: Vec<u8>,
     /// The offset of the next page to hand out.
     offset: u64,
-    /// What it is read from, if that is in an archive.
-    pub(super) stored: Option<(Archive, Arc<dyn Object>)>,
+    /// The archive and the object that it is read from, if it is archived.
+    stored: Option<(Archive, Arc<dyn Object>)>,
+}
+
+pub(super) fn damaged(object: &str, what: impl ToString) -> Error {
+    Error::Damaged { object: object.into(), what: what.to_string() }
 }
 
 /// Fills as much of `buffer` as `source` has, and the rest with zeros.
@@ -47,12 +51,7 @@ fn fill(
             Err(error) if partial && error.kind() == ErrorKind::UnexpectedEof => {
                 *source = Box::new(std::io::empty())
             }
-            Err(error) => {
-                return Err(unwrap_error(error, |error| Error::Damaged {
-                    object: label.into(),
-                    what: error.to_string(),
-                }));
-            }
+            Err(error) => return Err(unwrap_error(error, |error| damaged(label, error))),
         }
     }
     buffer[filled..].fill(0);
@@ -69,41 +68,45 @@ impl<'a> SegmentReader<'a> {
     ) -> Result<Option<Self>> {
         let mut block = vec![0; BLOCK_LEN];
         let len = fill(&mut source, &mut block, partial, &label)?;
-        let what = match WalIdentity::of_segment(&block) {
-            None if partial && is_zero(&block) => return Ok(None),
-            None if WalIdentity::is_of_later_version(&block) => {
-                let needs = format!("a PostgreSQL later than {}", Major::NEWEST);
-                return Err(Error::Unsupported { object: label, needs });
-            }
-            None => format!("it does not begin like a WAL segment of PostgreSQL 15 to {}", Major::NEWEST),
-            Some((identity, start)) if name.start(identity.segment_size) != Some(start) => {
-                format!("it holds the WAL from {start}, which does not match its name")
-            }
-            Some(_) if len < BLOCK_LEN && !partial => "it is cut short".into(),
-            Some((identity, start)) => {
-                return Ok(Some(Self {
-                    source,
-                    label,
-                    name,
-                    identity,
-                    partial,
-                    start,
-                    block,
-                    offset: 0,
-                    stored: None,
-                }));
-            }
+        let Some((identity, start)) = WalIdentity::of_segment(&block) else {
+            let newest = Major::NEWEST;
+            return if partial && is_zero(&block) {
+                Ok(None)
+            } else if WalIdentity::is_of_later_version(&block) {
+                Err(Error::Unsupported { object: label, needs: format!("a PostgreSQL later than {newest}") })
+            } else {
+                Err(damaged(
+                    &label,
+                    format!("it does not begin like a WAL segment of PostgreSQL 15 to {newest}"),
+                ))
+            };
         };
-        Err(Error::Damaged { object: label, what })
+        if name.start(identity.segment_size) != Some(start) {
+            return Err(damaged(
+                &label,
+                format!("it holds the WAL from {start}, which does not match its name"),
+            ));
+        }
+        if len < BLOCK_LEN && !partial {
+            return Err(damaged(&label, "it is cut short"));
+        }
+        Ok(Some(Self { source, label, name, identity, partial, start, block, offset: 0, stored: None }))
     }
 
+    pub(super) fn stored_in(self, archive: Archive, object: Arc<dyn Object>) -> Self {
+        Self { stored: Some((archive, object)), ..self }
+    }
+
+    /// Keeps a cached copy of the file from being read again.
     fn distrust(&self) {
-        self.stored.iter().for_each(|(_, stored)| stored.distrust(0..u64::MAX));
+        if let Some((_, object)) = &self.stored {
+            object.distrust(0..u64::MAX);
+        }
     }
 
     pub fn damaged(&self, what: impl ToString) -> Error {
         self.distrust();
-        Error::Damaged { object: self.label.clone(), what: what.to_string() }
+        damaged(&self.label, what)
     }
 
     pub fn check_cluster(&self, system_id: u64) -> Result<()> {
@@ -115,12 +118,11 @@ impl<'a> SegmentReader<'a> {
 
     /// The next page and its position. At the end, the file's length and its codec's checksum are verified.
     pub fn next_page(&mut self) -> Result<Option<(Lsn, &Page)>> {
-        let (in_block, at_end) =
-            (self.offset as usize % BLOCK_LEN, self.offset == self.identity.segment_size.bytes());
+        let in_block = self.offset as usize % BLOCK_LEN;
         if in_block == 0 && self.offset > 0 {
-            match fill(&mut self.source, &mut self.block, self.partial, &self.label)
-                .inspect_err(|_| self.distrust())?
-            {
+            let at_end = self.offset == self.identity.segment_size.bytes();
+            let filled = fill(&mut self.source, &mut self.block, self.partial, &self.label);
+            match filled.inspect_err(|_| self.distrust())? {
                 0 if at_end => return Ok(None),
                 _ if at_end => return Err(self.damaged("it is longer than a segment")),
                 ..BLOCK_LEN if !self.partial => return Err(self.damaged("it is cut short")),
@@ -138,9 +140,10 @@ impl<'a> SegmentReader<'a> {
     /// A whole segment has no break in its records, unless its timeline was left before that: a standby that
     /// follows a failover archives the half-filled segment under its full name.
     fn may_break(&self, broken: &Break) -> Result<bool> {
-        let Some((archive, _)) = self.stored.as_ref().filter(|_| !self.partial) else {
-            return Ok(self.partial);
-        };
+        if self.partial {
+            return Ok(true);
+        }
+        let Some((archive, _)) = &self.stored else { return Ok(false) };
         let index = archive.index()?;
         let mut forks = index.timelines().flat_map(|timeline| index.history(timeline).ancestors);
         Ok(forks.any(|(timeline, fork)| {
@@ -148,14 +151,19 @@ impl<'a> SegmentReader<'a> {
         }))
     }
 
-    /// Judges a break in the records at the page last read. Where there may be one, no page that was written
-    /// follows it.
+    /// Judges a break in the records at the page last read. It is damage unless the segment may have one, and no
+    /// written page follows it.
     pub fn judge(&mut self, broken: &Break) -> Result<()> {
         let mut is_damage = !self.may_break(broken)?;
         while !is_damage && let Some((address, page)) = self.next_page()? {
             is_damage = page_timeline(page, address).is_some();
         }
         if is_damage { Err(self.damaged(format!("found {broken}"))) } else { Ok(()) }
+    }
+
+    /// Verifies the whole segment, and shows `visit` each record that lies wholly inside it.
+    pub fn read_records(self, visit: impl FnMut(&WalRecord<'_>)) -> Result<()> {
+        self.copy(true, visit, |_| Ok(()))
     }
 
     /// Hands the whole segment to `sink` in pieces. With `verify`, the checksum of every record that lies
@@ -166,11 +174,12 @@ impl<'a> SegmentReader<'a> {
         mut on_record: impl FnMut(&WalRecord<'_>),
         mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
-        let (mut decoder, mut broken) = (Decoder::new(self.identity, self.start), None);
+        let mut decoder = Decoder::new(self.identity, self.start);
+        let mut broken = None;
         // The record that ends a segment early may itself spill into the next, which then has nothing else.
-        let is_all_but_empty =
-            (1..=16).contains(&self.block[16]) && self.block[17..20] == [0; 3] && is_zero(&self.block[56..]);
-        let mut may_break = is_all_but_empty;
+        let spilled_len =
+            u32::from_le_bytes([self.block[16], self.block[17], self.block[18], self.block[19]]);
+        let mut may_break = (1..=16).contains(&spilled_len) && is_zero(&self.block[56..]);
         while let Some((address, page)) = self.next_page()? {
             match &broken {
                 None if verify && address == decoder.wanted() => {
@@ -181,7 +190,7 @@ impl<'a> SegmentReader<'a> {
                 }
                 _ => {}
             }
-            if let Some(found) = broken.as_ref().filter(|_| !may_break) {
+            if !may_break && let Some(found) = &broken {
                 may_break = self.may_break(found)?;
                 if !may_break {
                     return Err(self.damaged(format!("found {found}")).into());

@@ -24,7 +24,7 @@ struct ObjectReader {
 impl Read for ObjectReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (self.object.size() - self.position).min(buffer.len() as u64) as usize;
-        // Many readers want only the first page.
+        // Many readers want only the first page, so the rest is asked for with the second read.
         if self.position > 0 {
             self.object.prefetch(self.position..self.position + AHEAD_LEN);
         }
@@ -63,7 +63,8 @@ pub(super) fn compress(
     upload: &mut dyn Upload,
     compression: Compression,
 ) -> io::Result<u64> {
-    let (mut source, mut target) = (BufReader::with_capacity(BUFFER_LEN / 4, source), UploadWriter(upload));
+    let mut source = BufReader::with_capacity(BUFFER_LEN / 4, source);
+    let mut target = UploadWriter(upload);
     let level = compression.level;
     match compression.codec {
         Codec::None => io::copy(&mut source, &mut target),
