@@ -9,12 +9,12 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use pgthaw_catalog::{Archive, SegmentReader, Text, WalFile};
+use pgthaw_catalog::{Archive, SegmentReader, Text, WalFile, parallel};
 use pgthaw_pgformat::wal::{SegmentName, WalRecord};
 use pgthaw_storage::durable::{self, NewFile};
 use pgthaw_storage::{Durability, IfExists};
 
-use super::prefetch::Prefetcher;
+use super::prefetch::Prefetched;
 use crate::recovery::creation;
 use crate::{Error, IoContext, Result};
 
@@ -145,17 +145,18 @@ impl GetOptions {
     }
 }
 
-pub(super) fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions) -> Result<()> {
+fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions) -> Result<()> {
     reader.check_cluster(options.system_id)?;
     let mut file = NewFile::create(path, 0o600, Durability::Unsynced).doing("create", path)?;
     let mut created = Vec::new();
-    let is_planned = options.is_required(reader.name);
+    let is_beyond_plan = !options.required.is_empty() && !options.is_required(reader.name);
     let watch = |record: &WalRecord<'_>| {
-        created
-            .extend(record.event().filter(|_| !options.required.is_empty() && !is_planned).and_then(creation))
+        if is_beyond_plan {
+            created.extend(record.event().and_then(creation));
+        }
     };
     reader.copy(options.verify, watch, |bytes| file.append(bytes).doing("write", path))?;
-    // This was archived after the restore had checked its tablespaces' places. It may be the source's own.
+    // The restore checked the places of the planned tablespaces only. A later one's may be the source's own directory.
     let is_taken = |location: &&Text| {
         std::fs::read_dir(location.as_path()).is_ok_and(|mut entries| entries.next().is_some())
     };
@@ -170,23 +171,28 @@ pub(super) fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions)
 
 /// Returns `false` if the archive is there and does not have the file.
 pub fn get(archive: &Archive, options: &GetOptions) -> Result<bool> {
-    let destination = &options.destination;
-    let found = match options.file {
-        WalFile::Segment(name) => get_segment(archive, name, options)?,
-        WalFile::Partial(_) => archive
-            .open(options.file)?
-            .map(|reader| save(reader, destination, options))
-            .transpose()?
-            .is_some(),
-        text => {
-            let write = |text: Vec<u8>| durable::write_file(destination, &text, 0o600, Durability::Unsynced);
-            archive.read_text(text)?.map(write).transpose().doing("write", destination)?.is_some()
-        }
-    };
+    let found = fetch(archive, options)?;
     if !found {
         archive.check_present()?;
     }
     Ok(found)
+}
+
+fn fetch(archive: &Archive, options: &GetOptions) -> Result<bool> {
+    let destination = &options.destination;
+    match options.file {
+        WalFile::Segment(name) => return fetch_segment(archive, name, options),
+        WalFile::Partial(_) => {
+            let Some(reader) = archive.open(options.file)? else { return Ok(false) };
+            save(reader, destination, options)?;
+        }
+        WalFile::History(_) | WalFile::BackupLabel(..) => {
+            let Some(text) = archive.read_text(options.file)? else { return Ok(false) };
+            durable::write_file(destination, &text, 0o600, Durability::Unsynced)
+                .doing("write", destination)?;
+        }
+    }
+    Ok(true)
 }
 
 /// Like [`get`], but writes nothing.
@@ -211,13 +217,15 @@ pub fn look_for(archive: &Archive, options: &GetOptions) -> Result<bool> {
     Ok(found)
 }
 
-fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Result<bool> {
+fn fetch_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Result<bool> {
     let kept = TimelineCut::kept_of(&options.cuts, name);
     if kept == Some(0) {
         return Ok(false);
     }
-    let prefetcher = Prefetcher::new(archive, options);
-    if !prefetcher.take(name) {
+    let destination = &options.destination;
+    let parent = options.prefetch_directory.as_deref().unwrap_or(options.wal_directory());
+    let prefetched = Prefetched::new(parent, &format!("{} {}", archive.describe(), options.system_id));
+    if options.batch_size == 1 || !prefetched.take(name, destination) {
         let missing = |how: &str| {
             Error::refused(
                 format!("WAL segment {name} is {how} {}, though recovery needs it", archive.describe()),
@@ -225,7 +233,7 @@ fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Re
             )
         };
         let Some(reader) = archive.open_segment(name)? else {
-            prefetcher.clear();
+            clear(&prefetched, options);
             return if options.is_required(name) { Err(missing("missing from")) } else { Ok(false) };
         };
         if reader.partial && !options.accepts_partial && !options.is_required(name) {
@@ -239,12 +247,51 @@ fn get_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> Re
         {
             return Err(missing("only partly in"));
         }
-        prefetcher.save_with_followers(name, reader)?;
+        clear(&prefetched, options);
+        save_batch(archive, reader, &prefetched, options)?;
     }
-    let mut edits = options.edits.iter().filter(|edit| edit.segment == name);
-    edits.try_for_each(|edit| edit.apply(&options.destination)).doing("write", &options.destination)?;
+    for edit in options.edits.iter().filter(|edit| edit.segment == name) {
+        edit.apply(destination).doing("write", destination)?;
+    }
     if let Some(kept) = kept {
-        blank_from(&options.destination, kept).doing("write", &options.destination)?;
+        blank_from(destination, kept).doing("write", destination)?;
     }
     Ok(true)
+}
+
+/// Removes whatever was fetched ahead. In the server's own `pg_wal`, that includes earlier recoveries'; a directory that
+/// the user has named may serve other servers too.
+fn clear(prefetched: &Prefetched, options: &GetOptions) {
+    match options.prefetch_directory {
+        _ if options.batch_size == 1 => {}
+        Some(_) => prefetched.clear(),
+        None => Prefetched::clear_all_in(options.wal_directory()),
+    }
+}
+
+/// Saves the segment that was asked for, and at the same time those that follow it.
+fn save_batch(
+    archive: &Archive,
+    asked: SegmentReader<'_>,
+    prefetched: &Prefetched,
+    options: &GetOptions,
+) -> Result<()> {
+    let size = asked.identity.segment_size;
+    let names = std::iter::successors(Some(asked.name), |name| Some(name.next(size)));
+    let prefetch = |name| match archive.open(WalFile::Segment(name))? {
+        Some(reader) => save(reader, &prefetched.make_place(name)?, options),
+        None => Ok(()),
+    };
+    let mut asked = Some(asked);
+    parallel::run(options.threads, names.take(options.batch_size).map(|name| (name, asked.take())), |jobs| {
+        for (name, asked) in jobs {
+            if let Some(reader) = asked {
+                save(reader, &options.destination, options)?;
+            } else if let Err(error) = prefetch(name) {
+                // The server will ask for this one itself, and hear of any failure then.
+                tracing::debug!("cannot fetch {name} ahead of its turn: {error}");
+            }
+        }
+        Ok(())
+    })
 }
