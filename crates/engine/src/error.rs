@@ -23,6 +23,9 @@ pub enum Error {
     /// Something that could be done, but must not be, with what to do instead.
     #[error("{message}\nhint: {hint}")]
     Refused { message: String, hint: String },
+    /// The backups and the WAL do not lead to a recovery target.
+    #[error("cannot recover to {target}: {why}\nhint: {hint}")]
+    Unreachable { target: String, why: String, hint: String },
     #[error("{0}")]
     Failed(String),
     #[error("interrupted")]

@@ -102,7 +102,7 @@ impl Planner<'_> {
         let production = match self.choose(&self.question(Moment::End)) {
             Ok(choice) => Some(choice.line),
             // The target itself may settle what the evidence leaves open.
-            Err(Error::Refused { .. }) if self.request.timeline.is_none() => None,
+            Err(Error::Unreachable { .. }) if self.request.timeline.is_none() => None,
             Err(error) => return Err(error),
         };
         let mut lines = self.lines_to_search(production).into_iter();

@@ -129,7 +129,7 @@ impl Planner<'_> {
         }
         match self.choose(&Question { moment, timeline: None, backup: None }) {
             Ok(choice) => Ok(Some(choice.line)),
-            Err(Error::Refused { hint, .. }) => {
+            Err(Error::Unreachable { hint, .. }) => {
                 if self.request.timeline.is_none() {
                     tracing::warn!(
                         "the archive has later commits in more than one history; to recover them, {hint}"

@@ -111,8 +111,8 @@ impl<'a> Planner<'a> {
         }
     }
 
-    pub(super) fn unreachable(&self, why: impl std::fmt::Display, hint: impl Into<String>) -> Error {
-        Error::refused(format!("cannot recover to {}: {why}", self.target), hint)
+    pub(super) fn unreachable(&self, why: impl Into<String>, hint: impl Into<String>) -> Error {
+        Error::Unreachable { target: self.target.to_string(), why: why.into(), hint: hint.into() }
     }
 
     pub(super) fn foreign(&self, why: String) -> Error {

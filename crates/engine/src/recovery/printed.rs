@@ -137,10 +137,10 @@ impl<'a> Planner<'a> {
                 }
                 self.plan_for_printed(backup)
             }
-            Err(Error::Refused { message, .. }) if !self.is_ambiguous => {
+            Err(Error::Unreachable { target, why, .. }) if !self.is_ambiguous => {
                 if info.from_standby && matches!(self.target, Target::Time(_)) {
                     tracing::warn!(
-                        "{message}; backup {} has its data as of {}",
+                        "cannot recover to {target}: {why}; backup {} has its data as of {}",
                         info.id,
                         server_time(info.time())
                     );

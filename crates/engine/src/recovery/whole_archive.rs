@@ -49,8 +49,8 @@ impl Planner<'_> {
             return Ok(None);
         }
         Ok(match self.attempt(&span.from, &span.history, Aim { limit, ..Aim::at(&Target::Latest) }) {
-            Err(Error::Refused { message, .. }) | Ok(Attempt::Blocked(_, Error::Refused { message, .. })) => {
-                Some(message.split_once(": ").map_or(&*message, |(_, why)| why).to_owned())
+            Err(Error::Unreachable { why, .. }) | Ok(Attempt::Blocked(_, Error::Unreachable { why, .. })) => {
+                Some(why)
             }
             Err(error) | Ok(Attempt::Blocked(_, error)) => return Err(error),
             Ok(Attempt::Differs) => Some("its WAL differs from the archive's".into()),
