@@ -116,9 +116,13 @@ impl ArchiveIndex {
         self.histories.get(&timeline).cloned().unwrap_or(TimelineHistory::root(timeline))
     }
 
-    /// When a segment was archived, and whether only in part.
-    pub fn archived_at(&self, name: SegmentName) -> Option<(Timestamp, bool)> {
-        self.segments.get(&name).and_then(|stored| Some((stored.archived?, stored.partial)))
+    /// When a segment was archived, whole or in part.
+    pub fn archived_at(&self, name: SegmentName) -> Option<Timestamp> {
+        self.segments.get(&name)?.archived
+    }
+
+    pub fn is_partial(&self, name: SegmentName) -> bool {
+        self.segments.get(&name).is_some_and(|stored| stored.partial)
     }
 
     /// Whether the length of a segment's file shows that it cannot be whole. An encrypted file is a little longer

@@ -1,7 +1,7 @@
 //! Whether an instance is in good order: its backups, its archive, and the server's archiving. Beside metadata,
 //! only a few segments are read, so this is cheap enough for every few minutes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use jiff::{RoundMode, Timestamp};
@@ -15,7 +15,7 @@ use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 use crate::history::choice::Choice;
 use crate::history::clock::SKEW;
 use crate::history::continuity::{diverged_backups, is_grafted};
-use crate::history::survey::{Survey, Tail};
+use crate::history::survey::{Survey, Tail, fork_of};
 use crate::{Error, Monitor, Result};
 
 /// A stretch of time, to any moment of which a recovery along `timeline` is possible.
@@ -25,6 +25,13 @@ pub struct Recoverable {
     pub from: Timestamp,
     /// The second after its last commit.
     pub to: Timestamp,
+}
+
+impl Recoverable {
+    fn new(timeline: TimelineId, backup: &BackupInfo, last_commit: Option<Timestamp>) -> Self {
+        let from = shown_time(backup);
+        Self { timeline, backup: backup.id.clone(), from, to: last_commit.unwrap_or(from).max(from) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,13 +76,13 @@ fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> 
     loop {
         let last_byte = Lsn(reach.end.0 + size.bytes() - 1);
         let name = size.name(history.timeline_at(last_byte), reach.end);
-        let Some((archived, is_partial)) = index.archived_at(name) else { return reach };
+        let Some(archived) = index.archived_at(name) else { return reach };
         if index.is_cut_short(name, size) {
             return reach;
         }
         reach.archived = reach.archived.max(Some(archived));
         reach.limit = Lsn(last_byte.0 + 1);
-        if is_partial {
+        if index.is_partial(name) {
             return Reach { end: reach.end.max(info.stop_lsn.min(last_byte)), ..reach };
         }
         reach.end = reach.limit;
@@ -84,8 +91,8 @@ fn reach(info: &BackupInfo, history: &TimelineHistory, index: &ArchiveIndex) -> 
 
 /// Whether `history` leaves a STREAM backup's timeline right at the backup's end.
 fn is_restored_from(history: &TimelineHistory, info: &BackupInfo) -> bool {
-    let next_segment =
-        Lsn(info.cluster.segment_size.segment_start(info.stop_lsn).0 + info.cluster.segment_size.bytes());
+    let size = info.cluster.segment_size;
+    let next_segment = Lsn(size.segment_start(info.stop_lsn).0 + size.bytes());
     info.stream && !history.contains(info.timeline, next_segment)
 }
 
@@ -96,15 +103,11 @@ fn shown_time(info: &BackupInfo) -> Timestamp {
 impl Report {
     fn examine_backups(&mut self, listing: &Listing) {
         self.problems.extend(listing.unreadable().iter().map(|(_, error)| error.to_string()));
-        let is_damaged =
-            |backup: &&Control| backup.status.is_committed() && listing.usable_lineage(backup).is_err();
-        self.problems.extend(
-            listing
-                .backups()
-                .iter()
-                .filter(is_damaged)
-                .map(|backup| format!("backup {} cannot be restored", backup.info.id)),
-        );
+        for backup in listing.backups() {
+            if backup.status.is_committed() && listing.usable_lineage(backup).is_err() {
+                self.problems.push(format!("backup {} cannot be restored", backup.info.id));
+            }
+        }
         if let Some(failed) = listing.backups().last().filter(|last| last.status == Status::Error) {
             self.problems.push(format!("the latest backup, {}, has failed", failed.info.id));
         }
@@ -147,9 +150,10 @@ impl Report {
         newest: &Control,
         max_age: Option<Duration>,
     ) {
-        let (id, now) = (&newest.info.id, Timestamp::now());
+        let id = &newest.info.id;
         let opened = listing.ancestry(newest).try_for_each(|backup| instance.open_backup(backup).map(drop));
         self.problems.extend(opened.err().map(|error| error.to_string()));
+        let now = Timestamp::now();
         let dated = listing.dated(now);
         let mut by_age = dated.iter().skip_while(|dated| dated.backup.info.id != *id).peekable();
         let clock = by_age.peek().map_or(Clock::Right, |newest| newest.clock);
@@ -183,64 +187,69 @@ impl Report {
         survey: &Survey<'_>,
     ) -> Result<()> {
         let index = survey.index;
-        let newest = self.newest_backup.as_ref().map(|(id, _)| id.clone());
         let mut backups: Vec<&BackupInfo> = listing.usable().map(|backup| &backup.info).collect();
         for info in backups.iter().filter(|info| diverged.contains(&info.id)) {
             if info.stream {
-                let (backup, time) = (info.id.clone(), shown_time(info));
-                self.recoverable.push(Recoverable { timeline: info.timeline, backup, from: time, to: time });
+                self.recoverable.push(Recoverable::new(info.timeline, info, None));
             } else {
                 self.problems.push(format!("the WAL of backup {} differs from the archive's", info.id));
             }
         }
         backups.sort_by_key(|info| info.start_lsn);
-        let timelines = index.timelines().chain(backups.iter().map(|info| info.timeline));
-        for (timeline, history) in
-            timelines.map(|timeline| (timeline, index.history(timeline))).collect::<BTreeMap<_, _>>()
-        {
-            let (mut reached, fork) = (Lsn(0), history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork));
-            for info in backups.iter().filter(|info| history.contains(info.timeline, info.stop_lsn)) {
-                let is_cut_off = if diverged.contains(&info.id) {
-                    !is_restored_from(&history, info)
-                } else {
-                    info.stop_lsn >= reached && is_grafted(survey.archive, info, &history, survey.monitor)?
-                };
-                if is_cut_off {
-                    continue;
-                }
-                let further = (info.stop_lsn >= reached).then(|| reach(info, &history, index));
-                let (size, end) =
-                    (info.cluster.segment_size, further.as_ref().map_or(reached, |reach| reach.end));
-                let missing = size.name(history.timeline_at(end), end);
-                reached = end;
-                if !info.stream && end < info.stop_lsn {
-                    self.problems.push(format!("backup {} lacks its WAL segment {missing}", info.id));
-                    continue;
-                }
-                if Some(&info.id) == newest.as_ref() && index.continues_after(&history, size, end) {
-                    self.problems
-                        .push(format!("the archive has a gap at {missing}, after the newest backup"));
-                }
-                if let Some(reach) = further
-                    && (end > fork || info.timeline == timeline)
-                {
-                    let last = match survey.last_commit(&history, info.stop_lsn..reach.limit)? {
-                        Tail::Commit(time) => Some(whole_second(time, RoundMode::Ceil)),
-                        Tail::NotFound => reach.archived,
-                        Tail::NoCommit => None,
-                    };
-                    let (backup, from) = (info.id.clone(), shown_time(info));
-                    self.recoverable.push(Recoverable {
-                        timeline,
-                        backup,
-                        from,
-                        to: last.unwrap_or(from).max(from),
-                    });
-                }
-            }
+        let timelines: BTreeSet<_> =
+            index.timelines().chain(backups.iter().map(|info| info.timeline)).collect();
+        for timeline in timelines {
+            self.examine_history(&index.history(timeline), &backups, diverged, survey)?;
         }
         self.problems.sort();
         self.problems.dedup();
+        Ok(())
+    }
+
+    /// Follows the WAL along one history from each of the backups, which are in the order of their positions.
+    fn examine_history(
+        &mut self,
+        history: &TimelineHistory,
+        backups: &[&BackupInfo],
+        diverged: &HashSet<BackupId>,
+        survey: &Survey<'_>,
+    ) -> Result<()> {
+        let timeline = history.timeline;
+        let mut reached = Lsn(0);
+        for info in backups.iter().filter(|info| history.contains(info.timeline, info.stop_lsn)) {
+            // Otherwise it lies within the stretch of an earlier backup.
+            let begins_stretch = info.stop_lsn >= reached;
+            let is_cut_off = if diverged.contains(&info.id) {
+                !is_restored_from(history, info)
+            } else {
+                begins_stretch && is_grafted(survey.archive, info, history, survey.monitor)?
+            };
+            if is_cut_off {
+                continue;
+            }
+            let stretch = if begins_stretch { Some(reach(info, history, survey.index)) } else { None };
+            reached = stretch.as_ref().map_or(reached, |stretch| stretch.end);
+            let size = info.cluster.segment_size;
+            let missing = size.name(history.timeline_at(reached), reached);
+            if !info.stream && reached < info.stop_lsn {
+                self.problems.push(format!("backup {} lacks its WAL segment {missing}", info.id));
+                continue;
+            }
+            let is_newest = self.newest_backup.as_ref().is_some_and(|(id, _)| *id == info.id);
+            if is_newest && survey.index.continues_after(history, size, reached) {
+                self.problems.push(format!("the archive has a gap at {missing}, after the newest backup"));
+            }
+            if let Some(stretch) = stretch
+                && (reached > fork_of(history) || info.timeline == timeline)
+            {
+                let last = match survey.last_commit(history, info.stop_lsn..stretch.limit)? {
+                    Tail::Commit(time) => Some(whole_second(time, RoundMode::Ceil)),
+                    Tail::NotFound => stretch.archived,
+                    Tail::NoCommit => None,
+                };
+                self.recoverable.push(Recoverable::new(timeline, info, last));
+            }
+        }
         Ok(())
     }
 }
@@ -285,31 +294,37 @@ fn ask_archiver(
     })
 }
 
-/// The state of the server's archiving, and what is wrong with it if it is broken.
+/// The state of the server's archiving. If it is broken, the reason is added to `problems`.
 fn ask_server(
     instance: &Instance,
     listing: &Listing,
     connector: &Connector,
     timeout: Duration,
-) -> Result<(Archiving, Option<String>)> {
+    problems: &mut Vec<String>,
+) -> Result<Archiving> {
     const INSUFFICIENT_PRIVILEGE: &str = "42501";
     let sql = connector.sql()?;
     if sql.query_one("SELECT (current_setting('archive_mode') = 'off')::text", &[])?.get(0)? {
-        return Ok((Archiving::Unused, None));
+        return Ok(Archiving::Unused);
     }
     match ask_archiver(&sql, instance, listing, timeout) {
-        Ok(None) => Ok((Archiving::Working, None)),
-        Ok(problem) => Ok((Archiving::Broken, problem)),
+        Ok(None) => Ok(Archiving::Working),
+        Ok(Some(problem)) => {
+            problems.push(problem);
+            Ok(Archiving::Broken)
+        }
         Err(Error::Server(error)) if error.server_code() == Some(INSUFFICIENT_PRIVILEGE) => {
             tracing::warn!("this role may not ask how the server's archiving goes: {error}");
-            Ok((Archiving::Unknown, None))
+            Ok(Archiving::Unknown)
         }
         Err(error) => Err(error),
     }
 }
 
 pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
-    let (listing, index) = (instance.list()?, instance.archive().index()?);
+    let listing = instance.list()?;
+    let archive = instance.archive();
+    let index = archive.index()?;
     let mut report = Report {
         problems: Vec::new(),
         newest_backup: None,
@@ -318,7 +333,7 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
         last_archived: index.timelines().filter_map(|timeline| index.last_archived_on(timeline)).max(),
         recoverable: Vec::new(),
     };
-    let (archive, monitor) = (instance.archive(), Monitor::default());
+    let monitor = Monitor::default();
     let survey = Survey::new(&archive, &index, &listing, &monitor);
     let diverged = diverged_backups(instance, &listing, &index, &monitor)?;
     let production = <[Choice; 1]>::try_from(survey.production(&listing, &diverged)?).ok().map(|[only]| only);
@@ -326,6 +341,7 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     report.examine_listings(instance, &listing, &survey)?;
     // Where it is not clear which history production is on, the newest backup of any counts.
     let newest = production.as_ref().and_then(|choice| listing.get(choice.backups.first()?).ok());
+    // A diverged server that has moved to a timeline of its own is in order again.
     let is_mended =
         newest.zip(production).is_some_and(|(newest, choice)| newest.info.timeline != choice.line.timeline);
     match newest.or(listing.usable().next()) {
@@ -342,17 +358,16 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     let is_expected =
         report.last_archived.is_some() || listing.usable().next().is_some_and(|newest| newest.info.archiving);
     let Some(connector) = options.connector else { return Ok(report) };
-    let problem;
-    (report.archiving, problem) = match ask_server(instance, &listing, connector, options.archive_timeout) {
-        Ok((Archiving::Unused, _)) if is_expected => {
-            (Archiving::Broken, Some("the server has stopped archiving: archive_mode is off".into()))
+    match ask_server(instance, &listing, connector, options.archive_timeout, &mut report.problems) {
+        Ok(Archiving::Unused) if is_expected => {
+            report.archiving = Archiving::Broken;
+            report.problems.push("the server has stopped archiving: archive_mode is off".into());
         }
-        Ok(answer) => answer,
-        Err(error) => (
-            Archiving::Unknown,
-            is_expected.then(|| format!("the server cannot be asked about its archiving: {error}")),
-        ),
-    };
-    report.problems.extend(problem);
+        Ok(archiving) => report.archiving = archiving,
+        Err(error) if is_expected => {
+            report.problems.push(format!("the server cannot be asked about its archiving: {error}"));
+        }
+        Err(_) => {}
+    }
     Ok(report)
 }

@@ -6,7 +6,7 @@
 use std::fs::File;
 use std::path::Path;
 
-use pgthaw_catalog::{self as catalog, SegmentReader, WalFile};
+use pgthaw_catalog::{SegmentReader, WalFile, unless_damaged};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_storage::durable;
 
@@ -15,14 +15,13 @@ use crate::{IoContext, Result};
 /// `None` if there is no such file, or if it does not begin as that segment, as a recycled one does not.
 fn open(path: &Path, name: SegmentName, as_partial: bool) -> Result<Option<SegmentReader<'static>>> {
     let Some(file) = File::open(path).unless_gone("open", path)? else { return Ok(None) };
-    match SegmentReader::new(Box::new(file), name, as_partial, path.display().to_string()) {
-        Err(catalog::Error::Damaged { .. }) => Ok(None),
-        other => Ok(other?),
-    }
+    Ok(unless_damaged(SegmentReader::new(Box::new(file), name, as_partial, path.display().to_string()))?)
 }
 
-fn is_sound(reader: SegmentReader<'_>) -> bool {
-    reader.copy(true, |_| (), |_| Ok::<_, catalog::Error>(())).is_ok()
+/// Whether the server has marked a file of its `pg_wal` as waiting to be archived, or as archived.
+pub(crate) fn has_archive_status(directory: &Path, file: WalFile) -> bool {
+    // The server renames the first to the second, so in this order neither is missed.
+    ["ready", "done"].iter().any(|state| directory.join(format!("archive_status/{file}.{state}")).exists())
 }
 
 /// The name under which a file of a server's `pg_wal` belongs in the archive. A segment that the server has marked as
@@ -31,9 +30,7 @@ fn is_sound(reader: SegmentReader<'_>) -> bool {
 pub(crate) fn name_in_archive(file: WalFile, path: &Path) -> Result<WalFile> {
     let WalFile::Segment(name) = file else { return Ok(file) };
     let directory = durable::parent(path);
-    // The server renames the first to the second, so in this order neither is missed.
-    let is_marked = |state: &str| directory.join(format!("archive_status/{name}.{state}")).exists();
-    if is_marked("ready") || is_marked("done") {
+    if has_archive_status(directory, file) {
         return Ok(file);
     }
     let Some(partial) = open(path, name, true)? else { return Ok(file) };
@@ -41,6 +38,7 @@ pub(crate) fn name_in_archive(file: WalFile, path: &Path) -> Result<WalFile> {
     if open(&directory.join(next.to_string()), next, true)?.is_some() {
         return Ok(file);
     }
+    let is_sound = |reader: SegmentReader<'_>| reader.read_records(|_| ()).is_ok();
     let is_unfinished = !open(path, name, false)?.is_some_and(is_sound) && is_sound(partial);
     Ok(if is_unfinished { WalFile::Partial(name) } else { file })
 }

@@ -14,7 +14,7 @@ use pgthaw_storage::{Durability, durable};
 
 use crate::datadir::read_control;
 use crate::recovery::is_stub_history;
-use crate::unfinished::name_in_archive;
+use crate::unfinished::{has_archive_status, name_in_archive};
 use crate::{Error, IoContext, Result};
 
 const RECEIPTS: &str = "pgthaw_pushed";
@@ -50,24 +50,16 @@ pub fn push(archive: &Archive, options: &PushOptions) -> Result<()> {
         return Ok(());
     }
     pusher.push_forgotten_history()?;
-    let mut batch = pusher
-        .waiting()
-        .into_iter()
-        .map(|file| (file, pusher.directory.join(file.to_string())))
-        .collect::<Vec<_>>();
-    batch.insert(0, (options.file, options.path.clone()));
-    parallel::run(options.threads, batch.into_iter(), |mut files| {
-        files.try_for_each(|(file, path)| {
+    parallel::run(options.threads, [options.file].into_iter().chain(pusher.waiting()), |files| {
+        for file in files {
             if file == options.file {
-                return pusher.push_one(file, &path);
-            }
-            // The server will ask for this one itself, and hear of any failure then.
-            if let Err(error) = pusher.push_one(file, &path).and_then(|()| pusher.leave_receipt(file, &path))
-            {
+                pusher.push_one(file, &options.path)?;
+            } else if let Err(error) = pusher.push_ahead(file) {
+                // The server will ask for this one itself, and hear of any failure then.
                 tracing::debug!("cannot push {file} ahead of its turn: {error}");
             }
-            Ok(())
-        })
+        }
+        Ok::<_, Error>(())
     })?;
     if let Err(error) = archive.remove_unfinished(options.file, options.stale_after) {
         tracing::warn!("{error}");
@@ -82,9 +74,7 @@ impl Pusher<'_> {
         let WalFile::Segment(segment) = self.options.file else { return Ok(()) };
         let file = WalFile::History(segment.timeline);
         let path = self.directory.join(file.to_string());
-        let status = |state: &str| self.directory.join(format!("archive_status/{file}.{state}"));
-        // The server renames the first to the second, so in this order neither is missed.
-        if !path.exists() || status("ready").exists() || status("done").exists() {
+        if !path.exists() || has_archive_status(self.directory, file) {
             return Ok(());
         }
         // The receipt stays, so that this is done once for each archive.
@@ -97,37 +87,37 @@ impl Pusher<'_> {
         Ok(())
     }
 
+    fn push_ahead(&self, file: WalFile) -> Result<()> {
+        let path = self.directory.join(file.to_string());
+        self.push_one(file, &path)?;
+        self.leave_receipt(file, &path)
+    }
+
+    /// The system identifier of the cluster that wrote a file, if that can be told. Fails if a segment has a wrong length.
+    fn cluster_of(&self, file: WalFile, path: &Path) -> Result<Option<u64>> {
+        let Some(name) = file.segment() else {
+            // These files do not say whose they are, but the data directory around them does.
+            let around = [self.directory.join(".."), PathBuf::from(".")];
+            return Ok(around.iter().find_map(|pgdata| Some(read_control(pgdata).ok()?.0.system_id)));
+        };
+        let source = File::open(path).doing("open", path)?;
+        let len = source.metadata().doing("read", path)?.len();
+        match SegmentReader::new(Box::new(source), name, file.is_partial(), path.display().to_string())? {
+            Some(reader) if !reader.partial && len != reader.identity.segment_size.bytes() => {
+                Err(reader.damaged(format!("it is {len} bytes long, which is not its segment size")).into())
+            }
+            reader => Ok(reader.map(|reader| reader.identity.system_id)),
+        }
+    }
+
     fn push_one(&self, file: WalFile, path: &Path) -> Result<()> {
         if matches!(file, WalFile::History(_)) && is_stub_history(&fs::read(path).doing("read", path)?) {
             tracing::info!("{file} only stands for another server's timeline, and is not archived");
             return Ok(());
         }
-        let found = match file.segment() {
-            Some(name) => {
-                let source = File::open(path).doing("open", path)?;
-                let len = source.metadata().doing("read", path)?.len();
-                let reader = SegmentReader::new(
-                    Box::new(source),
-                    name,
-                    file != WalFile::Segment(name),
-                    path.display().to_string(),
-                )?;
-                match reader {
-                    Some(reader) if !reader.partial && len != reader.identity.segment_size.bytes() => {
-                        return Err(reader
-                            .damaged(format!("it is {len} bytes long, which is not its segment size"))
-                            .into());
-                    }
-                    reader => reader.map(|reader| reader.identity.system_id),
-                }
-            }
-            // These files do not say whose they are, but the data directory around them does.
-            None => ["..", "."]
-                .iter()
-                .zip([self.directory, Path::new(".")])
-                .find_map(|(up, base)| Some(read_control(&base.join(up)).ok()?.0.system_id)),
-        };
-        if let Some(found) = found.filter(|found| *found != self.options.system_id) {
+        if let Some(found) = self.cluster_of(file, path)?
+            && found != self.options.system_id
+        {
             return Err(Error::refused(
                 format!("Refuse to push WAL segment {file} into archive. Instance parameters mismatch."),
                 format!(
@@ -149,7 +139,7 @@ impl Pusher<'_> {
             Ok(true) => tracing::info!("WAL file {file} pushed"),
             Ok(false) => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
             // Each server that leaves a timeline within this segment has its own beginning of it.
-            Err(catalog::Error::WalConflict { stored }) if matches!(file, WalFile::Partial(_)) => {
+            Err(catalog::Error::WalConflict { stored }) if file.is_partial() => {
                 tracing::warn!(
                     "{stored} is another server's, and stays; this server's part of that segment is also in the first \
                  segment of its new timeline"
@@ -162,11 +152,10 @@ impl Pusher<'_> {
 
     /// The segments that the server will ask for next, in order.
     fn waiting(&self) -> Vec<WalFile> {
-        let Some(asked) = Some(self.options.file)
-            .filter(|file| matches!(file, WalFile::Segment(_)) && self.options.batch_size > 1)
-        else {
+        let asked = self.options.file;
+        if self.options.batch_size == 1 || !matches!(asked, WalFile::Segment(_)) {
             return Vec::new();
-        };
+        }
         let statuses = fs::read_dir(self.directory.join("archive_status")).into_iter().flatten().flatten();
         let ready =
             statuses.filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".ready")?.parse().ok());
@@ -186,18 +175,13 @@ impl Pusher<'_> {
     /// Names the archive and this very file, unchanged since.
     fn receipt(&self, path: &Path) -> Result<String> {
         let file = fs::metadata(path).doing("read", path)?;
-        let (archive, durability) = (self.archive.describe(), self.options.durability);
-        Ok(format!(
-            "{archive} {durability:?} {} {} {}.{}",
-            file.dev(),
-            file.ino(),
-            file.ctime(),
-            file.ctime_nsec()
-        ))
+        let version = format!("{} {} {}.{}", file.dev(), file.ino(), file.ctime(), file.ctime_nsec());
+        Ok(format!("{} {:?} {version}", self.archive.describe(), self.options.durability))
     }
 
     fn leave_receipt(&self, file: WalFile, path: &Path) -> Result<()> {
-        let (receipt_path, receipt) = (self.receipt_path(file), self.receipt(path)?);
+        let receipt = self.receipt(path)?;
+        let receipt_path = self.receipt_path(file);
         fs::create_dir_all(durable::parent(&receipt_path))
             .and_then(|()| fs::write(&receipt_path, receipt))
             .doing("write", &receipt_path)

@@ -68,14 +68,11 @@ pub fn failover_within(
     let start = name.start(size).unwrap_or_default();
     let end = Lsn(start.0.saturating_add(size.bytes()));
     if let Some(known) = known {
-        return Ok((!known.contains(name.timeline, end)).then_some(known.timeline));
+        return Ok(if known.contains(name.timeline, end) { None } else { Some(known.timeline) });
     }
-    later.retain(|history| {
-        history
-            .ancestors
-            .last()
-            .is_some_and(|(parent, fork)| *parent == name.timeline && (start..end).contains(fork))
-    });
+    let is_here =
+        |(parent, fork): &(TimelineId, Lsn)| *parent == name.timeline && (start..end).contains(fork);
+    later.retain(|history| history.ancestors.last().is_some_and(is_here));
     if later.is_empty() {
         return Ok(None);
     }

@@ -45,7 +45,7 @@ fn has_later_commit(survey: &Survey<'_>, backup: &Dated<'_>, now: Timestamp) -> 
     let earlier: Vec<SegmentName> =
         survey.index.segments_of(info.timeline).take_while(|name| *name < info.last_segment()).collect();
     for name in earlier.into_iter().rev() {
-        let archived = survey.index.archived_at(name).map_or(Timestamp::MIN, |(time, _)| time);
+        let archived = survey.index.archived_at(name).unwrap_or(Timestamp::MIN);
         if archived <= finished(info) {
             break;
         }

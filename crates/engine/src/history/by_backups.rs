@@ -61,8 +61,8 @@ pub(super) fn by_backups(
     };
     let old = backups_of(elder);
     let new = backups_of(newcomer);
-    let is_later = |last: &&&Backup| new.iter().all(|backup| backup.time < last.time);
-    match (load(&old, facts), load(&new, facts), old.first().filter(is_later)) {
+    let elder_after_all = old.first().filter(|last| new.iter().all(|backup| backup.time < last.time));
+    match (load(&old, facts), load(&new, facts), elder_after_all) {
         (Load::Busy, Load::Idle, _) => {
             (Winner::Elder, "{newcomer} was only backed up, while {elder} was in use")
         }

@@ -51,8 +51,7 @@ pub(crate) struct Choice {
 impl Choice {
     /// That history with its backups, and as yet no reasons.
     pub(super) fn of(branch: &Branch, facts: &Facts, question: &Question) -> Self {
-        let leading =
-            facts.backups.iter().filter(|backup| question.admits(backup) && backup.leads_to(branch));
+        let leading = question.admitted(facts).filter(|backup| backup.leads_to(branch));
         Self {
             line: branch.line,
             backups: leading.map(|backup| backup.id.clone()).collect(),
@@ -82,10 +81,15 @@ impl Question {
         };
         backup.is_usable && may_precede && (is_named || self.backup.is_none())
     }
+
+    /// The backups that it admits, the newest data first.
+    pub(crate) fn admitted<'a>(&self, facts: &'a Facts) -> impl Iterator<Item = &'a Backup> {
+        facts.backups.iter().filter(|backup| self.admits(backup))
+    }
 }
 
 /// Whether production has been backed up twice on other histories since this one was last heard of, and was in use
-/// in between. This one is then neither read nor mentioned, or every old test would be for ever.
+/// in between. This one is then neither read nor mentioned. Otherwise every old test would be, for ever.
 fn is_superseded(branch: &Branch, facts: &Facts, moment: Moment) -> bool {
     let last_backup = facts.taken_on(branch.line).map(|backup| backup.time).max();
     let last_heard_of = branch.last_archived.max(last_backup);
@@ -97,22 +101,21 @@ fn is_superseded(branch: &Branch, facts: &Facts, moment: Moment) -> bool {
 
 /// Whether the newest backup may not be production's, because another history was backed up not long before.
 pub(crate) fn is_newest_in_doubt(facts: &Facts, question: &Question) -> bool {
-    let admitted: Vec<&Backup> = facts.backups.iter().filter(|backup| question.admits(backup)).collect();
+    let admitted: Vec<&Backup> = question.admitted(facts).collect();
     let first_of_another = admitted.iter().position(|backup| backup.line() != admitted[0].line());
     first_of_another.is_some_and(|position| !facts.show_use(&admitted[..position]))
 }
 
 /// The histories among which the choice is made. Where there are several, their activity must be known.
 pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
-    let newest = facts.backups.iter().find(|backup| question.admits(backup));
+    let newest = question.admitted(facts).next();
     let is_newest = |branch: &&Branch| Some(branch.line) == newest.map(Backup::line);
     let mut branches: Vec<&Branch> = facts.branches.iter().collect();
     match question.timeline {
         Some(Timeline::Number(number)) => {
             branches.retain(|branch| branch.line.timeline == number);
-            let is_reachable = |branch: &&Branch| {
-                facts.backups.iter().any(|backup| question.admits(backup) && backup.leads_to(branch))
-            };
+            let is_reachable =
+                |branch: &&Branch| question.admitted(facts).any(|backup| backup.leads_to(branch));
             branches.sort_by_key(|branch| (!is_reachable(branch), branch.line.is_diverged));
             branches.truncate(1);
         }
@@ -122,9 +125,8 @@ pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
         }
         None | Some(Timeline::Latest) => {}
     }
-    let is_reachable = |branch: &Branch| newest.is_some_and(|newest| newest.leads_to(branch));
     if question.backup.is_some() {
-        branches.retain(|branch| is_reachable(branch));
+        branches.retain(|branch| newest.is_some_and(|named| named.leads_to(branch)));
     }
     let is_current = |branch: &&Branch| !is_superseded(branch, facts, question.moment);
     if branches.iter().any(is_current) {
@@ -133,17 +135,23 @@ pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
     branches.iter().map(|branch| branch.line).collect()
 }
 
-/// The winner of a contest between two, if there is one, and why.
-fn compare(a: &Branch, b: &Branch, facts: &Facts, moment: Moment) -> (Option<Line>, String) {
+/// How a contest between two histories ends, in their own names.
+struct Outcome {
+    winner: Option<Line>,
+    reason: String,
+}
+
+fn compare(a: &Branch, b: &Branch, facts: &Facts, moment: Moment) -> Outcome {
     let (elder, newcomer) = contest::by_age(a, b, facts);
     let (winner, reason) = contest::judge(elder, newcomer, facts, moment.time());
     let reason =
         reason.replace("{elder}", &facts.name(elder.line)).replace("{newcomer}", &facts.name(newcomer.line));
-    match winner {
-        Winner::Elder => (Some(elder.line), reason),
-        Winner::Newcomer => (Some(newcomer.line), reason),
-        Winner::Neither => (None, reason),
-    }
+    let winner = match winner {
+        Winner::Elder => Some(elder.line),
+        Winner::Newcomer => Some(newcomer.line),
+        Winner::Neither => None,
+    };
+    Outcome { winner, reason }
 }
 
 /// Whether `other` had, by `moment`, anything that `chosen` lacks, or had set out on a way of its own.
@@ -152,7 +160,7 @@ fn could_be_meant(other: &Branch, chosen: &Branch, facts: &Facts, moment: Timest
     let has_begun = contest::birth(other, facts).is_some_and(|born| born <= moment);
     let mut commits = other.activity.commits.iter().filter(|commit| commit.time <= moment);
     let mut backups = facts.taken_on(other.line).filter(|backup| backup.time <= moment);
-    commits.any(|commit| lacks(Lsn(commit.lsn.0.saturating_add(1))))
+    commits.any(|commit| lacks(commit.end()))
         || backups.any(|backup| lacks(backup.stop_lsn))
         || has_begun && (lacks(Lsn(0)) || chosen.line.is_diverged)
 }
@@ -165,12 +173,13 @@ fn option(line: Line, facts: &Facts, question: &Question) -> String {
     }
 }
 
-fn even(branches: &[&Branch], facts: &Facts, question: &Question) -> Refusal {
+/// The refusal where no history beats all the others.
+fn undecided(branches: &[&Branch], facts: &Facts, question: &Question) -> Refusal {
     let mut doubts = Vec::new();
     let mut lines = Vec::new();
     for (position, a) in branches.iter().enumerate() {
         for b in &branches[position + 1..] {
-            if let (None, reason) = compare(a, b, facts, question.moment) {
+            if let Outcome { winner: None, reason } = compare(a, b, facts, question.moment) {
                 doubts.push(reason);
                 lines.extend([a.line, b.line]);
             }
@@ -203,14 +212,16 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
     }
     let others = |line: Line| branches.iter().copied().filter(move |other| other.line != line);
     let beats_all = |branch: &&Branch| {
-        others(branch.line).all(|other| compare(branch, other, facts, question.moment).0 == Some(branch.line))
+        others(branch.line)
+            .all(|other| compare(branch, other, facts, question.moment).winner == Some(branch.line))
     };
     let Some(chosen) = branches.iter().copied().find(beats_all) else {
-        return Err(even(&branches, facts, question));
+        return Err(undecided(&branches, facts, question));
     };
 
     let mut choice = Choice::of(chosen, facts, question);
-    let (name, moment) = (facts.name(chosen.line), question.moment.time());
+    let name = facts.name(chosen.line);
+    let moment = question.moment.time();
     if branches.len() == 1 {
         let is_named =
             question.backup.is_some() || question.timeline.is_some_and(|named| named != Timeline::Latest);
@@ -218,7 +229,7 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
         choice.reasons.push(format!("The history is {name}: {why}"));
     }
     for other in others(chosen.line) {
-        let (_, reason) = compare(chosen, other, facts, question.moment);
+        let reason = compare(chosen, other, facts, question.moment).reason;
         let other_name = facts.name(other.line);
         choice.reasons.push(format!("The history is {name}, and not {other_name}: {reason}"));
         let option = option(other.line, facts, question);
@@ -239,13 +250,12 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
             choice.heirs.push(other.line);
         }
     }
-    let admitted = facts.backups.iter().filter(|backup| question.admits(backup));
-    for backup in admitted.take_while(|backup| !backup.leads_to(chosen)) {
+    for backup in question.admitted(facts).take_while(|backup| !backup.leads_to(chosen)) {
         choice.reasons.push(format!("Backup {} is newer, but does not lead to {name}", backup.id));
     }
     if question.backup.is_none() {
         choice.warnings.extend(rollback_warning(facts, &choice, question.moment));
-        choice.warnings.extend(copy_warning(facts, chosen, &choice));
+        choice.warnings.extend(copy_warning(facts, &choice));
     }
     Ok(choice)
 }
@@ -283,11 +293,12 @@ fn rollback_warning(facts: &Facts, choice: &Choice, moment: Moment) -> Option<St
 }
 
 /// A copy with archiving off is found out only once the archive has other WAL under the names of its backup's.
-fn copy_warning(facts: &Facts, chosen: &Branch, choice: &Choice) -> Option<String> {
+fn copy_warning(facts: &Facts, choice: &Choice) -> Option<String> {
     let mut backups = choice.backups.iter().filter_map(|id| facts.backup(id));
-    let (used, previous) = (backups.next()?, backups.next()?);
+    let used = backups.next()?;
+    let previous = backups.next()?;
     let has_stopped_archiving = previous.is_archiving && !used.is_archiving && !used.from_standby;
-    (has_stopped_archiving && !chosen.line.is_diverged && previous.line() == used.line()).then(|| {
+    (has_stopped_archiving && !choice.line.is_diverged && previous.line() == used.line()).then(|| {
         format!(
             "the server of backup {} did not archive, so it may have been a copy; -i {} follows the one that did",
             used.id, previous.id

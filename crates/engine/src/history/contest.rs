@@ -23,7 +23,7 @@ pub(super) type Ruling = (Winner, &'static str);
 
 const EVEN: Ruling = (Winner::Neither, "{elder} and {newcomer} were both in use");
 
-/// A primary that runs on, and commits this much later than its successor last did, may be quiet and not fenced.
+/// Fencing takes no longer than this. A primary that commits later after its successor's last commit is just quiet.
 const FENCING: SignedDuration = SignedDuration::from_mins(5);
 
 /// What one side did after the newcomer had begun.
@@ -109,20 +109,19 @@ pub(super) fn may_be_test(branch: &Branch, facts: &Facts) -> bool {
     is_restored && facts.taken_on(branch.line).next().is_none()
 }
 
-/// Whether `elder` is a restored server that nobody has backed up, beside the way to `newcomer`.
+/// Whether `elder` may be a test, and `newcomer` does not descend from it.
 fn is_side_copy(elder: &Branch, newcomer: &Branch, facts: &Facts) -> bool {
     may_be_test(elder, facts) && !newcomer.history.contains(elder.line.timeline, Lsn(0))
 }
 
-/// Whether `newcomer` carries on what was in use after `copy` had been restored, or has been backed up as only
-/// production is.
+/// Whether `newcomer` is production rather than `copy`: it has inherited a commit from after `copy` was restored, or it
+/// has been backed up as only production is.
 fn leaves_behind(newcomer: &Branch, copy: &Branch, facts: &Facts) -> bool {
     let restored = birth(copy, facts);
     let has_inherited_later_commit =
         facts.branches.iter().filter(|other| other.line != newcomer.line).any(|other| {
             other.activity.commits.iter().any(|commit| {
-                let end = Lsn(commit.lsn.0.saturating_add(1));
-                Some(commit.time) > restored && newcomer.history.contains(other.line.timeline, end)
+                Some(commit.time) > restored && newcomer.history.contains(other.line.timeline, commit.end())
             })
         });
     let backups_needed = if newcomer.activity.was_promoted { 1 } else { 2 };
@@ -135,8 +134,7 @@ fn last_inherited(elder: &Branch, newcomer: &Branch, facts: &Facts) -> Option<Ti
     if !newcomer.activity.was_promoted || elder.line.is_diverged {
         return None;
     }
-    let commits =
-        elder.activity.commits.iter().map(|commit| (Lsn(commit.lsn.0.saturating_add(1)), commit.time));
+    let commits = elder.activity.commits.iter().map(|commit| (commit.end(), commit.time));
     let backups = facts.taken_on(elder.line).map(|backup| (backup.stop_lsn, backup.time));
     let is_inherited = |(end, time): &(Lsn, Timestamp)| {
         newcomer.history.contains(elder.line.timeline, *end) && Some(*time) <= newcomer.activity.announced
@@ -180,6 +178,7 @@ pub(super) fn judge(elder: &Branch, newcomer: &Branch, facts: &Facts, moment: Ti
     old.backups.retain(|time| Some(*time) > inherited);
     let new = Life::of(newcomer, facts, born);
     let was_promoted = newcomer.activity.was_promoted;
+    // Anyone may restore a copy and write to it. Promoting a server, or backing it up, is a decision.
     let is_decision = was_promoted || new.is_backed_up();
     let is_only_backed_up = old.is_backed_up()
         && old.commits.len() <= FEW_COMMITS
@@ -219,7 +218,7 @@ fn by_signs_of_life(old: &Life, new: &Life, was_promoted: bool, moment: Timestam
 
 fn both_in_use(old: &Life, new: &Life, was_promoted: bool, moment: Timestamp) -> Ruling {
     const TEST: Ruling = (Winner::Elder, "{newcomer} was restored while {elder} was in use, as for a test");
-    // Anyone may restore a copy and write to it. Promoting a server, or backing it up, is a decision.
+    // Only somebody's decision makes the newcomer production.
     let taken_over =
         |reason| if was_promoted || new.is_backed_up() { (Winner::Newcomer, reason) } else { EVEN };
 

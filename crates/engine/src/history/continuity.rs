@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use pgthaw_catalog::{
     self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, Instance, Listing,
-    SegmentReader,
+    SegmentReader, unless_damaged,
 };
 use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
@@ -31,6 +31,10 @@ pub(crate) enum Link {
     Differs,
     /// It does not have the backup's end.
     Unknown,
+}
+
+fn unknown_if_damaged(compared: catalog::Result<Link>) -> catalog::Result<Link> {
+    if let Err(catalog::Error::Damaged { .. }) = compared { Ok(Link::Unknown) } else { compared }
 }
 
 /// Sums up records by their positions and checksums.
@@ -93,10 +97,7 @@ type Opener<'a, 'r> = &'a dyn Fn() -> catalog::Result<Option<SegmentReader<'r>>>
 /// Compares two copies of a segment up to `limit`. The first is known to reach that far.
 fn agree(ours: Opener<'_, '_>, theirs: Opener<'_, '_>, limit: Lsn) -> catalog::Result<Link> {
     let (Some(other), Some(whole)) = (theirs()?, ours()?) else { return Ok(Link::Unknown) };
-    let other = match digest(other, limit) {
-        Err(catalog::Error::Damaged { .. }) => return Ok(Link::Unknown),
-        other => other?,
-    };
+    let Some(other) = unless_damaged(digest(other, limit).map(Some))? else { return Ok(Link::Unknown) };
     if digest(whole, limit)? == other {
         return Ok(Link::Continues);
     }
@@ -117,11 +118,8 @@ pub(crate) fn compare_own(
         let Some(end) = digest(reader, Lsn(u64::MAX))?.end else { return Ok(Link::Unknown) };
         agree(own, &|| archive.open_segment(name), end)
     };
-    match compare() {
-        // A file in `pg_wal` may be an old segment that has been renamed for reuse.
-        Err(catalog::Error::Damaged { .. }) => Ok(Link::Unknown),
-        other => other,
-    }
+    // A file in `pg_wal` may be an old segment that has been renamed for reuse.
+    unknown_if_damaged(compare())
 }
 
 /// Compares a backup's segment that begins at `start` with the one on `path`.
@@ -147,7 +145,8 @@ pub(crate) fn link(
     extent: Extent,
     monitor: &Monitor,
 ) -> Result<Link> {
-    let (info, size) = (image.info(), image.info().cluster.segment_size);
+    let info = image.info();
+    let size = info.cluster.segment_size;
     if !info.stream {
         return Ok(match backup_wal(path, &control_of(&**image)?, monitor)? {
             BackupWal::Whole(_) => Link::Continues,
@@ -166,14 +165,10 @@ pub(crate) fn link(
     let mut link = Link::Unknown;
     for start in starts.take_while(|start| *start >= size.segment_start(info.start_lsn)).take(segments) {
         monitor.check()?;
-        let found = match compare(image, path, start) {
-            // Whoever needs that segment will meet the damage, and name it.
-            Err(catalog::Error::Damaged { .. }) => Link::Unknown,
-            other => other?,
-        };
-        match found {
-            Link::Differs => return Ok(found),
-            _ if start == last => link = found,
+        // Whoever needs a damaged segment will meet the damage, and name it.
+        match unknown_if_damaged(compare(image, path, start))? {
+            Link::Differs => return Ok(Link::Differs),
+            found if start == last => link = found,
             _ => {}
         }
     }
@@ -186,9 +181,9 @@ pub(crate) fn has_own_fork(info: &BackupInfo, archived: &TimelineHistory) -> boo
     !info.ancestors.is_empty() && !archived.ancestors.is_empty() && info.ancestors != archived.ancestors
 }
 
-/// Whether `history`, at some fork after a backup, leaves a timeline that is not the archive's of that number. That is
-/// so for a diverged server that has been given a timeline of its own. A timeline's first segment repeats its true
-/// parent's records up to the fork, and these are compared with the archive's.
+/// Whether some timeline of `history` that begins after a backup forks from other WAL than the archive has for its
+/// parent. That is so for a diverged server that has been given a timeline of its own. A timeline's first segment repeats
+/// its true parent's records up to the fork, and these are compared with the archive's.
 pub(crate) fn is_grafted(
     archive: &Archive,
     info: &BackupInfo,
@@ -205,10 +200,8 @@ pub(crate) fn is_grafted(
         }
         monitor.check()?;
         let open = |timeline: TimelineId| archive.open_segment(size.name(timeline, fork));
-        match agree(&|| open(*child), &|| open(*parent), fork) {
-            Ok(Link::Differs) => return Ok(true),
-            Ok(_) | Err(catalog::Error::Damaged { .. }) => {}
-            Err(error) => return Err(error.into()),
+        if unknown_if_damaged(agree(&|| open(*child), &|| open(*parent), fork))? == Link::Differs {
+            return Ok(true);
         }
     }
     Ok(false)
@@ -229,25 +222,23 @@ pub(crate) fn diverged_backups(
     let mut settled = HashSet::new();
     for backup in listing.usable() {
         let info = &backup.info;
-        let last = info.last_segment();
         // An ARCHIVE backup that has a sequence number was proven before it was published.
         let is_in_doubt = (info.stream || info.sequence == 0)
             && !settled.contains(&info.timeline)
-            && index.archived_at(last).is_some();
+            && index.archived_at(info.last_segment()).is_some();
         let compare = || {
             let layers = listing.ancestry(backup).map(|layer| instance.open_backup(layer).map(Arc::new));
             let image: Arc<dyn Image> = Arc::new(Chain::new(layers.collect::<catalog::Result<_>>()?)?);
             let history = TimelineHistory::root(info.timeline);
             link(&image, &WalPath::archived(image.info(), &history, &archive), Extent::LastSegment, monitor)
         };
-        let differs = match is_in_doubt.then(compare) {
-            Some(Ok(link)) => link == Link::Differs,
-            Some(Err(Error::Catalog(catalog::Error::Damaged { .. }))) | None => false,
-            // Whoever recovers from it must have it restored first, and compares it then.
-            Some(Err(Error::Catalog(error))) if error.is_archived() => false,
-            Some(Err(error)) => return Err(error),
+        let link = match if is_in_doubt { compare() } else { Ok(Link::Unknown) } {
+            Err(Error::Catalog(catalog::Error::Damaged { .. })) => Link::Unknown,
+            // It is in cold storage. Whoever recovers from it must have it restored first, and compares it then.
+            Err(Error::Catalog(error)) if error.is_archived() => Link::Unknown,
+            other => other?,
         };
-        if info.diverged || differs || has_own_fork(info, &index.history(info.timeline)) {
+        if info.diverged || link == Link::Differs || has_own_fork(info, &index.history(info.timeline)) {
             diverged.insert(info.id.clone());
         } else if is_in_doubt || !info.stream {
             settled.insert(info.timeline);

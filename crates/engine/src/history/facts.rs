@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use pgthaw_catalog::{BackupId, Clock, Dated};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-/// So many commits may still reach a primary that is being fenced, or one that has come back by mistake.
+/// Up to this many commits may still reach a primary that is being fenced, or one that has come back by mistake.
 pub(crate) const FEW_COMMITS: usize = 2;
 
 /// Names one history.
@@ -29,19 +29,27 @@ pub(crate) struct Commit {
     pub(crate) follows_restart: bool,
 }
 
+impl Commit {
+    /// A history has this commit if it has the WAL up to here.
+    pub(super) fn end(&self) -> Lsn {
+        Lsn(self.lsn.0.saturating_add(1))
+    }
+}
+
 /// What a timeline's own WAL shows.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Activity {
-    /// It had begun by then.
+    /// The latest time at which it can have begun.
     pub(crate) born: Option<Timestamp>,
-    /// When its history file reached the archive, which is not by its server's clock.
+    /// When its history file reached the archive, by the catalog's clock and not by its server's.
     pub(crate) announced: Option<Timestamp>,
     /// It began when a standby was promoted, and not with a restore.
     pub(crate) was_promoted: bool,
-    /// More than [`FEW_COMMITS`] on either side of the moment that is asked about, if it has so many.
+    /// The commits around the moment that is asked about: more than [`FEW_COMMITS`] on each side, where there are.
     pub(crate) commits: Vec<Commit>,
 }
 
+/// One history, and what is known of its use.
 #[derive(Clone, Debug)]
 pub(crate) struct Branch {
     pub(crate) line: Line,
@@ -134,6 +142,11 @@ impl Facts {
         self.backups.iter().find(|backup| backup.id == *id)
     }
 
+    /// Whether the archive's WAL on a backup's own timeline is known to be another server's.
+    pub(crate) fn is_diverged(&self, id: &BackupId) -> bool {
+        self.backup(id).is_some_and(|backup| backup.line().is_diverged)
+    }
+
     /// The backups of the server that wrote `line`, the newest first.
     pub(crate) fn taken_on(&self, line: Line) -> impl Iterator<Item = &Backup> {
         self.backups.iter().filter(move |backup| backup.line() == line)
@@ -156,6 +169,11 @@ impl Facts {
         })
     }
 
+    /// The way to `line`. One that is not known appears to have no ancestors.
+    pub(crate) fn history(&self, line: Line) -> TimelineHistory {
+        self.branch(line).map_or(TimelineHistory::root(line.timeline), |branch| branch.history.clone())
+    }
+
     /// Makes sure that there is a branch for `line`.
     pub(crate) fn add_branch(
         &mut self,
@@ -173,8 +191,7 @@ impl Facts {
         let Some(backup) = self.backups.iter_mut().find(|backup| backup.id == *id) else { return };
         backup.differs_from.push(timeline);
         let line = backup.line();
-        let known = self.branch(Line::archived(line.timeline)).map(|branch| branch.history.clone());
-        self.add_branch(line, known.unwrap_or(TimelineHistory::root(line.timeline)), None);
+        self.add_branch(line, self.history(Line::archived(line.timeline)), None);
     }
 
     /// How messages name a history.

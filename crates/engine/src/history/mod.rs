@@ -4,8 +4,8 @@
 //! time, and the highest number may be somebody's test. So the choice is made from evidence:
 //!
 //! - [`facts`] is that evidence, as plain values, and [`survey`] reads it from a catalog.
-//! - [`choice`] is the decision, with its reasons. It leaves each pair of histories to [`contest`], and that
-//!   to [`by_backups`] where no commit is archived.
+//! - [`choice`] is the decision, with its reasons. [`contest`] decides between two histories, and uses
+//!   [`by_backups`] where neither has an archived commit.
 //! - [`clock`] places a time among commits whose clock has jumped.
 //! - [`continuity`] proves by content that the archive's WAL continues a backup.
 //! - [`ahead`] judges the backups whose WAL the archive has not come to.

@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::ops::Range;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use pgthaw_catalog::{self as catalog, Archive, ArchiveIndex, BackupId, Listing, WalFile};
 use pgthaw_pgformat::wal::{Event, SegmentName, SegmentSize, WalRecord};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
@@ -57,6 +57,15 @@ fn history(listing: &Listing, index: &ArchiveIndex, timeline: TimelineId) -> Tim
     }
 }
 
+/// Where a timeline's own WAL begins.
+pub(crate) fn fork_of(history: &TimelineHistory) -> Lsn {
+    history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork)
+}
+
+fn earliest<const N: usize>(times: [Option<Timestamp>; N]) -> Option<Timestamp> {
+    times.into_iter().flatten().min()
+}
+
 /// The time of a commit, as far as that can be told. A commit comes after its timeline has `begun`, and before now.
 /// If its date says otherwise, the server's clock was wrong, and the time at which it was `archived` stands in.
 pub(super) fn plausible(
@@ -99,15 +108,15 @@ impl Excerpt {
         self.commits.len() - self.count_by(moment)
     }
 
-    /// A commit that is dated later than one that follows it had a clock that was ahead.
-    fn precede(&mut self, time: Timestamp) {
+    /// Dates no commit later than `time`, that of one which follows them. If one was, its clock was ahead.
+    fn cap_dates(&mut self, time: Timestamp) {
         for commit in &mut self.commits {
             commit.time = commit.time.min(time);
         }
     }
 
     pub(super) fn add(&mut self, lsn: Lsn, time: Timestamp, moment: Timestamp) {
-        self.precede(time);
+        self.cap_dates(time);
         if time <= moment {
             self.commits.drain(..self.commits.len().saturating_sub(WANTED));
         } else if self.count_after(moment) >= WANTED {
@@ -120,7 +129,7 @@ impl Excerpt {
         match later.commits.first_mut() {
             Some(first) => {
                 first.follows_restart |= self.ends_with_restart;
-                self.precede(first.time);
+                self.cap_dates(first.time);
             }
             None => later.ends_with_restart |= self.ends_with_restart,
         }
@@ -181,10 +190,8 @@ impl<'a> Survey<'a> {
     /// Shows `visit` the records that lie wholly inside a segment. Returns `false` if it is damaged.
     fn read(&self, name: SegmentName, visit: impl FnMut(&WalRecord<'_>)) -> Result<bool> {
         self.monitor.check()?;
-        let read = |reader: Option<catalog::SegmentReader<'_>>| {
-            reader.map_or(Ok(()), |reader| reader.copy(true, visit, |_| Ok(())))
-        };
-        match self.archive.open_segment(name).and_then(read) {
+        let opened = self.archive.open_segment(name);
+        match opened.and_then(|reader| reader.map_or(Ok(()), |reader| reader.read_records(visit))) {
             Ok(()) => Ok(true),
             Err(catalog::Error::Damaged { .. }) => Ok(false),
             Err(error) => Err(error.into()),
@@ -204,7 +211,7 @@ impl<'a> Survey<'a> {
 
     fn excerpt(&self, name: SegmentName, focus: &Focus) -> Result<Excerpt> {
         let Focus { ref stretch, begun, moment } = *focus;
-        let archived = self.index.archived_at(name).map(|(time, _)| time);
+        let archived = self.index.archived_at(name);
         let mut excerpt = Excerpt::default();
         let is_sound = self.read(name, |record| match record.event() {
             _ if !stretch.contains(&record.lsn) => {}
@@ -233,7 +240,8 @@ impl<'a> Survey<'a> {
     /// How many of a timeline's segments come before the first whose commits are all after `moment`.
     fn count_until(&self, segments: &[SegmentName], focus: &Focus) -> Result<usize> {
         let moment = focus.moment;
-        let (mut low, mut high) = (0, segments.len());
+        let mut low = 0;
+        let mut high = segments.len();
         while low < high && moment < Timestamp::MAX {
             let middle = low + (high - low) / 2;
             let mut probe = middle;
@@ -253,15 +261,16 @@ impl<'a> Survey<'a> {
 
     fn activity(&self, history: &TimelineHistory, moment: Timestamp) -> Result<Activity> {
         let segments: Vec<SegmentName> = self.index.segments_of(history.timeline).collect();
-        let own = history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork)..Lsn(u64::MAX);
-        let mut activity = self.beginning(history.timeline, segments.first().copied(), own.start)?;
+        let mut activity = self.beginning(history)?;
         if activity.born.is_some_and(|born| born > moment) && history.timeline > TimelineId::FIRST {
             return Ok(activity);
         }
-        let first_archived =
-            segments.first().and_then(|first| self.index.archived_at(*first)).map(|(time, _)| time);
-        let focus =
-            Focus { stretch: own, begun: activity.born.into_iter().chain(first_archived).min(), moment };
+        let first_archived = segments.first().and_then(|first| self.index.archived_at(*first));
+        let focus = Focus {
+            stretch: fork_of(history)..Lsn(u64::MAX),
+            begun: earliest([activity.born, first_archived]),
+            moment,
+        };
         let (before, after) = segments.split_at(self.count_until(&segments, &focus)?);
         let mut excerpt = Excerpt::default();
         for name in before.iter().rev() {
@@ -276,53 +285,53 @@ impl<'a> Survey<'a> {
             }
             excerpt = excerpt.followed_by(self.excerpt(*name, &focus)?);
         }
-        activity.born =
-            activity.born.into_iter().chain(excerpt.commits.first().map(|first| first.time)).min();
+        activity.born = earliest([activity.born, excerpt.commits.first().map(|first| first.time)]);
         Ok(Activity { commits: excerpt.commits, ..activity })
     }
 
     /// Whether a timeline began when a standby was promoted. Until its first segment is archived, its history file is
     /// all there is to go by.
     pub(crate) fn was_promoted(&self, history: &TimelineHistory) -> Result<bool> {
-        let fork = history.ancestors.last().map_or(Lsn(0), |(_, fork)| *fork);
         match self.index.segments_of(history.timeline).next() {
             None => Ok(!self.had_target(history.timeline)?),
-            first => Ok(self.beginning(history.timeline, first, fork)?.was_promoted),
+            Some(_) => Ok(self.beginning(history)?.was_promoted),
         }
     }
 
     /// When and how a timeline began. Its history file is archived at once, but a copy of the catalog may have
     /// given that a later date.
-    fn beginning(&self, timeline: TimelineId, first: Option<SegmentName>, fork: Lsn) -> Result<Activity> {
+    fn beginning(&self, history: &TimelineHistory) -> Result<Activity> {
+        let timeline = history.timeline;
         let mut opening = None;
         let mut first_commit = None;
         let visit = |record: &WalRecord<'_>| match record.event() {
-            _ if record.lsn < fork => {}
+            _ if record.lsn < fork_of(history) => {}
             Some(Event::TransactionEnd { time, .. }) => first_commit = first_commit.or(Some(time)),
             Some(event @ (Event::Promotion { .. } | Event::Checkpoint { .. })) if opening.is_none() => {
                 opening = Some(event);
             }
             _ => {}
         };
-        if let Some(first) = first {
+        if let Some(first) = self.index.segments_of(timeline).next() {
             self.read(first, visit)?;
         }
-        let (opened, was_told_to) = match opening {
-            Some(Event::Promotion { time }) => (Timestamp::from_microsecond(time).ok(), true),
+        let opened = match &opening {
+            Some(Event::Promotion { time }) => Timestamp::from_microsecond(*time).ok(),
+            // A checkpoint is dated only to the second.
             Some(Event::Checkpoint { checkpoint, .. }) => {
-                let second = Timestamp::from_second(checkpoint.time).ok();
-                (second.and_then(|second| second.checked_add(SignedDuration::from_secs(1)).ok()), false)
+                Timestamp::from_second(checkpoint.time.saturating_add(1)).ok()
             }
-            _ => (None, false),
+            _ => None,
         };
         let first_commit = first_commit.and_then(|time| Timestamp::from_microsecond(time).ok());
         let announced = self.index.announced_at(timeline);
-        let born = [opened, first_commit, announced].into_iter().flatten().min();
-        let was_promoted = was_told_to && !self.had_target(timeline)?;
+        let born = earliest([opened, first_commit, announced]);
+        let was_promoted = matches!(opening, Some(Event::Promotion { .. })) && !self.had_target(timeline)?;
         Ok(Activity { born, announced, was_promoted, ..Activity::default() })
     }
 
-    /// A restore that has paused at its target may be told to promote as well, but its history file says so.
+    /// Whether a timeline began at a recovery target. A restore that has paused there is promoted like a standby, and
+    /// only its history file tells the two apart.
     fn had_target(&self, timeline: TimelineId) -> Result<bool> {
         let text = self.archive.read_text(WalFile::History(timeline))?.unwrap_or_default();
         let text = String::from_utf8_lossy(&text);

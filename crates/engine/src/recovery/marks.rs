@@ -3,7 +3,7 @@
 //! Histories that have parted use the same transaction ids and positions for different things, and nothing in
 //! such a target says which one is meant. So it is looked for in each, and must be found in only one.
 
-use pgthaw_pgformat::Lsn;
+use pgthaw_pgformat::{Lsn, TimelineId};
 
 use super::planner::Planner;
 use super::request::{Target, Timeline};
@@ -16,9 +16,9 @@ use crate::{Error, Result};
 /// What looking along one history has shown.
 enum Sought {
     Found(Box<Route>),
-    /// With how far the WAL goes, unless every backup ends after the target.
+    /// The hint that says how far the WAL goes. There is none if every backup ends after the target.
     Absent(Option<String>),
-    /// It may be behind this.
+    /// The WAL breaks off, and the target may lie beyond that.
     Blocked(Error),
 }
 
@@ -30,15 +30,16 @@ impl Route {
 }
 
 impl Planner<'_> {
-    /// From the newest backup that finds it.
+    /// Looks for the target along one history, from the newest backup first.
     fn seek(&mut self, line: Line, mut aim: Aim<'_>) -> Result<Sought> {
-        let (question, history) = (self.question(Moment::End), self.history(line));
+        let history = self.facts.history(line);
         let may_serve = |backup: &&Backup| {
             let may_precede = !matches!(aim.target, Target::Lsn(lsn) if backup.start_lsn > *lsn);
             let leads_there = self.facts.branch(line).is_some_and(|branch| backup.leads_to(branch));
-            question.admits(backup) && may_precede && leads_there
+            may_precede && leads_there
         };
-        let backups: Vec<Backup> = self.facts.backups.iter().filter(may_serve).cloned().collect();
+        let backups: Vec<Backup> =
+            self.question(Moment::End).admitted(&self.facts).filter(may_serve).cloned().collect();
         let mut blocked = None;
         let mut reach = None;
         for backup in backups {
@@ -65,7 +66,7 @@ impl Planner<'_> {
 
     pub(super) fn route_to_mark(&mut self) -> Result<(Route, Choice)> {
         let target = self.target.clone();
-        // A timeline's switchpoint is printed for the state at the fork, which the record after it is no part of.
+        // The switchpoint that is printed for a timeline means the state at the fork, without the record that begins there.
         let is_switchpoint =
             matches!(target, Target::Lsn(lsn) if self.is_switchpoint(lsn)) && !self.request.is_pinned;
         let aim = Aim { exclusive: self.request.exclusive || is_switchpoint, ..Aim::at(&target) };
@@ -73,10 +74,10 @@ impl Planner<'_> {
             return self.find_once(aim);
         }
         // A short id may be from the first epoch, or be written without its epoch as in `xmin`.
-        let is_late = |info: &pgthaw_catalog::BackupInfo| info.recovery_xid > u32::MAX.into();
         let backups = self.candidates.newest_first()?;
-        if backups.iter().any(|backup| is_late(&backup.info))
-            && !backups.iter().all(|backup| is_late(&backup.info))
+        let in_first_epoch =
+            backups.iter().filter(|backup| backup.info.recovery_xid <= u32::MAX.into()).count();
+        if (1..backups.len()).contains(&in_first_epoch)
             && let Ok(found) = self.find_once(aim)
         {
             return Ok(found);
@@ -120,13 +121,25 @@ impl Planner<'_> {
             }
         };
 
+        let choice = self.confirm_unique(&route, aim, lines, production)?;
+        Ok((route, choice))
+    }
+
+    /// Fails if one of the `unsearched` histories was in use at the time, and has another such target.
+    fn confirm_unique(
+        &mut self,
+        route: &Route,
+        aim: Aim<'_>,
+        unsearched: impl Iterator<Item = Line>,
+        production: Option<Line>,
+    ) -> Result<Choice> {
         let owner = route.owner();
         let name = self.facts.name(owner);
         let mut warnings = Vec::new();
         let moment = Moment::At(route.findings.time(route.image.info()));
         let rivals = contenders(&self.facts, &self.question(moment));
-        for rival in lines.filter(|line| rivals.contains(line)) {
-            if self.history(rival).contains(owner.timeline, route.findings.decided_at) {
+        for rival in unsearched.filter(|line| rivals.contains(line)) {
+            if self.facts.history(rival).contains(owner.timeline, route.findings.decided_at) {
                 continue;
             }
             let option = self.facts.option(rival);
@@ -145,10 +158,11 @@ impl Planner<'_> {
             }
         }
         let is_on_production = |line: &Line| {
-            !line.is_diverged && self.history(*line).contains(owner.timeline, route.findings.decided_at)
+            !line.is_diverged && self.facts.history(*line).contains(owner.timeline, route.findings.decided_at)
         };
         if let Some(production) = production.filter(|line| !is_on_production(line)) {
-            let (other, option) = (self.facts.name(production), self.facts.option(production));
+            let other = self.facts.name(production);
+            let option = self.facts.option(production);
             warnings.push(format!(
                 "following {name}, the only one to have it, though production is on {other} ({option})"
             ));
@@ -158,10 +172,10 @@ impl Planner<'_> {
             format!("The history is {name}: {} is there, and in no other that is in use", self.target),
             self.backup_reason(&id, "is the newest from which the target is found"),
         ];
-        Ok((route, Choice { line: owner, backups: vec![id], heirs: Vec::new(), reasons, warnings }))
+        Ok(Choice { line: owner, backups: vec![id], heirs: Vec::new(), reasons, warnings })
     }
 
-    fn ambiguous(&self, timeline: pgthaw_pgformat::TimelineId, rival: Line) -> Error {
+    fn ambiguous(&self, timeline: TimelineId, rival: Line) -> Error {
         let (first, second) = (timeline.min(rival.timeline), timeline.max(rival.timeline));
         self.unreachable(
             format!("timelines {first} and {second} each have one"),

@@ -194,7 +194,8 @@ impl Plan {
 
     /// The bytes to change so that replaying a `CREATE TABLESPACE` stays inside the data directory.
     pub fn edits<'a>(&'a self, creation: &'a TablespaceCreation) -> impl Iterator<Item = SegmentEdit> + 'a {
-        let (info, size) = (self.image.info(), self.image.info().cluster.segment_size);
+        let info = self.image.info();
+        let size = info.cluster.segment_size;
         creation.confine.0.iter().map(move |(lsn, byte)| {
             let archived =
                 self.segments.iter().find(|name| name.start(size) == Some(size.segment_start(*lsn)));

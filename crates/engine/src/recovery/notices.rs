@@ -9,12 +9,13 @@ use super::route::{Ending, Route};
 use super::{Goal, Plan};
 use crate::history::choice::{Moment, Question};
 use crate::history::facts::Line;
-use crate::history::survey::Tail;
+use crate::history::survey::{Survey, Tail, fork_of};
 use crate::{Error, Result};
 
 impl Planner<'_> {
     pub(super) fn report(&self, route: &Route) {
-        let (info, target) = (route.image.info(), &self.target);
+        let info = route.image.info();
+        let target = &self.target;
         let commit = match route.findings.reach.commit {
             Some((xid, time)) => format!("transaction {xid} at {}", server_time(time)),
             None => "in the backup".into(),
@@ -25,16 +26,20 @@ impl Planner<'_> {
             route.history.timeline,
             route.stop.lsn
         );
-        let is_past_the_wal = matches!(target, Target::Time(time) if *time > route.findings.time(info))
-            && route.ending != Ending::Target
-            && !matches!(target, Target::Time(time) if Some(*time) == info.shown_time());
-        if is_past_the_wal && !info.archiving && route.findings.segments.is_empty() {
+        let Target::Time(time) = *target else { return };
+        if route.ending == Ending::Target
+            || time <= route.findings.time(info)
+            || Some(time) == info.shown_time()
+        {
+            return;
+        }
+        if !info.archiving && route.findings.segments.is_empty() {
             tracing::warn!(
                 "the server does not archive its WAL, so this is the end of backup {}, at {}, and not {target}",
                 info.id,
                 server_time(info.time())
             );
-        } else if is_past_the_wal {
+        } else {
             tracing::warn!(
                 "{target} is after the last commit in the archive, so recovery goes to the end of the archive; \
                  what the server has not archived yet is not included"
@@ -44,13 +49,10 @@ impl Planner<'_> {
 
     /// The plan is sound whatever this finds, so an archive that cannot be read is no reason to fail.
     pub(super) fn tell_what_is_left(&mut self, plan: &Plan) -> Result<()> {
-        let is_restore = matches!(self.request.purpose, Purpose::Restore | Purpose::Send | Purpose::Replica);
-        let is_plain_mount = !is_restore && plan.goal == Goal::BackupEnd;
         if plan.goal == Goal::Unproven || self.request.is_pinned {
             return Ok(());
         }
-        let is_of_interest = if is_plain_mount { self.may_be_abandoned(plan.image.info()) } else { Ok(true) };
-        match is_of_interest.and_then(|look| if look { self.look_beyond(plan, is_restore) } else { Ok(()) }) {
+        match self.look_beyond(plan) {
             Err(Error::Interrupted) => return Err(Error::Interrupted),
             Err(error) => tracing::warn!("cannot tell whether the archive has later commits: {error}"),
             Ok(()) => {}
@@ -75,22 +77,19 @@ impl Planner<'_> {
         Ok(false)
     }
 
-    fn look_beyond(&mut self, plan: &Plan, is_restore: bool) -> Result<()> {
+    fn look_beyond(&mut self, plan: &Plan) -> Result<()> {
         let info = plan.image.info();
-        if !self.has_archive()? {
+        let is_plain_mount = self.request.purpose == Purpose::Mount && plan.goal == Goal::BackupEnd;
+        if is_plain_mount && !self.may_be_abandoned(info)? || !self.read_index_if_present()? {
             return Ok(());
         }
-        self.read_index()?;
         let end = match plan.goal {
             Goal::Record(last) => last.end,
             Goal::BackupEnd => info.stop_lsn,
-            Goal::ArchiveEnd if !plan.cuts().is_empty() => {
-                // The timeline has archived nothing, so what is recovered ends at its fork.
-                plan.history.ancestors.last().map_or(Lsn(u64::MAX), |(_, fork)| *fork)
-            }
+            // The timeline has archived nothing, so what is recovered ends at its fork.
+            Goal::ArchiveEnd if !plan.cuts().is_empty() => fork_of(&plan.history),
             Goal::ArchiveEnd | Goal::Unproven => Lsn(u64::MAX),
         };
-        let has_point = !matches!(self.target, Target::Immediate | Target::Latest);
         let is_narrowed = self.candidates.named().is_some()
             || self.request.timeline.is_some_and(|timeline| timeline != Timeline::Latest);
         let production = match self.target {
@@ -100,8 +99,8 @@ impl Planner<'_> {
             _ => Some(Line::archived(plan.history.timeline)),
         };
         let Some(production) = production else { return Ok(()) };
-        let history = self.history(production);
-        let (name, option) = (self.facts.name(production), self.facts.option(production));
+        let name = self.facts.name(production);
+        let option = self.facts.option(production);
         let own = self.facts.backup(&info.id).map(|backup| backup.line());
         if production.is_diverged {
             if own != Some(production) {
@@ -110,16 +109,16 @@ impl Planner<'_> {
             return Ok(());
         }
         let timeline = plan.history.timeline_at(Lsn(end.0 - 1));
-        if !history.contains(timeline, end) {
+        if !self.facts.history(production).contains(timeline, end) {
             tracing::warn!(
                 "production went on along {name}, which parts from this history; {option} follows it"
             );
             return Ok(());
         }
-        if !is_restore || self.request.purpose == Purpose::Replica || end == Lsn(u64::MAX) {
+        if matches!(self.request.purpose, Purpose::Mount | Purpose::Replica) || end == Lsn(u64::MAX) {
             return Ok(());
         }
-        self.tell_of_later_commits(plan, production, end, has_point)
+        self.tell_of_later_commits(plan, production, end)
     }
 
     /// The history that was in use at a moment, whatever the user has named.
@@ -141,17 +140,22 @@ impl Planner<'_> {
         }
     }
 
-    fn tell_of_later_commits(&self, plan: &Plan, production: Line, end: Lsn, has_point: bool) -> Result<()> {
-        let (info, history) = (plan.image.info(), self.history(production));
-        let Some(survey) = self.survey() else { return Ok(()) };
-        let later = match survey.last_commit(&history, end..Lsn(u64::MAX))? {
+    fn tell_of_later_commits(&self, plan: &Plan, production: Line, end: Lsn) -> Result<()> {
+        let Some(archive) = &self.archive else { return Ok(()) };
+        let survey = Survey::new(archive, &self.index, self.candidates.listing(), self.monitor);
+        let later = match survey.last_commit(&self.facts.history(production), end..Lsn(u64::MAX))? {
             Tail::Commit(time) => format!("has later commits, up to {}", server_time(time)),
             Tail::NotFound => "has later WAL".into(),
             Tail::NoCommit => return Ok(()),
         };
         if plan.is_diverged {
-            warn_of_divergence(info, &later, production);
-        } else if has_point {
+            tracing::warn!(
+                "the archive {later}, but its WAL differs from that of backup {}; --recovery-target-timeline={} \
+                 without -i follows the archive",
+                plan.image.info().id,
+                production.timeline
+            );
+        } else if !matches!(self.target, Target::Immediate | Target::Latest) {
             tracing::info!("The archive {later}, which this recovery leaves behind");
         } else {
             tracing::warn!(
@@ -160,13 +164,4 @@ impl Planner<'_> {
         }
         Ok(())
     }
-}
-
-fn warn_of_divergence(info: &ImageInfo, later: &str, production: Line) {
-    tracing::warn!(
-        "the archive {later}, but its WAL differs from that of backup {}; --recovery-target-timeline={} without -i \
-         follows the archive",
-        info.id,
-        production.timeline
-    );
 }

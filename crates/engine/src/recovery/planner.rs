@@ -71,8 +71,8 @@ impl<'a> Planner<'a> {
             Target::Immediate => self.plan_for_newest_backup()?,
             _ => self.plan_for_target()?,
         };
-        if self.request.purpose != Purpose::Mount && self.has_archive()? {
-            self.read_index()?;
+        if self.request.purpose != Purpose::Mount {
+            self.read_index_if_present()?;
         }
         let backed_up = self.facts.backups.iter().map(|backup| backup.timeline);
         plan.newest_timeline =
@@ -81,8 +81,13 @@ impl<'a> Planner<'a> {
         Ok(plan)
     }
 
-    pub(super) fn has_archive(&self) -> Result<bool> {
-        Ok(self.archive.as_ref().map_or(Ok(false), Archive::is_present)?)
+    /// Returns whether there is an archive.
+    pub(super) fn read_index_if_present(&mut self) -> Result<bool> {
+        let is_present = self.archive.as_ref().map_or(Ok(false), Archive::is_present)?;
+        if is_present {
+            self.read_index()?;
+        }
+        Ok(is_present)
     }
 
     pub(super) fn read_index(&mut self) -> Result<()> {
@@ -90,11 +95,10 @@ impl<'a> Planner<'a> {
             && !self.has_index
         {
             self.index = archive.index()?;
-            self.facts = survey::facts(self.candidates.listing(), &self.index, Timestamp::now());
             let listing = self.candidates.listing();
-            for info in
-                ahead::of_other_servers(&Survey::new(archive, &self.index, listing, self.monitor), listing)?
-            {
+            self.facts = survey::facts(listing, &self.index, Timestamp::now());
+            let survey = Survey::new(archive, &self.index, listing, self.monitor);
+            for info in ahead::of_other_servers(&survey, listing)? {
                 self.facts.set_apart(&info.id, info.timeline);
             }
             self.has_index = true;
@@ -127,20 +131,12 @@ impl<'a> Planner<'a> {
         Question { moment, timeline: self.request.timeline, backup: self.candidates.named().cloned() }
     }
 
-    pub(super) fn survey(&self) -> Option<Survey<'_>> {
-        Some(Survey::new(self.archive.as_ref()?, &self.index, self.candidates.listing(), self.monitor))
-    }
-
     pub(super) fn choose(&mut self, question: &Question) -> Result<Choice> {
-        let mut facts = std::mem::take(&mut self.facts);
-        let informed = self.survey().map_or(Ok(()), |survey| survey.inform(&mut facts, question));
-        self.facts = facts;
-        informed?;
+        if let Some(archive) = &self.archive {
+            let survey = Survey::new(archive, &self.index, self.candidates.listing(), self.monitor);
+            survey.inform(&mut self.facts, question)?;
+        }
         choose(&self.facts, question).map_err(|refusal| self.unreachable(refusal.why, refusal.hint))
-    }
-
-    pub(super) fn history(&self, line: Line) -> TimelineHistory {
-        self.facts.branch(line).map_or(TimelineHistory::root(line.timeline), |branch| branch.history.clone())
     }
 
     fn plan_for_newest_backup(&mut self) -> Result<Plan> {
@@ -153,12 +149,12 @@ impl<'a> Planner<'a> {
             let mut choice = self.choose(&question)?;
             let Some(id) = choice.backups.first() else { return Err(self.too_early(Some(choice.line))) };
             let plan = self.plan_for_end_of(self.candidates.listing().get(id)?)?;
-            if plan.is_diverged && self.facts.backup(id).is_some_and(|backup| !backup.line().is_diverged) {
+            if plan.is_diverged && !self.facts.is_diverged(id) {
                 self.read_index()?;
                 self.facts.set_apart(id, plan.image.info().timeline);
                 continue;
             }
-            if plan.image.info().stream && !plan.is_continued && self.looks_further() {
+            if plan.image.info().stream && !plan.is_continued && self.read_index_for_second_choice() {
                 continue;
             }
             choice.reasons.push(self.backup_reason(id, "has the newest data on that history"));
@@ -171,13 +167,12 @@ impl<'a> Planner<'a> {
     }
 
     /// Where the archive lacks the end of the newest backup, the rest of it may show that backup to be a copy's. Returns
-    /// whether there is more to choose by. The backup itself needs no archive, so a failure is only a warning.
-    fn looks_further(&mut self) -> bool {
+    /// whether the choice must be made again. The backup itself needs no archive, so a failure is only a warning.
+    fn read_index_for_second_choice(&mut self) -> bool {
         if self.has_index || !self.has_choice_of_backups() {
             return false;
         }
-        let read = self.has_archive().and_then(|is_there| if is_there { self.read_index() } else { Ok(()) });
-        if let Err(error) = read {
+        if let Err(error) = self.read_index_if_present() {
             tracing::warn!("cannot compare the newest backup with the archive: {error}");
         }
         self.has_index
@@ -185,7 +180,8 @@ impl<'a> Planner<'a> {
 
     /// How the archive's WAL on a STREAM backup's timeline relates to the end of the backup's own.
     fn link_of(&self, image: &Arc<dyn Image>) -> Result<Link> {
-        let (info, history) = (image.info(), TimelineHistory::root(image.info().timeline));
+        let info = image.info();
+        let history = TimelineHistory::root(info.timeline);
         match &self.archive {
             Some(archive) if info.stream => {
                 link(image, &WalPath::archived(info, &history, archive), Extent::LastSegment, self.monitor)
@@ -212,20 +208,18 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn backup_reason(&self, id: &BackupId, why: &str) -> String {
-        format!(
-            "The backup is {id}: it {}",
-            if self.candidates.named().is_some() { "was named" } else { why }
-        )
+        let why = if self.candidates.named().is_some() { "was named" } else { why };
+        format!("The backup is {id}: it {why}")
     }
 
     pub(super) fn plan_for_end_of(&self, backup: &Control) -> Result<Plan> {
-        let (image, info) = (self.open(backup)?, &backup.info);
+        let image = self.open(backup)?;
+        let info = &backup.info;
         let mut plan =
             Plan::at_backup(image.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
         let link = self.link_for_end(&image)?;
         plan.is_continued = link == Link::Continues;
-        plan.is_diverged = link == Link::Differs
-            || self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged);
+        plan.is_diverged = link == Link::Differs || self.facts.is_diverged(&info.id);
         let findings = match &self.archive {
             _ if info.stream && plan.action != Action::Pause => return Ok(plan),
             _ if info.stream => {
@@ -270,9 +264,10 @@ impl<'a> Planner<'a> {
     }
 
     fn route_to_moment(&mut self, moment: Moment) -> Result<(Route, Choice)> {
-        let (question, target) = (self.question(moment), self.target.clone());
+        let question = self.question(moment);
+        let target = self.target.clone();
         let aim = Aim { exclusive: self.request.exclusive, ..Aim::at(&target) };
-        if !self.facts.backups.iter().any(|backup| question.admits(backup)) {
+        if question.admitted(&self.facts).next().is_none() {
             return Err(self.too_early(None));
         }
         'choice: loop {
@@ -286,9 +281,8 @@ impl<'a> Planner<'a> {
                         if route.ending != Ending::Target && self.finds_rollback(choice.line, moment)? {
                             continue 'choice;
                         }
-                        choice
-                            .reasons
-                            .push(self.backup_reason(&id, "is the newest on that history before the target"));
+                        let why = "is the newest on that history before the target";
+                        choice.reasons.push(self.backup_reason(&id, why));
                         return Ok((*route, choice));
                     }
                     Attempt::Blocked(_, error) => return Err(error),
@@ -314,19 +308,21 @@ impl<'a> Planner<'a> {
         Ok(differs)
     }
 
-    /// A primary that crashes never archives its last segment, but the timeline that forks from it begins with a
-    /// copy of that.
+    /// Where the WAL gives out, tries the timelines that fork later. A primary that crashes never archives its last segment,
+    /// but the timeline that forks from it begins with a copy of that.
     fn attempt_with_heirs(&self, id: &BackupId, choice: &Choice, aim: Aim<'_>) -> Result<Attempt> {
-        let attempt = self.attempt(id, &self.history(choice.line), aim)?;
+        let attempt = self.attempt(id, &self.facts.history(choice.line), aim)?;
         if self.request.is_for_lasting_replica() {
             // It would have to follow that timeline, and gets the segment from its primary anyway.
             return Ok(attempt);
         }
         let Some(reached) = attempt.end_of_wal() else { return Ok(attempt) };
-        let forks =
-            choice.heirs.iter().filter_map(|heir| Some((self.history(*heir).ancestors.last()?.1, *heir)));
+        let forks = choice
+            .heirs
+            .iter()
+            .filter_map(|heir| Some((self.facts.history(*heir).ancestors.last()?.1, *heir)));
         let Some((fork, heir)) = forks.max().filter(|(fork, _)| *fork > reached) else { return Ok(attempt) };
-        Ok(match self.attempt(id, &self.history(heir), Aim { limit: fork, ..aim })? {
+        Ok(match self.attempt(id, &self.facts.history(heir), Aim { limit: fork, ..aim })? {
             Attempt::Found(mut route) => {
                 if route.ending == Ending::Archive {
                     route.ending = Ending::KnownWal;
@@ -367,9 +363,8 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn diverged(&self, line: Line) -> Error {
-        let id = self.facts.taken_on(line).find(|backup| self.question(Moment::End).admits(backup));
-        let id =
-            id.or(self.facts.taken_on(line).next()).map(|backup| backup.id.to_string()).unwrap_or_default();
+        let admitted = self.facts.taken_on(line).find(|backup| self.question(Moment::End).admits(backup));
+        let id = admitted.or(self.facts.taken_on(line).next()).map_or("", |backup| backup.id.as_str());
         let timeline = line.timeline;
         self.unreachable(
             format!(
@@ -385,10 +380,11 @@ impl<'a> Planner<'a> {
 
     /// No backup that leads to `line` ends before the target.
     pub(super) fn too_early(&self, line: Option<Line>) -> Error {
-        let (question, branch) = (self.question(Moment::End), line.and_then(|line| self.facts.branch(line)));
-        let admitted = self.facts.backups.iter().filter(|backup| question.admits(backup));
-        let backups: Vec<_> =
-            admitted.filter(|backup| branch.is_none_or(|branch| backup.leads_to(branch))).collect();
+        let question = self.question(Moment::End);
+        let mut backups: Vec<_> = question.admitted(&self.facts).collect();
+        if let Some(branch) = line.and_then(|line| self.facts.branch(line)) {
+            backups.retain(|backup| backup.leads_to(branch));
+        }
         let Some(oldest) = backups.last() else {
             let name = line.map(|line| self.facts.name(line)).unwrap_or_default();
             return self.unreachable(
@@ -396,18 +392,15 @@ impl<'a> Planner<'a> {
                 "`pgthaw show --archive` lists the timelines, and --recovery-target-timeline selects one",
             );
         };
-        let which = if backups.len() == 1 {
-            format!("backup {} ends", oldest.id)
-        } else {
-            "every backup ends".into()
-        };
+        let which = if backups.len() == 1 { &format!("backup {}", oldest.id) } else { "every backup" };
         let time = server_time(oldest.since);
         self.unreachable(
-            format!("{which} after it"),
+            format!("{which} ends after it"),
             format!("the earliest point of backup {} is {time} (LSN {})", oldest.id, oldest.stop_lsn),
         )
     }
 
+    /// The plan that follows a route.
     pub(super) fn along(&self, route: Route, mut choice: Choice) -> Plan {
         self.report(&route);
         let Route { image, history, stop, ending, findings, warnings } = route;
@@ -447,6 +440,7 @@ impl<'a> Planner<'a> {
     }
 }
 
+/// Logs the choice's warnings, and gives the plan its reasons.
 pub(super) fn conclude(plan: Plan, choice: Choice) -> Plan {
     for warning in &choice.warnings {
         tracing::warn!("{warning}");

@@ -32,6 +32,7 @@ impl<'a> Planner<'a> {
         // The second that is shown for such a backup is one in which the cluster had its state.
         let is_exact = info.state_since.is_some() && !info.from_standby && has_right_clock;
         match self.target {
+            _ if self.request.is_pinned => None,
             Target::Lsn(lsn) if lsn == info.stop_lsn => Some(Treatment::End),
             Target::Lsn(lsn) if lsn == info.start_lsn => {
                 let is_quiet = info.earliest_time().duration_since(info.start_time) <= START_TOLERANCE;
@@ -56,26 +57,22 @@ impl<'a> Planner<'a> {
     fn printed(&self) -> Vec<(&'a Control, Treatment)> {
         let is_on_timeline = |info: &BackupInfo| match self.request.timeline {
             Some(Timeline::Number(number)) => {
-                self.history(Line::archived(number)).contains(info.timeline, info.stop_lsn)
+                self.facts.history(Line::archived(number)).contains(info.timeline, info.stop_lsn)
             }
             _ => true,
         };
         let backups = self.candidates.newest_first().unwrap_or_default().into_iter();
-        let allowed = backups.filter(|backup| is_on_timeline(&backup.info) && !self.request.is_pinned);
+        let allowed = backups.filter(|backup| is_on_timeline(&backup.info));
         allowed.filter_map(|backup| Some((backup, self.treatment(&backup.info)?))).collect()
     }
 
-    /// Those whose end the target stands for, where no WAL can be read.
-    pub(super) fn printed_for(&self) -> Vec<&'a Control> {
-        let is_within = |info: &BackupInfo, treatment| match self.target {
-            Target::Xid(_) => info.last_xid.is_some(),
-            _ => treatment == Treatment::End,
+    /// The newest backup whose end the target stands for, where no WAL can be read.
+    pub(super) fn printed_for(&self) -> Option<&'a Control> {
+        let means_end = |(backup, treatment): &(&Control, Treatment)| match self.target {
+            Target::Xid(_) => backup.info.last_xid.is_some(),
+            _ => *treatment == Treatment::End,
         };
-        let printed = self.printed().into_iter();
-        printed
-            .filter(|(backup, treatment)| is_within(&backup.info, *treatment))
-            .map(|(backup, _)| backup)
-            .collect()
+        self.printed().into_iter().find(means_end).map(|(backup, _)| backup)
     }
 
     fn plan_for_printed(&self, backup: &Control) -> Result<Plan> {
@@ -94,22 +91,18 @@ impl<'a> Planner<'a> {
             self.read_index()?;
         }
         let mut printed = self.printed();
-        // A start time is the least that a value can have to do with a backup.
+        // A value that is only some backup's start is the weakest match, so those come last.
         printed.sort_by_key(|(_, treatment)| *treatment == Treatment::LiteralIfPossible);
         let Some((backup, treatment)) = printed.first().copied() else {
             let (route, choice) = self.route()?;
             return Ok(self.along(route, choice));
         };
         let info = &backup.info;
-        for (other, _) in printed[1..].iter().filter(|(_, other)| *other != Treatment::LiteralIfPossible) {
-            if (other.info.timeline, other.info.stop_lsn) != (info.timeline, info.stop_lsn)
-                || other.info.diverged
-            {
-                tracing::warn!(
-                    "{} is also shown for backup {1}; -i {1} selects that",
-                    self.target,
-                    other.info.id
-                );
+        for (Control { info: other, .. }, treatment) in &printed[1..] {
+            let has_same_end =
+                other.timeline == info.timeline && other.stop_lsn == info.stop_lsn && !other.diverged;
+            if !has_same_end && *treatment != Treatment::LiteralIfPossible {
+                tracing::warn!("{} is also shown for backup {1}; -i {1} selects that", self.target, other.id);
             }
         }
         if treatment == Treatment::End {
@@ -117,7 +110,7 @@ impl<'a> Planner<'a> {
         }
         match self.route() {
             Ok((route, choice)) => {
-                let is_apart = self.facts.backup(&info.id).is_some_and(|backup| backup.line().is_diverged);
+                let is_apart = self.facts.is_diverged(&info.id);
                 let is_through =
                     route.history.contains(info.timeline, info.stop_lsn) && route.stop.end >= info.stop_lsn;
                 let is_literal = match treatment {
@@ -129,13 +122,13 @@ impl<'a> Planner<'a> {
                     return Ok(self.along(route, choice));
                 }
                 if choice.line.timeline != info.timeline || is_apart {
-                    let (name, other) = (self.facts.name(choice.line), &route.image.info().id);
+                    let name = self.facts.name(choice.line);
+                    let other = &route.image.info().id;
                     tracing::warn!(
                         "backup {} is not on {name}, which production was on; -i {other} follows that",
                         info.id
                     );
                 }
-                self.plan_for_printed(backup)
             }
             Err(Error::Unreachable { target, why, .. }) if !self.is_ambiguous => {
                 if info.from_standby && matches!(self.target, Target::Time(_)) {
@@ -145,9 +138,9 @@ impl<'a> Planner<'a> {
                         server_time(info.time())
                     );
                 }
-                self.plan_for_printed(backup)
             }
-            Err(error) => Err(error),
+            Err(error) => return Err(error),
         }
+        self.plan_for_printed(backup)
     }
 }

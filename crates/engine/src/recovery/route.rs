@@ -42,7 +42,7 @@ pub(super) struct Route {
 pub(super) enum Attempt {
     Found(Box<Route>),
     TooEarly,
-    /// The WAL ends cleanly without the target; with how far it goes.
+    /// The WAL ends cleanly without the target. This hint says how far it goes.
     Absent(String),
     /// The WAL breaks off at this position.
     Blocked(Lsn, Error),
@@ -51,6 +51,12 @@ pub(super) enum Attempt {
 }
 
 impl Attempt {
+    fn warn(&mut self, warning: String) {
+        if let Attempt::Found(route) = self {
+            route.warnings.push(warning);
+        }
+    }
+
     /// Where the WAL gave out, if it did.
     pub(super) fn end_of_wal(&self) -> Option<Lsn> {
         match self {
@@ -68,10 +74,19 @@ struct Way<'a> {
     path: WalPath<'a>,
 }
 
+impl Way<'_> {
+    fn found(&self, stop: Point, ending: Ending, findings: Findings) -> Attempt {
+        let image = self.image.clone();
+        let history = self.path.history.clone();
+        Attempt::Found(Box::new(Route { image, history, stop, ending, findings, warnings: Vec::new() }))
+    }
+}
+
 impl Planner<'_> {
     pub(super) fn attempt(&self, id: &BackupId, history: &TimelineHistory, aim: Aim<'_>) -> Result<Attempt> {
         let backup = self.candidates.listing().get(id)?;
-        let (image, info) = (self.open(backup)?, &backup.info);
+        let image = self.open(backup)?;
+        let info = &backup.info;
         let link = match &self.archive {
             Some(archive) if info.stream => {
                 link(&image, &WalPath::archived(info, history, archive), Extent::Whole, self.monitor)?
@@ -106,10 +121,9 @@ impl Planner<'_> {
     }
 
     fn follow(&self, way: &Way<'_>, aim: Aim<'_>) -> Result<Attempt> {
-        let (info, history) = (way.path.info, way.path.history);
-        let (verdict, mut findings) = search(&way.path, &way.control, aim, self.monitor)?;
+        let WalPath { info, history, .. } = way.path;
+        let (verdict, findings) = search(&way.path, &way.control, aim, self.monitor)?;
         let is_for_the_end = matches!(aim.target, Target::Latest | Target::Time(_));
-        let mut warnings = Vec::new();
         let (stop, ending) = match (verdict, findings.consistent_end(info)) {
             (Verdict::Reached(stop), _) => (stop, Ending::Target),
             (Verdict::Foreign(why), _) => return Err(self.foreign(why)),
@@ -121,36 +135,37 @@ impl Planner<'_> {
                 }
                 (last, if way.path.archive.is_some() { Ending::Archive } else { Ending::KnownWal })
             }
-            (broken, end) => {
-                let why = match broken {
-                    Verdict::Missing(segment) => format!("WAL segment {segment} is missing"),
-                    Verdict::Blocked(why) => why,
-                    _ => String::new(),
-                };
-                // The times that are printed for the edge of a gap are its last commit's, and the second after.
-                let known = findings.time(info);
-                let is_edge = |time: Timestamp| time <= known || time == whole_second(known, RoundMode::Ceil);
-                match (aim.target, end.and(findings.reach.boundary)) {
-                    (Target::Time(time), Some(boundary)) if is_edge(*time) => {
-                        if *time > known {
-                            warnings.push(format!(
-                                "{why}, so no commit after {} is included",
-                                server_time(known)
-                            ));
-                        }
-                        findings.cut_after(Some(boundary), info);
-                        (boundary, Ending::Target)
-                    }
-                    _ => {
-                        let reached = findings.reach.last.map_or(info.start_lsn, |last| last.end);
-                        let error = self.unreachable(why, self.reach(&findings, info, history));
-                        return Ok(Attempt::Blocked(reached, error));
-                    }
-                }
+            (Verdict::Missing(segment), _) => {
+                return Ok(self.stop_at_break(
+                    way,
+                    aim,
+                    findings,
+                    format!("WAL segment {segment} is missing"),
+                ));
             }
+            (Verdict::Blocked(why), _) => return Ok(self.stop_at_break(way, aim, findings, why)),
         };
-        let (image, history) = (way.image.clone(), history.clone());
-        Ok(Attempt::Found(Box::new(Route { image, history, stop, ending, findings, warnings })))
+        Ok(way.found(stop, ending, findings))
+    }
+
+    /// The WAL breaks off before the target. Recovery still stops there if the target is a time that is printed for the
+    /// edge of the gap: that of its last commit, or the second after.
+    fn stop_at_break(&self, way: &Way<'_>, aim: Aim<'_>, mut findings: Findings, why: String) -> Attempt {
+        let WalPath { info, history, .. } = way.path;
+        let known = findings.time(info);
+        if let Target::Time(time) = *aim.target
+            && (time <= known || time == whole_second(known, RoundMode::Ceil))
+            && let Some(boundary) = findings.consistent_end(info).and(findings.reach.boundary)
+        {
+            findings.cut_after(Some(boundary), info);
+            let mut attempt = way.found(boundary, Ending::Target, findings);
+            if time > known {
+                attempt.warn(format!("{why}, so no commit after {} is included", server_time(known)));
+            }
+            return attempt;
+        }
+        let reached = findings.reach.last.map_or(info.start_lsn, |last| last.end);
+        Attempt::Blocked(reached, self.unreachable(why, self.reach(&findings, info, history)))
     }
 
     /// The backups that show how the history went on after `reached`.
@@ -159,17 +174,17 @@ impl Planner<'_> {
         history: &'a TimelineHistory,
         reached: Lsn,
     ) -> impl Iterator<Item = &'a Control> {
-        self.candidates.listing().finished().filter(move |backup| {
-            let info = &backup.info;
-            let is_apart = self.facts.backup(&info.id).is_some_and(|fact| fact.line().is_diverged);
-            info.start_lsn > reached && history.contains(info.timeline, info.stop_lsn) && !is_apart
+        self.candidates.listing().finished().filter(move |Control { info, .. }| {
+            info.start_lsn > reached
+                && history.contains(info.timeline, info.stop_lsn)
+                && !self.facts.is_diverged(&info.id)
         })
     }
 
     /// Whether WAL that should have been archived follows `last`. A fork proves that as well as a later segment,
     /// and so does a later backup if it is a time that must be reached.
     fn is_gap(&self, way: &Way<'_>, missing: SegmentName, last: Point, target: &Target) -> bool {
-        let (info, history) = (way.path.info, way.path.history);
+        let WalPath { info, history, .. } = way.path;
         let size = info.cluster.segment_size;
         let was_archiving = info.archiving || way.path.archive.is_some();
         let has_later_backup = self.backups_after(history, last.end).next().is_some();
@@ -216,7 +231,7 @@ impl Planner<'_> {
                 .segments_of(timeline)
                 .filter(move |name| name.start(size).is_some_and(|at| later.contains(&at)))
         });
-        let archived = segments.filter_map(|name| self.index.archived_at(name)).map(|(time, _)| time);
+        let archived = segments.filter_map(|name| self.index.archived_at(name));
         let backed_up =
             self.backups_after(&route.history, route.findings.decided_at).map(|later| later.info.time());
         let mut later = archived.chain(backed_up).chain([Timestamp::now()]);
@@ -228,11 +243,11 @@ impl Planner<'_> {
         let size = way.path.info.cluster.segment_size;
         let start = size.segment_start(Lsn(end.0.saturating_sub(1)));
         let timeline = way.path.history.timeline_at(Lsn(start.0 + size.bytes() - 1));
-        self.index.archived_at(size.name(timeline, start)).map(|(time, _)| time)
+        self.index.archived_at(size.name(timeline, start))
     }
 
-    /// A clock that is still ahead where the WAL ends has taken no step back. It shows only in that the commit which
-    /// ended the search, the next after `last`, is dated later than it can have been made.
+    /// A clock that is still ahead where the WAL ends never steps back. Its only sign is that the commit which ended the
+    /// search, the next after `last`, is dated later than it can have been made.
     fn fast_clock_warning(&self, way: &Way<'_>, findings: &Findings, last: Lsn) -> Option<String> {
         let dated = findings.decided_by?;
         let made_by =
@@ -276,12 +291,10 @@ impl Planner<'_> {
             }
             Place::BeforeMisdated(last) => {
                 let mut attempt = self.follow(way, Aim::at(&Target::Lsn(last)))?;
-                if let Attempt::Found(route) = &mut attempt {
-                    route.warnings.push(format!(
-                        "the server's clock was wrong for the commits after LSN {last}, so they are left out; \
-                         --recovery-target-lsn or --recovery-target-xid reaches them"
-                    ));
-                }
+                attempt.warn(format!(
+                    "the server's clock was wrong for the commits after LSN {last}, so they are left out; \
+                     --recovery-target-lsn or --recovery-target-xid reaches them"
+                ));
                 Ok(attempt)
             }
             Place::Several(places) => {

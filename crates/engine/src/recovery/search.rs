@@ -8,7 +8,7 @@
 use std::ops::ControlFlow;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, ImageInfo, Tablespace, TablespaceCreation, Text};
+use pgthaw_catalog::{ImageInfo, Tablespace, TablespaceCreation, Text};
 use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{ControlFile, Lsn, RecoveryLimits, xid_near};
 
@@ -71,6 +71,7 @@ pub(crate) struct Reach {
 }
 
 /// What the WAL that was read holds.
+#[derive(Default)]
 pub(crate) struct Findings {
     pub(crate) reach: Reach,
     /// The latest time that any commit has.
@@ -148,27 +149,18 @@ impl Search<'_> {
         let is_named = |wanted: u64, xid: u32| {
             wanted == xid_near(self.known_xid, xid) || is_any_epoch && wanted == u64::from(xid)
         };
+        let here_or = |if_exclusive| if exclusive { if_exclusive } else { Bearing::Here };
         match (target, event) {
             (_, Some(Event::TransactionEnd { time, .. })) if self.is_after_target(*time, record) => {
                 Bearing::BeforeTransaction
             }
             (Target::Xid(wanted), Some(Event::TransactionEnd { xid, .. })) if is_named(*wanted, *xid) => {
-                if exclusive {
-                    Bearing::BeforeTransaction
-                } else {
-                    Bearing::Here
-                }
+                here_or(Bearing::BeforeTransaction)
             }
             (Target::Name(wanted), Some(Event::RestorePoint { name, .. })) if name == wanted.as_bytes() => {
                 Bearing::Here
             }
-            (Target::Lsn(lsn), _) if record.lsn >= *lsn => {
-                if exclusive {
-                    Bearing::JustBefore
-                } else {
-                    Bearing::Here
-                }
-            }
+            (Target::Lsn(lsn), _) if record.lsn >= *lsn => here_or(Bearing::JustBefore),
             (Target::Immediate, _) if record.end >= self.info.stop_lsn => Bearing::Here,
             _ => Bearing::Ahead,
         }
@@ -185,9 +177,10 @@ impl Search<'_> {
                 is_boundary = true;
                 self.findings.last_xid = Some(xid);
                 if committed && let Ok(time) = Timestamp::from_microsecond(time) {
-                    let backup =
-                        (was_consistent && !self.info.from_standby).then(|| self.info.earliest_time());
-                    let before = self.findings.reach.commit.map(|(_, time)| time).max(backup);
+                    let mut before = self.findings.reach.commit.map(|(_, time)| time);
+                    if was_consistent && !self.info.from_standby {
+                        before = before.max(Some(self.info.earliest_time()));
+                    }
                     self.findings.has_clock_gone_back |=
                         before.is_some_and(|before| before.duration_since(time) > clock::TOLERANCE);
                     self.findings.latest_commit = self.findings.latest_commit.max(Some(time));
@@ -266,7 +259,7 @@ fn sound_segment(path: &WalPath<'_>, start: Lsn) -> Option<SegmentName> {
     let (reader, _) = path.open(start, &mut Vec::new()).ok()??;
     let name = reader.name;
     reader.check_cluster(path.info.cluster.system_id).ok()?;
-    reader.copy(true, |_| (), |_| Ok::<_, catalog::Error>(())).ok().map(|()| name)
+    reader.read_records(|_| ()).ok().map(|()| name)
 }
 
 /// Reads from the backup's start to the target. `control` is the backup's.
@@ -277,22 +270,12 @@ pub(crate) fn search(
     monitor: &Monitor,
 ) -> Result<(Verdict, Findings)> {
     let info = path.info;
-    let findings = Findings {
-        reach: Reach::default(),
-        latest_commit: None,
-        last_xid: None,
-        decided_at: Lsn(0),
-        decided_by: None,
-        has_clock_gone_back: false,
-        snapshot: Snapshot::default(),
-        limits: info.limits,
-        creations: Vec::new(),
-        segments: Vec::new(),
-    };
+    let findings = Findings { limits: info.limits, ..Findings::default() };
     let proof = (!info.stream).then(|| Proof::new(info, control));
     let known_xid = control.checkpoint.next_xid;
     let mut search = Search { info, aim, proof, known_xid, is_target_passed: false, findings };
     let mut verdict = None;
+    // How far recovery gets if the segment that is being read turns out to be damaged.
     let mut before_segment = Reach::default();
     let walk = path.walk(monitor, |record| {
         let segment_of = |end: Lsn| info.cluster.segment_size.segment_start(Lsn(end.0 - 1));

@@ -94,11 +94,15 @@ impl Plan {
 
     /// The limits that `config` has lower than the source had, on which a recovering server would stop.
     pub fn raised_limits(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
-        let limits = self.limits.settings().into_iter().zip(RecoveryLimits::BUILT_IN.settings());
-        let is_too_low = |((name, needed), (_, built_in)): &((&str, u32), (&str, u32))| {
-            config.get(name).and_then(|value| value.parse().ok()).unwrap_or(*built_in) < *needed
-        };
-        limits.filter(is_too_low).map(|((name, needed), _)| (name, needed.to_string())).collect()
+        let mut raised = Vec::new();
+        for ((name, needed), (_, built_in)) in
+            self.limits.settings().into_iter().zip(RecoveryLimits::BUILT_IN.settings())
+        {
+            if config.get(name).and_then(|value| value.parse().ok()).unwrap_or(built_in) < needed {
+                raised.push((name, needed.to_string()));
+            }
+        }
+        raised
     }
 
     /// The recovered server's own timeline must come after this one.
@@ -153,8 +157,10 @@ impl Plan {
     /// cut short, and would keep the source's whole one out of the archive, or be refused for ever.
     pub fn archived_marks(&self, are_segments_given: bool) -> Vec<String> {
         let info = self.image.info();
-        let last = info.last_segment();
-        let mut segments = BTreeSet::from_iter(info.stream.then_some(last));
+        let mut segments = BTreeSet::new();
+        if info.stream {
+            segments.insert(info.last_segment());
+        }
         if are_segments_given {
             segments.extend(&self.segments);
         }

@@ -19,9 +19,7 @@ impl Planner<'_> {
         if stays_in_backup || !matches!(self.request.timeline, None | Some(Timeline::Latest)) {
             return Ok(None);
         }
-        if self.has_archive()? {
-            self.read_index()?;
-        }
+        self.read_index_if_present()?;
         if self.facts.branches.len() < 2 {
             return Ok(None);
         }
@@ -30,8 +28,8 @@ impl Planner<'_> {
     }
 
     pub(super) fn unproven(&mut self) -> Result<Plan> {
-        // The server would refuse to stop within a backup's WAL, as it must at a value that was printed for it.
-        let printed = self.printed_for().into_iter().next();
+        // A value that was printed for a backup may lie within its WAL, where a server refuses to stop. It means the end.
+        let printed = self.printed_for();
         let choice = if printed.is_some() { None } else { self.choose_unnamed()? };
         let mut backups = self.candidates.newest_first()?;
         if let Some(choice) = &choice {
@@ -84,7 +82,7 @@ impl Planner<'_> {
         let highest = self.facts.branches.iter().map(|branch| branch.line.timeline).max();
         let is_replica = self.request.purpose == Purpose::Replica;
         let is_for_latest = is_replica || self.request.timeline == Some(Timeline::Latest);
-        plan.history = self.history(choice.line);
+        plan.history = self.facts.history(choice.line);
         if is_for_latest && highest == Some(timeline) {
             return;
         }

@@ -26,17 +26,19 @@ impl Planner<'_> {
         backups.sort_by_key(|backup| backup.start_lsn);
         let is_own = |backup: &Backup| backup.timeline == branch.line.timeline;
         let first = if wal_depth == 0 { 0 } else { backups.len().saturating_sub(wal_depth) };
-        let pairs =
-            (first..backups.len()).map(|position| (backups[position], backups.get(position + 1).copied()));
-        pairs
-            .filter(|(backup, next)| is_own(backup) || next.is_none_or(is_own))
-            .filter(|(backup, _)| self.candidates.named().is_none_or(|named| *named == backup.id))
-            .map(|(backup, next)| Span {
-                from: backup.id.clone(),
-                history: branch.history.clone(),
-                next: next.cloned(),
-            })
-            .collect()
+        let mut spans = Vec::new();
+        for (position, backup) in backups.iter().enumerate().skip(first) {
+            let next = backups.get(position + 1).copied();
+            let is_asked_for = self.candidates.named().is_none_or(|named| *named == backup.id);
+            if is_asked_for && (is_own(backup) || next.is_none_or(is_own)) {
+                spans.push(Span {
+                    from: backup.id.clone(),
+                    history: branch.history.clone(),
+                    next: next.cloned(),
+                });
+            }
+        }
+        spans
     }
 
     /// What is wrong with a span, if anything.
@@ -54,11 +56,13 @@ impl Planner<'_> {
             }
             Err(error) | Ok(Attempt::Blocked(_, error)) => return Err(error),
             Ok(Attempt::Differs) => Some("its WAL differs from the archive's".into()),
-            Ok(Attempt::Found(route)) if route.ending != Ending::Target => {
-                // The segment in which the next backup starts may not have been archived yet.
-                let is_short = span.next.is_some() && route.stop.end < size.segment_start(limit);
-                is_short
-                    .then(|| format!("the archive ends at LSN {}, before the next backup", route.stop.end))
+            // The segment in which the next backup starts may not have been archived yet.
+            Ok(Attempt::Found(route))
+                if route.ending != Ending::Target
+                    && span.next.is_some()
+                    && route.stop.end < size.segment_start(limit) =>
+            {
+                Some(format!("the archive ends at LSN {}, before the next backup", route.stop.end))
             }
             Ok(_) => None,
         })
@@ -68,8 +72,8 @@ impl Planner<'_> {
 /// Verifies every record from each backup to the next, and from the newest to the end of each timeline. With a
 /// backup named, only those after it. Fails if recovery could not pass somewhere.
 pub fn validate_archive(selection: &Selection, wal_depth: u32, monitor: &Monitor) -> Result<()> {
-    let (candidates, request) =
-        (selection.candidates()?, Request { target: Some(Target::Latest), ..Request::default() });
+    let candidates = selection.candidates()?;
+    let request = Request { target: Some(Target::Latest), ..Request::default() };
     let mut planner = Planner::new(&candidates, &request, monitor)?;
     planner.read_index()?;
     let branches = planner.facts.branches.iter().filter(|branch| !branch.line.is_diverged);

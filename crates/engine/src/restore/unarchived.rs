@@ -36,7 +36,8 @@ fn is_in_image(plan: &Plan, name: SegmentName, path: &Path) -> Result<bool> {
         return Ok(false);
     };
     let mut file = File::open(path).doing("open", path)?;
-    let (mut ours, mut theirs) = (vec![0; PIECE_LEN], vec![0; PIECE_LEN]);
+    let mut ours = vec![0; PIECE_LEN];
+    let mut theirs = vec![0; PIECE_LEN];
     for offset in (0..plan.image.entry(own).len).step_by(PIECE_LEN) {
         plan.image.read_at(own, offset, &mut ours)?;
         if file.read_exact(&mut theirs).is_err() || ours != theirs {
@@ -66,10 +67,9 @@ pub(super) fn find(plan: &Plan, directories: Vec<PathBuf>) -> Result<Vec<Unarchi
 }
 
 fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<(WalFile, PathBuf)>> {
-    let files = contents(directory)?;
     let mut unarchived = Vec::new();
     let mut is_all_in_image = true;
-    for path in files {
+    for path in contents(directory)? {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let Ok(file) = name.parse::<WalFile>() else { continue };
         let Some((segment, (identity, start))) = file.segment().zip(header(&path)) else { continue };
