@@ -22,10 +22,11 @@ pub mod procfs;
 mod read;
 #[cfg(test)]
 mod tests;
+mod wal_source;
 mod write;
 
 pub use age::{Clock, Dated};
-pub use archive::{Archive, ArchiveIndex, SegmentReader, TimelineSummary, WalFile};
+pub use archive::{Archive, ArchiveIndex, ArchivedFile, SegmentReader, TimelineSummary, WalFile};
 pub use catalog::Catalog;
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};
@@ -52,4 +53,5 @@ pub use read::outline::{Outline, Reopen};
 pub use read::sequential::SequentialChain;
 pub use read::stream::BackupStream;
 pub use read::verify::{Depth, Scope};
+pub use wal_source::{ImageWal, LiveWal, WalArchive, WalSource};
 pub use write::{BackupWriter, FileRole, FileWriter, Packer, WriterOptions};

@@ -7,20 +7,21 @@ use jiff::Timestamp;
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize, page_timeline};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use super::{Archive, WalFile};
-use crate::{Codec, Result, unless_damaged};
+use crate::{Codec, Result, WalArchive, WalFile, WalSource, unless_damaged};
 
+/// One entry of an archive's listing.
 #[derive(Clone, Copy)]
-struct Stored {
-    bytes: u64,
-    codec: Codec,
-    partial: bool,
-    archived: Option<Timestamp>,
+pub struct ArchivedFile {
+    pub file: WalFile,
+    pub codec: Codec,
+    /// As it is stored.
+    pub bytes: u64,
+    pub archived: Option<Timestamp>,
 }
 
 #[derive(Default)]
 pub struct ArchiveIndex {
-    segments: BTreeMap<SegmentName, Stored>,
+    segments: BTreeMap<SegmentName, ArchivedFile>,
     /// From each timeline's own history file, or else from a descendant's.
     histories: BTreeMap<TimelineId, TimelineHistory>,
     /// When each history file was archived.
@@ -41,35 +42,30 @@ pub struct TimelineSummary {
     pub lost: Vec<RangeInclusive<SegmentName>>,
 }
 
-impl Archive {
-    pub fn index(&self) -> Result<ArchiveIndex> {
-        let mut index = ArchiveIndex::default();
-        for entry in self.store.list(&self.directory)? {
-            match WalFile::from_stored_name(&entry.name) {
-                Some((file @ (WalFile::Segment(name) | WalFile::Partial(name)), codec)) => {
-                    let stored = Stored {
-                        bytes: entry.len.unwrap_or_default(),
-                        codec,
-                        partial: file == WalFile::Partial(name),
-                        archived: entry.modified.try_into().ok(),
-                    };
-                    let known = index.segments.entry(name).or_insert(stored);
-                    *known = if known.partial { stored } else { *known };
+impl ArchiveIndex {
+    pub(crate) fn of(archive: &(impl WalArchive + ?Sized)) -> Result<Self> {
+        let mut index = Self::default();
+        for stored in archive.list()? {
+            match stored.file {
+                WalFile::Segment(name) | WalFile::Partial(name) => {
+                    if index.segments.get(&name).is_none_or(|known| known.file.is_partial()) {
+                        index.segments.insert(name, stored);
+                    }
                     index.timelines.insert(name.timeline);
                 }
-                Some((file @ WalFile::History(timeline), _)) => {
+                WalFile::History(timeline) => {
                     index.timelines.insert(timeline);
-                    index.announced.extend(Timestamp::try_from(entry.modified).map(|time| (timeline, time)));
-                    let text = self.read_text(file)?.unwrap_or_default();
+                    index.announced.extend(stored.archived.map(|time| (timeline, time)));
+                    let text = archive.history_file(timeline)?.unwrap_or_default();
                     match TimelineHistory::parse(timeline, &text) {
                         Ok(history) if !history.ancestors.is_empty() && text.ends_with(b"\n") => {
-                            drop(index.histories.insert(timeline, history))
+                            index.histories.insert(timeline, history);
                         }
-                        Ok(_) => tracing::warn!("{file} in the archive is cut short"),
+                        Ok(_) => tracing::warn!("{} in the archive is cut short", stored.file),
                         Err(error) => tracing::warn!("{error}"),
                     }
                 }
-                _ => {}
+                WalFile::BackupLabel(..) => {}
             }
         }
         for history in index.histories.clone().into_values() {
@@ -87,25 +83,23 @@ impl Archive {
 
     /// A history file has no checksum. But a timeline's first segment begins with its parent's pages, which shows a
     /// fork that is said to be earlier than it was.
-    pub fn contradicts_history(&self, index: &ArchiveIndex, timeline: TimelineId) -> Result<bool> {
-        let Some(first) = index.segments_of(timeline).next() else { return Ok(false) };
-        let Some(mut reader) = unless_damaged(self.open_segment(first))? else { return Ok(false) };
+    pub fn is_history_contradicted(&self, archive: &dyn WalSource, timeline: TimelineId) -> Result<bool> {
+        let Some(first) = self.segments_of(timeline).next() else { return Ok(false) };
+        let Some(mut reader) = unless_damaged(archive.open_segment(first))? else { return Ok(false) };
         let Some((start, page)) = reader.next_page()? else { return Ok(false) };
-        Ok(page_timeline(page, start).is_some_and(|begun| begun < index.history(timeline).timeline_at(start)))
+        Ok(page_timeline(page, start).is_some_and(|begun| begun < self.history(timeline).timeline_at(start)))
     }
 
     /// The size of the archive's segments, as the newest readable one states it.
-    pub fn segment_size(&self, index: &ArchiveIndex) -> Result<Option<SegmentSize>> {
-        for name in index.segments.keys().rev() {
-            if let Some(reader) = unless_damaged(self.open_segment(*name))? {
+    pub fn segment_size(&self, archive: &dyn WalSource) -> Result<Option<SegmentSize>> {
+        for name in self.segments.keys().rev() {
+            if let Some(reader) = unless_damaged(archive.open_segment(*name))? {
                 return Ok(Some(reader.identity.segment_size));
             }
         }
         Ok(None)
     }
-}
 
-impl ArchiveIndex {
     /// Every timeline that the archive has a trace of, ascending.
     pub fn timelines(&self) -> impl DoubleEndedIterator<Item = TimelineId> {
         self.timelines.iter().copied()
@@ -122,7 +116,7 @@ impl ArchiveIndex {
     }
 
     pub fn is_partial(&self, name: SegmentName) -> bool {
-        self.segments.get(&name).is_some_and(|stored| stored.partial)
+        self.segments.get(&name).is_some_and(|stored| stored.file.is_partial())
     }
 
     /// Whether the length of a segment's file shows that it cannot be whole. An encrypted file is a little longer
@@ -130,7 +124,7 @@ impl ArchiveIndex {
     pub fn is_cut_short(&self, name: SegmentName, size: SegmentSize) -> bool {
         self.segments.get(&name).is_some_and(|stored| {
             let least = if stored.codec == Codec::None { size.bytes() } else { 32 };
-            !stored.partial && stored.bytes < least
+            !stored.file.is_partial() && stored.bytes < least
         })
     }
 
@@ -148,7 +142,7 @@ impl ArchiveIndex {
         self.of_timeline(timeline).map(|(name, _)| *name)
     }
 
-    fn of_timeline(&self, timeline: TimelineId) -> impl Iterator<Item = (&SegmentName, &Stored)> {
+    fn of_timeline(&self, timeline: TimelineId) -> impl Iterator<Item = (&SegmentName, &ArchivedFile)> {
         let first = SegmentSize::DEFAULT.name(timeline, Lsn(0));
         self.segments.range(first..).take_while(move |(name, _)| name.timeline == timeline)
     }
@@ -170,7 +164,7 @@ impl ArchiveIndex {
         let mut lost = Vec::new();
         let mut expected = *range.start();
         for (name, stored) in self.segments.range(range.clone()) {
-            if self.is_cut_short(*name, size) || stored.partial && name != range.end() {
+            if self.is_cut_short(*name, size) || stored.file.is_partial() && name != range.end() {
                 continue;
             }
             if expected < *name

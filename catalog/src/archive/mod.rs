@@ -8,29 +8,36 @@ mod name;
 mod segment;
 mod stream;
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use pgthaw_pgformat::TimelineId;
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_storage::durable::UNFINISHED_SUFFIX;
 use pgthaw_storage::{self as storage, Durability, IfExists, Listed, Object, Store, optional};
 
-pub use self::index::{ArchiveIndex, TimelineSummary};
+pub use self::index::{ArchiveIndex, ArchivedFile, TimelineSummary};
 pub use self::name::WalFile;
 pub use self::segment::SegmentReader;
-use crate::{Codec, Compression, Error, Result, parallel};
+use crate::wal_source::SEGMENTS_AHEAD;
+use crate::{Codec, Compression, Error, Result, WalArchive, WalSource, parallel};
 
 /// For history files and backup labels.
-const MAX_TEXT_LEN: u64 = 16 << 20;
+pub(crate) const MAX_TEXT_LEN: u64 = 16 << 20;
 
 #[derive(Clone)]
 pub struct Archive {
     store: Arc<dyn Store>,
     directory: String,
+    /// The segments that are being fetched before they are asked for.
+    ahead: Arc<Mutex<BTreeMap<SegmentName, JoinHandle<Option<StoredCopy>>>>>,
 }
 
 /// One copy of a file. There is more than one only if it was stored in several ways at once.
@@ -41,7 +48,7 @@ struct StoredCopy {
     contents: Box<dyn Read + Send>,
 }
 
-fn local_error(path: &Path) -> impl Fn(io::Error) -> Error {
+pub(crate) fn local_error(path: &Path) -> impl Fn(io::Error) -> Error {
     move |source| storage::Error::Failed { action: "read", object: path.display().to_string(), source }.into()
 }
 
@@ -54,12 +61,7 @@ fn next_piece(source: impl Read) -> io::Result<Vec<u8>> {
 
 impl Archive {
     pub(crate) fn new(store: Arc<dyn Store>, directory: String) -> Self {
-        Self { store, directory }
-    }
-
-    /// Where the archive is, for messages.
-    pub fn describe(&self) -> String {
-        self.store.describe(&self.directory)
+        Self { store, directory, ahead: Arc::default() }
     }
 
     fn key(&self, name: &str) -> String {
@@ -94,24 +96,12 @@ impl Archive {
         move |error| stream::unwrap_error(error, |error| segment::damaged(&self.store.describe(key), error))
     }
 
-    pub fn contains(&self, file: WalFile) -> Result<bool> {
-        Ok(self.find(file)?.is_some())
-    }
-
     /// A file that is not found is absent only if the archive itself is there.
     pub fn check_present(&self) -> Result<()> {
         if self.store.has_directories() {
             self.store.stat(&self.directory)?;
         }
         Ok(())
-    }
-
-    /// Fails if that cannot be told.
-    pub fn is_present(&self) -> Result<bool> {
-        match self.check_present() {
-            Err(Error::Storage(storage::Error::NotFound(_))) => Ok(false),
-            other => other.map(|()| true),
-        }
     }
 
     /// Reads a history file or a backup label.
@@ -137,13 +127,6 @@ impl Archive {
         let reader = SegmentReader::new(copy.contents, name, file.is_partial(), label)
             .inspect_err(|_| copy.object.distrust(0..u64::MAX))?;
         Ok(reader.map(|reader| reader.stored_in(self.clone(), copy.object)))
-    }
-
-    /// Opens a segment, or else what there is of it.
-    pub fn open_segment(&self, name: SegmentName) -> Result<Option<SegmentReader<'static>>> {
-        // pg_receivewal may finish and rename the partial one between two looks.
-        let files = [WalFile::Segment(name), WalFile::Partial(name), WalFile::Segment(name)];
-        files.into_iter().find_map(|file| self.open(file).transpose()).transpose()
     }
 
     /// Stores the local file at `path`, and returns `false` if the archive had the same contents already.
@@ -185,14 +168,6 @@ impl Archive {
         self.check_present()?;
         File::open(path).map_err(local_error(path))?;
         Ok(!self.has_same(file, path, None, Durability::Unsynced)?)
-    }
-
-    /// Whether the archive has the contents of the local file at `path` under this name.
-    pub fn has_copy_of(&self, file: WalFile, path: &Path) -> Result<bool> {
-        match self.has_same(file, path, None, Durability::Unsynced) {
-            Err(Error::WalConflict { .. } | Error::Damaged { .. }) => Ok(false),
-            other => other,
-        }
     }
 
     /// Whether a copy under a key other than `except` exists. Each must equal the file at `path`, and is made durable.
@@ -263,5 +238,78 @@ impl Archive {
             }
         }
         Ok(())
+    }
+}
+
+impl WalSource for Archive {
+    fn open_segment(&self, name: SegmentName) -> Result<Option<SegmentReader<'_>>> {
+        let ahead = self.ahead.lock().remove(&name);
+        if let Some(copy) = ahead.and_then(|thread| thread.join().ok()?) {
+            return self.read_segment(WalFile::Segment(name), copy);
+        }
+        // pg_receivewal may finish and rename the partial one between two looks.
+        let files = [WalFile::Segment(name), WalFile::Partial(name), WalFile::Segment(name)];
+        files.into_iter().find_map(|file| self.open(file).transpose()).transpose()
+    }
+
+    fn history_file(&self, timeline: TimelineId) -> Result<Option<Vec<u8>>> {
+        self.read_text(WalFile::History(timeline))
+    }
+
+    /// Opening is a round trip too, so each segment is opened on a thread of its own.
+    fn read_ahead(&self, names: &mut dyn Iterator<Item = SegmentName>) {
+        if self.store.local_root().is_some() {
+            return;
+        }
+        let mut ahead = self.ahead.lock();
+        let mut earlier = std::mem::take(&mut *ahead);
+        for name in names.take(SEGMENTS_AHEAD) {
+            let archive = self.clone();
+            let fetch = move || {
+                let copy = archive.find(WalFile::Segment(name)).ok()??;
+                copy.object.prefetch(0..stream::AHEAD_LEN);
+                Some(copy)
+            };
+            if let Some(thread) = earlier.remove(&name).or_else(|| thread::Builder::new().spawn(fetch).ok()) {
+                ahead.insert(name, thread);
+            }
+        }
+    }
+}
+
+impl WalArchive for Archive {
+    fn describe(&self) -> String {
+        self.store.describe(&self.directory)
+    }
+
+    fn is_present(&self) -> Result<bool> {
+        match self.check_present() {
+            Err(Error::Storage(storage::Error::NotFound(_))) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    fn list(&self) -> Result<Vec<ArchivedFile>> {
+        let recognise = |entry: Listed| {
+            let (file, codec) = WalFile::from_stored_name(&entry.name)?;
+            Some(ArchivedFile {
+                file,
+                codec,
+                bytes: entry.len.unwrap_or_default(),
+                archived: entry.modified.try_into().ok(),
+            })
+        };
+        Ok(self.store.list(&self.directory)?.into_iter().filter_map(recognise).collect())
+    }
+
+    fn contains(&self, file: WalFile) -> Result<bool> {
+        Ok(self.find(file)?.is_some())
+    }
+
+    fn has_copy_of(&self, file: WalFile, path: &Path) -> Result<bool> {
+        match self.has_same(file, path, None, Durability::Unsynced) {
+            Err(Error::WalConflict { .. } | Error::Damaged { .. }) => Ok(false),
+            other => other,
+        }
     }
 }

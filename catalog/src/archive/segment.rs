@@ -10,7 +10,7 @@ use pgthaw_storage::Object;
 
 use super::Archive;
 use super::stream::unwrap_error;
-use crate::{Error, Result};
+use crate::{Error, Result, WalArchive};
 
 const BLOCK_LEN: usize = 256 << 10;
 

@@ -9,7 +9,7 @@ use pgthaw_storage::{self as storage, Object, Upload};
 use crate::{Codec, Compression, Error};
 
 const BUFFER_LEN: usize = 1 << 20;
-const AHEAD_LEN: u64 = 16 << 20;
+pub(super) const AHEAD_LEN: u64 = 16 << 20;
 
 /// Brings a store's error back out of the `io::Error` that carried it through a codec.
 pub(super) fn unwrap_error(error: io::Error, otherwise: impl FnOnce(io::Error) -> Error) -> Error {

@@ -129,8 +129,9 @@ impl Origin {
                 fs
             }
             Origin::Resumed(image, instance) => {
-                let supplier =
-                    instance.as_ref().map(|instance| wal::Supplier::new(instance.archive(), &directory));
+                let supplier = instance
+                    .as_ref()
+                    .map(|instance| wal::Supplier::new(Arc::new(instance.archive()), &directory));
                 let fs =
                     Filesystem::resume(image.clone(), fs_options, &|key| supplier.as_ref()?.segment(key))?;
                 // No server can be running on a mount that is only now being made.

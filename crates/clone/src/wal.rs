@@ -1,16 +1,16 @@
 //! Archived WAL as files in the mount's `pg_wal`, so that the server needs no access to the catalog.
 //!
 //! A segment is fetched, verified and decompressed when the server first reads it, into a nameless file in
-//! the cache directory. Only the last few are kept.
+//! the cache directory. Only the last few are kept, and the next few are read ahead.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use pgthaw_catalog::Archive;
+use pgthaw_catalog::WalArchive;
 use pgthaw_engine::recovery::{Action, Goal, Plan};
 use pgthaw_engine::{Error, IoContext};
 use pgthaw_fuse::{Content, Filesystem};
@@ -23,19 +23,28 @@ use crate::{ConfigMode, Result};
 const KEPT_SEGMENTS: usize = 3;
 
 pub(crate) struct Supplier {
-    archive: Archive,
+    archive: Arc<dyn WalArchive>,
     directory: PathBuf,
+    /// Every segment that it stands for. The server reads them in this order.
+    supplied: Mutex<BTreeSet<SegmentName>>,
     recent: Mutex<VecDeque<(SegmentName, Arc<File>)>>,
 }
 
 impl Supplier {
-    pub(crate) fn new(archive: Archive, directory: &Path) -> Arc<Self> {
-        Arc::new(Self { archive, directory: directory.to_owned(), recent: Mutex::default() })
+    pub(crate) fn new(archive: Arc<dyn WalArchive>, directory: &Path) -> Arc<Self> {
+        Arc::new(Self {
+            archive,
+            directory: directory.to_owned(),
+            supplied: Mutex::default(),
+            recent: Mutex::default(),
+        })
     }
 
     /// The segment with this name, if that is one's.
     pub(crate) fn segment(self: &Arc<Self>, key: &str) -> Option<Box<dyn Content>> {
-        Some(Box::new(Segment { supplier: self.clone(), name: SegmentName::parse(key)?, key: key.into() }))
+        let name = SegmentName::parse(key)?;
+        self.supplied.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
+        Some(Box::new(Segment { supplier: self.clone(), name, key: key.into() }))
     }
 
     fn file(&self, name: SegmentName) -> pgthaw_engine::Result<Arc<File>> {
@@ -46,12 +55,12 @@ impl Supplier {
         let missing =
             || Error::Failed(format!("WAL segment {name} is no longer in {}", self.archive.describe()));
         let reader = self.archive.open_segment(name)?.ok_or_else(missing)?;
+        let supplied = self.supplied.lock().unwrap_or_else(PoisonError::into_inner);
+        self.archive.read_ahead(&mut supplied.range(name..).skip(1).copied());
+        drop(supplied);
         let mut file = tempfile::tempfile_in(&self.directory).doing("create a file in", &self.directory)?;
-        reader.copy(
-            true,
-            |_| (),
-            |bytes| file.write_all(bytes).doing("write to a file in", &self.directory),
-        )?;
+        let write = |bytes: &[u8]| file.write_all(bytes).doing("write to a file in", &self.directory);
+        reader.copy(true, |_| (), write)?;
         let file = Arc::new(file);
         recent.truncate(KEPT_SEGMENTS - 1);
         recent.push_front((name, file.clone()));
@@ -87,14 +96,13 @@ pub(crate) fn is_crash_recovery(plan: &Plan, config: ConfigMode) -> bool {
 
 /// Puts into the filesystem all that the plan's recovery reads.
 pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_directory: &Path) -> Result<()> {
-    let (info, wal_path) =
-        (plan.image.info(), |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes());
+    let wal_path = |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes();
+    let info = plan.image.info();
     let size = info.cluster.segment_size;
     if let Some(archive) = plan.archive.clone() {
         let supplier = Supplier::new(archive, cache_directory);
-        for (name, content) in
-            plan.segments.iter().filter_map(|name| Some((name, supplier.segment(&name.to_string())?)))
-        {
+        for name in &plan.segments {
+            let Some(content) = supplier.segment(&name.to_string()) else { continue };
             let file = fs.supply_file(&wal_path(&name.to_string()), size.bytes(), content)?;
             if is_crash_recovery(plan, config) && name.start(size) == Some(size.segment_start(info.stop_lsn))
             {

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use jiff::{RoundMode, Timestamp};
 use pgthaw_catalog::{
-    ArchiveIndex, BackupId, BackupInfo, Clock, Control, Instance, Listing, Status, WalFile, whole_second,
+    ArchiveIndex, BackupId, BackupInfo, Clock, Control, Instance, Listing, Status, WalArchive, WalFile,
+    whole_second,
 };
 use pgthaw_pgclient::{Connector, Sql};
 use pgthaw_pgformat::wal::SegmentName;

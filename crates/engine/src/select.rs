@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    Archive, BackupFile, BackupId, Chain, Control, Instance, KeyFile, Listing, StateId, Status,
+    BackupFile, BackupId, Chain, Control, Instance, KeyFile, Listing, StateId, Status, WalArchive,
 };
 
 use crate::{Error, Result};
@@ -169,9 +169,9 @@ impl Candidates {
         })
     }
 
-    pub(crate) fn archive(&self) -> Option<Archive> {
+    pub(crate) fn archive(&self) -> Option<Arc<dyn WalArchive>> {
         match self {
-            Candidates::InCatalog { instance, .. } => Some(instance.archive()),
+            Candidates::InCatalog { instance, .. } => Some(Arc::new(instance.archive())),
             Candidates::File(..) => None,
         }
     }

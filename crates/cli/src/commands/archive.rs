@@ -199,7 +199,7 @@ fn check_for_standby(
         tracing::info!("WAL file {name} is left to the primary, which may have moved to timeline {timeline}");
         return Err(Error::Exit(2));
     }
-    if archive::has_parted(&instance.archive(), name, wal_directory)? {
+    if archive::differs_from_archive(&instance.archive(), name, wal_directory)? {
         tracing::warn!("WAL file {name} is not fetched: the archive's WAL differs from this standby's own");
         return Err(Error::Exit(3));
     }

@@ -1,6 +1,6 @@
 //! How `show --archive` prints an instance's timelines.
 
-use pgthaw_catalog::{Control, Instance, Listing, TimelineSummary};
+use pgthaw_catalog::{Control, Instance, Listing, TimelineSummary, WalArchive};
 use pgthaw_pgformat::wal::SegmentSize;
 use pgthaw_pgformat::{Lsn, TimelineHistory};
 use serde_json::{Value, json};
@@ -23,7 +23,7 @@ impl ArchiveView {
     pub fn of(instance: &Instance) -> Result<Self> {
         let (archive, listing) = (instance.archive(), instance.list()?);
         let index = archive.index()?;
-        let size = archive.segment_size(&index)?.unwrap_or(SegmentSize::DEFAULT);
+        let size = index.segment_size(&archive)?.unwrap_or(SegmentSize::DEFAULT);
         let timelines = index
             .timelines()
             .map(|timeline| (index.summary(timeline, size), index.history(timeline)))

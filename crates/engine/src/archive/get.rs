@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use pgthaw_catalog::{Archive, SegmentReader, Text, WalFile, parallel};
+use pgthaw_catalog::{Archive, SegmentReader, Text, WalArchive, WalFile, WalSource, parallel};
 use pgthaw_pgformat::wal::{SegmentName, WalRecord};
 use pgthaw_storage::durable::{self, NewFile};
 use pgthaw_storage::{Durability, IfExists};

@@ -7,6 +7,6 @@ mod push;
 mod standby;
 
 pub use get::{GetOptions, SegmentEdit, SegmentRange, TimelineCut, get, look_for};
-pub use own_wal::{has_parted, note_fetched};
+pub use own_wal::{differs_from_archive, note_fetched};
 pub use push::{PushOptions, push};
 pub use standby::failover_within;

@@ -3,12 +3,12 @@
 //! When a standby is restored, the archive may not have the end of its backup yet, and what arrives under that name may
 //! be another server's. So the archive is compared with the standby's own WAL each time that the standby turns to it.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 
-use pgthaw_catalog::{Archive, SegmentReader};
+use pgthaw_catalog::{LiveWal, WalSource};
 use pgthaw_pgformat::Lsn;
-use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
+use pgthaw_pgformat::wal::SegmentName;
 
 use crate::Result;
 use crate::history::continuity::{Link, compare_own};
@@ -20,25 +20,22 @@ const LAST_FETCHED: &str = "pgthaw_recovery.fetched";
 fn previous(name: SegmentName, wal_directory: &Path) -> Option<SegmentName> {
     let size_of = |entry: fs::DirEntry| {
         SegmentName::parse(entry.file_name().to_str()?)?;
-        let mut header = [0; 40];
-        std::io::Read::read_exact(&mut File::open(entry.path()).ok()?, &mut header).ok()?;
-        Some(WalIdentity::of_segment(&header)?.0.segment_size)
+        Some(LiveWal::header(&entry.path())?.0.segment_size)
     };
     let size = fs::read_dir(wal_directory).ok()?.flatten().find_map(size_of)?;
     Some(size.name(name.timeline, Lsn(name.start(size)?.0.checked_sub(1)?)))
 }
 
 /// Whether the standby has other records than the archive in the segment that it asks for, or in the one before.
-pub fn has_parted(archive: &Archive, name: SegmentName, wal_directory: &Path) -> Result<bool> {
+pub fn differs_from_archive(
+    archive: &dyn WalSource,
+    name: SegmentName,
+    wal_directory: &Path,
+) -> Result<bool> {
     let last_fetched = fs::read_to_string(wal_directory.join(LAST_FETCHED)).unwrap_or_default();
     let before = previous(name, wal_directory).filter(|before| before.to_string() != last_fetched);
     for name in [Some(name), before].into_iter().flatten() {
-        let path = wal_directory.join(name.to_string());
-        let own = || match File::open(&path) {
-            Ok(file) => SegmentReader::new(Box::new(file), name, true, path.display().to_string()),
-            Err(_) => Ok(None),
-        };
-        if compare_own(&own, archive, name)? == Link::Differs {
+        if compare_own(&LiveWal(wal_directory), archive, name)? == Link::Differs {
             return Ok(true);
         }
     }

@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pgthaw_catalog::{self as catalog, Archive, Compression, SegmentReader, WalFile, parallel};
+use pgthaw_catalog::{self as catalog, Archive, Compression, SegmentReader, WalArchive, WalFile, parallel};
 use pgthaw_storage::{Durability, durable};
 
 use crate::datadir::read_control;

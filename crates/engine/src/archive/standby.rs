@@ -8,7 +8,7 @@ use std::fs;
 use std::path::Path;
 
 use jiff::SignedDuration;
-use pgthaw_catalog::{Archive, Instance, WalFile};
+use pgthaw_catalog::{Instance, LiveWal, WalArchive, WalFile, WalSource};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
@@ -23,8 +23,9 @@ const STILL_IN_USE: SignedDuration = SignedDuration::from_hours(1);
 fn known_history(wal_directory: &Path) -> Result<Option<TimelineHistory>> {
     let mut histories = Vec::new();
     for entry in fs::read_dir(wal_directory).doing("read", wal_directory)?.flatten() {
-        if let Some(Ok(WalFile::History(timeline))) = entry.file_name().to_str().map(str::parse) {
-            let text = fs::read(entry.path()).doing("read", &entry.path())?;
+        if let Some(Ok(WalFile::History(timeline))) = entry.file_name().to_str().map(str::parse)
+            && let Some(text) = LiveWal(wal_directory).history_file(timeline)?
+        {
             histories.extend(TimelineHistory::parse(timeline, &text).ok());
         }
     }
@@ -33,10 +34,14 @@ fn known_history(wal_directory: &Path) -> Result<Option<TimelineHistory>> {
 }
 
 /// The archive's later timelines. Below `taken` some numbers may be missing.
-fn later_histories(archive: &Archive, after: TimelineId, taken: TimelineId) -> Result<Vec<TimelineHistory>> {
+fn later_histories(
+    archive: &dyn WalSource,
+    after: TimelineId,
+    taken: TimelineId,
+) -> Result<Vec<TimelineHistory>> {
     let mut histories = Vec::new();
     for timeline in (after.0..u32::MAX).skip(1).map(TimelineId) {
-        match archive.read_text(WalFile::History(timeline))? {
+        match archive.history_file(timeline)? {
             Some(text) => histories.extend(TimelineHistory::parse(timeline, &text).ok()),
             None if timeline < taken => {}
             None => break,

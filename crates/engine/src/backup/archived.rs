@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use pgthaw_catalog::{Archive, BackupInfo, WalFile};
+use pgthaw_catalog::{Archive, BackupInfo, WalArchive, WalFile};
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    BackupFile, BackupInfo, Chain, Claim, Control, Image, Instance, Lease, Status, WalFile,
+    BackupFile, BackupInfo, Chain, Claim, Control, Instance, Lease, Status, WalArchive, WalFile,
 };
 use pgthaw_pgformat::TimelineHistory;
 
@@ -12,8 +12,7 @@ use super::archived::DIVERGED;
 use super::options::Destination;
 use super::plan::Plan;
 use crate::Result;
-use crate::history::continuity::{Extent, Link, has_own_fork, link};
-use crate::recovery::walk::WalPath;
+use crate::history::continuity::{Link, has_own_fork, link_at_end};
 use crate::validate::{self, Damage, Verdict};
 
 /// Takes the backup's id in the catalog, if there is one.
@@ -37,10 +36,7 @@ fn link_to_archive(plan: &Plan<'_>, instance: &Instance, info: &BackupInfo) -> R
     }
     let mut layers = vec![Arc::new(instance.open_backup(&Control::new(Status::Done, info.clone()))?)];
     layers.extend_from_slice(plan.parent.as_deref().map_or(&[], Chain::layers));
-    let history = TimelineHistory::root(info.timeline);
-    let path = WalPath::archived(info, &history, &archive);
-    let image: Arc<dyn Image> = Arc::new(Chain::new(layers)?);
-    link(&image, &path, Extent::LastSegment, plan.monitor)
+    link_at_end(&Chain::new(layers)?, &archive, plan.monitor)
 }
 
 /// A STREAM backup is sound whatever the archive holds, but must not pass for part of a history that is not its own.

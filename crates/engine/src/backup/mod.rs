@@ -22,6 +22,7 @@ mod replayed;
 mod run;
 mod scan;
 mod server;
+mod server_wal;
 mod slot;
 mod source;
 mod spool;

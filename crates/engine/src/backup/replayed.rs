@@ -3,75 +3,57 @@
 //! A standby writes no record of its own, and the checkpoint that its backup starts from may be older than the place
 //! where it parted from the archive's history. So only its own copy of the WAL shows which records its files have seen.
 
-use std::path::Path;
+use std::io::{self, Cursor, Read};
+use std::ops::ControlFlow;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use pgthaw_catalog::{BackupInfo, WalDigest};
-use pgthaw_pgclient::{Connector, WalMessage};
-use pgthaw_pgformat::wal::Decoder;
-use pgthaw_pgformat::{Lsn, PAGE_SIZE, paths};
+use pgthaw_catalog::{self as catalog, BackupInfo, SegmentReader, WalDigest, WalSource};
+use pgthaw_pgclient::{Connector, WalMessage, WalStream};
+use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
+use pgthaw_pgformat::{Lsn, TimelineHistory};
 
+use super::server_wal::{ServerWal, segment_path};
 use super::source::Files;
 use crate::history::continuity::RecordHasher;
+use crate::recovery::walk::{End, WalPath};
 use crate::{Error, Monitor, Result};
 
-/// Is given a standby's WAL in order, from the beginning of a page.
-struct Summer {
-    decoder: Decoder,
-    hasher: RecordHasher,
+/// The WAL that a replication connection sends, up to `stop`. Its segments can be opened only in order.
+struct Streamed {
+    incoming: Mutex<Incoming>,
+    size: SegmentSize,
     stop: Lsn,
-    /// Where `pending` begins.
-    page: Lsn,
-    pending: Vec<u8>,
-    is_done: bool,
+    patience: Duration,
 }
 
-impl Summer {
-    fn new(info: &BackupInfo, from: Lsn) -> Self {
-        let decoder = Decoder::new(info.cluster, from);
-        Self {
-            page: decoder.wanted(),
-            decoder,
-            hasher: RecordHasher::default(),
-            stop: info.stop_lsn,
-            pending: Vec::new(),
-            is_done: false,
-        }
-    }
+struct Incoming {
+    stream: WalStream,
+    /// The last message, and the position that follows it.
+    message: Cursor<Vec<u8>>,
+    next: Lsn,
+}
 
-    /// Where the next bytes must come from.
-    fn position(&self) -> Lsn {
-        Lsn(self.page.0 + self.pending.len() as u64)
-    }
-
-    fn add(&mut self, bytes: &[u8]) -> Result<()> {
-        self.pending.extend_from_slice(bytes);
-        let is_last = self.position() >= self.stop;
-        if is_last {
-            // The standby may have no more of the last page.
-            self.pending.resize(self.pending.len().next_multiple_of(PAGE_SIZE), 0);
-        }
-        let (pages, rest) = self.pending.as_chunks::<PAGE_SIZE>();
-        for page in pages {
-            if self.page == self.decoder.wanted() {
-                let pushed = self.decoder.push(page, |record| {
-                    if record.end <= self.stop {
-                        self.hasher.add(record);
-                        self.is_done = record.end == self.stop;
-                    }
-                });
-                if self.is_done {
-                    return Ok(());
+impl Read for &Streamed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Incoming { stream, message, next } =
+            &mut *self.incoming.lock().unwrap_or_else(PoisonError::into_inner);
+        while message.position() == message.get_ref().len() as u64 && *next < self.stop {
+            match stream.next(self.patience).map_err(io::Error::other)? {
+                Some(WalMessage::Data { start, bytes }) if start == *next => {
+                    *message = Cursor::new(bytes.into())
                 }
-                pushed.map_err(|broken| Error::Failed(format!("found {broken}")))?;
+                _ => return Err(io::Error::other(format!("the WAL stream stopped at {next}"))),
             }
-            self.page.0 += PAGE_SIZE as u64;
+            next.0 += message.get_ref().len() as u64;
         }
-        if is_last {
-            return Err(Error::Failed(format!("no record ends at {}", self.stop)));
-        }
-        self.pending = rest.to_vec();
-        Ok(())
+        message.read(buffer)
+    }
+}
+
+impl WalSource for Streamed {
+    fn open_segment(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader<'_>>> {
+        SegmentReader::new(Box::new(self.take(self.size.bytes())), name, true, name.to_string())
     }
 }
 
@@ -85,47 +67,38 @@ pub(super) struct StandbyWal<'a> {
 }
 
 impl StandbyWal<'_> {
-    fn read_files(&self, files: &dyn Files, info: &BackupInfo, summer: &mut Summer) -> Result<()> {
-        let size = info.cluster.segment_size;
-        let mut buffer = vec![0; files.read_len()];
-        while !summer.is_done {
-            self.monitor.check()?;
-            let name = size.name(info.timeline, summer.position());
-            let offset = size.offset(summer.position());
-            let len = match files.open(&Path::new(paths::WAL_DIRECTORY).join(name.to_string()))? {
-                Some(file) => file.read(offset, &mut buffer)?.unwrap_or(0),
-                None => 0,
-            };
-            if len == 0 {
-                return Err(Error::Failed(format!("WAL segment {name} has been removed")));
-            }
-            summer.add(&buffer[..len])?;
-        }
-        Ok(())
-    }
-
-    fn read_stream(&self, info: &BackupInfo, summer: &mut Summer) -> Result<()> {
-        let mut stream =
-            self.connector.replication()?.stream_wal(None, info.timeline, summer.position(), false)?;
-        while !summer.is_done {
-            self.monitor.check()?;
-            match stream.next(self.patience)? {
-                Some(WalMessage::Data { start, bytes }) if start == summer.position() => {
-                    summer.add(&bytes)?
-                }
-                _ => return Err(Error::Failed(format!("the WAL stream stopped at {}", summer.position()))),
-            }
-        }
-        Ok(())
-    }
-
     fn digest_from(&self, info: &BackupInfo, from: Lsn) -> Result<WalDigest> {
-        let mut summer = Summer::new(info, from);
-        match self.files {
-            Some(files) => self.read_files(files, info, &mut summer)?,
-            None => self.read_stream(info, &mut summer)?,
+        if let Some(files) = self.files {
+            return self.digest_of(&ServerWal { files, offers: &|_| true }, info, from);
         }
-        Ok(WalDigest { from, hash: summer.hasher.hash() })
+        let size = info.cluster.segment_size;
+        let next = size.segment_start(from);
+        let stream = self.connector.replication()?.stream_wal(None, info.timeline, next, false)?;
+        let incoming = Mutex::new(Incoming { stream, message: Cursor::default(), next });
+        self.digest_of(&Streamed { incoming, size, stop: info.stop_lsn, patience: self.patience }, info, from)
+    }
+
+    fn digest_of(&self, source: &dyn WalSource, info: &BackupInfo, from: Lsn) -> Result<WalDigest> {
+        let history = TimelineHistory::root(info.timeline);
+        let path = WalPath { info, history: &history, own: &[source], archive: None };
+        let mut hasher = RecordHasher::default();
+        let mut end = from;
+        let walk = path.walk(from, self.monitor, |record| {
+            hasher.add(record);
+            end = record.end;
+            if end < info.stop_lsn { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        Err(match walk.end {
+            End::Stopped if end == info.stop_lsn => return Ok(WalDigest { from, hash: hasher.hash() }),
+            End::Stopped => Error::Failed(format!("no record ends at {}", info.stop_lsn)),
+            End::Damaged(_, catalog::Error::Damaged { what, .. }) => Error::Failed(what),
+            End::Damaged(_, error) => error.into(),
+            // The segment may be there, and not be ours to read.
+            End::Missing(name) => match self.files.map(|files| files.open(&segment_path(name))) {
+                Some(Err(error)) => error,
+                _ => Error::Failed(format!("WAL segment {name} has been removed")),
+            },
+        })
     }
 
     /// No slot holds the WAL, so a restartpoint may have removed the beginning of a long backup's. The last two

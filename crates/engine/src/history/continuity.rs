@@ -10,15 +10,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    self as catalog, Archive, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, Instance, Listing,
-    SegmentReader, unless_damaged,
+    self as catalog, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, ImageWal, Instance,
+    Listing, SegmentReader, WalArchive, WalSource, unless_damaged,
 };
 use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
 
 use super::ahead;
 use super::survey::Survey;
-use crate::recovery::walk::{WalPath, control_of, in_image};
+use crate::recovery::walk::{WalPath, control_of};
 use crate::recovery::{BackupWal, backup_wal, creation};
 use crate::{Error, Monitor, Result};
 
@@ -109,46 +109,44 @@ fn agree(ours: Opener<'_, '_>, theirs: Opener<'_, '_>, limit: Lsn) -> catalog::R
 
 /// Compares a server's own copy of a segment, as far as that goes, with the archive's.
 pub(crate) fn compare_own(
-    own: Opener<'_, '_>,
-    archive: &Archive,
+    own: &dyn WalSource,
+    archive: &dyn WalSource,
     name: SegmentName,
 ) -> catalog::Result<Link> {
     let compare = || {
-        let Some(reader) = own()? else { return Ok(Link::Unknown) };
+        let Some(reader) = own.open_segment(name)? else { return Ok(Link::Unknown) };
         let Some(end) = digest(reader, Lsn(u64::MAX))?.end else { return Ok(Link::Unknown) };
-        agree(own, &|| archive.open_segment(name), end)
+        agree(&|| own.open_segment(name), &|| archive.open_segment(name), end)
     };
     // A file in `pg_wal` may be an old segment that has been renamed for reuse.
     unknown_if_damaged(compare())
 }
 
 /// Compares a backup's segment that begins at `start` with the one on `path`.
-fn compare(image: &Arc<dyn Image>, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
+fn compare(image: &dyn Image, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
     let info = image.info();
-    let own = || in_image(image, info.cluster.segment_size.name(info.timeline, start));
-    let archived = || Ok(path.open(start, &mut Vec::new())?.map(|(reader, _)| reader));
-    agree(&own, &archived, info.stop_lsn)
-}
-
-/// How much of a STREAM backup's WAL is compared.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Extent {
-    Whole,
-    /// Enough to notice a server that has parted from the archive's, though not an archive that mixes the two.
-    LastSegment,
+    let own = ImageWal::new(image);
+    let name = info.cluster.segment_size.name(info.timeline, start);
+    agree(&|| own.open_segment(name), &|| Ok(path.open(start)?.map(|opened| opened.reader)), info.stop_lsn)
 }
 
 /// Compares a backup's WAL with what `path` has in its place.
-pub(crate) fn link(
-    image: &Arc<dyn Image>,
-    path: &WalPath<'_>,
-    extent: Extent,
-    monitor: &Monitor,
-) -> Result<Link> {
+pub(crate) fn link(image: &dyn Image, path: &WalPath<'_>, monitor: &Monitor) -> Result<Link> {
+    link_by_last(usize::MAX, image, path, monitor)
+}
+
+/// The same for its own timeline in the archive, comparing only a STREAM backup's last segment. That is enough to notice
+/// a server that has parted from the archive's, though not an archive that mixes the two.
+pub(crate) fn link_at_end(image: &dyn Image, archive: &dyn WalArchive, monitor: &Monitor) -> Result<Link> {
+    let history = TimelineHistory::root(image.info().timeline);
+    link_by_last(1, image, &WalPath::archived(image.info(), &history, archive), monitor)
+}
+
+fn link_by_last(segments: usize, image: &dyn Image, path: &WalPath<'_>, monitor: &Monitor) -> Result<Link> {
     let info = image.info();
     let size = info.cluster.segment_size;
     if !info.stream {
-        return Ok(match backup_wal(path, &control_of(&**image)?, monitor)? {
+        return Ok(match backup_wal(path, &control_of(image)?, monitor)? {
             BackupWal::Whole(_) => Link::Continues,
             BackupWal::Lacking(_) => Link::Unknown,
             BackupWal::Foreign(_) => Link::Differs,
@@ -158,7 +156,7 @@ pub(crate) fn link(
     // segment, and says nothing about the earlier ones.
     let is_forked = path.history.timeline_at(info.last_segment().next(size).start(size).unwrap_or_default())
         != info.timeline;
-    let segments = if extent == Extent::Whole && !is_forked { usize::MAX } else { 1 };
+    let segments = if is_forked { 1 } else { segments };
     let last = size.segment_start(Lsn(info.stop_lsn.0.saturating_sub(1)));
     let earlier = |start: &Lsn| start.0.checked_sub(size.bytes()).map(Lsn);
     let starts = std::iter::successors(Some(last), earlier);
@@ -185,7 +183,7 @@ pub(crate) fn has_own_fork(info: &BackupInfo, archived: &TimelineHistory) -> boo
 /// parent. That is so for a diverged server that has been given a timeline of its own. A timeline's first segment repeats
 /// its true parent's records up to the fork, and these are compared with the archive's.
 pub(crate) fn is_grafted(
-    archive: &Archive,
+    archive: &dyn WalSource,
     info: &BackupInfo,
     history: &TimelineHistory,
     monitor: &Monitor,
@@ -228,9 +226,7 @@ pub(crate) fn diverged_backups(
             && index.archived_at(info.last_segment()).is_some();
         let compare = || {
             let layers = listing.ancestry(backup).map(|layer| instance.open_backup(layer).map(Arc::new));
-            let image: Arc<dyn Image> = Arc::new(Chain::new(layers.collect::<catalog::Result<_>>()?)?);
-            let history = TimelineHistory::root(info.timeline);
-            link(&image, &WalPath::archived(image.info(), &history, &archive), Extent::LastSegment, monitor)
+            link_at_end(&Chain::new(layers.collect::<catalog::Result<_>>()?)?, &archive, monitor)
         };
         let link = match if is_in_doubt { compare() } else { Ok(Link::Unknown) } {
             Err(Error::Catalog(catalog::Error::Damaged { .. })) => Link::Unknown,

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, Archive, ArchiveIndex, BackupId, Listing, WalFile};
+use pgthaw_catalog::{self as catalog, ArchiveIndex, BackupId, Listing, WalSource};
 use pgthaw_pgformat::wal::{Event, SegmentName, SegmentSize, WalRecord};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
@@ -139,7 +139,7 @@ impl Excerpt {
 }
 
 pub(crate) struct Survey<'a> {
-    pub(crate) archive: &'a Archive,
+    pub(crate) archive: &'a dyn WalSource,
     pub(crate) index: &'a ArchiveIndex,
     pub(crate) size: SegmentSize,
     pub(crate) monitor: &'a Monitor,
@@ -147,7 +147,7 @@ pub(crate) struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub(crate) fn new(
-        archive: &'a Archive,
+        archive: &'a dyn WalSource,
         index: &'a ArchiveIndex,
         listing: &Listing,
         monitor: &'a Monitor,
@@ -333,7 +333,7 @@ impl<'a> Survey<'a> {
     /// Whether a timeline began at a recovery target. A restore that has paused there is promoted like a standby, and
     /// only its history file tells the two apart.
     fn had_target(&self, timeline: TimelineId) -> Result<bool> {
-        let text = self.archive.read_text(WalFile::History(timeline))?.unwrap_or_default();
+        let text = self.archive.history_file(timeline)?.unwrap_or_default();
         let text = String::from_utf8_lossy(&text);
         let last_fork = text.lines().rfind(|line| !line.is_empty() && !line.starts_with('#'));
         Ok(last_fork.is_some_and(|line| !line.ends_with("no recovery target specified")))

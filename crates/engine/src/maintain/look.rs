@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    self as catalog, ArchiveIndex, BackupInfo, Chain, Control, Instance, Listing, Scope, parallel,
+    self as catalog, ArchiveIndex, BackupInfo, Chain, Control, Instance, Listing, Scope, WalArchive, parallel,
 };
 use pgthaw_pgformat::Lsn;
 

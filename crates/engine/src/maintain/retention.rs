@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, BackupId, Control, Listing};
+use pgthaw_catalog::{self as catalog, BackupId, Control, Listing, WalArchive};
 
 use super::policy::{Histories, Kept, Reason};
 use super::{Maintenance, MergeOptions, Policy, Span};

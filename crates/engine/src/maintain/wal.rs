@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
-use pgthaw_catalog::{ArchiveIndex, BackupId, Claim, Control, LeaseRecord, Listing, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, Claim, Control, LeaseRecord, Listing, Status, WalArchive};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineId};
 

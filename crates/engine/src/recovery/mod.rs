@@ -20,7 +20,7 @@ mod whole_archive;
 
 use std::sync::Arc;
 
-use pgthaw_catalog::{Archive, BackupId, Image, Instance, TablespaceCreation};
+use pgthaw_catalog::{BackupId, Image, Instance, TablespaceCreation, WalArchive};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{ControlFile, RecoveryLimits, TimelineHistory, TimelineId};
 
@@ -61,7 +61,7 @@ pub struct Plan {
     pub action: Action,
     /// Leads to the timeline that the server follows.
     pub history: TimelineHistory,
-    pub archive: Option<Archive>,
+    pub archive: Option<Arc<dyn WalArchive>>,
     /// The segments that must come from the archive, in order.
     pub segments: Vec<SegmentName>,
     /// The highest settings of the source in all the WAL that is replayed.
@@ -90,7 +90,7 @@ pub(crate) enum BackupWal {
 pub(crate) fn backup_wal(path: &WalPath<'_>, control: &ControlFile, monitor: &Monitor) -> Result<BackupWal> {
     Ok(match search(path, control, Aim::at(&Target::Immediate), monitor)? {
         (Verdict::Missing(segment), _) => {
-            let place = path.archive.map_or("the archive".into(), Archive::describe);
+            let place = path.archive.map_or("the archive".into(), WalArchive::describe);
             BackupWal::Lacking(format!("WAL segment {segment} is missing from {place}"))
         }
         (Verdict::Blocked(why), _) => BackupWal::Lacking(why),
@@ -130,7 +130,7 @@ impl Plan {
 
     fn at_backup(
         image: Arc<dyn Image>,
-        archive: Option<Archive>,
+        archive: Option<Arc<dyn WalArchive>>,
         request: &Request,
         target: &Target,
         goal: Goal,

@@ -1,6 +1,6 @@
 //! Telling the user where a recovery ends, and what it leaves behind.
 
-use pgthaw_catalog::{ImageInfo, WalFile};
+use pgthaw_catalog::ImageInfo;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::planner::Planner;
@@ -63,12 +63,12 @@ impl Planner<'_> {
     /// Whether a backup that was chosen for being the newest lies beyond the fork of a later timeline. A plain mount
     /// does not list the archive, so the history files are asked for by name, as a server does.
     fn may_be_abandoned(&self, info: &ImageInfo) -> Result<bool> {
-        let Some(archive) = &self.archive else { return Ok(false) };
+        let Some(archive) = self.archive.as_deref() else { return Ok(false) };
         if self.target != Target::Immediate || self.candidates.named().is_some() {
             return Ok(false);
         }
         for timeline in (info.timeline.0..=u32::MAX).skip(1).map(TimelineId) {
-            let Some(text) = archive.read_text(WalFile::History(timeline))? else { break };
+            let Some(text) = archive.history_file(timeline)? else { break };
             let history = TimelineHistory::parse(timeline, &text);
             if !history.is_ok_and(|history| history.contains(info.timeline, info.stop_lsn)) {
                 return Ok(true);
@@ -141,7 +141,7 @@ impl Planner<'_> {
     }
 
     fn tell_of_later_commits(&self, plan: &Plan, production: Line, end: Lsn) -> Result<()> {
-        let Some(archive) = &self.archive else { return Ok(()) };
+        let Some(archive) = self.archive.as_deref() else { return Ok(()) };
         let survey = Survey::new(archive, &self.index, self.candidates.listing(), self.monitor);
         let later = match survey.last_commit(&self.facts.history(production), end..Lsn(u64::MAX))? {
             Tail::Commit(time) => format!("has later commits, up to {}", server_time(time)),

@@ -7,17 +7,17 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{Archive, ArchiveIndex, BackupId, Control, Image};
+use pgthaw_catalog::{ArchiveIndex, BackupId, Control, Image, ImageWal, WalArchive};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
 use super::route::{Attempt, Ending, Route};
 use super::search::{Aim, search};
-use super::walk::{WalPath, control_of, in_image};
+use super::walk::{WalPath, control_of};
 use super::{BackupWal, Goal, Plan, backup_wal};
 use crate::history::ahead;
 use crate::history::choice::{Choice, Moment, Question, choose, is_newest_in_doubt};
-use crate::history::continuity::{Extent, Link, link};
+use crate::history::continuity::{Link, link_at_end};
 use crate::history::facts::{Facts, Line};
 use crate::history::survey::{self, Survey};
 use crate::select::Candidates;
@@ -27,7 +27,7 @@ pub(super) struct Planner<'a> {
     pub(super) candidates: &'a Candidates,
     pub(super) request: &'a Request,
     pub(super) target: Target,
-    pub(super) archive: Option<Archive>,
+    pub(super) archive: Option<Arc<dyn WalArchive>>,
     /// Empty until [`Planner::read_index`] is called: a plain mount has no need of it.
     pub(super) index: ArchiveIndex,
     has_index: bool,
@@ -83,7 +83,7 @@ impl<'a> Planner<'a> {
 
     /// Returns whether there is an archive.
     pub(super) fn read_index_if_present(&mut self) -> Result<bool> {
-        let is_present = self.archive.as_ref().map_or(Ok(false), Archive::is_present)?;
+        let is_present = self.archive.as_deref().map_or(Ok(false), WalArchive::is_present)?;
         if is_present {
             self.read_index()?;
         }
@@ -91,7 +91,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn read_index(&mut self) -> Result<()> {
-        if let Some(archive) = &self.archive
+        if let Some(archive) = self.archive.as_deref()
             && !self.has_index
         {
             self.index = archive.index()?;
@@ -132,7 +132,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn choose(&mut self, question: &Question) -> Result<Choice> {
-        if let Some(archive) = &self.archive {
+        if let Some(archive) = self.archive.as_deref() {
             let survey = Survey::new(archive, &self.index, self.candidates.listing(), self.monitor);
             survey.inform(&mut self.facts, question)?;
         }
@@ -179,19 +179,15 @@ impl<'a> Planner<'a> {
     }
 
     /// How the archive's WAL on a STREAM backup's timeline relates to the end of the backup's own.
-    fn link_of(&self, image: &Arc<dyn Image>) -> Result<Link> {
-        let info = image.info();
-        let history = TimelineHistory::root(info.timeline);
-        match &self.archive {
-            Some(archive) if info.stream => {
-                link(image, &WalPath::archived(info, &history, archive), Extent::LastSegment, self.monitor)
-            }
+    fn link_of(&self, image: &dyn Image) -> Result<Link> {
+        match self.archive.as_deref() {
+            Some(archive) if image.info().stream => link_at_end(image, archive, self.monitor),
             _ => Ok(Link::Unknown),
         }
     }
 
     /// A mount of a backup's end takes nothing from the archive, so it looks there only to choose among backups.
-    fn link_for_end(&self, image: &Arc<dyn Image>) -> Result<Link> {
+    fn link_for_end(&self, image: &dyn Image) -> Result<Link> {
         if self.request.purpose != Purpose::Mount {
             return self.link_of(image);
         }
@@ -217,14 +213,14 @@ impl<'a> Planner<'a> {
         let info = &backup.info;
         let mut plan =
             Plan::at_backup(image.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
-        let link = self.link_for_end(&image)?;
+        let link = self.link_for_end(&*image)?;
         plan.is_continued = link == Link::Continues;
         plan.is_diverged = link == Link::Differs || self.facts.is_diverged(&info.id);
-        let findings = match &self.archive {
+        let findings = match self.archive.as_deref() {
             _ if info.stream && plan.action != Action::Pause => return Ok(plan),
             _ if info.stream => {
-                let own = |name| in_image(&image, name);
-                let path = WalPath { info, history: &plan.history, archive: None, own: &own };
+                let path =
+                    WalPath { info, history: &plan.history, own: &[&ImageWal::new(&*image)], archive: None };
                 search(&path, &control_of(&*image)?, Aim::at(&Target::Immediate), self.monitor)?.1
             }
             None => return Err(self.no_archive()),
@@ -301,7 +297,7 @@ impl<'a> Planner<'a> {
     fn finds_rollback(&mut self, line: Line, moment: Moment) -> Result<bool> {
         let next = self.facts.first_after(line, moment.time()).filter(|next| next.is_usable);
         let Some(id) = next.map(|next| next.id.clone()) else { return Ok(false) };
-        let differs = self.link_of(&self.open(self.candidates.listing().get(&id)?)?)? == Link::Differs;
+        let differs = self.link_of(&*self.open(self.candidates.listing().get(&id)?)?)? == Link::Differs;
         if differs {
             self.facts.set_apart(&id, line.timeline);
         }
@@ -336,7 +332,7 @@ impl<'a> Planner<'a> {
 
     /// A timeline whose history file is lost or damaged may be the one that production moved to.
     fn check_history_files(&self) -> Result<()> {
-        let Some(archive) = &self.archive else { return Ok(()) };
+        let Some(archive) = self.archive.as_deref() else { return Ok(()) };
         let is_reachable = |timeline: &TimelineId| {
             let branch = self.facts.branch(Line::archived(*timeline));
             branch.is_some_and(|branch| self.facts.backups.iter().any(|backup| backup.leads_to(branch)))
@@ -345,7 +341,7 @@ impl<'a> Planner<'a> {
         let newest_known = newest_known.max(self.facts.backups.iter().map(|backup| backup.timeline).max());
         for timeline in self.index.timelines().rev().take_while(|timeline| Some(*timeline) > newest_known) {
             if !self.index.history(timeline).ancestors.is_empty()
-                && !archive.contradicts_history(&self.index, timeline)?
+                && !self.index.is_history_contradicted(archive, timeline)?
             {
                 continue;
             }

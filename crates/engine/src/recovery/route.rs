@@ -4,16 +4,16 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use jiff::{RoundMode, Timestamp};
-use pgthaw_catalog::{BackupId, Clock, Control, Image, ImageInfo, whole_second};
+use pgthaw_catalog::{BackupId, Clock, Control, Image, ImageInfo, ImageWal, whole_second};
 use pgthaw_pgformat::wal::{Event, SegmentName};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
 use super::planner::Planner;
 use super::request::{Target, server_time};
 use super::search::{Aim, Findings, Point, Verdict, search};
-use super::walk::{WalPath, control_of, in_image, whole_in_image};
+use super::walk::{WalPath, control_of};
 use crate::history::clock::{Place, SKEW, Watch};
-use crate::history::continuity::{Extent, Link, is_grafted, link};
+use crate::history::continuity::{Link, is_grafted, link};
 use crate::{Error, Result};
 
 /// The header of a segment's first page, which a fork at the segment's beginning may lie behind.
@@ -87,9 +87,9 @@ impl Planner<'_> {
         let backup = self.candidates.listing().get(id)?;
         let image = self.open(backup)?;
         let info = &backup.info;
-        let link = match &self.archive {
+        let link = match self.archive.as_deref() {
             Some(archive) if info.stream => {
-                link(&image, &WalPath::archived(info, history, archive), Extent::Whole, self.monitor)?
+                link(&*image, &WalPath::archived(info, history, archive), self.monitor)?
             }
             // The search proves an ARCHIVE backup's WAL on its way.
             Some(_) => Link::Continues,
@@ -98,15 +98,17 @@ impl Planner<'_> {
         if link == Link::Differs || link == Link::Unknown && info.diverged {
             return Ok(Attempt::Differs);
         }
-        if let Some(archive) = &self.archive
+        if let Some(archive) = self.archive.as_deref()
             && is_grafted(archive, info, history, self.monitor)?
         {
             return Ok(Attempt::Differs);
         }
-        let is_continued = link == Link::Continues;
-        let own = |name| if is_continued { whole_in_image(&image, name) } else { in_image(&image, name) };
-        let archive = if is_continued { self.archive.as_ref() } else { None };
-        let path = WalPath { info, history, archive, own: &own };
+        // Unless the archive continues the backup, the backup's own WAL is all that may be replayed.
+        let (own, archive) = match link {
+            Link::Continues => (ImageWal::whole_segments(&*image), self.archive.as_deref()),
+            Link::Differs | Link::Unknown => (ImageWal::new(&*image), None),
+        };
+        let path = WalPath { info, history, own: &[&own], archive };
         let way = Way { image: &image, control: control_of(&*image)?, path };
         let Target::Time(time) = *aim.target else { return self.follow(&way, aim) };
 
@@ -267,7 +269,7 @@ impl Planner<'_> {
         let info = way.path.info;
         let mut watch = Watch::new(time, info.last_record_lsn, info.earliest_time());
         let mut last_commit = None;
-        way.path.walk(self.monitor, |record| {
+        way.path.walk(info.start_lsn, self.monitor, |record| {
             if record.lsn >= aim.limit {
                 return ControlFlow::Break(());
             }

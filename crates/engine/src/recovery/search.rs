@@ -256,7 +256,7 @@ fn foreign(info: &ImageInfo, flaw: &str) -> String {
 /// The segment that begins at `start`, if it is sound by itself. It is then no damage that the records before it
 /// do not lead into it.
 fn sound_segment(path: &WalPath<'_>, start: Lsn) -> Option<SegmentName> {
-    let (reader, _) = path.open(start, &mut Vec::new()).ok()??;
+    let reader = path.open(start).ok()??.reader;
     let name = reader.name;
     reader.check_cluster(path.info.cluster.system_id).ok()?;
     reader.read_records(|_| ()).ok().map(|()| name)
@@ -277,7 +277,7 @@ pub(crate) fn search(
     let mut verdict = None;
     // How far recovery gets if the segment that is being read turns out to be damaged.
     let mut before_segment = Reach::default();
-    let walk = path.walk(monitor, |record| {
+    let walk = path.walk(info.start_lsn, monitor, |record| {
         let segment_of = |end: Lsn| info.cluster.segment_size.segment_start(Lsn(end.0 - 1));
         if search.findings.reach.last.is_none_or(|last| segment_of(last.end) != segment_of(record.end)) {
             before_segment = search.findings.reach;

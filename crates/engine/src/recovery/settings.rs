@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pgthaw_catalog::{ArchiveIndex, WalFile};
+use pgthaw_catalog::ArchiveIndex;
 use pgthaw_pgformat::{RecoveryLimits, TimelineHistory, TimelineId, paths};
 
 use super::request::{Target, Timeline, server_time};
@@ -116,7 +116,7 @@ impl Plan {
 
     fn history_file(&self, history: &TimelineHistory) -> Result<(String, Vec<u8>)> {
         let archived = match &self.archive {
-            Some(archive) => archive.read_text(WalFile::History(history.timeline))?,
+            Some(archive) => archive.history_file(history.timeline)?,
             None => None,
         };
         let line = |(parent, fork): &(_, _)| format!("{parent}\t{fork}\trebuilt by pgthaw\n");

@@ -1,8 +1,8 @@
-//! Reading WAL records from a backup's start along one timeline's history, as a server would.
+//! Reading WAL records from segment to segment along one timeline's history, as a server would.
 
 use std::ops::ControlFlow;
 
-use pgthaw_catalog::{self as catalog, Archive, Image, ImageInfo, SegmentReader};
+use pgthaw_catalog::{self as catalog, Image, ImageInfo, SegmentReader, WalArchive, WalSource};
 use pgthaw_pgformat::wal::{Decoder, SegmentName, WalRecord};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory, TimelineId, paths};
 
@@ -11,9 +11,18 @@ use crate::{Monitor, Result};
 pub(crate) struct WalPath<'a> {
     pub(crate) info: &'a ImageInfo,
     pub(crate) history: &'a TimelineHistory,
-    pub(crate) archive: Option<&'a Archive>,
-    /// Another source of segments, which is asked first.
-    pub(crate) own: &'a dyn Fn(SegmentName) -> catalog::Result<Option<SegmentReader<'a>>>,
+    /// Asked for each segment in this order, before the archive.
+    pub(crate) own: &'a [&'a dyn WalSource],
+    pub(crate) archive: Option<&'a dyn WalArchive>,
+}
+
+/// A segment on a path.
+pub(crate) struct Opened<'a> {
+    pub(crate) reader: SegmentReader<'a>,
+    /// Where the path leaves the segment's timeline.
+    limit: Lsn,
+    source: &'a dyn WalSource,
+    is_archived: bool,
 }
 
 /// Why a walk ended.
@@ -32,44 +41,6 @@ pub(crate) struct Walk {
     pub(crate) end: End,
 }
 
-/// A file of an image as a stream.
-struct ImageFile {
-    image: std::sync::Arc<dyn Image>,
-    file: catalog::FileId,
-    offset: u64,
-}
-
-impl std::io::Read for ImageFile {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        let len = self.image.read_at(self.file, self.offset, buffer).map_err(|error| match error {
-            catalog::Error::Storage(error) => std::io::Error::other(error),
-            other => std::io::Error::other(other),
-        })?;
-        self.offset += len as u64;
-        Ok(len)
-    }
-}
-
-/// A segment of the WAL that was streamed into a backup.
-pub(crate) fn in_image(
-    image: &std::sync::Arc<dyn Image>,
-    name: SegmentName,
-) -> catalog::Result<Option<SegmentReader<'static>>> {
-    let path = format!("{}/{name}", paths::WAL_DIRECTORY);
-    let Some(file) = image.find_file(path.as_bytes()) else { return Ok(None) };
-    let label = format!("{path} in backup {}", image.info().id);
-    SegmentReader::new(Box::new(ImageFile { image: image.clone(), file, offset: 0 }), name, true, label)
-}
-
-/// The same, but not the last segment, which is cut at the backup's end. The others are whole, and are the backup's
-/// for certain, whatever the archive has under their names.
-pub(crate) fn whole_in_image(
-    image: &std::sync::Arc<dyn Image>,
-    name: SegmentName,
-) -> catalog::Result<Option<SegmentReader<'static>>> {
-    if name < image.info().last_segment() { in_image(image, name) } else { Ok(None) }
-}
-
 /// The backup's copy of `pg_control`.
 pub(crate) fn control_of(image: &dyn Image) -> Result<ControlFile> {
     Ok(ControlFile::parse(&image.read_file(paths::CONTROL_FILE.as_bytes(), 1 << 20)?.unwrap_or_default())?)
@@ -77,8 +48,12 @@ pub(crate) fn control_of(image: &dyn Image) -> Result<ControlFile> {
 
 impl<'a> WalPath<'a> {
     /// A path through the archive alone.
-    pub(crate) fn archived(info: &'a ImageInfo, history: &'a TimelineHistory, archive: &'a Archive) -> Self {
-        Self { info, history, archive: Some(archive), own: &|_| Ok(None) }
+    pub(crate) fn archived(
+        info: &'a ImageInfo,
+        history: &'a TimelineHistory,
+        archive: &'a dyn WalArchive,
+    ) -> Self {
+        Self { info, history, own: &[], archive: Some(archive) }
     }
 
     /// The timelines that may have the segment which begins at `start`, the newest first, each with the position
@@ -92,33 +67,48 @@ impl<'a> WalPath<'a> {
             .map(|(timeline, stretch)| (timeline, stretch.end))
     }
 
-    /// Opens the segment that begins at `start`, and says how far it is on the path. If it is the archive's, its
-    /// name is added to `archived`.
-    pub(crate) fn open(
-        &self,
-        start: Lsn,
-        archived: &mut Vec<SegmentName>,
-    ) -> catalog::Result<Option<(SegmentReader<'a>, Lsn)>> {
+    /// The name of the segment that begins at `start`, on the newest timeline that may have it.
+    fn proper_name(&self, start: Lsn) -> SegmentName {
+        let timeline = self.holders(start).next().map_or(self.history.timeline, |(timeline, _)| timeline);
+        self.info.cluster.segment_size.name(timeline, start)
+    }
+
+    /// Opens the segment that begins at `start`.
+    pub(crate) fn open(&self, start: Lsn) -> catalog::Result<Option<Opened<'a>>> {
         for (timeline, limit) in self.holders(start) {
             let name = self.info.cluster.segment_size.name(timeline, start);
-            if let Some(reader) = (self.own)(name)? {
-                return Ok(Some((reader, limit)));
-            }
-            if let Some(reader) = self.archive.map_or(Ok(None), |archive| archive.open_segment(name))? {
-                archived.push(name);
-                return Ok(Some((reader, limit)));
+            let sources =
+                self.own.iter().copied().chain(self.archive.map(|archive| archive as &dyn WalSource));
+            for (position, source) in sources.enumerate() {
+                if let Some(reader) = source.open_segment(name)? {
+                    return Ok(Some(Opened {
+                        reader,
+                        limit,
+                        source,
+                        is_archived: position == self.own.len(),
+                    }));
+                }
             }
         }
         Ok(None)
     }
 
-    /// Shows `visit` each record until it has seen enough or the WAL ends.
+    /// Tells the source of the segment at `start` which ones follow. Many walks end with the backup, so nothing beyond
+    /// its end is fetched until that has been passed.
+    fn read_ahead(&self, source: &dyn WalSource, start: Lsn) {
+        let end = if start < self.info.stop_lsn { self.info.stop_lsn.0 } else { u64::MAX };
+        let starts = (start.0..end).step_by(self.info.cluster.segment_size.bytes() as usize).skip(1);
+        source.read_ahead(&mut starts.map(|start| self.proper_name(Lsn(start))));
+    }
+
+    /// Shows `visit` each record from `from` on, until it has seen enough or the WAL ends.
     pub(crate) fn walk(
         &self,
+        from: Lsn,
         monitor: &Monitor,
         mut visit: impl FnMut(&WalRecord<'_>) -> ControlFlow<()>,
     ) -> Result<Walk> {
-        let mut decoder = Decoder::new(self.info.cluster, self.info.start_lsn);
+        let mut decoder = Decoder::new(self.info.cluster, from);
         let mut segments = Vec::new();
         loop {
             monitor.check()?;
@@ -140,17 +130,18 @@ impl<'a> WalPath<'a> {
         segments: &mut Vec<SegmentName>,
         visit: &mut impl FnMut(&WalRecord<'_>) -> ControlFlow<()>,
     ) -> catalog::Result<Option<End>> {
-        let size = self.info.cluster.segment_size;
-        let start = size.segment_start(decoder.wanted());
-        let proper = size.name(self.holders(start).next().map_or(self.history.timeline, |(id, _)| id), start);
-        let Some((mut reader, limit)) = self.open(start, segments)? else {
+        let start = self.info.cluster.segment_size.segment_start(decoder.wanted());
+        let proper = self.proper_name(start);
+        let Some(Opened { mut reader, limit, source, is_archived }) = self.open(start)? else {
             return Ok(Some(End::Missing(proper)));
         };
+        if is_archived {
+            segments.push(reader.name);
+        }
         reader.check_cluster(self.info.cluster.system_id)?;
+        self.read_ahead(source, start);
 
         let mut end = None;
-        // An archived segment is read to its end: the whole file is verified when the server fetches it.
-        let is_archived = segments.last() == Some(&reader.name);
         while let Some((address, page)) = reader.next_page()? {
             if address != decoder.wanted() {
                 continue;
@@ -160,6 +151,7 @@ impl<'a> WalPath<'a> {
                 None if visit(record).is_break() => end = Some(End::Stopped),
                 _ => {}
             });
+            // An archived segment is read to its end: the whole file is verified when the server fetches it.
             if end.is_some() && !is_archived {
                 break;
             }

@@ -5,11 +5,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::Pid;
-use pgthaw_catalog::{EXTERNAL_ROOT, ImageInfo, procfs};
+use pgthaw_catalog::{EXTERNAL_ROOT, ImageInfo, LiveWal, procfs};
 use pgthaw_pgformat::{ControlFile, TimelineHistory, paths};
 
 use super::layout::{Incremental, Layout};
-use super::unarchived;
 use crate::datadir::{PidFile, read_control};
 use crate::{Error, IoContext, Result};
 
@@ -145,7 +144,7 @@ pub(super) fn examine(pgdata: &Path, info: &ImageInfo, layout: &Layout) -> Resul
         Err(_) => {
             // Its WAL may still say whose it is.
             let segments = contents(&pgdata.join(paths::WAL_DIRECTORY)).unwrap_or_default();
-            if let Some((identity, _)) = segments.iter().find_map(|path| unarchived::header(path)) {
+            if let Some((identity, _)) = segments.iter().find_map(|path| LiveWal::header(path)) {
                 check_same_cluster(identity.system_id)?;
             }
             return Ok(Some(Existing::DamagedCluster));

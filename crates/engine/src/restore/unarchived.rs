@@ -9,9 +9,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupId, WalFile};
-use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
-use pgthaw_pgformat::{Lsn, paths};
+use pgthaw_catalog::{BackupId, ImageWal, LiveWal, WalFile};
+use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_storage::durable;
 
 use super::existing::contents;
@@ -23,16 +22,9 @@ use crate::{IoContext, Result};
 pub(super) const INSIDE: &str = "pgthaw_unarchived";
 const PIECE_LEN: usize = 1 << 20;
 
-/// The cluster and the position that a segment's file says it is of. A recycled one has an older position.
-pub(super) fn header(path: &Path) -> Option<(WalIdentity, Lsn)> {
-    let mut header = [0; 40];
-    File::open(path).and_then(|mut file| file.read_exact(&mut header)).ok()?;
-    WalIdentity::of_segment(&header)
-}
-
 /// Whether a file is the backup's own, as a restore left it.
 fn is_in_image(plan: &Plan, name: SegmentName, path: &Path) -> Result<bool> {
-    let Some(own) = plan.image.find_file(format!("{}/{name}", paths::WAL_DIRECTORY).as_bytes()) else {
+    let Some(own) = ImageWal::new(&*plan.image).file(name) else {
         return Ok(false);
     };
     let mut file = File::open(path).doing("open", path)?;
@@ -72,7 +64,7 @@ fn find_in(plan: &Plan, directory: &Path) -> Result<Vec<(WalFile, PathBuf)>> {
     for path in contents(directory)? {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let Ok(file) = name.parse::<WalFile>() else { continue };
-        let Some((segment, (identity, start))) = file.segment().zip(header(&path)) else { continue };
+        let Some((segment, (identity, start))) = file.segment().zip(LiveWal::header(&path)) else { continue };
         let is_written = segment.start(identity.segment_size) == Some(start);
         let is_superseded = directory.join(format!("archive_status/{name}.done")).exists()
             && start < identity.segment_size.segment_start(plan.image.info().start_lsn);

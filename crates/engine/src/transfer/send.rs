@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use pgthaw_catalog::{
-    BackupInfo, BackupWriter, Chain, Compression, Entry, EntryKind, FileRole, FileWriter, Image, Packer,
-    StateId, document,
+    BackupInfo, BackupWriter, Chain, Compression, Entry, EntryKind, FileRole, FileWriter, Image, ImageWal,
+    Packer, StateId, WalSource, document,
 };
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{PAGE_SIZE, paths};
@@ -168,10 +168,13 @@ impl<'a> Shipment<'a> {
         packer: &mut Packer<'_>,
         monitor: &Monitor,
     ) -> Result<()> {
-        let reader = match &self.recovery.archive {
-            Some(archive) if self.recovery.segments.contains(&name) => archive.open_segment(name)?,
-            _ => crate::recovery::walk::in_image(&self.recovery.image, name)?,
+        let own = ImageWal::new(&*self.recovery.image);
+        let source: &dyn WalSource = match self.recovery.archive.as_deref() {
+            Some(archive) if self.recovery.segments.contains(&name) => archive,
+            _ => &own,
         };
+        let reader = source.open_segment(name)?;
+        source.read_ahead(&mut self.segments.iter().copied().filter(|later| *later > name));
         let reader =
             reader.ok_or_else(|| Error::Failed(format!("WAL segment {name} has gone from the archive")))?;
         let kept = TimelineCut::kept_of(&self.recovery.cuts(), name);

@@ -5,6 +5,7 @@ pub(crate) mod lineage;
 use jiff::Timestamp;
 use pgthaw_catalog::{
     self as catalog, BackupId, Chain, Control, Depth, Entry, Image, Instance, Listing, Scope, Status,
+    WalArchive,
 };
 use pgthaw_pgformat::{TimelineHistory, paths};
 

@@ -3,29 +3,18 @@
 //! It is the parent's start that counts: what changed while the parent was taken is made good only by the
 //! parent's WAL, which is not replayed when a child is restored.
 
-use std::io::Read;
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use pgthaw_catalog::{self as catalog, Mode, SegmentReader, WalFile};
+use pgthaw_catalog::{ImageWal, Mode, WalArchive, WalFile};
 use pgthaw_pgformat::paths::{self, Fork};
 use pgthaw_pgformat::wal::{Event, SegmentName};
 
 use super::{ChangeFinder, Changes, unknown};
 use crate::Result;
-use crate::backup::source::SourceFile;
-use crate::history::continuity::{Extent, Link, link};
-use crate::recovery::walk::{End, WalPath, whole_in_image};
-
-struct Sequential<'a>(Box<dyn SourceFile + 'a>, u64);
-
-impl Read for Sequential<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        let len = self.0.read(self.1, buffer).map_err(std::io::Error::other)?.unwrap_or(0);
-        self.1 += len as u64;
-        Ok(len)
-    }
-}
+use crate::backup::server_wal::ServerWal;
+use crate::history::continuity::{Link, link};
+use crate::recovery::walk::{End, WalPath};
 
 impl ChangeFinder<'_> {
     pub(super) fn has_archived_wal(&self) -> Result<bool> {
@@ -33,35 +22,21 @@ impl ChangeFinder<'_> {
         Ok(self.archive.map_or(Ok(false), |archive| archive.contains(WalFile::Segment(first)))?)
     }
 
-    /// A segment in the server's `pg_wal`, if it still has it.
-    fn live_segment(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader<'_>>> {
-        let path = Path::new(paths::WAL_DIRECTORY).join(name.to_string());
-        match self.files.open(&path) {
-            Ok(Some(file)) => {
-                SegmentReader::new(Box::new(Sequential(file, 0)), name, true, path.display().to_string())
-            }
-            _ => Ok(None),
-        }
-    }
-
     /// The segment in which this backup starts is still being written, so it comes from the server. That also
     /// proves that the archive's WAL leads to this very server. So does any that waits to be archived, since the
     /// archive may be refusing it for having another server's under that name.
-    fn unarchived_segment(&self, name: SegmentName) -> catalog::Result<Option<SegmentReader<'_>>> {
+    fn must_come_from_server(&self, name: SegmentName) -> bool {
         let status = Path::new(paths::WAL_DIRECTORY).join(format!("archive_status/{name}.ready"));
         let is_current = name == self.info.cluster.segment_size.name(self.info.timeline, self.info.start_lsn);
-        if is_current || matches!(self.files.stat(&status), Ok(Some(_))) {
-            self.live_segment(name)
-        } else {
-            Ok(None)
-        }
+        is_current || matches!(self.files.stat(&status), Ok(Some(_)))
     }
 
     /// Whether the parent's WAL differs from the server's, or where the server no longer has it, the archive's.
     pub(super) fn has_parted_from_parent(&self) -> Result<bool> {
-        let live = |name| self.live_segment(name);
-        let path = WalPath { info: self.parent, history: self.history, archive: self.archive, own: &live };
-        match link(self.parent_image, &path, Extent::Whole, self.waiter.monitor)? {
+        let live = ServerWal { files: self.files, offers: &|_| true };
+        let archive = self.archive.map(|archive| archive as &dyn WalArchive);
+        let path = WalPath { info: self.parent, history: self.history, own: &[&live], archive };
+        match link(&**self.parent_image, &path, self.waiter.monitor)? {
             Link::Continues => Ok(false),
             Link::Differs => Ok(true),
             Link::Unknown => Ok(self.parent.diverged),
@@ -69,25 +44,21 @@ impl ChangeFinder<'_> {
     }
 
     pub(super) fn by_wal(&self) -> Result<Changes> {
-        let (info, parent) = (self.info, self.parent);
+        let Self { info, parent, .. } = *self;
         let archive = self.archive.ok_or_else(|| unknown(Mode::Page, "there is no WAL archive"))?;
         let size = info.cluster.segment_size;
-        if parent.start_lsn < size.segment_start(info.start_lsn) {
-            self.waiter.await_segment_before(
-                archive,
-                self.history,
-                size,
-                size.segment_start(info.start_lsn),
-            )?;
+        let current = size.segment_start(info.start_lsn);
+        if parent.start_lsn < current {
+            self.waiter.await_segment_before(archive, self.history, size, current)?;
         }
-        let live = |name| match whole_in_image(self.parent_image, name)? {
-            None => self.unarchived_segment(name),
-            own => Ok(own),
-        };
-        let path = WalPath { info: parent, history: self.history, archive: Some(archive), own: &live };
-        let (mut changes, mut is_minimal) = (Changes::default(), false);
+        let streamed = ImageWal::whole_segments(&**self.parent_image);
+        let live = ServerWal { files: self.files, offers: &|name| self.must_come_from_server(name) };
+        let path =
+            WalPath { info: parent, history: self.history, own: &[&streamed, &live], archive: Some(archive) };
+        let mut changes = Changes::default();
+        let mut is_minimal = false;
         let mut has_parents_end = parent.from_standby || parent.stop_lsn > info.start_lsn;
-        let walk = path.walk(self.waiter.monitor, |record| {
+        let walk = path.walk(parent.start_lsn, self.waiter.monitor, |record| {
             let described = record.blocks(|block| {
                 if block.fork == Fork::Main {
                     changes.mark(block.relation, block.block.0, self.control);
