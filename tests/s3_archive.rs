@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use hyper::Method;
 
 use crate::harness::s3::{Fault, Seen};
-use crate::harness::{Server, World};
+use crate::harness::{Server, World, wait_for};
 
 /// Finishes a segment, and returns the command that pushes it.
 fn next_push(source: &Server<'_>) -> String {
@@ -116,4 +116,31 @@ fn a_silent_host_delays_only_the_first_push() {
     server.behave();
     world.ok("touch -d '16 minutes ago' .cache/pgthaw/*.note");
     assert!(requests_to_silent("") > 0);
+}
+
+#[test]
+fn a_plan_and_a_mount_fetch_the_next_segments_before_their_turn() {
+    let world = World::new(15);
+    let server = world.on_s3();
+    let source = world.archiving_source();
+    world.backup("full", "");
+    let [_, first, second, third] = [(); 4].map(|()| source.archive_wal());
+    source.stop();
+    let is_requested = |segment: &str| server.requests().iter().any(|seen| seen.uri.contains(segment));
+
+    let (release, held) = tokio::sync::watch::channel(false);
+    let stuck = second.clone();
+    server.misbehave(move |request| {
+        if request.uri().path().contains(&stuck) { Fault::Hold(held.clone()) } else { Fault::None }
+    });
+    server.requests();
+    let restore = world.spawn("pgthaw restore -D restored --no-sync --recovery-target-stop=latest");
+    wait_for("the plan to read past a stuck segment", || is_requested(&third));
+    release.send(true).unwrap();
+    restore.wait().succeeded();
+
+    world.mount("mnt", "--recovery-target-stop=latest");
+    server.requests();
+    world.ok(&format!("head -c 1 mnt/pg_wal/{first} > /dev/null"));
+    wait_for("the mount to read ahead", || is_requested(&second));
 }
