@@ -69,6 +69,11 @@ pub(crate) struct Refusal {
 }
 
 impl Question {
+    /// With neither a timeline nor a backup named.
+    pub(crate) fn open(moment: Moment) -> Self {
+        Self { moment, timeline: None, backup: None }
+    }
+
     /// Whether the user's words, and the time, leave this backup to start from.
     pub(crate) fn admits(&self, backup: &Backup) -> bool {
         let is_named = self.backup.as_ref() == Some(&backup.id);

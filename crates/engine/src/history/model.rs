@@ -210,7 +210,8 @@ impl Model {
 
     fn back_up(&mut self, server: &Server, commits: usize, from_standby: bool) {
         let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
-        let (sequence, log) = (self.backups.len() as u64 + 1, server.log[..commits].to_vec());
+        let sequence = self.backups.len() as u64 + 1;
+        let log = server.log[..commits].to_vec();
         let taken = self.tick() + self.clock_error;
         let time = if from_standby { log[commits - 1].dated } else { taken };
         let image = ImageInfo {
@@ -238,15 +239,16 @@ impl Model {
     }
 
     fn back_up_lagging_standby(&mut self) {
-        let (server, replayed) = (self.production.clone(), self.earlier(12));
-        if replayed > server.inherited() {
-            self.back_up(&server, replayed, true);
+        let replayed = self.earlier(12);
+        if replayed > self.production.inherited() {
+            self.back_up(&self.production.clone(), replayed, true);
         }
     }
 
     /// The old primary takes a last commit or two, before it is fenced or when it comes back.
     fn fail_over(&mut self) {
-        let (mut old, kept) = (self.production.clone(), self.earlier(2));
+        let mut old = self.production.clone();
+        let kept = self.earlier(2);
         let new = self.fork(kept, true);
         self.crown(new);
         old.is_restarted = self.rng.bool();
@@ -412,7 +414,8 @@ impl Model {
 
     /// Does what the planner does, with lists of commits in place of WAL.
     fn recover(&self, moment: Moment) -> Answer {
-        let (mut facts, question) = (self.facts(), Question { moment, timeline: None, backup: None });
+        let mut facts = self.facts();
+        let question = Question::open(moment);
         'choice: loop {
             self.inform(&mut facts, &question);
             let Ok(choice) = choose(&facts, &question) else { return Answer::Refusal };
@@ -439,7 +442,8 @@ impl Model {
 
     /// What a failure needs to be understood.
     fn describe(&self, moment: Moment) -> String {
-        let (mut facts, question) = (self.facts(), Question { moment, timeline: None, backup: None });
+        let mut facts = self.facts();
+        let question = Question::open(moment);
         self.inform(&mut facts, &question);
         format!("{:?}\nat {moment:?}\n{:?}\n{facts:?}", self.events, choose(&facts, &question))
     }
@@ -550,7 +554,7 @@ fn dates_tell_a_copy_that_is_ahead_of_the_archive_from_an_archive_that_lags() {
 
 #[test]
 fn without_an_archive_the_backups_of_a_fenced_primary_never_displace_its_successors() {
-    let question = Question { moment: Moment::NewestBackup, timeline: None, backup: None };
+    let question = Question::open(Moment::NewestBackup);
     for seed in 0..1000 {
         let mut model = Model::new(seed);
         for _ in 0..model.rng.u8(1..10) {

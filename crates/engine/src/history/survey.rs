@@ -178,7 +178,7 @@ impl<'a> Survey<'a> {
         for backup in listing.usable().filter(|backup| diverged.contains(&backup.info.id)) {
             facts.set_apart(&backup.info.id, backup.info.timeline);
         }
-        let question = Question { moment: Moment::End, timeline: None, backup: None };
+        let question = Question::open(Moment::End);
         self.inform(&mut facts, &question)?;
         if let Ok(choice) = choose(&facts, &question) {
             return Ok(vec![choice]);

@@ -126,7 +126,7 @@ impl Planner<'_> {
         if self.facts.branches.len() == 1 {
             return Ok(self.facts.branches.first().map(|branch| branch.line));
         }
-        match self.choose(&Question { moment, timeline: None, backup: None }) {
+        match self.choose(&Question::open(moment)) {
             Ok(choice) => Ok(Some(choice.line)),
             Err(Error::Unreachable { hint, .. }) => {
                 if self.request.timeline.is_none() {

@@ -304,8 +304,8 @@ impl<'a> Planner<'a> {
         Ok(differs)
     }
 
-    /// Where the WAL gives out, tries the timelines that fork later. A primary that crashes never archives its last segment,
-    /// but the timeline that forks from it begins with a copy of that.
+    /// Where the WAL gives out, tries the timelines that fork later. A primary that crashes never archives its last
+    /// segment, but the timeline that forks from it begins with a copy of that.
     fn attempt_with_heirs(&self, id: &BackupId, choice: &Choice, aim: Aim<'_>) -> Result<Attempt> {
         let attempt = self.attempt(id, &self.facts.history(choice.line), aim)?;
         if self.request.is_for_lasting_replica() {
