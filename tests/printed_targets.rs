@@ -110,12 +110,11 @@ fn what_is_printed_for_the_edge_of_a_gap_can_be_recovered() {
     }
 }
 
-#[test]
-fn a_transaction_id_keeps_its_epoch() {
-    let world = World::new(15);
+/// In each epoch, takes a backup and then commits a row. The two transactions have the same short id.
+fn commits_in_epochs(world: &World, epochs: [u32; 2]) -> [u64; 2] {
     let source = world.archiving_source();
     source.sql("CREATE TABLE t (v text)");
-    let [first, second] = [5, 6].map(|epoch| {
+    epochs.map(|epoch| {
         source.stop();
         // The commit log must have a page for the next transaction.
         world.ok(&format!(
@@ -124,9 +123,27 @@ fn a_transaction_id_keeps_its_epoch() {
         source.start();
         world.backup(&format!("epoch-{epoch}"), "");
         let xid = source.sql(&format!("INSERT INTO t VALUES ('{epoch}') RETURNING pg_current_xact_id()"));
+        let segment = source.sql("SELECT pg_walfile_name(pg_current_wal_lsn())");
+        world.ok(&format!("echo {segment} > segment-{epoch}"));
         source.archive_wal();
-        xid.parse::<u64>().unwrap()
-    });
+        xid.parse().unwrap()
+    })
+}
+
+#[test]
+fn a_short_transaction_id_is_not_taken_from_a_later_epoch_because_the_first_cannot_be_read() {
+    let world = World::new(15);
+    let [first, _] = commits_in_epochs(&world, [0, 1]);
+    let target = format!("--recovery-target-xid {first}");
+    assert_eq!(world.recovered(&target, ROWS), "0");
+    world.ok("chmod 0 $(find cat -name \"$(cat segment-0)*\")");
+    world.fails(&format!("pgthaw restore -D refused {target}"), "Permission denied");
+}
+
+#[test]
+fn a_transaction_id_keeps_its_epoch() {
+    let world = World::new(15);
+    let [first, second] = commits_in_epochs(&world, [5, 6]);
     assert_eq!(second - first, 1 << 32);
     assert_eq!(world.recovered(&format!("--recovery-target-xid {first}"), ROWS), "5");
     assert_eq!(rows_at(&world, &format!("--recovery-target-xid {}", second as u32)).0, "5,6");

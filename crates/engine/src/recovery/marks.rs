@@ -77,10 +77,12 @@ impl Planner<'_> {
         let backups = self.candidates.newest_first()?;
         let in_first_epoch =
             backups.iter().filter(|backup| backup.info.recovery_xid <= u32::MAX.into()).count();
-        if (1..backups.len()).contains(&in_first_epoch)
-            && let Ok(found) = self.find_once(aim)
-        {
-            return Ok(found);
+        if (1..backups.len()).contains(&in_first_epoch) {
+            match self.find_once(aim) {
+                Err(Error::Unreachable { .. }) => {}
+                // A failure to read says nothing about what is there.
+                found_or_failed => return found_or_failed,
+            }
         }
         self.find_once(Aim { is_any_epoch: true, ..aim })
     }
