@@ -11,13 +11,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use pgthaw_catalog::WalArchive;
-use pgthaw_engine::recovery::{Action, Goal, Plan};
+use pgthaw_engine::recovery::{Goal, Plan};
 use pgthaw_engine::{Error, IoContext};
 use pgthaw_fuse::{Content, Filesystem};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{ControlFile, Lsn, paths};
 
-use crate::{ConfigMode, Result};
+use crate::Result;
+use crate::config::{ConfigMode, is_crash_recovery};
 
 /// The server reads the backup's first segment twice, and a record may span two.
 const KEPT_SEGMENTS: usize = 3;
@@ -85,13 +86,6 @@ impl Content for Segment {
         };
         self.supplier.file(self.name).and_then(read).map_err(|error| error.to_string())
     }
-}
-
-/// Whether the server needs no more than to replay all the WAL that it finds, as after a crash. It then
-/// accepts no connection until it is writable. But it stays on the source's timeline, so it must not archive.
-pub(crate) fn is_crash_recovery(plan: &Plan, config: ConfigMode) -> bool {
-    let archives = config == ConfigMode::Keep && plan.image.info().archiving;
-    plan.goal == Goal::BackupEnd && plan.action == Action::Promote && !archives
 }
 
 /// Puts into the filesystem all that the plan's recovery reads.

@@ -8,14 +8,14 @@ mod machine;
 
 use std::str::FromStr;
 
-use pgthaw_engine::recovery::{END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
+use pgthaw_engine::recovery::{Action, END_COMMAND, Goal, Plan, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
 use pgthaw_engine::server_config::ServerConfig;
 use pgthaw_fuse::Filesystem;
 use pgthaw_pgformat::conf::{Line, parse_list, setting_line};
 use pgthaw_pgformat::paths;
 
 pub(crate) use self::lacking::Replaced;
-use crate::{ImageOptions, Result, confine, wal};
+use crate::{ImageOptions, Result, confine};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ConfigMode {
@@ -180,7 +180,7 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
     if options.persist && editor.get("recovery_init_sync_method").is_some() {
         editor.config.set_in(file, "recovery_init_sync_method", "fsync");
     }
-    if !wal::is_crash_recovery(plan, options.config) {
+    if !is_crash_recovery(plan, options.config) {
         for name in RECOVERY_SETTINGS {
             editor.config.unset(name);
         }
@@ -222,4 +222,11 @@ pub(crate) fn amend(fs: &Filesystem, settings: &[Setting]) -> Result<()> {
     }
     new.extend(settings.iter().flat_map(|setting| setting_line(&setting.name, setting.value.as_bytes())));
     Ok(fs.write_file(paths::AUTO_CONF.as_bytes(), &new)?)
+}
+
+/// Whether the server needs no more than to replay all the WAL that it finds, as after a crash. It then
+/// accepts no connection until it is writable. But it stays on the source's timeline, so it must not archive.
+pub(crate) fn is_crash_recovery(plan: &Plan, config: ConfigMode) -> bool {
+    let archives = config == ConfigMode::Keep && plan.image.info().archiving;
+    plan.goal == Goal::BackupEnd && plan.action == Action::Promote && !archives
 }

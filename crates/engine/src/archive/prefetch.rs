@@ -25,7 +25,7 @@ impl Prefetched {
         // A server runs its command in the data directory, and a restore makes this file anew.
         let restore =
             fs::metadata("PG_VERSION").map(|file| (file.ino(), file.ctime(), file.ctime_nsec())).ok();
-        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+        let boot = pgthaw_catalog::procfs::boot_id();
         let key = format!("{origin} {restore:?} {boot:?}");
         Self { directory: parent.join(format!("{PREFIX}{:08x}", crc32fast::hash(key.as_bytes()))) }
     }
