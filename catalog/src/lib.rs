@@ -40,7 +40,7 @@ pub use image::info::{
     ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, ImageInfo, SAVED_CONFIG_ROOT, Tablespace,
     TablespaceCreation, Text, WalDigest, whole_second,
 };
-pub use image::{Batch, FileId, Image, ImageStats, Piece, Progress};
+pub use image::{FileId, Image, ImageStats, Piece, Pieces, Progress};
 pub use info::{BackupInfo, Mode, Sizes, Source};
 pub use instance::Instance;
 pub use key_file::KeyFile;

@@ -35,7 +35,7 @@ pub struct Piece {
 }
 
 /// One thread's job: stored bytes that are decoded as its pieces are asked for.
-pub type Batch<'a> = Box<dyn Iterator<Item = Result<Piece>> + Send + 'a>;
+pub type Pieces<'a> = Box<dyn Iterator<Item = Result<Piece>> + Send + 'a>;
 
 /// A data directory as a backup read it. Mounts, restores and recovery plans know backups only in this form.
 ///
@@ -78,7 +78,7 @@ pub trait Image: Any + Send + Sync {
 
     /// `Some` if its store cannot seek. [`Image::read_at`] then owes only `pg_control` and the configuration files.
     /// Between them, the batches have every page once, and an empty piece of each empty file.
-    fn in_stored_order(&self) -> Option<Box<dyn Iterator<Item = Batch<'_>> + Send + '_>> {
+    fn in_stored_order(&self) -> Option<Box<dyn Iterator<Item = Pieces<'_>> + Send + '_>> {
         None
     }
 

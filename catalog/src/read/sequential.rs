@@ -14,7 +14,7 @@ use crate::format::frame::Frame;
 use crate::format::record::Kind;
 use crate::format::{page_count, page_offset};
 use crate::{
-    Batch, Chain, Digest, Entry, Error, FileId, Image, ImageInfo, Outline, Piece, Progress, Reopen, Result,
+    Chain, Digest, Entry, Error, FileId, Image, ImageInfo, Outline, Piece, Pieces, Progress, Reopen, Result,
     Scope, parallel,
 };
 
@@ -40,7 +40,7 @@ impl SequentialChain {
     }
 
     /// The pages of a file that no frame holds.
-    fn zeros(&self, file: FileId) -> Result<Batch<'_>> {
+    fn zeros(&self, file: FileId) -> Result<Pieces<'_>> {
         let layout = self.outlines.layout(file)?;
         let len = self.entry(file).len;
         if len == 0 {
@@ -62,7 +62,7 @@ impl SequentialChain {
     }
 
     /// Reads one of its backups once more.
-    fn frames(&self, layer: u16) -> Box<dyn Iterator<Item = Batch<'_>> + Send + '_> {
+    fn frames(&self, layer: u16) -> Box<dyn Iterator<Item = Pieces<'_>> + Send + '_> {
         let mut records = match self.reopen(layer) {
             Ok(records) => records,
             Err(error) => return Box::new(once(failure(error))),
@@ -111,7 +111,7 @@ impl SequentialChain {
     }
 }
 
-fn failure<'a>(error: Error) -> Batch<'a> {
+fn failure<'a>(error: Error) -> Pieces<'a> {
     Box::new(once(Err(error)))
 }
 
@@ -128,7 +128,7 @@ impl Image for SequentialChain {
         self.outlines.read_at(file, offset, buffer)
     }
 
-    fn in_stored_order(&self) -> Option<Box<dyn Iterator<Item = Batch<'_>> + Send + '_>> {
+    fn in_stored_order(&self) -> Option<Box<dyn Iterator<Item = Pieces<'_>> + Send + '_>> {
         let zeros = self.files().map(|(file, _)| self.zeros(file).unwrap_or_else(failure));
         let frames = (0..self.sources.len() as u16).flat_map(|layer| self.frames(layer));
         Some(Box::new(zeros.chain(frames)))

@@ -15,7 +15,7 @@ use crate::format::frame::PageList;
 use crate::format::page_offset;
 use crate::read::fetch::requests;
 use crate::read::layout::{FrameRef, Layout};
-use crate::{Batch, Chain, Entry, EntryKind, Error, FileId, Image, Piece, Progress, Result, parallel};
+use crate::{Chain, Entry, EntryKind, Error, FileId, Image, Piece, Pieces, Progress, Result, parallel};
 
 /// Pages of a large file that make one job.
 const SPAN: u32 = 4096;
@@ -86,7 +86,7 @@ impl BackupWriter {
     fn pack_in_stored_order<'a>(
         &self,
         image: &dyn Image,
-        batches: impl Iterator<Item = Batch<'a>> + Send,
+        batches: impl Iterator<Item = Pieces<'a>> + Send,
         files: Vec<FileId>,
         threads: usize,
         progress: Progress<'_>,

@@ -6,11 +6,11 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pgthaw_catalog::{Batch, FileId, Image, ImageCheck, PageHashes, Piece, parallel};
+use pgthaw_catalog::{FileId, Image, ImageCheck, PageHashes, Piece, Pieces, parallel};
 use pgthaw_pgformat::page::is_zero;
 use pgthaw_storage::{Durability, durable};
 
-use super::{DirectoryWriter, FileWriter};
+use super::{DirectoryWriter, OpenFile};
 use crate::{IoContext, Result};
 
 /// A large file is shared out among the threads in spans of this size.
@@ -57,7 +57,7 @@ impl DirectoryWriter<'_> {
             for file in &files {
                 let path = self.path_of(image.entry(*file));
                 if path.exists() {
-                    FileWriter::default().set_len(&path, image.entry(*file).len)?;
+                    OpenFile::default().set_len(&path, image.entry(*file).len)?;
                     present.insert(*file);
                 }
             }
@@ -80,7 +80,7 @@ impl DirectoryWriter<'_> {
 }
 
 impl Copier<'_> {
-    fn write(&self, writer: &mut FileWriter, file: FileId, offset: u64, bytes: &[u8]) -> Result<()> {
+    fn write(&self, writer: &mut OpenFile, file: FileId, offset: u64, bytes: &[u8]) -> Result<()> {
         if self.options.verify {
             self.check.add(file, offset, bytes);
         }
@@ -95,12 +95,12 @@ impl Copier<'_> {
 
     fn copy_in_stored_order<'b>(
         &self,
-        batches: impl Iterator<Item = Batch<'b>> + Send,
+        batches: impl Iterator<Item = Pieces<'b>> + Send,
         files: &[FileId],
     ) -> Result<()> {
         let wanted: HashSet<&FileId> = files.iter().collect();
         parallel::run(self.options.threads, batches, |batches| {
-            let mut writer = FileWriter::default();
+            let mut writer = OpenFile::default();
             for piece in batches.flatten() {
                 let Piece { file, offset, bytes } = piece?;
                 if wanted.contains(&file) {
@@ -117,7 +117,7 @@ impl Copier<'_> {
         let threads = self.options.threads;
         let spans = files.chunks(2 * threads).flat_map(|group| parallel::spread(self.spans(group)));
         parallel::run(threads, spans, |spans| {
-            let mut writer = FileWriter::default();
+            let mut writer = OpenFile::default();
             let mut buffer = vec![0; WRITE_LEN];
             for span in spans {
                 self.copy_span(&span?, &mut writer, &mut buffer)?;
@@ -142,7 +142,7 @@ impl Copier<'_> {
         Ok(spans)
     }
 
-    fn copy_span(&self, span: &Span, writer: &mut FileWriter, buffer: &mut [u8]) -> Result<()> {
+    fn copy_span(&self, span: &Span, writer: &mut OpenFile, buffer: &mut [u8]) -> Result<()> {
         let entry = self.image.entry(span.file);
         let path = self.directory.path_of(entry);
         let end = entry.len.min(span.start + SPAN);

@@ -37,9 +37,9 @@ pub(crate) fn make_directory(path: &Path, mode: u32) -> Result<()> {
 
 /// One thread's way to write files. It keeps the last one open, since the next write is usually to the same.
 #[derive(Default)]
-pub(crate) struct FileWriter(Option<(PathBuf, File)>);
+pub(crate) struct OpenFile(Option<(PathBuf, File)>);
 
-impl FileWriter {
+impl OpenFile {
     /// Creates the file if it is missing. Until [`DirectoryWriter::finish`], only its owner can read it.
     pub(crate) fn open(&mut self, path: &Path) -> Result<&File> {
         let open = match self.0.take() {

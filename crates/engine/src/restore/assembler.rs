@@ -16,7 +16,7 @@ use pgthaw_storage::{Durability, durable};
 
 use super::existing::UNFINISHED_CONTROL;
 use super::placement::{Placement, directory_mode};
-use crate::directory::{self, DirectoryWriter, FileWriter};
+use crate::directory::{self, DirectoryWriter, OpenFile};
 use crate::{Error, IoContext, Monitor, Result};
 
 pub(crate) struct Assembler<'a> {
@@ -25,7 +25,7 @@ pub(crate) struct Assembler<'a> {
     directory: DirectoryWriter<'a>,
     /// The file table of the last backup applied.
     entries: Vec<Entry>,
-    files: FileWriter,
+    files: OpenFile,
 }
 
 impl<'a> Assembler<'a> {
@@ -40,7 +40,7 @@ impl<'a> Assembler<'a> {
             placement.remove_extras(&|_| None)?;
         }
         let directory = DirectoryWriter { root: &placement.pgdata, durability, monitor };
-        Ok(Self { placement, skip_external, directory, entries: Vec::new(), files: FileWriter::default() })
+        Ok(Self { placement, skip_external, directory, entries: Vec::new(), files: OpenFile::default() })
     }
 
     pub(crate) fn entries(&self) -> &[Entry] {
@@ -68,7 +68,7 @@ impl<'a> Assembler<'a> {
     }
 
     /// Opens a file, clearing away whatever an older backup had under its name or its directories' names.
-    fn open(&mut self, path: &Path) -> Result<&mut FileWriter> {
+    fn open(&mut self, path: &Path) -> Result<&mut OpenFile> {
         if self.files.open(path).is_err() {
             if let Some(found) = path.ancestors().find(|ancestor| ancestor.exists())
                 && (found == path || !found.is_dir())
@@ -106,7 +106,7 @@ impl<'a> Assembler<'a> {
                 self.open(&path)?.set_len(&path, entry.len)?;
             }
         }
-        self.files = FileWriter::default();
+        self.files = OpenFile::default();
         Ok((info, entries))
     }
 
