@@ -85,10 +85,8 @@ impl Encoder {
             Context::Zlib(zlib) => {
                 zlib.reset();
                 let status = zlib.compress(input, output, flate2::FlushCompress::Finish);
-                (
-                    Codec::Zlib,
-                    matches!(status, Ok(flate2::Status::StreamEnd)).then(|| zlib.total_out() as usize),
-                )
+                let is_whole = matches!(status, Ok(flate2::Status::StreamEnd));
+                (Codec::Zlib, is_whole.then(|| zlib.total_out() as usize))
             }
             Context::Lz4 => (Codec::Lz4, lz4_flex::block::compress_into(input, output).ok()),
             Context::Lz4High(level) => {

@@ -82,8 +82,7 @@ impl Batch {
         self.bytes.len()
     }
 
-    /// Adds a record, and returns its length.
-    pub(crate) fn push(&mut self, kind: Kind, payload: impl FnOnce(&mut Vec<u8>)) -> Result<usize> {
+    pub(crate) fn push(&mut self, kind: Kind, payload: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
         let start = self.bytes.len();
         self.bytes.extend([0, 0, 0, 0, MAGIC[0], MAGIC[1], kind as u8, VERSION, 0, 0, 0, 0]);
         payload(&mut self.bytes);
@@ -92,11 +91,11 @@ impl Batch {
         let payload_len = (len - RECORD_HEADER_LEN) as u32;
         self.bytes[start + 8..start + RECORD_HEADER_LEN].copy_from_slice(&payload_len.to_le_bytes());
         self.lens.push(len as u32);
-        Ok(len)
+        Ok(())
     }
 
     /// Adds a record whose payload is one packed block.
-    pub(crate) fn push_packed(&mut self, kind: Kind, encoder: &mut Encoder, bytes: &[u8]) -> Result<usize> {
+    pub(crate) fn push_packed(&mut self, kind: Kind, encoder: &mut Encoder, bytes: &[u8]) -> Result<()> {
         check_len(kind, bytes.len())?;
         self.push(kind, |out| Packed::put(out, encoder, bytes))
     }

@@ -25,11 +25,9 @@ pub(crate) fn put_trailer(out: &mut Vec<u8>, summary: Location) {
 
 pub(crate) fn parse_trailer(payload: &[u8]) -> Parsed<Location> {
     let mut cursor = Cursor(payload);
-    Ok(Location {
-        part: 0,
-        offset: u64::from_le_bytes(cursor.array()?),
-        len: u32::from_le_bytes(cursor.array()?),
-    })
+    let offset = u64::from_le_bytes(cursor.array()?);
+    let len = u32::from_le_bytes(cursor.array()?);
+    Ok(Location { part: 0, offset, len })
 }
 
 /// The key of one part, given the key of the first.

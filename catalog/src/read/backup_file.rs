@@ -1,5 +1,6 @@
 //! One backup file, opened for random access. Every record is verified each time it is read.
 
+use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use pgthaw_storage::{self as storage, Object, Store};
@@ -95,12 +96,12 @@ impl Records {
         &self,
         at: Location,
         kind: Kind,
-        what: impl Fn() -> String,
+        what: impl Display,
         parse: impl FnOnce(&[u8]) -> Parsed<T>,
     ) -> Result<T> {
         let mut buffer = Vec::new();
         let record = self.read(at, &mut buffer)?;
-        self.unseal(at, kind, record).and_then(parse).map_err(|flaw| flaw.within(what()).of(&self.name))
+        self.unseal(at, kind, record).and_then(parse).map_err(|flaw| flaw.within(what).of(&self.name))
     }
 }
 
@@ -119,12 +120,8 @@ impl BackupFile {
     /// Reads the headers, the summary and the index: a cost that grows with files, not with pages.
     pub fn open(store: &dyn Store, key: &str, name: String) -> Result<Self> {
         let file = Self::open_unindexed(store, key, name)?;
-        let index = file.records.parse(
-            file.summary.index,
-            Kind::Index,
-            || "its index".into(),
-            unpacked(map::decode_index),
-        )?;
+        let index =
+            file.records.parse(file.summary.index, Kind::Index, "its index", unpacked(map::decode_index))?;
         Ok(Self { index, ..file })
     }
 
@@ -133,15 +130,11 @@ impl BackupFile {
         if header.part != 0 {
             return Err(Flaw::from("it is not the first segment of its backup").of(name));
         }
-        let trailer = Location {
-            part: 0,
-            offset: first.size().saturating_sub(TRAILER_LEN as u64),
-            len: TRAILER_LEN as u32,
-        };
+        let offset = first.size().saturating_sub(TRAILER_LEN as u64);
+        let trailer = Location { part: 0, offset, len: TRAILER_LEN as u32 };
         let mut records = Records { name, header, parts: vec![first], bytes_read: AtomicU64::new(0) };
-        let at = records.parse(trailer, Kind::Trailer, || "its end".into(), summary::parse_trailer)?;
-        let summary: Summary =
-            records.parse(at, Kind::Summary, || "its summary".into(), document::from_json)?;
+        let at = records.parse(trailer, Kind::Trailer, "its end", summary::parse_trailer)?;
+        let summary: Summary = records.parse(at, Kind::Summary, "its summary", document::from_json)?;
         if (summary.info.state, summary.info.parent_state) != (header.state, header.parent_state)
             || summary.other_parts.len() >= MAX_PARTS
         {
@@ -151,9 +144,8 @@ impl BackupFile {
             let key = part_key(key, part);
             let (found, object) = open_part(store, &key, &records.name)?;
             if found != (Header { part, ..header }) || object.size() != *len {
-                return Err(
-                    Flaw::Damaged(format!("{} is not its segment", store.describe(&key))).of(records.name)
-                );
+                let what = format!("{} is not its segment", store.describe(&key));
+                return Err(Flaw::Damaged(what).of(records.name));
             }
             records.parts.push(object);
         }
@@ -170,10 +162,7 @@ impl BackupFile {
     }
 
     /// Hands over its stored bytes as a sequential reader wants them: the further parts, and then the first.
-    pub fn copy_raw<E: From<Error>>(
-        &self,
-        mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
-    ) -> std::result::Result<(), E> {
+    pub fn copy_raw<E: From<Error>>(&self, mut sink: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
         const PIECE: u64 = 1 << 20;
         let mut buffer = Vec::new();
         for part in (1..self.records.parts.len() as u16).chain([0]) {
@@ -214,16 +203,11 @@ impl BackupFile {
     }
 
     pub(crate) fn entries(&self) -> Result<Vec<Entry>> {
-        self.records.parse(
-            self.summary.files,
-            Kind::Files,
-            || "its file table".into(),
-            unpacked(table::decode),
-        )
+        self.records.parse(self.summary.files, Kind::Files, "its file table", unpacked(table::decode))
     }
 
     pub(crate) fn map(&self, file: &IndexEntry) -> Result<FileMap> {
-        let what = || format!("the map of {}", file.path.escape_ascii());
+        let what = format_args!("the map of {}", file.path.escape_ascii());
         self.records.parse(file.map, Kind::Map, what, unpacked(FileMap::decode))
     }
 

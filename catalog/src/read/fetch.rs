@@ -35,11 +35,8 @@ fn runs<'a, 'b, T>(
         let mut count = 1;
         for (next_backup, next) in items[1..].iter().map(&place) {
             let near = next.offset.checked_sub(range.end()).is_some_and(|gap| gap <= MAX_GAP);
-            if !std::ptr::eq(next_backup, backup)
-                || next.part != range.part
-                || !near
-                || next.end() - range.offset > MAX_REQUEST
-            {
+            let is_same_part = std::ptr::eq(next_backup, backup) && next.part == range.part;
+            if !is_same_part || !near || next.end() - range.offset > MAX_REQUEST {
                 break;
             }
             range.len = (next.end() - range.offset) as u32;
@@ -108,13 +105,10 @@ impl Window<'_> {
     fn copy(&mut self, wanted: Wanted<'_>, pages: &PageList, data: &[u8]) -> Parsed<()> {
         for (StoredPage { slot, .. }, page) in wanted {
             let bytes = self.page_bytes(*page);
-            let source = data
-                .chunks(PAGE_SIZE)
-                .nth(usize::from(*slot))
-                .filter(|source| {
-                    pages[usize::from(*slot)] == *page && source.len() as u64 == bytes.end - bytes.start
-                })
-                .ok_or("its frame does not match the map")?;
+            let source = data.chunks(PAGE_SIZE).nth(usize::from(*slot)).unwrap_or_default();
+            if pages.get(usize::from(*slot)) != Some(page) || source.len() as u64 != bytes.end - bytes.start {
+                return Err("its frame does not match the map".into());
+            }
             let (target, skip) = self.share_of(*page);
             target.copy_from_slice(&source[skip..][..target.len()]);
         }
@@ -177,11 +171,10 @@ impl Chain {
         };
         let mut missing = Vec::new();
         for wanted in stored.chunk_by(|a, b| a.0.frame == b.0.frame) {
-            match cache.and_then(|cache| cache.get(file, wanted[0].0.frame)) {
-                Some(frame) => {
-                    window.copy(wanted, &frame.pages, &frame.data).map_err(|flaw| damaged(wanted, flaw))?
-                }
-                None => missing.push(wanted),
+            if let Some(frame) = cache.and_then(|cache| cache.get(file, wanted[0].0.frame)) {
+                window.copy(wanted, &frame.pages, &frame.data).map_err(|flaw| damaged(wanted, flaw))?;
+            } else {
+                missing.push(wanted);
             }
         }
 

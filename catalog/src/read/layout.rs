@@ -53,13 +53,9 @@ impl Chain {
             }
             unclaimed.limit = unclaimed.limit.min(map.inheritable);
         }
-        match unclaimed.open.iter().position(|open| *open) {
-            Some(page) => Err(self.layers[0].damaged(Flaw::Damaged(format!(
-                "no backup in its chain holds page {page} of {}",
-                entry.path.escape_ascii()
-            )))),
-            None => Ok(()),
-        }
+        let Some(page) = unclaimed.open.iter().position(|open| *open) else { return Ok(()) };
+        let what = format!("no backup in its chain holds page {page} of {}", entry.path.escape_ascii());
+        Err(self.layers[0].damaged(Flaw::Damaged(what)))
     }
 
     /// The hash of each of a file's pages, checked against the digest in the file table.
@@ -84,6 +80,7 @@ impl Chain {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct FrameRef {
     pub(crate) layer: u16,
+    // A `Location`, spelt out so that `layer` fits into its padding.
     part: u16,
     offset: u64,
     len: u32,

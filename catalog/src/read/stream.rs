@@ -88,8 +88,8 @@ impl<'a, R: Read> BackupStream<'a, R> {
     /// its bytes. Returns what comes last: the backup's facts and its file table.
     pub fn visit_pages<E: From<Error>>(
         mut self,
-        mut visit: impl FnMut(&[u8], u64, &[u8]) -> std::result::Result<(), E>,
-    ) -> std::result::Result<(BackupInfo, Vec<Entry>), E> {
+        mut visit: impl FnMut(&[u8], u64, &[u8]) -> Result<(), E>,
+    ) -> Result<(BackupInfo, Vec<Entry>), E> {
         let name = self.name;
         let damaged = |flaw: Flaw| flaw.of(name);
         let mut decoded = Vec::new();

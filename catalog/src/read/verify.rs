@@ -67,7 +67,7 @@ impl<'a> Verifier<'a> {
         for (pages, at) in &map.zeros {
             let mut expected = Vec::new();
             frame::put_zeros(&mut expected, &stored.path, pages);
-            let what = || format!("page {} of {}", pages.start, stored.path.escape_ascii());
+            let what = format!("page {} of {}", pages.start, stored.path.escape_ascii());
             let compare = |payload: &[u8]| {
                 if payload == expected { Ok(()) } else { Err("it contradicts the map".into()) }
             };

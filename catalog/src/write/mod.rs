@@ -12,11 +12,13 @@ mod transcribe;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use pgthaw_pgformat::paths;
 use pgthaw_storage::{Durability, IfExists, Store};
 
 pub use self::packer::Packer;
 use self::parts::Parts;
 use crate::codec::Encoder;
+use crate::error::Flaw;
 use crate::format::digest::PageHash;
 use crate::format::frame::PageList;
 use crate::format::header::Header;
@@ -48,11 +50,7 @@ pub enum FileRole {
 impl FileRole {
     /// The role that an entry of an existing backup has.
     fn of(entry: &Entry) -> Self {
-        if entry.as_path().starts_with(pgthaw_pgformat::paths::WAL_DIRECTORY) {
-            Self::Wal
-        } else {
-            Self::Data
-        }
+        if entry.as_path().starts_with(paths::WAL_DIRECTORY) { Self::Wal } else { Self::Data }
     }
 }
 
@@ -127,12 +125,8 @@ impl BackupWriter {
         if parent.as_ref().map(|parent| parent.info().state) != info.parent_state {
             return Err(Error::missing_parent(info));
         }
-        let header = Header {
-            part: 0,
-            object_id: ids::random_bytes()?,
-            state: info.state,
-            parent_state: info.parent_state,
-        };
+        let object_id = ids::random_bytes()?;
+        let header = Header { part: 0, object_id, state: info.state, parent_state: info.parent_state };
         let tables = Tables {
             entries: Vec::new(),
             unfinished_files: 0,
@@ -250,10 +244,9 @@ impl BackupWriter {
             let differing = original.iter().zip(&tables.entries).find(|(old, new)| old != new);
             let what =
                 differing.map_or("its list of files".into(), |(old, _)| old.path.escape_ascii().to_string());
-            return Err(Error::Damaged {
-                object: format!("backup {}", info.id),
-                what: format!("{what} is not as it was backed up"),
-            });
+            return Err(
+                Flaw::Damaged(format!("{what} is not as it was backed up")).of(format!("backup {}", info.id))
+            );
         }
 
         let mut batch = Batch::default();
@@ -263,19 +256,11 @@ impl BackupWriter {
 
         let (mut first, others) = self.parts.into_parts();
         let other_parts: Vec<u64> = others.iter().map(|part| part.len).collect();
-        let data_bytes = first.len + other_parts.iter().sum::<u64>() - tables.stored_wal_bytes;
-        info.sizes = Sizes {
-            data_bytes,
-            pgdata_bytes: tables.sizes.pgdata_bytes,
-            uncompressed_bytes: tables.sizes.uncompressed_bytes,
-            ..info.sizes
-        };
-        let json = document::to_json(&Summary {
-            info: info.clone(),
-            other_parts,
-            files: placed[0],
-            index: placed[1],
-        })?;
+        info.sizes.data_bytes = first.len + other_parts.iter().sum::<u64>() - tables.stored_wal_bytes;
+        info.sizes.pgdata_bytes = tables.sizes.pgdata_bytes;
+        info.sizes.uncompressed_bytes = tables.sizes.uncompressed_bytes;
+        let summary = Summary { info: info.clone(), other_parts, files: placed[0], index: placed[1] };
+        let json = document::to_json(&summary)?;
         batch.push(Kind::Summary, |out| out.extend(json))?;
         let summary = first.append(&mut batch)?[0];
         batch.push(Kind::Trailer, |out| summary::put_trailer(out, summary))?;

@@ -60,10 +60,8 @@ impl<'a> Packer<'a> {
         }
         let count = bytes.len().div_ceil(PAGE_SIZE) as u64;
         if u64::from(first) + count > MAX_FILE_PAGES.into() {
-            return Err(Error::Invalid(format!(
-                "{:?} is larger than the limit of 128 GiB",
-                file.entry.as_path()
-            )));
+            let path = file.entry.as_path();
+            return Err(Error::Invalid(format!("{path:?} is larger than the limit of 128 GiB")));
         }
         let continues = self.gathered.file.as_ref().is_some_and(|current| Arc::ptr_eq(current, file));
         if !continues || first < self.gathered.next {
@@ -128,12 +126,10 @@ impl<'a> Packer<'a> {
     /// Vouches that these whole pages are as in the parent, without their having been read.
     pub fn keep(&mut self, file: &FileWriter, pages: Range<u32>) -> Result<()> {
         let end = page_offset(pages.end);
-        let hashes = file
-            .parent_hashes
-            .get(pages.start as usize..pages.end as usize)
-            .filter(|_| end <= file.parent_len);
-        let hashes = hashes
-            .ok_or_else(|| Error::Invalid(format!("the parent lacks pages of {:?}", file.entry.as_path())))?;
+        let hashes = file.parent_hashes.get(pages.start as usize..pages.end as usize);
+        let (Some(hashes), true) = (hashes, end <= file.parent_len) else {
+            return Err(Error::Invalid(format!("the parent lacks pages of {:?}", file.entry.as_path())));
+        };
         let mut progress = file.progress.lock();
         progress.digest += Digest::of_hashes(pages, hashes.iter().copied());
         progress.pages_seen += hashes.len() as u64;

@@ -53,7 +53,7 @@ fn scan(backup: &BackupFile, progress: &dyn Fn(u64) -> Result<()>) -> Result<Has
                     return Ok(None);
                 };
                 let at = Location { part, offset, len };
-                backup.records.parse(at, kind, String::new, |payload| add(&mut found, kind, at, payload))?;
+                backup.records.parse(at, kind, "a record", |payload| add(&mut found, kind, at, payload))?;
                 Ok(Some(len.into()))
             };
             let step = match note() {
@@ -84,12 +84,8 @@ impl Rebuilder<'_> {
         let len_of = |page: u32| entry.len.saturating_sub(page_offset(page)).min(PAGE_SIZE as u64) as usize;
         found.frames.sort_unstable_by_key(|(pages, _)| pages[0]);
         for (pages, at) in found.frames {
-            let bytes = self.backup.records.parse(
-                at,
-                Kind::Frame,
-                || "a frame".into(),
-                |payload| Frame::parse(payload)?.data.unpack(),
-            )?;
+            let decode = |payload: &[u8]| Frame::parse(payload)?.data.unpack();
+            let bytes = self.backup.records.parse(at, Kind::Frame, "a frame", decode)?;
             for (page, data) in pages.iter().zip(bytes.chunks(PAGE_SIZE)) {
                 mark(*page);
                 self.packer.add(target, *page, data)?;
@@ -103,10 +99,9 @@ impl Rebuilder<'_> {
         for (page, _) in (0..).zip(is_stored).filter(|(_, is_stored)| !is_stored) {
             let offset = page_offset(page);
             let lost = || {
-                self.backup.damaged(Flaw::Damaged(format!(
-                    "page {page} of {} is lost, which no map can mend",
-                    entry.path.escape_ascii()
-                )))
+                let what =
+                    format!("page {page} of {} is lost, which no map can mend", entry.path.escape_ascii());
+                self.backup.damaged(Flaw::Damaged(what))
             };
             let (parent, file) =
                 inherited.filter(|_| offset + len_of(page) as u64 <= target.parent_len).ok_or_else(lost)?;
