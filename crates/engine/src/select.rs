@@ -38,11 +38,10 @@ impl Selection {
     pub(crate) fn candidates(&self) -> Result<Candidates> {
         match self.clone() {
             Selection::InCatalog { instance, id, force } => {
-                let listing = if force {
-                    overlooking_damage(&instance.list()?, id.as_ref())?
-                } else {
-                    instance.list()?
-                };
+                let mut listing = instance.list()?;
+                if force {
+                    listing = overlooking_damage(&listing, id.as_ref())?;
+                }
                 if id.is_none() {
                     pass_over(&listing)?;
                 }
@@ -51,12 +50,9 @@ impl Selection {
             Selection::File(path, key) => {
                 let file = BackupFile::open_path(&path, key.as_ref())?;
                 if file.info().parent_state.is_some() {
+                    let mode = file.info().mode;
                     return Err(Error::refused(
-                        format!(
-                            "{} is a {} backup, which needs its parents",
-                            path.display(),
-                            file.info().mode
-                        ),
+                        format!("{} is a {mode} backup, which needs its parents", path.display()),
                         "name its catalog with -B and its id with -i; only a FULL backup stands alone",
                     ));
                 }
@@ -69,16 +65,12 @@ impl Selection {
     /// Where no backup is named, narrows the choice to one with this image, whatever its id is by now.
     pub fn with_state(&self, state: StateId) -> Result<Self> {
         let Selection::InCatalog { instance, id: None, force } = self else { return Ok(self.clone()) };
-        let id =
-            instance.list()?.with_state(state).map(|backup| backup.info.id.clone()).ok_or_else(|| {
-                Error::refused(
-                    format!(
-                        "instance {} does not have the backup that this copy was made from",
-                        instance.name()
-                    ),
-                    "check -B and --instance; if the backup was deleted, the copy cannot be used any more",
-                )
-            })?;
+        let Some(id) = instance.list()?.with_state(state).map(|backup| backup.info.id.clone()) else {
+            return Err(Error::refused(
+                format!("instance {} does not have the backup that this copy was made from", instance.name()),
+                "check -B and --instance; if the backup was deleted, the copy cannot be used any more",
+            ));
+        };
         Ok(Selection::InCatalog { instance: instance.clone(), id: Some(id), force: *force })
     }
 
@@ -97,16 +89,14 @@ impl Selection {
 fn overlooking_damage(listing: &Listing, named: Option<&BackupId>) -> Result<Listing> {
     let top = named.map(|id| listing.get(id)).transpose()?.or(listing.finished().next());
     if let Some(top) = top.filter(|top| top.status.is_committed() && !listing.is_usable(top)) {
-        tracing::warn!(
-            "the chain of backup {} is damaged: reading a damaged page gives an I/O error",
-            top.info.id
-        );
+        let id = &top.info.id;
+        tracing::warn!("the chain of backup {id} is damaged: reading a damaged page gives an I/O error");
     }
     let mut backups = listing.backups().to_vec();
-    for backup in
-        backups.iter_mut().filter(|backup| matches!(backup.status, Status::Corrupt | Status::Orphan))
-    {
-        backup.status = Status::Done;
+    for backup in &mut backups {
+        if matches!(backup.status, Status::Corrupt | Status::Orphan) {
+            backup.status = Status::Done;
+        }
     }
     Ok(Listing::new(backups, Vec::new()))
 }
@@ -115,9 +105,8 @@ fn overlooking_damage(listing: &Listing, named: Option<&BackupId>) -> Result<Lis
 fn pass_over(listing: &Listing) -> Result<()> {
     for (id, error) in listing.unreadable() {
         if error.is_store_failure() {
-            return Err(Error::Failed(format!(
-                "no backup is chosen while backup {id} cannot be read: {error}"
-            )));
+            let message = format!("no backup is chosen while backup {id} cannot be read: {error}");
+            return Err(Error::Failed(message));
         }
         tracing::warn!("passing over backup {id}: {error}");
     }
@@ -135,24 +124,20 @@ impl Candidates {
             Candidates::InCatalog { listing, id: Some(id), .. } => {
                 Ok(vec![listing.usable_lineage(listing.get(id)?)?[0]])
             }
-            Candidates::InCatalog { instance, listing, id: None } => {
-                Some(listing.usable().collect::<Vec<_>>()).filter(|usable| !usable.is_empty()).ok_or_else(
-                    || {
-                        Error::refused(
-                            format!("instance {} has no usable backup", instance.name()),
-                            "`pgthaw backup` takes one, and `pgthaw show` lists the backups and their status",
-                        )
-                    },
-                )
+            Candidates::InCatalog { instance, listing, .. } if listing.usable().next().is_none() => {
+                Err(Error::refused(
+                    format!("instance {} has no usable backup", instance.name()),
+                    "`pgthaw backup` takes one, and `pgthaw show` lists the backups and their status",
+                ))
             }
+            Candidates::InCatalog { listing, .. } => Ok(listing.usable().collect()),
         }
     }
 
     /// Every backup that is known, candidate or not.
     pub(crate) fn listing(&self) -> &Listing {
-        match self {
-            Candidates::File(_, listing) | Candidates::InCatalog { listing, .. } => listing,
-        }
+        let (Candidates::File(_, listing) | Candidates::InCatalog { listing, .. }) = self;
+        listing
     }
 
     /// The backup that the user has named.

@@ -69,9 +69,8 @@ pub struct ApplicationBackups {
 
 impl ApplicationBackups {
     fn registration(&self, id: &BackupId) -> Result<Registration> {
-        self.application
-            .registration(id)?
-            .ok_or_else(|| Error::Failed(format!("the application has no backup {id}")))
+        let missing = || Error::Failed(format!("the application has no backup {id}"));
+        self.application.registration(id)?.ok_or_else(missing)
     }
 
     /// Oldest first.
@@ -88,14 +87,12 @@ impl ApplicationBackups {
         let mut next = Some(id.clone());
         while let Some(id) = next {
             let backup = self.registration(&id)?;
-            if !is_acceptable(backup.status) {
-                return Err(Error::Failed(format!(
-                    "backup {} has status {} and cannot be used",
-                    backup.id, backup.status
-                )));
+            let status = backup.status;
+            if !is_acceptable(status) {
+                return Err(Error::Failed(format!("backup {id} has status {status} and cannot be used")));
             }
-            if lineage.iter().any(|seen| seen.id == backup.id) {
-                return Err(Error::Failed(format!("backup {} is its own ancestor", backup.id)));
+            if lineage.iter().any(|seen| seen.id == id) {
+                return Err(Error::Failed(format!("backup {id} is its own ancestor")));
             }
             next = backup.parent.clone();
             lineage.push(backup);
@@ -106,28 +103,21 @@ impl ApplicationBackups {
     fn newest_usable(&self) -> Result<Option<BackupId>> {
         let all = self.registrations()?;
         let usable = |id: &BackupId| all.iter().find(|backup| backup.id == *id && backup.status.is_usable());
-        for backup in all.iter().rev() {
-            let line = std::iter::successors(usable(&backup.id), |child| usable(child.parent.as_ref()?));
+        for Registration { id, status, .. } in all.iter().rev() {
+            let line = std::iter::successors(usable(id), |child| usable(child.parent.as_ref()?));
             if line.take(all.len()).any(|ancestor| ancestor.parent.is_none()) {
-                return Ok(Some(backup.id.clone()));
+                return Ok(Some(id.clone()));
             }
-            if backup.status.is_committed() {
-                tracing::warn!(
-                    "Backup {} is passed over: it or an ancestor is damaged or missing",
-                    backup.id
-                );
+            if status.is_committed() {
+                tracing::warn!("Backup {id} is passed over: it or an ancestor is damaged or missing");
             }
         }
         Ok(None)
     }
 
     fn named_or_newest(&self, id: Option<BackupId>) -> Result<BackupId> {
-        match id {
-            Some(id) => Ok(id),
-            None => self
-                .newest_usable()?
-                .ok_or_else(|| Error::Failed("the application has no usable backup".into())),
-        }
+        let id = if id.is_some() { id } else { self.newest_usable()? };
+        id.ok_or_else(|| Error::Failed("the application has no usable backup".into()))
     }
 
     fn outline(&self, id: &BackupId, stored_bytes: u64, depth: Depth) -> catalog::Result<Outline> {
@@ -141,13 +131,11 @@ impl ApplicationBackups {
         let backup = self.monitor.task(&format!("Reading {id}"), stored_bytes, || {
             Outline::read(Arc::new(reopen), &name, depth, self.threads, &self.monitor.for_catalog())
         })?;
-        match &backup.info().id {
-            found if found == id => Ok(backup),
-            found => Err(catalog::Error::Damaged {
-                object: name,
-                what: format!("its bytes are those of backup {found}"),
-            }),
+        if backup.info().id != *id {
+            let what = format!("its bytes are those of backup {}", backup.info().id);
+            return Err(catalog::Error::Damaged { object: name, what });
         }
+        Ok(backup)
     }
 
     fn outlines(&self, lineage: &[Registration]) -> catalog::Result<Vec<Outline>> {
@@ -172,11 +160,8 @@ impl ApplicationBackups {
         if is_taken {
             return Err(Error::Failed(format!("backup {id} already exists")));
         }
-        let output = Arc::new(Mutex::new(Output {
-            application: self.application.clone(),
-            id: id.clone(),
-            sink: None,
-        }));
+        let output = Output { application: self.application.clone(), id: id.clone(), sink: None };
+        let output = Arc::new(Mutex::new(output));
         let written = write(Arc::new(Pipe(output.clone())));
         output.lock().sink.take();
         written
@@ -210,12 +195,8 @@ impl ApplicationBackups {
         };
         let id = id.unwrap_or_else(|| BackupId::at(Timestamp::now()));
         let info = self.write(&id, |store| {
-            backup::backup(
-                &Destination::Stream { id: id.clone(), store, parent },
-                connector,
-                options,
-                &self.monitor,
-            )
+            let destination = Destination::Stream { id: id.clone(), store, parent };
+            backup::backup(&destination, connector, options, &self.monitor)
         })?;
         self.register(&info, Status::Done)
     }

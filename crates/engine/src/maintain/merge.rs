@@ -77,10 +77,8 @@ impl Maintenance<'_> {
         };
         let failed: Vec<&Control> = listing.backups().iter().filter(is_failed_attempt).collect();
         if listing.get(&id).is_ok_and(|taken| !is_failed_attempt(&taken)) {
-            return Err(Error::refused(
-                format!("backup {id} already exists"),
-                "give the merged backup another id with -t",
-            ));
+            let hint = "give the merged backup another id with -t";
+            return Err(Error::refused(format!("backup {id} already exists"), hint));
         }
         self.remove(&listing, failed)?;
         let names: Vec<&str> = lineage[..count].iter().rev().map(|backup| backup.info.id.as_str()).collect();
@@ -179,27 +177,16 @@ impl Maintenance<'_> {
                 && (backup.info.state != merged.info.state || backup.expire_time > merged.expire_time)
         };
         // A standby that lags may have been backed up on top of its primary's later state.
-        let newer: HashSet<&BackupId> = listing
-            .usable()
-            .take_while(|backup| backup.info.state != merged.info.state)
-            .map(|backup| &backup.info.id)
-            .collect();
+        let newer = listing.usable().take_while(|backup| backup.info.state != merged.info.state);
+        let newer: HashSet<&BackupId> = newer.map(|backup| &backup.info.id).collect();
         let stays = |backup: &&Control| {
             let is_wanted = !is_replaced(backup) || is_pinned(backup) || newer.contains(&backup.info.id);
             backup.status.is_committed() && is_wanted || held.contains_key(&backup.info.id)
         };
-        let needed: HashSet<&BackupId> = listing
-            .backups()
-            .iter()
-            .filter(stays)
-            .flat_map(|backup| listing.ancestry(backup))
-            .map(|backup| &backup.info.id)
-            .collect();
-        let (kept, doomed): (Vec<_>, _) = listing
-            .backups()
-            .iter()
-            .filter(|backup| is_replaced(backup))
-            .partition(|backup| needed.contains(&backup.info.id));
+        let needed = listing.backups().iter().filter(stays).flat_map(|backup| listing.ancestry(backup));
+        let needed: HashSet<&BackupId> = needed.map(|backup| &backup.info.id).collect();
+        let originals = listing.backups().iter().filter(|backup| is_replaced(backup));
+        let (kept, doomed): (Vec<_>, _) = originals.partition(|backup| needed.contains(&backup.info.id));
         for backup in kept {
             let id = &backup.info.id;
             match held.get(id) {

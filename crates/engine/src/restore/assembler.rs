@@ -4,7 +4,7 @@
 //! cuts and removes what that backup did not have. Links are made only at the very end, so that nothing is
 //! ever written through one that a backup has named.
 
-use std::fs::{self, File};
+use std::fs::{DirBuilder, File};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
@@ -21,30 +21,25 @@ use crate::{Error, IoContext, Monitor, Result};
 
 pub(crate) struct Assembler<'a> {
     placement: &'a Placement,
-    skip_external: bool,
     directory: DirectoryWriter<'a>,
-    /// The file table of the last backup applied.
-    entries: Vec<Entry>,
+    /// The state and the file table of the last backup applied.
+    state: Option<StateId>,
+    pub(crate) entries: Vec<Entry>,
     files: OpenFile,
 }
 
 impl<'a> Assembler<'a> {
     pub(crate) fn begin(
         placement: &'a mut Placement,
-        skip_external: bool,
         durability: Durability,
         monitor: &'a Monitor,
     ) -> Result<Self> {
         placement.claim(&[], 0o700, durability)?;
         if placement.existing.is_some() {
-            placement.remove_extras(&|_| None)?;
+            placement.remove_extras(&[])?;
         }
         let directory = DirectoryWriter { root: &placement.pgdata, durability, monitor };
-        Ok(Self { placement, skip_external, directory, entries: Vec::new(), files: OpenFile::default() })
-    }
-
-    pub(crate) fn entries(&self) -> &[Entry] {
-        &self.entries
+        Ok(Self { placement, directory, state: None, entries: Vec::new(), files: OpenFile::default() })
     }
 
     /// Where a path of the image is written; `None` if it is skipped.
@@ -54,17 +49,19 @@ impl<'a> Assembler<'a> {
             || relative == Path::new(UNFINISHED_CONTROL)
             || self.placement.linked.iter().any(|linked| linked.is_beside_root(relative));
         if is_forbidden {
+            let path = path.escape_ascii();
             return Err(Error::Failed(format!(
-                "the backup has the path {}, which leaves the destination",
-                path.escape_ascii()
+                "the backup has the path {path}, which leaves the destination"
             )));
         }
-        let is_elsewhere = relative.starts_with(EXTERNAL_ROOT)
-            && (self.skip_external
-                || self.placement.linked.iter().all(|linked| !relative.starts_with(&linked.link)));
+        // An external directory that is skipped has no link.
+        let is_linked = self.placement.linked.iter().any(|linked| relative.starts_with(&linked.link));
+        if relative.starts_with(EXTERNAL_ROOT) && !is_linked {
+            return Ok(None);
+        }
         let name =
             if path == paths::CONTROL_FILE.as_bytes() { Path::new(UNFINISHED_CONTROL) } else { relative };
-        Ok((!is_elsewhere).then(|| self.placement.pgdata.join(name)))
+        Ok(Some(self.placement.pgdata.join(name)))
     }
 
     /// Opens a file, clearing away whatever an older backup had under its name or its directories' names.
@@ -75,7 +72,7 @@ impl<'a> Assembler<'a> {
             {
                 directory::remove(found)?;
             }
-            fs::DirBuilder::new()
+            DirBuilder::new()
                 .recursive(true)
                 .mode(0o700)
                 .create(durable::parent(path))
@@ -116,16 +113,13 @@ impl<'a> Assembler<'a> {
         input: &mut dyn Read,
         further_parts: &[u64],
         state: StateId,
-        parent: Option<StateId>,
     ) -> Result<()> {
         let (info, entries) = self.read(input, further_parts, state)?;
-        if info.parent_state != parent {
+        if info.parent_state != self.state {
             return Err(Error::Failed(format!("backup {} does not build on the one before it", info.id)));
         }
-        let kind_of = |path: &[u8]| {
-            entries.binary_search_by(|entry| entry.path[..].cmp(path)).ok().map(|at| entries[at].kind)
-        };
-        self.placement.remove_extras(&kind_of)?;
+        self.placement.remove_extras(&entries.iter().collect::<Vec<_>>())?;
+        self.state = Some(state);
         self.entries = entries;
         Ok(())
     }
@@ -135,10 +129,8 @@ impl<'a> Assembler<'a> {
         for entry in self.entries.iter().filter(|entry| entry.kind == EntryKind::File) {
             let Some(path) = self.place(&entry.path)? else { continue };
             if !File::open(&path).and_then(|file| entry.matches(file)).doing("read", &path)? {
-                return Err(Error::Failed(format!(
-                    "the backups do not rebuild {} as it was read",
-                    entry.path.escape_ascii()
-                )));
+                let path = entry.path.escape_ascii();
+                return Err(Error::Failed(format!("the backups do not rebuild {path} as it was read")));
             }
             self.directory.monitor.check()?;
         }

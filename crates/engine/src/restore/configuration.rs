@@ -203,9 +203,8 @@ impl Configuration<'_> {
             }
         }
         for name in ["hba_file", "ident_file", "external_pid_file"] {
-            if let Some(path) = config.get(name).filter(|path| {
-                path.starts_with('/') && self.pgdata.is_none_or(|pgdata| !Path::new(path).starts_with(pgdata))
-            }) {
+            let Some(path) = config.get(name).filter(|path| path.starts_with('/')) else { continue };
+            if self.pgdata.is_none_or(|pgdata| !Path::new(&path).starts_with(pgdata)) {
                 tracing::warn!("the restored configuration's {name} is still the source's, {path}");
             }
         }
@@ -313,11 +312,8 @@ impl Configuration<'_> {
         };
         let index = archive.index()?;
         let size = info.cluster.segment_size;
-        let last = plan
-            .segments
-            .last()
-            .and_then(|name| name.start(size))
-            .unwrap_or(size.segment_start(info.stop_lsn));
+        let last_replayed = plan.segments.last().and_then(|name| name.start(size));
+        let last = last_replayed.unwrap_or(size.segment_start(info.stop_lsn));
         if index.continues_after(&plan.history, size, last)
             || index.timelines().any(|timeline| timeline > plan.history.timeline)
         {

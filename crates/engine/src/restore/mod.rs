@@ -214,19 +214,12 @@ impl<'a> Restore<'a> {
         let image = &*self.recovery.image;
         let is_incremental = self.placement.existing.is_some() || self.options.layout.force;
         if is_incremental {
-            self.placement.remove_extras(&|path| {
-                let position = self.entries.binary_search_by(|entry| entry.path[..].cmp(path)).ok()?;
-                Some(self.entries[position].kind)
-            })?;
+            self.placement.remove_extras(&self.entries)?;
         }
         self.placement.create(directory, self.entries.iter().copied())?;
         let files = self.entries.iter().filter_map(|entry| image.find_file(&entry.path)).collect();
-        let options = CopyOptions {
-            threads: self.options.threads,
-            is_incremental,
-            verify: self.options.verify_contents,
-            is_sparse: false,
-        };
+        let Options { threads, verify_contents: verify, .. } = *self.options;
+        let options = CopyOptions { threads, is_incremental, verify, is_sparse: false };
         let written = directory.copy_files(image, files, options)?;
         if is_incremental {
             tracing::info!("{written} bytes differed, and were written");

@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use pgthaw_catalog::{EntryKind, Image};
+use pgthaw_catalog::{Database, EntryKind, Image};
 use pgthaw_pgformat::paths;
 use pgthaw_pgformat::text::escaped;
 
@@ -50,11 +50,8 @@ pub(super) fn excluded(image: &dyn Image, databases: &Databases) -> Result<HashS
             DatabaseName::Name(name) => (by_name(name), format!("\"{}\"", escaped(name))),
         };
         oid.filter(|oid| present.contains(oid)).ok_or_else(|| {
-            let known: Vec<String> = info
-                .databases
-                .iter()
-                .map(|database| format!("{} ({})", escaped(&database.name.0), database.oid))
-                .collect();
+            let describe = |database: &Database| format!("{} ({})", escaped(&database.name.0), database.oid);
+            let known: Vec<String> = info.databases.iter().map(describe).collect();
             let hint = if known.is_empty() {
                 "it has no record of their names, so give an OID".into()
             } else {
@@ -72,10 +69,8 @@ pub(super) fn excluded(image: &dyn Image, databases: &Databases) -> Result<HashS
         Databases::Except(names) => {
             let excluded: HashSet<u32> = names.iter().map(find).collect::<Result<_>>()?;
             if built_in[..2].iter().any(|template| excluded.contains(template)) {
-                return Err(Error::refused(
-                    "template0 and template1 are always restored",
-                    "exclude only other databases",
-                ));
+                let hint = "exclude only other databases";
+                return Err(Error::refused("template0 and template1 are always restored", hint));
             }
             Ok(excluded)
         }

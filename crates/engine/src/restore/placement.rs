@@ -1,5 +1,6 @@
 //! Where a restore's files go, and whether they may: every destination is checked before any is touched.
 
+use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, symlink};
@@ -70,17 +71,13 @@ impl Placement {
         let mut cleared = self.linked.iter().map(|linked| &linked.root).chain([&self.pgdata]);
         let origin = layout.origin.as_deref().map(resolve).transpose()?;
         if let Some(root) = origin.and_then(|origin| cleared.find(|root| origin.starts_with(root))) {
-            return Err(Error::refused(
-                format!("the backup itself lies in {}", root.display()),
-                "move it, or restore elsewhere",
-            ));
+            let message = format!("the backup itself lies in {}", root.display());
+            return Err(Error::refused(message, "move it, or restore elsewhere"));
         }
         let is_reused = |old: &&PathBuf| self.linked.iter().any(|linked| linked.root.starts_with(old));
         for left in ours.iter().filter(|old| !is_reused(old) && !old.starts_with(&self.pgdata)) {
-            tracing::warn!(
-                "{} is left as it is, although the restored cluster will not use it",
-                left.display()
-            );
+            let left = left.display();
+            tracing::warn!("{left} is left as it is, although the restored cluster will not use it");
         }
         for (index, linked) in self.linked.iter().enumerate() {
             let root = &linked.root;
@@ -89,13 +86,11 @@ impl Placement {
             let is_occupied =
                 if is_tablespace { root.symlink_metadata().is_ok() } else { !contents(root)?.is_empty() };
             let location = resolve(&linked.location)?;
-            let is_ours = match &self.existing {
-                Some(Existing::InterruptedRestore) => {
-                    ours.contains(&location) && linked.is_marked_for(&self.pgdata)?
-                }
-                Some(_) => ours.contains(&location),
-                None => false,
-            };
+            let is_ours = ours.contains(&location)
+                && match &self.existing {
+                    Some(Existing::InterruptedRestore) => linked.is_marked_for(&self.pgdata)?,
+                    other => other.is_some(),
+                };
             let may_clear = is_ours || layout.incremental.is_some() && layout.force;
             let is_anothers = others
                 .iter()
@@ -153,31 +148,21 @@ impl Placement {
             needed[linked.map_or(0, |index| index + 1)] +=
                 len.next_multiple_of(4096).saturating_sub(there.map_or(0, |file| file.blocks() * 512));
         }
-        let mut by_device = std::collections::HashMap::new();
-        for (place, bytes) in
-            [&self.pgdata].into_iter().chain(self.linked.iter().map(|linked| &linked.root)).zip(needed)
-        {
-            let Some((existing, metadata)) =
-                place.ancestors().find_map(|path| Some((path, path.metadata().ok()?)))
-            else {
-                continue;
-            };
+        let places = [&self.pgdata].into_iter().chain(self.linked.iter().map(|linked| &linked.root));
+        let mut by_device = HashMap::new();
+        for (place, bytes) in places.zip(needed) {
+            let nearest = place.ancestors().find_map(|path| Some((path, path.metadata().ok()?)));
+            let Some((existing, metadata)) = nearest else { continue };
             let total: &mut u64 = by_device.entry(metadata.dev()).or_default();
             *total += bytes;
-            let free = nix::sys::statvfs::statvfs(existing)
-                .ok()
-                .filter(|disk| disk.blocks() > 0)
-                .map(|disk| disk.blocks_available() * disk.fragment_size());
-            if let Some(free) = free.filter(|free| free < total) {
-                return Err(Error::refused(
-                    format!(
-                        "the filesystem of {} has {} MB free, but the restore needs {} MB there",
-                        place.display(),
-                        free >> 20,
-                        (*total >> 20) + 1
-                    ),
-                    "free some space, or choose another place",
-                ));
+            let Ok(disk) = nix::sys::statvfs::statvfs(existing) else { continue };
+            let free = disk.blocks_available() * disk.fragment_size();
+            // Some filesystems report no size at all.
+            if disk.blocks() > 0 && free < *total {
+                let sizes =
+                    format!("{} MB free, but the restore needs {} MB", free >> 20, (*total >> 20) + 1);
+                let message = format!("the filesystem of {} has {sizes} there", place.display());
+                return Err(Error::refused(message, "free some space, or choose another place"));
             }
         }
         Ok(())
@@ -236,31 +221,35 @@ impl Placement {
         Ok(())
     }
 
-    /// Removes whatever is not the kind of thing that `wanted` says belongs at its path.
-    pub(super) fn remove_extras(&self, wanted: &dyn Fn(&[u8]) -> Option<EntryKind>) -> Result<()> {
+    /// Removes whatever is not the kind of thing that `wanted`, which is sorted by path, has in its place.
+    pub(super) fn remove_extras(&self, wanted: &[&Entry]) -> Result<()> {
         let mut pending = vec![PathBuf::new()];
         while let Some(directory) = pending.pop() {
             for path in contents(&self.pgdata.join(&directory))? {
                 let relative = directory.join(path.file_name().unwrap_or_default());
                 let found = path.symlink_metadata().doing("read", &path)?;
-                let kind = wanted(relative.as_os_str().as_bytes());
                 if let Some(linked) = self.linked.iter().find(|linked| linked.link == relative) {
                     // Of a tablespace's location, only this version's directory is ours.
                     pending.push(relative.join(&linked.inner).components().collect());
                     continue;
                 }
-                let holds_linked =
-                    self.linked.iter().any(|linked| {
-                        linked.location.starts_with(&path) || linked.link.starts_with(&relative)
-                    }) || relative == Path::new("global")
-                        || relative == Path::new(paths::WAL_DIRECTORY);
-                match kind {
-                    _ if relative == Path::new(UNFINISHED_CONTROL) => {}
-                    _ if self.linked.iter().any(|linked| linked.has_claim_at(&relative)) => {}
-                    _ if relative == Path::new(paths::WAL_DIRECTORY).join(unarchived::INSIDE) => {}
-                    _ if self.linked.iter().any(|linked| linked.location == path) => {}
+                let is_ours =
+                    |linked: &LinkedDirectory| linked.has_claim_at(&relative) || linked.location == path;
+                let is_kept = relative == Path::new(UNFINISHED_CONTROL)
+                    || relative == Path::new(paths::WAL_DIRECTORY).join(unarchived::INSIDE)
+                    || self.linked.iter().any(is_ours);
+                let is_inside = |linked: &LinkedDirectory| {
+                    linked.location.starts_with(&path) || linked.link.starts_with(&relative)
+                };
+                let holds_what_is_kept = self.linked.iter().any(is_inside)
+                    || relative == Path::new("global")
+                    || relative == Path::new(paths::WAL_DIRECTORY);
+                let position =
+                    wanted.binary_search_by_key(&relative.as_os_str().as_bytes(), |entry| &entry.path);
+                match position.ok().map(|position| wanted[position].kind) {
+                    _ if is_kept => {}
                     Some(EntryKind::Directory) if found.is_dir() => pending.push(relative),
-                    _ if holds_linked && found.is_dir() => pending.push(relative),
+                    _ if holds_what_is_kept && found.is_dir() => pending.push(relative),
                     // A file with a second name would be changed under that name too.
                     Some(EntryKind::File)
                         if found.is_file() && found.nlink() == 1 && found.mode() & 0o600 == 0o600 => {}
@@ -321,29 +310,24 @@ impl Placement {
 
     /// Keeps what has been written, for the next run to go on from.
     pub(crate) fn leave_unfinished(&self) {
-        if self.is_claimed {
-            tracing::warn!(
-                "{} cannot be started yet; the same command goes on from here",
-                self.pgdata.display()
-            );
-        } else {
-            self.undo();
+        if !self.is_claimed {
+            return self.undo();
         }
+        tracing::warn!("{} cannot be started yet; the same command goes on from here", self.pgdata.display());
     }
 
     /// Removes all that a failed restore has written, where there was nothing before.
     pub(crate) fn undo(&self) {
+        let shown = self.pgdata.display();
         if self.existing.is_some() {
-            tracing::warn!(
-                "{} cannot be started until a restore into it has been run to its end",
-                self.pgdata.display()
+            return tracing::warn!(
+                "{shown} cannot be started until a restore into it has been run to its end"
             );
-            return;
         }
         // Only the last sync can have failed if it is there. It must not outlast any other file.
         let control = self.pgdata.join(paths::CONTROL_FILE);
         if self.is_claimed && control.exists() && fs::remove_file(&control).is_err() {
-            return tracing::warn!("{} is complete, but may not all be on the disk", self.pgdata.display());
+            return tracing::warn!("{shown} is complete, but may not all be on the disk");
         }
         let mut roots = self.claimed.clone();
         let wal = self.pgdata.join(paths::WAL_DIRECTORY);

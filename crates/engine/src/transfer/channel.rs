@@ -21,10 +21,8 @@ pub struct Secret([u8; 32]);
 
 impl Secret {
     pub fn read(path: &Path) -> Result<Self> {
-        Ok(Self(blake3::derive_key(
-            "pgthaw 2026 send-backup TLS key",
-            KeyFile::read(path, MIN_SECRET_LEN)?.secret(),
-        )))
+        let file = KeyFile::read(path, MIN_SECRET_LEN)?;
+        Ok(Self(blake3::derive_key("pgthaw 2026 send-backup TLS key", file.secret())))
     }
 
     fn session(&self, is_server: bool) -> std::result::Result<Ssl, openssl::error::ErrorStack> {
@@ -83,10 +81,8 @@ impl Connection {
             return Ok(Self { stream: Box::new(plain), socket, is_broken: false });
         };
         let refused = |why: String| {
-            Error::refused(
-                format!("the other end did not prove that it has the secret: {why}"),
-                "give both ends the same --secret-file",
-            )
+            let message = format!("the other end did not prove that it has the secret: {why}");
+            Error::refused(message, "give both ends the same --secret-file")
         };
         let session = secret.session(is_server).map_err(|error| refused(error.to_string()))?;
         socket.set_read_timeout(Some(HANDSHAKE_TIMEOUT)).map_err(failed("use the connection"))?;
@@ -97,14 +93,11 @@ impl Connection {
     }
 
     pub fn open(host: &str, port: u16, secret: Option<&Secret>) -> Result<Self> {
-        let socket = TcpStream::connect(&resolve(host, port, secret)?[..]);
-        let refused = |error| {
-            Error::refused(
-                format!("cannot connect to {host} port {port}: {error}"),
-                "start `pgthaw receive-backup` there first",
-            )
-        };
-        Self::new(socket.map_err(refused)?, secret, false)
+        let socket = TcpStream::connect(&resolve(host, port, secret)?[..]).map_err(|error| {
+            let message = format!("cannot connect to {host} port {port}: {error}");
+            Error::refused(message, "start `pgthaw receive-backup` there first")
+        })?;
+        Self::new(socket, secret, false)
     }
 
     /// Tells the sender how the restore has ended.
@@ -171,10 +164,8 @@ impl Listener {
     /// Takes the one connection, and stops listening.
     pub fn accept(self, monitor: &Monitor) -> Result<Connection> {
         const CHECK_EVERY_MS: u8 = 200;
-        while !matches!(
-            poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], CHECK_EVERY_MS),
-            Ok(1..)
-        ) {
+        let mut waiting = [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)];
+        while !matches!(poll(&mut waiting, CHECK_EVERY_MS), Ok(1..)) {
             monitor.check()?;
         }
         let (socket, _) = self.socket.accept().map_err(failed("accept a connection"))?;

@@ -20,11 +20,8 @@ pub struct ReceiveOptions {
 /// The stream names places on the sender's host. Here, each must be inside the destination or have been mapped.
 fn check_places(manifest: &Manifest, layout: &Layout) -> Result<()> {
     let info = &manifest.info;
-    let spaces = info
-        .tablespaces
-        .iter()
-        .chain(manifest.tablespaces_created.iter().map(|creation| &creation.tablespace));
-    for location in spaces.map(|space| space.location.as_path()) {
+    let created = manifest.tablespaces_created.iter().map(|creation| &creation.tablespace);
+    for location in info.tablespaces.iter().chain(created).map(|space| space.location.as_path()) {
         let within = location
             .strip_prefix(info.pgdata.as_path())
             .is_ok_and(|rest| rest.components().all(|part| matches!(part, Component::Normal(_))));
@@ -36,19 +33,15 @@ fn check_places(manifest: &Manifest, layout: &Layout) -> Result<()> {
             ));
         }
     }
-    let unmapped = info
-        .external_directories
-        .iter()
-        .find(|directory| layout.external.iter().all(|mapping| mapping.from != directory.location.as_path()));
-    if let Some(directory) = unmapped.filter(|_| !layout.skip_external) {
-        let hint = format!(
-            "allow a place for it with --external-mapping {}=DIRECTORY, or use --skip-external-dirs",
-            directory.location
-        );
-        return Err(Error::refused(
-            format!("the stream has the external directory {}, outside the destination", directory.location),
-            hint,
-        ));
+    for location in info.external_directories.iter().map(|directory| &directory.location) {
+        if !layout.skip_external && layout.external.iter().all(|mapping| mapping.from != location.as_path()) {
+            return Err(Error::refused(
+                format!("the stream has the external directory {location}, outside the destination"),
+                format!(
+                    "allow a place for it with --external-mapping {location}=DIRECTORY, or use --skip-external-dirs"
+                ),
+            ));
+        }
     }
     Ok(())
 }
@@ -63,7 +56,7 @@ pub fn receive(input: &mut dyn Read, options: &ReceiveOptions, monitor: &Monitor
         placement.check_space([(Path::new(""), info.sizes.pgdata_bytes)].into_iter())?;
     }
     tracing::info!("Receiving backup {} into {}", info.id, placement.pgdata.display());
-    Assembler::begin(&mut placement, layout.skip_external, options.durability, monitor)
+    Assembler::begin(&mut placement, options.durability, monitor)
         .and_then(|assembler| assemble(assembler, input, &manifest))
         .inspect_err(|_| placement.undo())?;
     tracing::info!("Restore of backup {} completed.", info.id);
@@ -71,15 +64,13 @@ pub fn receive(input: &mut dyn Read, options: &ReceiveOptions, monitor: &Monitor
 }
 
 fn assemble(mut assembler: Assembler<'_>, input: &mut dyn Read, manifest: &Manifest) -> Result<()> {
-    let mut parent = None;
     for (state, further_parts) in &manifest.backups {
-        assembler.apply(input, further_parts, *state, parent)?;
-        parent = Some(*state);
+        assembler.apply(input, further_parts, *state)?;
     }
-    if let Some(link) = assembler.entries().iter().find(|entry| !stays_inside(entry)) {
+    if let Some(link) = assembler.entries.iter().find(|entry| !stays_inside(entry)) {
+        let link = link.path.escape_ascii();
         return Err(Error::Failed(format!(
-            "the stream has the link {}, which leads out of the destination",
-            link.path.escape_ascii()
+            "the stream has the link {link}, which leads out of the destination"
         )));
     }
     assembler.verify()?;
