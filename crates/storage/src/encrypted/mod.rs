@@ -11,10 +11,10 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use aws_lc_rs::aead::{Aad, LessSafeKey};
+use parking_lot::Mutex;
 
 pub use self::key::MasterKey;
-use self::key::{SALT_LEN, nonce};
+use self::key::{ChunkCipher, SALT_LEN, TAG_LEN};
 use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload};
 
 /// How every encrypted object begins.
@@ -23,7 +23,6 @@ const VERSION: [u8; 4] = 1u32.to_le_bytes();
 const NAME_LEN: usize = 16;
 const HEADER_LEN: usize = ENCRYPTED_MAGIC.len() + VERSION.len() + SALT_LEN + NAME_LEN;
 const CHUNK_LEN: usize = 16 << 10;
-const TAG_LEN: usize = 16;
 const SEALED_LEN: usize = CHUNK_LEN + TAG_LEN;
 
 pub struct Encrypted {
@@ -39,11 +38,13 @@ fn name_digest(key: &str) -> Vec<u8> {
 
 impl Store for Encrypted {
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
-        let (object, name, mut header) = (self.inner.open(key)?, self.describe(key), [0; HEADER_LEN]);
+        let object = self.inner.open(key)?;
+        let name = self.describe(key);
         let damaged = |what: &str| Err(Error::Damaged { object: name.clone(), what: what.into() });
         let Some(body) = object.size().checked_sub(HEADER_LEN as u64) else {
             return damaged("it is cut short");
         };
+        let mut header = [0; HEADER_LEN];
         object.read_at(0, &mut header)?;
         if !header.starts_with(&[&ENCRYPTED_MAGIC[..], &VERSION].concat()) {
             return damaged("it does not begin like the encrypted files of this catalog");
@@ -55,14 +56,15 @@ impl Store for Encrypted {
             return damaged("it is cut short");
         };
         let size = body / SEALED_LEN as u64 * CHUNK_LEN as u64 + rest;
-        Ok(Box::new(Opening { key: self.key.for_object(&header)?, object, name, size }))
+        Ok(Box::new(Opening { object, key: self.key.clone(), header, idle: Mutex::default(), name, size }))
     }
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
         let header =
             [&ENCRYPTED_MAGIC[..], &VERSION, &key::random::<SALT_LEN>()?, &name_digest(key)].concat();
-        let (upload, key) = (self.inner.create(key, durability)?, self.key.for_object(&header)?);
-        Ok(Box::new(Sealing { upload, key, chunks: 0, sealed: header.len(), waiting: header }))
+        let upload = self.inner.create(key, durability)?;
+        let cipher = self.key.for_object(&header)?;
+        Ok(Box::new(Sealing { upload, cipher, chunks: 0, sealed: header.len(), waiting: header }))
     }
 
     fn max_object_len(&self) -> u64 {
@@ -112,7 +114,10 @@ impl Store for Encrypted {
 
 struct Opening {
     object: Box<dyn Object>,
-    key: LessSafeKey,
+    key: MasterKey,
+    header: [u8; HEADER_LEN],
+    /// A cipher serves one thread at a time. A read takes one from here or makes one, and leaves it for the next.
+    idle: Mutex<Vec<ChunkCipher>>,
     name: String,
     size: u64,
 }
@@ -137,11 +142,13 @@ impl Object for Opening {
     fn read_at(&self, offset: u64, mut buffer: &mut [u8]) -> Result<()> {
         let end = offset.checked_add(buffer.len() as u64).filter(|end| *end <= self.size);
         let stored = self.stored(offset..end.ok_or_else(|| Error::TooShort(self.name.clone()))?);
-        let (mut sealed, mut skip) =
-            (vec![0; (stored.end - stored.start) as usize], offset as usize % CHUNK_LEN);
+        let mut sealed = vec![0; (stored.end - stored.start) as usize];
         self.object.read_at(stored.start, &mut sealed)?;
+        let idle = self.idle.lock().pop();
+        let mut cipher = idle.map_or_else(|| self.key.for_object(&self.header), Ok)?;
+        let mut skip = offset as usize % CHUNK_LEN;
         for (number, chunk) in (offset / CHUNK_LEN as u64..).zip(sealed.chunks_mut(SEALED_LEN)) {
-            let Ok(plain) = self.key.open_in_place(nonce(number), Aad::empty(), chunk) else {
+            let Some(plain) = cipher.open(number, chunk)? else {
                 self.object.distrust(stored);
                 let what =
                     format!("its bytes from offset {} fail their authentication", number * CHUNK_LEN as u64);
@@ -152,6 +159,7 @@ impl Object for Opening {
             filled.copy_from_slice(&plain[..filled.len()]);
             buffer = rest;
         }
+        self.idle.lock().push(cipher);
         Ok(())
     }
 
@@ -170,7 +178,7 @@ impl Object for Opening {
 
 struct Sealing {
     upload: Box<dyn Upload>,
-    key: LessSafeKey,
+    cipher: ChunkCipher,
     chunks: u64,
     /// What is ready to be written, up to `sealed`, and then the beginning of the next chunk.
     waiting: Vec<u8>,
@@ -179,13 +187,10 @@ struct Sealing {
 
 impl Sealing {
     fn seal(&mut self) -> Result<()> {
-        let chunk = &mut self.waiting[self.sealed..];
-        let tag = self
-            .key
-            .seal_in_place_separate_tag(nonce(self.chunks), Aad::empty(), chunk)
-            .map_err(key::failed)?;
-        self.waiting.extend_from_slice(tag.as_ref());
-        (self.sealed, self.chunks) = (self.waiting.len(), self.chunks + 1);
+        let tag = self.cipher.seal(self.chunks, &mut self.waiting[self.sealed..])?;
+        self.waiting.extend_from_slice(&tag);
+        self.sealed = self.waiting.len();
+        self.chunks += 1;
         Ok(())
     }
 }
@@ -225,7 +230,9 @@ mod tests {
         for len in [0, 1, CHUNK_LEN - 1, CHUNK_LEN, CHUNK_LEN + 1, 3 * CHUNK_LEN, 3 * CHUNK_LEN + 99] {
             let plain: Vec<u8> = (0..len).map(|at| (at % 251) as u8).collect();
             let mut upload = store.create("a", Durability::Unsynced).unwrap();
-            plain.chunks(7001).for_each(|piece| upload.write(piece).unwrap());
+            for piece in plain.chunks(7001) {
+                upload.write(piece).unwrap();
+            }
             upload.publish(IfExists::Replace).unwrap();
             let (object, edges) = (store.open("a").unwrap(), [0, 1, CHUNK_LEN, CHUNK_LEN + 5, len / 2, len]);
             for (start, end) in edges.into_iter().flat_map(|start| edges.map(|end| (start, end))) {

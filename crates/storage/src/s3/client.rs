@@ -21,6 +21,7 @@ use super::failure::{Answer, Failure};
 use super::hosts::{COSTLY_SILENCE, Hosts};
 use super::http::Http;
 use super::keys::Keyring;
+use super::signing::OpenSsl;
 use super::silence::{Kind, Watch};
 use super::{RECORD_LEN, S3Options};
 use crate::patience::{Outlook, Retrier};
@@ -77,6 +78,7 @@ impl Attempt<'_> {
             .with_credentials(Arc::new(StaticCredentialProvider::new(keys)))
             .with_retry(RetryConfig { max_retries: 0, ..Default::default() })
             .with_disable_bulk_delete(true)
+            .with_crypto_provider(Arc::new(OpenSsl))
             .with_http_connector(self.http.clone())
             .build()?)
     }
@@ -91,7 +93,8 @@ impl Attempt<'_> {
         let url = format!("{}/{path}?{}", self.endpoint.trim_end_matches('/'), pairs.join("&"));
         let mut request =
             http::Request::get(url).body(HttpRequestBody::empty()).map_err(Failure::malformed)?;
-        AwsAuthorizer::new(&self.keys, "s3", &self.options.region).try_authorize(&mut request, None)?;
+        let authorizer = AwsAuthorizer::new(&self.keys, "s3", &self.options.region).with_crypto(&OpenSsl);
+        authorizer.try_authorize(&mut request, None)?;
         self.http.send(request).await?.into_body().bytes().await.map_err(|error| Failure::within(&error))
     }
 

@@ -7,6 +7,7 @@ mod hosts;
 mod http;
 mod keys;
 mod listing;
+mod signing;
 mod silence;
 mod upload;
 
