@@ -14,7 +14,10 @@ pub struct Buffered {
     pub write_len: usize,
 }
 
-struct Pieces(Box<dyn Object>, usize);
+struct Pieces {
+    object: Box<dyn Object>,
+    len: usize,
+}
 
 struct Gathering {
     upload: Box<dyn Upload>,
@@ -29,7 +32,7 @@ impl Store for Buffered {
 
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
         let object = self.inner.open(key)?;
-        Ok(if self.read_len == 0 { object } else { Box::new(Pieces(object, self.read_len)) })
+        Ok(if self.read_len == 0 { object } else { Box::new(Pieces { object, len: self.read_len }) })
     }
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
@@ -76,14 +79,14 @@ impl Store for Buffered {
 
 impl Object for Pieces {
     fn size(&self) -> u64 {
-        self.0.size()
+        self.object.size()
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        (offset..)
-            .step_by(self.1)
-            .zip(buffer.chunks_mut(self.1))
-            .try_for_each(|(offset, piece)| self.0.read_at(offset, piece))
+        for (offset, piece) in (offset..).step_by(self.len).zip(buffer.chunks_mut(self.len)) {
+            self.object.read_at(offset, piece)?;
+        }
+        Ok(())
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -40,7 +40,6 @@ pub fn parent(path: &Path) -> &Path {
 
 /// What root makes in another user's directory must stay that user's. Anyone else can at most give it to the group.
 pub fn give_to_directory_owner(file: &File, path: &Path) {
-    use std::os::unix::fs::{MetadataExt, fchown};
     if let Ok(directory) = parent(path).metadata()
         && fchown(file, Some(directory.uid()), Some(directory.gid())).is_err()
     {
@@ -75,13 +74,9 @@ impl NewFile {
     pub fn create(path: &Path, mode: u32, durability: Durability) -> io::Result<Self> {
         let mut prefix = path.file_name().unwrap_or_default().to_owned();
         prefix.push(".");
-        let file = tempfile::Builder::new().prefix(&prefix).suffix(UNFINISHED_SUFFIX).make_in(
-            parent(path),
-            |name| {
-                use std::os::unix::fs::OpenOptionsExt;
-                File::options().write(true).create_new(true).mode(mode).open(name)
-            },
-        )?;
+        let open = |name: &Path| File::options().write(true).create_new(true).mode(mode).open(name);
+        let file =
+            tempfile::Builder::new().prefix(&prefix).suffix(UNFINISHED_SUFFIX).make_in(parent(path), open)?;
         if mode & 0o077 != 0 {
             file.as_file().set_permissions(Permissions::from_mode(mode))?;
         }

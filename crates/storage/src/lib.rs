@@ -32,7 +32,7 @@ pub use remote::{DiskCache, ReadOptions};
 pub use s3::{Credentials, Keeping, Keys, S3Options, S3Store, Tls, amazon_domain};
 pub use sftp::{ASKPASS_VARIABLE, RemoteFile, RemoteStat, SftpHost, SftpStore, SshTarget};
 
-/// What follows where a store cannot refuse a name that is taken.
+/// The end of the warning about a store that cannot refuse a name that is taken.
 const RACING: &str = "of two processes that store one name at the same moment both may succeed; let only one host \
     archive to each instance";
 
@@ -47,7 +47,7 @@ pub enum Error {
     TooShort(String),
     #[error("{object} is larger than the limit of {limit} bytes")]
     TooLarge { object: String, limit: u64 },
-    /// It is there, and nothing is known against it.
+    /// The object exists and may well be sound, but its storage class cannot be read directly.
     #[error(
         "{object} is archived (InvalidObjectState), and cannot be read until it has been restored from its storage \
          class\nhint: run `{remedy}`, wait for that to finish, and try again"
@@ -62,13 +62,17 @@ pub enum Error {
 
 impl Error {
     pub fn failed(action: &'static str, object: impl ToString, why: impl ToString) -> Self {
-        Error::Failed { action, object: object.to_string(), source: io::Error::other(why.to_string()) }
+        Error::io(action, object, io::Error::other(why.to_string()))
+    }
+
+    /// Keeps the system's error, so that callers can tell its kind.
+    fn io(action: &'static str, object: impl ToString, source: io::Error) -> Self {
+        Error::Failed { action, object: object.to_string(), source }
     }
 
     /// The store has answered that this user may not do that.
     fn denied(action: &'static str, object: impl ToString, why: impl ToString) -> Self {
-        let source = io::Error::new(io::ErrorKind::PermissionDenied, why.to_string());
-        Error::Failed { action, object: object.to_string(), source }
+        Error::io(action, object, io::Error::new(io::ErrorKind::PermissionDenied, why.to_string()))
     }
 
     /// Whether a write has failed because the store is read-only, at least for this user.
@@ -77,7 +81,7 @@ impl Error {
         matches!(self, Error::Failed { source, .. } if matches!(source.kind(), PermissionDenied | ReadOnlyFilesystem))
     }
 
-    /// Whether following a link has failed because of where it leads, though not to nothing.
+    /// Whether a link cannot be followed, for another reason than that its target is missing.
     pub fn is_dead_end(&self) -> bool {
         use io::ErrorKind::{InvalidFilename, NotADirectory, PermissionDenied};
         let Error::Failed { source, .. } = self else { return false };
@@ -89,7 +93,7 @@ impl Error {
         Error::failed("read", object, "it has been replaced since it was opened")
     }
 
-    /// For each of several readers that have waited for one request.
+    /// A copy, for each of several readers that have waited for one request.
     fn duplicate(&self) -> Self {
         match self {
             Error::NotFound(object) => Error::NotFound(object.clone()),
@@ -143,8 +147,8 @@ pub trait Store: Send + Sync {
 
     fn stat(&self, key: &str) -> Result<Listed>;
 
-    /// Those of these names that exist in `directory`, in their order. The more of a beginning they share, the less a
-    /// bucket has to list.
+    /// The `names` that exist in `directory`, in their order. A bucket lists their common prefix, so a long one is
+    /// cheaper.
     fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
         let mut found = Vec::new();
         for name in names {
@@ -221,7 +225,7 @@ pub trait Object: Send + Sync {
         false
     }
 
-    /// Whether reading these bytes now would not.
+    /// Whether these bytes can be read now without waiting for a network.
     fn is_at_hand(&self, _range: Range<u64>) -> bool {
         true
     }
@@ -261,8 +265,8 @@ fn each_once(mut listed: Vec<Listed>) -> Vec<Listed> {
     listed
 }
 
-/// The mode for a new directory: private, or as open to the group as the store's root is. A root that lets everybody
-/// do as much as its group says nothing about that group, unless it hands the group down.
+/// The mode for a new directory: private, or as open to the group as the store's root is. Where the root gives
+/// everybody what it gives its group, the group has not been chosen and gets nothing, unless the root is setgid.
 fn directory_mode(root_mode: Option<u32>) -> u32 {
     match root_mode.unwrap_or_default() {
         mode if mode & 0o072 == 0o070 || mode & 0o2070 == 0o2070 => 0o770,
@@ -271,8 +275,12 @@ fn directory_mode(root_mode: Option<u32>) -> u32 {
     }
 }
 
+fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| Error::failed("get", "random bytes", error))?;
+    Ok(bytes)
+}
+
 fn unique_word() -> Result<String> {
-    getrandom::u64()
-        .map(|number| format!("{number:016x}"))
-        .map_err(|error| Error::failed("get", "random bytes", error))
+    random::<8>().map(hex::encode)
 }

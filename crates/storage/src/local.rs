@@ -13,19 +13,22 @@ pub struct LocalStore {
 }
 
 fn error(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |source| {
-        let object = path.display().to_string();
-        match (source.kind(), action) {
-            (ErrorKind::NotFound, "open" | "list") => Error::NotFound(object),
-            (ErrorKind::AlreadyExists, "publish") => Error::AlreadyExists(object),
-            (ErrorKind::UnexpectedEof, _) => Error::TooShort(object),
-            _ => Error::Failed { action, object, source },
-        }
+    move |source| match source.kind() {
+        ErrorKind::UnexpectedEof => Error::TooShort(path.display().to_string()),
+        _ => Error::io(action, path.display(), source),
+    }
+}
+
+/// For a call that looks `path` up. Elsewhere "not found" does not prove that the object is absent.
+fn lookup_error(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |source| match source.kind() {
+        ErrorKind::NotFound => Error::NotFound(path.display().to_string()),
+        _ => error(action, path)(source),
     }
 }
 
 fn listed(path: &Path, metadata: io::Result<fs::Metadata>) -> Result<Listed> {
-    let metadata = metadata.map_err(error("open", path))?;
+    let metadata = metadata.map_err(lookup_error("open", path))?;
     Ok(Listed {
         name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
         len: (!metadata.is_dir()).then_some(metadata.len()),
@@ -68,7 +71,7 @@ impl Store for LocalStore {
 
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
         let path = self.path(key);
-        let file = File::open(&path).map_err(error("open", &path))?;
+        let file = File::open(&path).map_err(lookup_error("open", &path))?;
         let size = file.metadata().map_err(error("read", &path))?.len();
         Ok(Box::new(LocalObject { file, size, path }))
     }
@@ -84,7 +87,7 @@ impl Store for LocalStore {
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
         let path = self.path(directory);
         let mut all = Vec::new();
-        for entry in fs::read_dir(&path).map_err(error("list", &path))? {
+        for entry in fs::read_dir(&path).map_err(lookup_error("list", &path))? {
             let path = entry.map_err(error("read", &path))?.path();
             let found = match listed(&path, fs::metadata(&path)) {
                 Err(error) if error.is_dead_end() => listed(&path, fs::symlink_metadata(&path)),
@@ -165,7 +168,10 @@ impl Upload for NewFile {
 
     fn publish(self: Box<Self>, if_exists: IfExists) -> Result<()> {
         let path = self.path().to_owned();
-        NewFile::publish(*self, if_exists).map_err(error("publish", &path))
+        NewFile::publish(*self, if_exists).map_err(|source| match source.kind() {
+            ErrorKind::AlreadyExists => Error::AlreadyExists(path.display().to_string()),
+            _ => error("publish", &path)(source),
+        })
     }
 }
 

@@ -18,7 +18,7 @@ const LAST_CHANCE: Duration = Duration::from_secs(5);
 /// For how long after a request was given up the others get no patience.
 const AFTERMATH: Duration = Duration::from_secs(5);
 const ATTEMPTS_IN_DOUBT: u32 = 3;
-/// A failure after this long a time of moving bytes is a new outage, so many times for one request.
+/// A failure after bytes have moved for this long is a new outage. One request may see `MOST_OUTAGES` of them.
 const RECOVERY: Duration = Duration::from_secs(10);
 const MOST_OUTAGES: u32 = 20;
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
@@ -30,7 +30,7 @@ pub struct Patience {
     /// Whether a read must end in time even if its bytes are still coming. A program that waits for a mount cannot be
     /// interrupted.
     pub bounds_reads: bool,
-    /// Whether a host that has never answered is more likely misnamed than away.
+    /// Whether to take a host that has never answered for a wrong name, and not for an outage.
     pub doubts_address: bool,
     /// Set this to end the waiting. The next answer from the store clears it.
     pub interrupted: Arc<AtomicBool>,
@@ -73,7 +73,7 @@ struct Experience {
 /// What the requests to one store share.
 pub(crate) struct Retrier {
     patience: Patience,
-    /// Takes the place of the time, if the user has given it.
+    /// If the user has given a number of attempts, it counts instead of the time.
     fixed_attempts: Option<u32>,
     /// Each host after the first adds an attempt, which follows without a pause.
     spare_hosts: u32,
@@ -177,16 +177,18 @@ impl Attempts<'_> {
     }
 
     /// Why the attempt that is under way must be abandoned before the store's own limit on silence, if it must.
-    pub(crate) fn reason_to_stop(&self, silent_for: Duration) -> Option<String> {
+    fn reason_to_stop(&self, silent_for: Duration) -> Option<String> {
         if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
             return Some("the answer takes longer than a mount can wait".into());
         }
         let is_impatient = self.is_in_aftermath || self.retrier.is_interrupted();
-        (is_impatient && silent_for > self.last_chance)
-            .then(|| format!("nothing came for {:?}", self.last_chance))
+        if is_impatient && silent_for > self.last_chance {
+            return Some(format!("nothing came for {:?}", self.last_chance));
+        }
+        None
     }
 
-    /// Ends when there is a [reason to stop](Self::reason_to_stop), or `limit` has one.
+    /// Ends, with the reason, once the attempt has been silent for longer than `limit` or must stop for another cause.
     pub(crate) async fn overdue(
         &self,
         silent_for: impl Fn() -> Duration,
@@ -208,7 +210,9 @@ impl Attempts<'_> {
         let Retrier { patience, fixed_attempts, spare_hosts, experience } = self.retrier;
         let is_unproven = patience.doubts_address && !experience.lock().has_answered;
         self.failures += 1;
-        self.doubtful_failures += u32::from(outlook == Outlook::Doubtful || is_unproven);
+        if outlook == Outlook::Doubtful || is_unproven {
+            self.doubtful_failures += 1;
+        }
         let time_up = *self.first_failure.get_or_insert(now) + patience.retry_for;
 
         if self.deadline.is_some_and(|deadline| now >= deadline) {

@@ -8,7 +8,7 @@ use openssl::md::Md;
 use openssl::pkey::Id;
 use openssl::pkey_ctx::PkeyCtx;
 
-use crate::{Error, Result};
+use crate::{Error, Result, random};
 
 pub(super) const SALT_LEN: usize = 32;
 pub(super) const TAG_LEN: usize = 16;
@@ -16,12 +16,6 @@ const SEALING: &[u8] = b"pgthaw master key";
 
 fn failed(_: ErrorStack) -> Error {
     Error::failed("use", "AES-256-GCM", "the library has failed")
-}
-
-pub(super) fn random<const N: usize>() -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|error| Error::failed("get", "random bytes", error))?;
-    Ok(bytes)
 }
 
 /// Every key is made with a salt of its own, so counting from zero never repeats a nonce under it.

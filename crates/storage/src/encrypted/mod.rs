@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 pub use self::key::MasterKey;
 use self::key::{ChunkCipher, SALT_LEN, TAG_LEN};
-use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload};
+use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload, random};
 
 /// How every encrypted object begins.
 pub const ENCRYPTED_MAGIC: &[u8; 8] = b"PGTHAWEN";
@@ -56,15 +56,14 @@ impl Store for Encrypted {
             return damaged("it is cut short");
         };
         let size = body / SEALED_LEN as u64 * CHUNK_LEN as u64 + rest;
-        Ok(Box::new(Opening { object, key: self.key.clone(), header, idle: Mutex::default(), name, size }))
+        Ok(Box::new(Decrypting { object, key: self.key.clone(), header, idle: Mutex::default(), name, size }))
     }
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
-        let header =
-            [&ENCRYPTED_MAGIC[..], &VERSION, &key::random::<SALT_LEN>()?, &name_digest(key)].concat();
+        let header = [&ENCRYPTED_MAGIC[..], &VERSION, &random::<SALT_LEN>()?, &name_digest(key)].concat();
         let upload = self.inner.create(key, durability)?;
         let cipher = self.key.for_object(&header)?;
-        Ok(Box::new(Sealing { upload, cipher, chunks: 0, sealed: header.len(), waiting: header }))
+        Ok(Box::new(Encrypting { upload, cipher, chunks: 0, sealed: header.len(), waiting: header }))
     }
 
     fn max_object_len(&self) -> u64 {
@@ -112,7 +111,7 @@ impl Store for Encrypted {
     }
 }
 
-struct Opening {
+struct Decrypting {
     object: Box<dyn Object>,
     key: MasterKey,
     header: [u8; HEADER_LEN],
@@ -122,7 +121,7 @@ struct Opening {
     size: u64,
 }
 
-impl Opening {
+impl Decrypting {
     /// The stored bytes that a range needs. Reaching the end includes the last chunk, even an empty one.
     fn stored(&self, range: Range<u64>) -> Range<u64> {
         let start_of = |chunk: u64| HEADER_LEN as u64 + chunk * SEALED_LEN as u64;
@@ -134,7 +133,7 @@ impl Opening {
     }
 }
 
-impl Object for Opening {
+impl Object for Decrypting {
     fn size(&self) -> u64 {
         self.size
     }
@@ -176,7 +175,7 @@ impl Object for Opening {
     }
 }
 
-struct Sealing {
+struct Encrypting {
     upload: Box<dyn Upload>,
     cipher: ChunkCipher,
     chunks: u64,
@@ -185,7 +184,7 @@ struct Sealing {
     sealed: usize,
 }
 
-impl Sealing {
+impl Encrypting {
     fn seal(&mut self) -> Result<()> {
         let tag = self.cipher.seal(self.chunks, &mut self.waiting[self.sealed..])?;
         self.waiting.extend_from_slice(&tag);
@@ -195,7 +194,7 @@ impl Sealing {
     }
 }
 
-impl Upload for Sealing {
+impl Upload for Encrypting {
     fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
             let (piece, rest) = bytes.split_at(bytes.len().min(self.sealed + CHUNK_LEN - self.waiting.len()));

@@ -37,6 +37,17 @@ fn checksum(key: &Key, bytes: &[u8]) -> [u8; 4] {
     crc.finalize().to_le_bytes()
 }
 
+fn open_private(directory: &Path, name: &str) -> io::Result<File> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).mode(0o600).custom_flags(nix::libc::O_NOFOLLOW);
+    let file = options.open(directory.join(name))?;
+    let found = file.metadata()?;
+    if found.uid() != nix::unistd::geteuid().as_raw() || found.mode() & 0o077 != 0 {
+        return Err(io::Error::other(format!("its file {name} is not this user's alone")));
+    }
+    Ok(file)
+}
+
 pub struct DiskCache {
     directory: PathBuf,
     index: File,
@@ -50,32 +61,22 @@ impl DiskCache {
     /// The size is rounded down to a multiple of 2 MiB, but not to nothing. Without one, a cache that exists keeps
     /// its own, which the length of its index tells.
     pub fn open(directory: &Path, size: Option<u64>) -> Result<Self> {
-        let open = |name: &str| {
-            let mut options = File::options();
-            options.read(true).write(true).create(true).mode(0o600).custom_flags(nix::libc::O_NOFOLLOW);
-            let file = options.open(directory.join(name))?;
-            match file.metadata()? {
-                found if found.uid() == nix::unistd::geteuid().as_raw() && found.mode() & 0o077 == 0 => {
-                    Ok((file, found.len()))
-                }
-                _ => Err(io::Error::other(format!("its file {name} is not this user's alone"))),
-            }
-        };
-        let prepare = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
-            let ((index, index_len), (blocks, blocks_len)) = (open("index")?, open("blocks")?);
-            let present = Some(index_len / ENTRY_LEN as u64 * BLOCK_LEN).filter(|size| *size > 0);
-            let sets =
-                (size.or(present).unwrap_or(DEFAULT_SIZE).min(1 << 48) / BLOCK_LEN / WAYS as u64).max(1);
-            let slots = sets * WAYS as u64;
-            index.set_len(slots * ENTRY_LEN as u64)?;
-            if blocks_len > slots * BLOCK_LEN {
-                blocks.set_len(slots * BLOCK_LEN)?;
-            }
-            Ok((index, blocks, sets))
-        };
-        let failed = |error: io::Error| Error::failed("use the read cache in", directory.display(), error);
-        let (index, blocks, sets) = prepare().map_err(failed)?;
+        Self::try_open(directory, size)
+            .map_err(|error| Error::io("use the read cache in", directory.display(), error))
+    }
+
+    fn try_open(directory: &Path, size: Option<u64>) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+        let index = open_private(directory, "index")?;
+        let blocks = open_private(directory, "blocks")?;
+        let present = Some(index.metadata()?.len() / ENTRY_LEN as u64 * BLOCK_LEN).filter(|size| *size > 0);
+        let size = size.or(present).unwrap_or(DEFAULT_SIZE).min(1 << 48);
+        let sets = (size / BLOCK_LEN / WAYS as u64).max(1);
+        let slots = sets * WAYS as u64;
+        index.set_len(slots * ENTRY_LEN as u64)?;
+        if blocks.metadata()?.len() > slots * BLOCK_LEN {
+            blocks.set_len(slots * BLOCK_LEN)?;
+        }
         Ok(Self {
             directory: directory.into(),
             index,
@@ -108,9 +109,13 @@ impl DiskCache {
     }
 
     pub(super) fn get(&self, key: &Key, len: usize) -> Option<Vec<u8>> {
-        let ((slot, entry), mut bytes) = (self.find(key)?, vec![0; len]);
+        let (slot, entry) = self.find(key)?;
+        let mut bytes = vec![0; len];
         self.blocks.read_exact_at(&mut bytes, slot * BLOCK_LEN).ok()?;
-        let checksum = Some(checksum(key, &bytes)).filter(|checksum| entry[16..20] == *checksum)?;
+        let checksum = checksum(key, &bytes);
+        if entry[16..20] != checksum {
+            return None;
+        }
         // Failing only lets the block go sooner.
         let _ = self.note_use(slot, key, checksum);
         Some(bytes)
@@ -134,9 +139,10 @@ impl DiskCache {
     }
 
     pub(super) fn remove(&self, key: &Key) {
-        // An entry that stays is still checked when it is used.
-        let _ =
-            self.find(key).map(|(slot, _)| self.index.write_all_at(&[0; ENTRY_LEN], slot * ENTRY_LEN as u64));
+        if let Some((slot, _)) = self.find(key) {
+            // An entry that stays is still checked when it is used.
+            let _ = self.index.write_all_at(&[0; ENTRY_LEN], slot * ENTRY_LEN as u64);
+        }
     }
 }
 

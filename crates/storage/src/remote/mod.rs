@@ -9,6 +9,7 @@ mod disk;
 mod pace;
 
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -49,6 +50,14 @@ pub(crate) struct Opened {
 type Source = Box<dyn Fn(Range<u64>) -> Result<Vec<u8>> + Send + Sync>;
 type Block = Arc<OnceLock<Result<Vec<u8>>>>;
 
+/// A block's place in memory.
+enum Claim {
+    /// It is new, and the caller must fill it.
+    Ours(Block),
+    /// It is filled, or someone else is fetching it.
+    Taken(Block),
+}
+
 /// What the open objects of one store share.
 pub(crate) struct Fetcher {
     memory: Cache<(u64, u64), Block>,
@@ -79,8 +88,9 @@ impl Fetcher {
 
     pub(crate) fn object(self: &Arc<Self>, opened: Opened, source: Source) -> Box<dyn Object> {
         let Opened { name, size, version, head } = &opened;
-        // pg_receivewal writes to these in place.
-        let identity = (self.disk.is_some() && !name.ends_with(".partial"))
+        // pg_receivewal writes to a partial segment in place, so that is not cached.
+        let is_cached = self.disk.is_some() && !name.ends_with(".partial");
+        let identity = is_cached
             .then(|| blake3::hash(&[format!("{name}\0{size}\0{version}\0").as_bytes(), head].concat()));
         let number = self.opened.fetch_add(1, Ordering::Relaxed);
         Box::new(Arc::new(Blocks { fetcher: self.clone(), number, identity, opened, source }))
@@ -118,10 +128,24 @@ impl Blocks {
         self.on_disk(index).is_some_and(|(disk, key)| disk.has(&key))
     }
 
-    /// A block's place in memory, and whether the caller must fill it.
-    fn claim(&self, index: u64) -> (Block, bool) {
+    fn claim(&self, index: u64) -> Claim {
         let entry = self.fetcher.memory.entry((self.number, index)).or_default();
-        (entry.value().clone(), entry.is_fresh())
+        if entry.is_fresh() { Claim::Ours(entry.into_value()) } else { Claim::Taken(entry.into_value()) }
+    }
+
+    /// Others wait for the answer, so there must be one even if the request panics.
+    fn request(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        let failed = |why| Err(Error::failed("read", &self.opened.name, why));
+        let len = range.end - range.start;
+        let bytes = self.fetcher.pace.timed(len, || {
+            catch_unwind(AssertUnwindSafe(|| (self.source)(range)))
+                .unwrap_or_else(|_| failed("the request panicked"))
+        })?;
+        if bytes.len() as u64 == len {
+            Ok(bytes)
+        } else {
+            failed("the answer has another length than was asked for")
+        }
     }
 
     /// Fills the blocks, with one request for each run of neighbours. After a failure, the rest fail too.
@@ -129,22 +153,18 @@ impl Blocks {
         let mut fetched = Ok(Vec::new());
         for run in claimed.chunk_by(|a, b| a.0 + 1 == b.0) {
             let range = self.bytes_of(run[0].0).start..self.bytes_of(run[run.len() - 1].0).end;
-            let failed = |why| Err(Error::failed("read", &self.opened.name, why));
-            // Others wait for these blocks, so each must get an answer whatever happens.
-            let fetch = std::panic::AssertUnwindSafe(|| (self.source)(range.clone()));
-            let fetch = || std::panic::catch_unwind(fetch).unwrap_or_else(|_| failed("the request panicked"));
-            fetched = fetched.and_then(|_| match self.fetcher.pace.timed(range.end - range.start, fetch) {
-                Ok(bytes) if bytes.len() as u64 != range.end - range.start => {
-                    failed("the answer has another length than was asked for")
-                }
-                fetched => fetched,
-            });
+            fetched = fetched.and_then(|_| self.request(range));
             match &fetched {
                 Ok(bytes) => {
-                    let pieces = || run.iter().zip(bytes.chunks(BLOCK_LEN as usize));
-                    pieces().for_each(|((_, block), piece)| drop(block.set(Ok(piece.to_vec()))));
-                    for ((index, _), piece) in pieces() {
-                        self.on_disk(*index).inspect(|(disk, key)| disk.put(key, piece));
+                    let pieces = run.iter().zip(bytes.chunks(BLOCK_LEN as usize));
+                    // Those who wait get all their blocks before the disk does.
+                    for ((_, block), piece) in pieces.clone() {
+                        let _ = block.set(Ok(piece.to_vec()));
+                    }
+                    for ((index, _), piece) in pieces {
+                        if let Some((disk, key)) = self.on_disk(*index) {
+                            disk.put(&key, piece);
+                        }
                     }
                 }
                 Err(error) => {
@@ -159,14 +179,18 @@ impl Blocks {
 
     /// These blocks, each of them filled or being fetched by someone else.
     fn obtain(&self, indexes: Range<u64>) -> Vec<(u64, Block)> {
-        let (mut blocks, mut missing) = (Vec::new(), Vec::new());
+        let mut blocks = Vec::new();
+        let mut missing = Vec::new();
         for index in indexes {
-            let ((block, is_ours), len) = (self.claim(index), self.bytes_of(index).count());
-            match is_ours.then(|| self.on_disk(index).and_then(|(disk, key)| disk.get(&key, len))) {
-                Some(Some(bytes)) => drop(block.set(Ok(bytes))),
-                Some(None) => missing.push((index, block.clone())),
-                None => {}
+            let claim = self.claim(index);
+            if let Claim::Ours(block) = &claim {
+                match self.on_disk(index).and_then(|(disk, key)| disk.get(&key, self.bytes_of(index).count()))
+                {
+                    Some(bytes) => drop(block.set(Ok(bytes))),
+                    None => missing.push((index, block.clone())),
+                }
             }
+            let (Claim::Ours(block) | Claim::Taken(block)) = claim;
             blocks.push((index, block));
         }
         self.fetch(&missing);
@@ -174,11 +198,15 @@ impl Blocks {
     }
 
     fn fetch_ahead(&self, indexes: &[u64]) {
-        let claim = |index: &u64| {
-            let (block, is_ours) = (!self.is_on_disk(*index)).then(|| self.claim(*index))?;
-            is_ours.then_some((*index, block))
-        };
-        self.fetch(&indexes.iter().filter_map(claim).collect::<Vec<_>>());
+        let mut missing = Vec::new();
+        for &index in indexes {
+            if !self.is_on_disk(index)
+                && let Claim::Ours(block) = self.claim(index)
+            {
+                missing.push((index, block));
+            }
+        }
+        self.fetch(&missing);
     }
 }
 
@@ -194,7 +222,8 @@ impl Object for Arc<Blocks> {
             buffer.copy_from_slice(bytes);
             return Ok(());
         }
-        let (wanted, step) = (self.covering(offset..end), self.fetcher.blocks_per_request as u64);
+        let wanted = self.covering(offset..end);
+        let step = self.fetcher.blocks_per_request as u64;
         for first in wanted.clone().step_by(step as usize) {
             let next = (first + step) * BLOCK_LEN;
             self.prefetch(next..end.min(next + RUNNING_AHEAD as u64 * REQUEST_LEN / 2));
@@ -230,18 +259,16 @@ impl Object for Arc<Blocks> {
         // A request takes as many of the turns as is its share of what is allowed.
         let turns = (RUNNING_AHEAD as u64 * blocks_per_request * BLOCK_LEN / allowed_len)
             .clamp(1, RUNNING_AHEAD as u64);
-        for indexes in missing.chunks(blocks_per_request as usize) {
-            let (Ok(runtime), Ok(place)) = (runtime(), self.fetcher.waiting.clone().try_acquire_owned())
-            else {
-                return;
-            };
-            let (fetcher, object, indexes) = (self.fetcher.clone(), Arc::downgrade(self), indexes.to_vec());
+        for indexes in missing.chunks(blocks_per_request as usize).map(<[u64]>::to_vec) {
+            let Ok(runtime) = runtime() else { return };
+            let Ok(place) = self.fetcher.waiting.clone().try_acquire_owned() else { return };
+            let fetcher = self.fetcher.clone();
+            let object = Arc::downgrade(self);
             runtime.spawn(async move {
-                let _turn = (place, fetcher.running.acquire_many(turns as u32).await);
-                tokio::task::spawn_blocking(move || {
-                    object.upgrade().map(|object| object.fetch_ahead(&indexes))
-                })
-                .await
+                let _place = place;
+                let _turns = fetcher.running.acquire_many(turns as u32).await;
+                let fetch = move || object.upgrade().map(|object| object.fetch_ahead(&indexes));
+                tokio::task::spawn_blocking(fetch).await
             });
         }
     }
@@ -249,7 +276,9 @@ impl Object for Arc<Blocks> {
     fn distrust(&self, range: Range<u64>) {
         for index in self.covering(range) {
             self.fetcher.memory.invalidate(&(self.number, index));
-            self.on_disk(index).inspect(|(disk, key)| disk.remove(key));
+            if let Some((disk, key)) = self.on_disk(index) {
+                disk.remove(&key);
+            }
         }
     }
 }

@@ -18,7 +18,7 @@ impl Pace {
         Self { running: 0.into(), allowed_len: u64::MAX.into() }
     }
 
-    /// Runs a request, and takes those beside it to be as fast.
+    /// Runs a request, and estimates the link's speed as if all that run at the same time were as fast.
     pub(super) fn timed<T, E>(&self, len: u64, request: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         let began = Instant::now();
         let at_start = self.running.fetch_add(1, Ordering::Relaxed) + 1;

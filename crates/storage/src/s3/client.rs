@@ -28,7 +28,7 @@ use crate::patience::{Outlook, Retrier};
 use crate::runtime::runtime;
 use crate::{Error, Result};
 
-/// What a signature needs to be escaped in a query.
+/// The characters that a signed query must escape.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 const MOST_TAGS: u64 = 4096;
@@ -109,7 +109,8 @@ impl Attempt<'_> {
     async fn get(&self, path: &Path, range: Option<Range<u64>>, wanted: u64) -> Answer<Got> {
         let options = GetOptions { range: range.map(Into::into), ..Default::default() };
         let result = self.bucket()?.get_opts(path, options).await?;
-        let (meta, attributes) = (result.meta.clone(), result.attributes.clone());
+        let meta = result.meta.clone();
+        let attributes = result.attributes.clone();
         let len = result.range.end.saturating_sub(result.range.start).min(wanted) as usize;
         let mut pieces = result.into_stream();
         let mut bytes = Vec::with_capacity(len);
@@ -134,11 +135,8 @@ impl Client {
             let url =
                 reqwest::Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
             let (Some(url), Ok(_)) = (url, endpoint.parse::<http::Uri>()) else {
-                return Err(Error::failed(
-                    "use",
-                    endpoint,
-                    "it is not a server's URL, such as https://host:port",
-                ));
+                let why = "it is not a server's URL, such as https://host:port";
+                return Err(Error::failed("use", endpoint, why));
             };
             let host = url.host_str().unwrap_or_default();
             if host.ends_with(".localhost") {
@@ -187,40 +185,19 @@ impl Client {
     }
 
     pub(super) fn error(&self, action: &'static str, key: &str, failure: Failure) -> Error {
-        match action {
-            "open" | "read" if failure.is(StatusCode::NOT_FOUND) && failure.code == "NoSuchKey" => {
-                Error::NotFound(self.describe(key))
-            }
-            _ if failure.code == "InvalidObjectState" => {
-                let remedy = format!(
-                    "aws s3api restore-object --bucket {} --key {} --restore-request Days=7",
-                    self.options.bucket,
-                    shlex::try_quote(&self.full_key(key)).unwrap_or_default()
-                );
-                Error::Archived { object: self.describe(key), remedy }
-            }
-            "delete" if failure.forbids_change() => Error::denied(
-                action,
-                self.describe(key),
-                failure.with_hint("the object may be locked, or these keys may not delete"),
-            ),
-            _ if failure.is(StatusCode::FORBIDDEN) && failure.code == "AccessDenied" => {
-                Error::denied(action, self.describe(key), failure)
-            }
-            _ => Error::failed(action, self.describe(key), failure),
+        let object = self.describe(key);
+        if failure.code == "InvalidObjectState" {
+            let remedy = format!(
+                "aws s3api restore-object --bucket {} --key {} --restore-request Days=7",
+                self.options.bucket,
+                shlex::try_quote(&self.full_key(key)).unwrap_or_default()
+            );
+            Error::Archived { object, remedy }
+        } else if failure.is(StatusCode::FORBIDDEN) && failure.code == "AccessDenied" {
+            Error::denied(action, object, failure)
+        } else {
+            Error::failed(action, object, failure)
         }
-    }
-
-    async fn attempt<'a, T, F: Future<Output = Answer<T>>>(
-        &'a self,
-        endpoint: &'a str,
-        watch: &Arc<Watch>,
-        call: &impl Fn(Attempt<'a>) -> F,
-    ) -> Answer<T> {
-        let options = &self.options;
-        self.keyring
-            .signed(|keys| call(Attempt { options, endpoint, http: self.http.watched_by(watch), keys }))
-            .await
     }
 
     /// `call` must be safe to repeat.
@@ -236,9 +213,13 @@ impl Client {
         loop {
             let host = self.hosts.next(&mut tried).ok_or_else(|| Failure::malformed("no host is named"))?;
             let watch = Arc::new(Watch::new(silence, if kind == Kind::Read { 0 } else { silent_attempts }));
+            let attempt = self.keyring.signed(|keys| {
+                let http = self.http.watched_by(&watch);
+                call(Attempt { options: &self.options, endpoint: &host.endpoint, http, keys })
+            });
             let outcome = tokio::select! {
                 biased;
-                outcome = self.attempt(&host.endpoint, &watch, &call) => outcome,
+                outcome = attempt => outcome,
                 why = attempts.overdue(|| watch.silent_for(), || watch.limit()) => {
                     silent_attempts += 1;
                     Err(Failure::unanswered(why))
@@ -263,7 +244,8 @@ impl Client {
 
     /// As much of the range as the object has. HEAD is never used: its 404 does not say what is missing.
     pub(super) fn get(&self, action: &'static str, key: &str, range: Range<u64>) -> Result<Got> {
-        let (path, range) = (&self.path(key)?, &range);
+        let path = &self.path(key)?;
+        let range = &range;
         let request = self.request(Kind::Read, |attempt| async move {
             match attempt.get(path, Some(range.clone()), range.end - range.start).await {
                 Err(failure) if range.start == 0 && failure.has_no_range() => {
@@ -272,7 +254,13 @@ impl Client {
                 other => other,
             }
         });
-        let got = self.runtime.block_on(request).map_err(|failure| self.error(action, key, failure))?;
+        let got = self.runtime.block_on(request).map_err(|failure| {
+            if failure.is(StatusCode::NOT_FOUND) && failure.code == "NoSuchKey" {
+                Error::NotFound(self.describe(key))
+            } else {
+                self.error(action, key, failure)
+            }
+        })?;
         if got.meta.size < RECORD_LEN as u64 {
             self.note_tag(key, got.meta.e_tag.clone());
         }

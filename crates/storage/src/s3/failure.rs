@@ -161,11 +161,12 @@ impl Failure {
     pub(super) fn forbids_change(&self) -> bool {
         let status = self.status.map(|status| status.as_u16());
         matches!(status, Some(400 | 403 | 405 | 409))
+            && self.code != "InvalidObjectState"
             && self.outlook != Outlook::Passing
             && !self.rejects_keys()
     }
 
-    /// In place of any other.
+    /// Replaces any hint that the failure has.
     pub(super) fn with_hint(self, hint: &str) -> Self {
         Self { message: format!("{}\nhint: {hint}", self.message.lines().next().unwrap_or_default()), ..self }
     }

@@ -47,21 +47,24 @@ pub(super) struct Http {
 }
 
 fn read<T, E: ToString>(path: &Path, parse: impl FnOnce(&[u8]) -> std::result::Result<T, E>) -> Result<T> {
-    let bytes = std::fs::read(path).map_err(|error| Error::failed("read", path.display(), error))?;
+    let bytes = std::fs::read(path).map_err(|error| Error::io("read", path.display(), error))?;
     parse(&bytes).map_err(|error| Error::failed("read PEM data from", path.display(), error.to_string()))
 }
 
 fn authorities(path: &Path) -> Result<Vec<Certificate>> {
     let found = match std::fs::read_dir(path) {
-        Ok(entries) => entries
-            .flatten()
-            .flat_map(|entry| read(&entry.path(), Certificate::from_pem_bundle))
-            .flatten()
-            .collect(),
+        // Files that hold no certificates are passed over.
+        Ok(entries) => {
+            let bundles =
+                entries.flatten().filter_map(|entry| read(&entry.path(), Certificate::from_pem_bundle).ok());
+            bundles.flatten().collect()
+        }
         Err(_) => read(path, Certificate::from_pem_bundle)?,
     };
-    let none = || Error::failed("trust", path.display(), "it holds no certificate in the PEM format");
-    Some(found).filter(|found| !found.is_empty()).ok_or_else(none)
+    if found.is_empty() {
+        return Err(Error::failed("trust", path.display(), "it holds no certificate in the PEM format"));
+    }
+    Ok(found)
 }
 
 impl Http {

@@ -68,12 +68,10 @@ fn instance_credentials(options: &S3Options) -> Result<AwsCredentialProvider> {
         }
     }
     let retry = RetryConfig { max_retries: 0, ..Default::default() };
-    let built =
-        builder.with_bucket_name(&options.bucket).with_region(&options.region).with_retry(retry).build();
-    Ok(built
-        .map_err(|error| Error::failed("use", "the instance's credentials", error))?
-        .credentials()
-        .clone())
+    builder = builder.with_bucket_name(&options.bucket).with_region(&options.region).with_retry(retry);
+    let bucket =
+        builder.build().map_err(|error| Error::failed("use", "the instance's credentials", error))?;
+    Ok(bucket.credentials().clone())
 }
 
 pub(super) struct Held {
@@ -104,7 +102,10 @@ async fn renewed_if(held: &Arc<Mutex<Held>>, is_due: impl Fn(&Held) -> bool) -> 
     let mut held = held.clone().lock_owned().await;
     let old = held.keys.clone();
     let is_too_soon = held.reread_at.is_some_and(|at| at.elapsed() < LEAST_INTERVAL);
-    let (Some(reread), true) = (held.reread.clone(), is_due(&held) && !is_too_soon) else { return old };
+    if is_too_soon || !is_due(&held) {
+        return old;
+    }
+    let Some(reread) = held.reread.clone() else { return old };
     // This goes on even if the request that has asked for it is abandoned.
     let renewing = tokio::task::spawn_blocking(move || {
         match reread() {

@@ -48,11 +48,8 @@ impl Page {
         match name_within(directory, &object.key) {
             Some(name) if directory.len() + name.len() == object.key.len() => {
                 let modified = object.modified.trim().parse::<jiff::Timestamp>().ok()?.into();
-                self.listed.push(Listed {
-                    name: name.into(),
-                    len: Some(object.size.trim().parse().ok()?),
-                    modified,
-                });
+                let len = Some(object.size.trim().parse().ok()?);
+                self.listed.push(Listed { name: name.into(), len, modified });
             }
             _ => self.add_directory(directory, &object.key),
         }

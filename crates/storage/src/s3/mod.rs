@@ -19,7 +19,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use object_store::ObjectStoreExt;
 use tokio::sync::Semaphore;
 
-use self::client::Client;
+use self::client::{Client, Got};
 pub use self::http::Tls;
 pub use self::keys::{Credentials, Keys};
 use self::silence::Kind;
@@ -54,7 +54,7 @@ pub struct S3Options {
     pub parts_in_flight: usize,
     pub notes: Notes,
     pub patience: Patience,
-    /// How often a request is made, in place of the patience's time.
+    /// How often a request is made. If given, it counts instead of the patience's time.
     pub attempts: Option<u32>,
     /// How long an attempt may be silent.
     pub timeout: Option<Duration>,
@@ -96,6 +96,10 @@ impl S3Store {
             .request(Kind::Other, |attempt| async move { Ok(attempt.bucket()?.delete(path).await?) });
         match delete.await {
             Err(failure) if failure.code == "NoSuchKey" => Ok(()),
+            Err(failure) if failure.forbids_change() => {
+                let why = failure.with_hint("the object may be locked, or these keys may not delete");
+                Err(Error::denied("delete", self.describe(key), why))
+            }
             other => other.map_err(|failure| self.client.error("delete", key, failure)),
         }
     }
@@ -107,17 +111,13 @@ impl Store for S3Store {
     }
 
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
-        let (first, name) = (self.client.get("open", key, 0..HEAD_LEN)?, self.describe(key));
-        let (client, key, size, tag) =
-            (self.client.clone(), key.to_owned(), first.meta.size, first.meta.e_tag);
-        let opened = Opened {
-            name,
-            size,
-            version: format!("{tag:?} {}", first.meta.last_modified),
-            head: first.bytes,
-        };
+        let Got { meta, bytes: head, .. } = self.client.get("open", key, 0..HEAD_LEN)?;
+        let version = format!("{:?} {}", meta.e_tag, meta.last_modified);
+        let opened = Opened { name: self.describe(key), size: meta.size, version, head };
+        let client = self.client.clone();
+        let key = key.to_owned();
         let source = move |range| match client.get("read", &key, range)? {
-            got if (got.meta.size, &got.meta.e_tag) == (size, &tag) => Ok(got.bytes),
+            got if got.meta.size == meta.size && got.meta.e_tag == meta.e_tag => Ok(got.bytes),
             _ => Err(Error::replaced(client.describe(&key))),
         };
         Ok(self.fetcher.object(opened, Box::new(source)))
@@ -185,7 +185,9 @@ impl Store for S3Store {
                 other => other.map(|()| true).map_err(|failure| self.client.error("write", key, failure)),
             }
         };
-        if create().and_then(|_| create())? {
+        create()?;
+        let is_created_twice = create()?;
+        if is_created_twice {
             let does = if self.client.conditions.are_refused() { "refuses" } else { "ignores" };
             tracing::warn!("this server {does} conditional writes, so {RACING}");
         }

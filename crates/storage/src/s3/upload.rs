@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use super::RECORD_LEN;
-use super::client::Client;
+use super::client::{Attempt, Client};
 use super::failure::{Answer, Failure};
 use super::silence::Kind;
 use crate::patience::Outlook;
@@ -30,10 +30,14 @@ const TOKEN: Attribute = Attribute::Metadata(std::borrow::Cow::Borrowed("pgthaw-
 const LEEWAY: usize = 1 << 20;
 
 /// Object Lock demands this header. An OpenSSL without MD5 goes without it.
-fn with_digest(bytes: &[u8]) -> HeaderMap {
-    let digest = hash(MessageDigest::md5(), bytes).ok().map(|digest| openssl::base64::encode_block(&digest));
-    let header = digest.and_then(|digest| Some(("content-md5".parse().ok()?, digest.parse().ok()?)));
-    header.into_iter().collect::<Vec<(http::HeaderName, HeaderValue)>>().into_iter().collect()
+fn digest_header(bytes: &[u8]) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    if let Ok(digest) = hash(MessageDigest::md5(), bytes)
+        && let Ok(value) = openssl::base64::encode_block(&digest).parse()
+    {
+        headers.insert("content-md5", value);
+    }
+    headers
 }
 
 /// How the bucket is asked to keep new objects. Each value is a header's, and its absence leaves the bucket's default.
@@ -72,6 +76,14 @@ pub(super) enum Condition {
     HasTag(HeaderValue),
 }
 
+/// Whose object has an upload's key.
+#[derive(PartialEq, Eq)]
+enum Occupant {
+    None,
+    Ours,
+    Another,
+}
+
 pub(super) struct S3Upload {
     client: Arc<Client>,
     /// Bounds the parts in flight, over all of the store's uploads.
@@ -108,37 +120,39 @@ impl S3Upload {
         Ok(())
     }
 
+    async fn begin_multipart(&self) -> Answer<MultipartId> {
+        let headers = &self.client.options.keeping.headers(self.waiting.len())?;
+        let request = self.client.request(Kind::Other, |attempt| async move {
+            let bucket = attempt.bucket_with(headers)?;
+            Ok(bucket.create_multipart_opts(&self.path, self.attributes.clone().into()).await?)
+        });
+        request.await
+    }
+
     async fn send_part(&mut self) -> Answer<()> {
-        let (client, path, attributes) = (self.client.clone(), &self.path, &self.attributes);
         let id = match &self.multipart {
             Some(id) => id.clone(),
-            None => {
-                let headers = &client.options.keeping.headers(self.waiting.len())?;
-                let create = client.request(Kind::Other, |attempt| async move {
-                    Ok(attempt
-                        .bucket_with(headers)?
-                        .create_multipart_opts(path, attributes.clone().into())
-                        .await?)
-                });
-                create.await?
-            }
+            None => self.begin_multipart().await?,
         };
         self.multipart = Some(id.clone());
         let turn = self.turns.clone().acquire_owned().await;
         self.collect_parts(false).await?;
-        let (index, path) = (self.done.len() + self.running.len(), self.path.clone());
+        let client = self.client.clone();
+        let index = self.done.len() + self.running.len();
         if index >= client.options.max_parts {
             return Err(Failure::unanswered(format!("it would have more than {index} parts")));
         }
         let rest = self.waiting.split_off(self.waiting.len().min(client.options.part_len));
         let bytes = Bytes::from(std::mem::replace(&mut self.waiting, rest));
+        let path = self.path.clone();
         // Hashing a part takes long enough to hold up other requests.
         self.running.push_back(tokio::task::spawn_blocking(move || {
-            let (_turn, path, id, bytes) = (turn, &path, &id, &bytes);
-            let headers = &with_digest(bytes);
-            client.runtime.block_on(client.request(Kind::Other, |attempt| async move {
-                Ok(attempt.bucket_with(headers)?.put_part(path, id, index, bytes.clone().into()).await?)
-            }))
+            let _turn = turn;
+            let headers = &digest_header(&bytes);
+            let send = async |attempt: Attempt<'_>| {
+                Ok(attempt.bucket_with(headers)?.put_part(&path, &id, index, bytes.clone().into()).await?)
+            };
+            client.runtime.block_on(client.request(Kind::Other, send))
         }));
         Ok(())
     }
@@ -176,7 +190,7 @@ impl S3Upload {
         let bytes = Bytes::from(std::mem::take(&mut self.waiting));
         let mut headers = HeaderMap::new();
         if self.multipart.is_none() {
-            headers.extend(with_digest(&bytes));
+            headers.extend(digest_header(&bytes));
             headers.extend(self.client.options.keeping.headers(bytes.len())?);
         }
         let mut guarded = headers.clone();
@@ -200,10 +214,12 @@ impl S3Upload {
         Ok(())
     }
 
-    /// Whether the object is this upload's; `None` if there is none.
-    fn is_ours(&self) -> Result<Option<bool>> {
-        let found = optional(self.client.get("open", &self.key, 0..1))?;
-        Ok(found.map(|found| found.attributes.get(&TOKEN) == self.attributes.get(&TOKEN)))
+    fn occupant(&self) -> Result<Occupant> {
+        Ok(match optional(self.client.get("open", &self.key, 0..1))? {
+            None => Occupant::None,
+            Some(found) if found.attributes.get(&TOKEN) == self.attributes.get(&TOKEN) => Occupant::Ours,
+            Some(_) => Occupant::Another,
+        })
     }
 }
 
@@ -228,12 +244,12 @@ impl Upload for S3Upload {
     fn publish(mut self: Box<Self>, if_exists: IfExists) -> Result<()> {
         let client = self.client.clone();
         // Some servers accept the condition and ignore it.
-        if if_exists == IfExists::Fail && self.is_ours()?.is_some() {
+        if if_exists == IfExists::Fail && self.occupant()? != Occupant::None {
             return Err(Error::AlreadyExists(client.describe(&self.key)));
         }
         let is_record = self.multipart.is_none() && self.waiting.len() < RECORD_LEN;
         let condition = match if_exists {
-            // A record is small enough to find out with whether the server still refuses conditions.
+            // A record is cheap to send twice, so it tests whether the server still refuses conditions.
             IfExists::Fail if is_record => Condition::IsNew,
             _ if client.conditions.are_refused() => Condition::None,
             IfExists::Fail | IfExists::FailIfRaced => Condition::IsNew,
@@ -246,9 +262,9 @@ impl Upload for S3Upload {
         let Err(failure) = client.runtime.block_on(self.commit(condition, must_be_new)) else {
             return Ok(());
         };
-        match self.is_ours() {
-            Ok(Some(true)) => self.multipart = None,
-            Ok(Some(false)) if must_be_new => {
+        match self.occupant() {
+            Ok(Occupant::Ours) => self.multipart = None,
+            Ok(Occupant::Another) if must_be_new => {
                 return Err(Error::AlreadyExists(client.describe(&self.key)));
             }
             _ => return Err(client.error("write", &self.key, failure)),
@@ -269,7 +285,9 @@ impl Drop for S3Upload {
             futures_util::future::join_all(self.running.drain(..)).await;
             abort.await
         });
-        if let Some(failure) = aborted.err().filter(|failure| failure.code != "NoSuchUpload") {
+        if let Err(failure) = aborted
+            && failure.code != "NoSuchUpload"
+        {
             tracing::warn!("{}", self.client.error("abort the upload of", &self.key, failure));
         }
     }

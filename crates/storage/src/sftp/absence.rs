@@ -13,7 +13,7 @@ use super::session::{Reply, Session};
 /// As many as Linux follows.
 const MAX_LINKS: usize = 40;
 
-/// A server that refuses to say more is taken at its first word.
+/// If the server refuses these further questions, its "no such file" stands.
 fn unless_refused<T>(reply: Reply<T>) -> Reply<Option<T>> {
     match reply {
         Err(SftpError::SftpError(..)) => Ok(None),
@@ -25,7 +25,7 @@ fn kind(reply: Reply<MetaData>) -> Reply<Option<FileType>> {
     Ok(unless_refused(reply)?.and_then(|found| found.file_type()))
 }
 
-/// What the server has really met at `path`, unless it was that nothing is there.
+/// Why the server has not found `path`; `None` if nothing is there.
 pub(super) async fn true_cause(session: &Session, path: &Path, is_listed: bool) -> Reply<Option<Errno>> {
     let mut path = PathBuf::from(path);
     let mut must_be_directory = is_listed;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::io::AsyncSeekExt;
 
 use super::handles::Reading;
-use super::host::{RemoteStat, SftpHost, describe};
+use super::host::{Action, RemoteStat, SftpHost, remote_stat};
 use super::session::{Reply, Session};
 use crate::Result;
 
@@ -28,7 +28,8 @@ pub struct RemoteFile {
 }
 
 async fn read_piece(session: &Session, mut file: File, range: Range<u64>) -> Reply<Vec<u8>> {
-    let (mut bytes, len) = (Vec::new(), (range.end - range.start) as usize);
+    let len = (range.end - range.start) as usize;
+    let mut bytes = Vec::new();
     while bytes.len() < len {
         // The library moves on by what was asked for, and not by what came.
         file.seek(SeekFrom::Start(range.start + bytes.len() as u64)).await?;
@@ -49,7 +50,8 @@ pub(super) async fn read_range(session: &Session, file: &File, range: Range<u64>
         |start: u64| read_piece(session, file.clone(), start..range.end.min(start + PIECE_LEN as u64));
     let mut pieces =
         futures_util::stream::iter(range.clone().step_by(PIECE_LEN)).map(piece).buffered(PIECES_IN_FLIGHT);
-    let (mut bytes, mut has_ended) = (Vec::new(), false);
+    let mut bytes = Vec::new();
+    let mut has_ended = false;
     while let Some(piece) = pieces.try_next().await? {
         if !has_ended {
             bytes.extend_from_slice(&piece);
@@ -74,7 +76,7 @@ impl RemoteFile {
     pub fn read(&self, range: Range<u64>) -> Result<(Vec<u8>, RemoteStat)> {
         let own = self.handle.lock().as_ref().map(|(own, _)| own.clone());
         let preferred = if self.may_change { own } else { None };
-        self.host.run_in(preferred, "open", &self.path, async |session| {
+        self.host.run_in(preferred, Action::Open, &self.path, async |session| {
             let kept = self.handle.lock().as_ref().and_then(|(_, reading)| session.handles.reuse(reading));
             if let Some(kept) = kept {
                 return Ok((read_range(session, &kept.file.handle, range.clone()).await?, kept.stat));
@@ -84,7 +86,7 @@ impl RemoteFile {
             let (bytes, found) = tokio::try_join!(read_range(session, &file.handle, range.clone()), async {
                 session.ask(file.handle.clone().metadata()).await
             })?;
-            let stat = describe(found)?;
+            let stat = remote_stat(found)?;
             self.replace_handle(Some((session.clone(), session.handles.keep(Reading { file, stat }))));
             Ok((bytes, stat))
         })

@@ -38,7 +38,7 @@ impl RemoteStat {
     }
 }
 
-pub(super) fn describe(found: MetaData) -> Reply<RemoteStat> {
+pub(super) fn remote_stat(found: MetaData) -> Reply<RemoteStat> {
     let stat = || {
         let mode = found.file_type()?.as_raw() as u32 | found.permissions()?.as_raw().bits();
         Some(RemoteStat { mode, len: found.len()?, modified: found.modified()?.as_system_time() })
@@ -48,6 +48,31 @@ pub(super) fn describe(found: MetaData) -> Reply<RemoteStat> {
 
 pub(super) fn is_absent(error: &SftpError) -> bool {
     matches!(error, SftpError::SftpError(SftpErrorKind::NoSuchFile, _))
+}
+
+/// What a request is for. Only a lookup can prove that a name is absent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Action {
+    Open,
+    List,
+    /// With its verb, for messages.
+    Other(&'static str),
+}
+
+impl Action {
+    fn verb(self) -> &'static str {
+        match self {
+            Action::Open => "open",
+            Action::List => "list",
+            Action::Other(verb) => verb,
+        }
+    }
+}
+
+/// What the server has answered.
+enum Outcome<T> {
+    Done(T),
+    Refused(Error),
 }
 
 pub struct SftpHost {
@@ -104,13 +129,13 @@ impl SftpHost {
         self.sessions.lock().first().cloned().ok_or(trouble)
     }
 
-    /// Returns the server's answer, which may be a refusal.
+    /// Any failure of `call` is taken for the session's, and closes it.
     async fn attempt<T>(
         &self,
         preferred: Option<&Arc<Session>>,
         attempts: &mut Attempts<'_>,
         call: &mut impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
-    ) -> std::result::Result<Reply<T>, Trouble> {
+    ) -> std::result::Result<T, Trouble> {
         // Sessions have their own limits on silence.
         let no_limit = || Duration::MAX;
         let began = Instant::now();
@@ -125,7 +150,7 @@ impl SftpHost {
         let trouble = tokio::select! {
             biased;
             reply = call(&session) => match reply {
-                Ok(_) | Err(SftpError::SftpError(..)) => return Ok(reply),
+                Ok(outcome) => return Ok(outcome),
                 Err(error @ SftpError::InvalidResponse(_)) => Trouble { why: error.to_string(), outlook: Outlook::Doubtful },
                 Err(error) => session.observed.trouble(format!("the connection is lost: {error}")),
             },
@@ -155,7 +180,7 @@ impl SftpHost {
     /// Runs `call`, and again in a new session if its session dies. What it has done by then may have taken effect.
     pub(super) fn run<T>(
         &self,
-        action: &'static str,
+        action: Action,
         path: &Path,
         call: impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
     ) -> Result<T> {
@@ -166,37 +191,45 @@ impl SftpHost {
     pub(super) fn run_in<T>(
         &self,
         preferred: Option<Arc<Session>>,
-        action: &'static str,
+        action: Action,
         path: &Path,
         mut call: impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
     ) -> Result<T> {
+        let verb = action.verb();
         if path.to_str().is_none() {
             let why = "its name is not UTF-8, which pgthaw needs over SFTP\nhint: rename it; `backup` can also leave \
                 it out with --exclude, or read it with the source BASE";
-            let source = io::Error::new(io::ErrorKind::InvalidFilename, why);
-            return Err(Error::Failed { action, object: self.describe(path), source });
+            return Err(Error::io(
+                verb,
+                self.describe(path),
+                io::Error::new(io::ErrorKind::InvalidFilename, why),
+            ));
         }
         let mut call = async |session: &Arc<Session>| match call(session).await {
-            Err(error) if is_absent(&error) && matches!(action, "open" | "list") => {
-                let object = self.describe(path);
-                Ok(Err(match true_cause(session, path, action == "list").await? {
-                    Some(errno) => Error::Failed { action, object, source: errno.into() },
-                    None => Error::NotFound(object),
+            Ok(value) => Ok(Outcome::Done(value)),
+            Err(error) if is_absent(&error) && matches!(action, Action::Open | Action::List) => {
+                Ok(Outcome::Refused(match true_cause(session, path, action == Action::List).await? {
+                    Some(errno) => Error::io(verb, self.describe(path), errno.into()),
+                    None => Error::NotFound(self.describe(path)),
                 }))
             }
-            other => other.map(Ok),
+            Err(error @ SftpError::SftpError(..)) => Ok(Outcome::Refused(self.refusal(verb, path, error))),
+            Err(error) => Err(error),
         };
-        let mut attempts = self.retrier.begin(action == "open", SILENCE);
+        let mut attempts = self.retrier.begin(action == Action::Open, SILENCE);
         self.runtime.block_on(async {
             loop {
                 let trouble = match self.attempt(preferred.as_ref(), &mut attempts, &mut call).await {
-                    Ok(reply) => {
+                    Ok(outcome) => {
                         self.retrier.note_answer();
-                        return reply.map_err(|error| self.refusal(action, path, error))?;
+                        return match outcome {
+                            Outcome::Done(value) => Ok(value),
+                            Outcome::Refused(error) => Err(error),
+                        };
                     }
                     Err(trouble) => trouble,
                 };
-                let error = Error::failed(action, self.describe(path), trouble.why);
+                let error = Error::failed(verb, self.describe(path), trouble.why);
                 if !attempts.wait_after(&error, trouble.outlook, Duration::ZERO).await {
                     return Err(error);
                 }
@@ -206,31 +239,34 @@ impl SftpHost {
 
     /// Follows links.
     pub fn stat(&self, path: &Path) -> Result<RemoteStat> {
-        self.run("open", path, async |session| describe(session.ask(session.sftp.fs().metadata(path)).await?))
+        self.run(Action::Open, path, async |session| {
+            remote_stat(session.ask(session.sftp.fs().metadata(path)).await?)
+        })
     }
 
     /// Does not follow a link.
     pub fn stat_name(&self, path: &Path) -> Result<RemoteStat> {
-        self.run("open", path, async |session| {
-            describe(session.ask(session.sftp.fs().symlink_metadata(path)).await?)
+        self.run(Action::Open, path, async |session| {
+            remote_stat(session.ask(session.sftp.fs().symlink_metadata(path)).await?)
         })
     }
 
     pub fn read_link(&self, path: &Path) -> Result<PathBuf> {
-        let target =
-            self.run("open", path, async |session| session.ask(session.sftp.fs().read_link(path)).await)?;
+        let target = self
+            .run(Action::Open, path, async |session| session.ask(session.sftp.fs().read_link(path)).await)?;
         Ok(undisguised(&target).into())
     }
 
     pub fn canonicalize(&self, path: &Path) -> Result<PathBuf> {
-        let real =
-            self.run("open", path, async |session| session.ask(session.sftp.fs().canonicalize(path)).await)?;
+        let real = self.run(Action::Open, path, async |session| {
+            session.ask(session.sftp.fs().canonicalize(path)).await
+        })?;
         Ok(undisguised(&real).into())
     }
 
     /// Links are not followed.
     pub fn list(&self, directory: &Path) -> Result<Vec<(OsString, RemoteStat)>> {
-        self.run("list", directory, async |session| {
+        self.run(Action::List, directory, async |session| {
             let opened = session
                 .handles
                 .open(async || session.ask(session.sftp.fs().open_dir(directory)).await)
@@ -243,7 +279,7 @@ impl SftpHost {
                     return Err(SftpError::InvalidResponse(&"a directory lists a name that is not one"));
                 }
                 if name != "." && name != ".." {
-                    listed.push((name, describe(entry.metadata())?));
+                    listed.push((name, remote_stat(entry.metadata())?));
                 }
             }
             // OpenSSH leaves out, without a word, the names that it may not look at.
@@ -254,7 +290,8 @@ impl SftpHost {
         })
     }
 
-    /// Nothing is asked of the host until the file is used. Unless it `may_change`, it leaves a stalled session.
+    /// Nothing is asked of the host until the file is used. One that `may_change` stays in its session even when that
+    /// stalls, so that it keeps its handle.
     pub fn file(self: &Arc<Self>, path: &Path, may_change: bool) -> RemoteFile {
         RemoteFile::new(self, path, may_change)
     }

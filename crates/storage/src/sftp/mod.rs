@@ -17,7 +17,7 @@ use openssh_sftp_client::Error as SftpError;
 use openssh_sftp_client::metadata::Permissions;
 
 pub use self::file::RemoteFile;
-use self::host::is_absent;
+use self::host::{Action, is_absent};
 pub use self::host::{RemoteStat, SftpHost};
 pub use self::session::{ASKPASS_VARIABLE, SshTarget};
 use self::upload::{NO_REPLACING, SftpUpload};
@@ -44,7 +44,7 @@ fn permissions(mode: u32) -> Permissions {
 
 /// SFTP cannot sync a directory. On ext4, XFS and Btrfs, syncing a file also makes its new name durable.
 fn sync_file(host: &SftpHost, path: &Path) -> Result<()> {
-    host.run("sync", path, async |session| {
+    host.run(Action::Other("sync"), path, async |session| {
         let open = async || session.ask(session.sftp.options().write(true).open(path)).await;
         let file = session.handles.open(open).await?;
         session.sync(&file.handle).await
@@ -86,9 +86,11 @@ impl SftpStore {
         if path.as_os_str().is_empty() || exists()? {
             return Ok(());
         }
-        path.parent().map_or(Ok(()), |parent| self.make(parent))?;
+        if let Some(parent) = path.parent() {
+            self.make(parent)?;
+        }
         let mode = permissions(self.directory_mode()?);
-        let made = self.host.run("create", path, async |session| {
+        let made = self.host.run(Action::Other("create"), path, async |session| {
             session.ask(session.sftp.fs().dir_builder().permissions(mode).create(path)).await
         });
         if made.is_err() && exists()? { Ok(()) } else { made }
@@ -101,7 +103,8 @@ impl Store for SftpStore {
     }
 
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
-        let (file, name) = (self.host.file(&self.path(key), false), self.describe(key));
+        let file = self.host.file(&self.path(key), false);
+        let name = self.describe(key);
         let (mut head, stat) = file.read(0..HEAD_LEN)?;
         head.truncate(stat.len.min(HEAD_LEN) as usize);
         let opened =
@@ -119,12 +122,13 @@ impl Store for SftpStore {
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
-        let (path, mut all) = (self.path(directory), Vec::new());
+        let path = self.path(directory);
+        let mut all = Vec::new();
         for (name, stat) in self.host.list(&path)? {
-            let followed = match (stat.kind() == S_IFLNK).then(|| self.host.stat(&path.join(&name))) {
-                Some(Err(error)) if error.is_dead_end() => Some(stat),
-                Some(followed) => optional(followed)?,
-                None => Some(stat),
+            let followed = if stat.kind() == S_IFLNK { self.host.stat(&path.join(&name)) } else { Ok(stat) };
+            let followed = match followed {
+                Err(error) if error.is_dead_end() => Some(stat),
+                other => optional(other)?,
             };
             all.extend(followed.map(|stat| listed(name.to_string_lossy().into_owned(), stat)));
         }
@@ -141,11 +145,11 @@ impl Store for SftpStore {
 
     fn delete(&self, key: &str) -> Result<()> {
         let path = self.path(key);
-        self.host.run("delete", &path, async |session| {
+        self.host.run(Action::Other("delete"), &path, async |session| {
             let mut fs = session.sftp.fs();
             match session.ask(fs.remove_file(&path)).await {
                 Err(error) if is_absent(&error) => Ok(()),
-                // Of a file, this too says that there is no such thing.
+                // It may be a directory. If it is a file after all, rmdir says "no such file".
                 Err(refusal @ SftpError::SftpError(..)) => match session.ask(fs.remove_dir(&path)).await {
                     Err(error) if is_absent(&error) => Err(refusal),
                     other => other,
@@ -160,13 +164,17 @@ impl Store for SftpStore {
     }
 
     fn probe(&self, key: &str) -> Result<()> {
-        if !self.host.run("use", &self.root, async |session| Ok(session.sftp.support_posix_rename()))? {
+        if !self
+            .host
+            .run(Action::Other("use"), &self.root, async |session| Ok(session.sftp.support_posix_rename()))?
+        {
             return Err(Error::failed("keep a catalog in", self.describe(""), NO_REPLACING));
         }
-        let (path, link) = (self.path(key), format!("{key}{UNFINISHED_SUFFIX}"));
+        let path = self.path(key);
+        let link = format!("{key}{UNFINISHED_SUFFIX}");
         self.make(&self.root)?;
         self.put(key, b"probe", IfExists::Replace, Durability::Unsynced)?;
-        let linked = self.host.run("link", &path, async |session| {
+        let linked = self.host.run(Action::Other("link"), &path, async |session| {
             session.ask(session.sftp.fs().hard_link(&path, self.path(&link))).await
         });
         if linked.is_err() {

@@ -4,13 +4,13 @@ use std::io;
 use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use openssh_sftp_client::{Error as SftpError, Sftp, SftpOptions};
 use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
-use tokio::process::{Child, Command};
+use tokio::process::{Child, ChildStderr, Command};
 
 use super::handles::Handles;
 use super::replies::{self, Observed};
@@ -87,7 +87,7 @@ impl Trouble {
 }
 
 impl Observed {
-    /// Why a session has ended, where the library says `why`.
+    /// Why a session has ended. A malformed reply explains more than the library's `why`.
     pub(super) fn trouble(&self, why: String) -> Trouble {
         match self.malformed.get() {
             Some(()) => Trouble {
@@ -145,21 +145,58 @@ pub(super) struct Session {
     pub(super) handles: Handles,
     pub(super) observed: Arc<Observed>,
     ssh: Mutex<Child>,
-    /// How many answers are owed, and since when none has come.
-    owed: Mutex<(usize, Instant)>,
+    owed: Mutex<Owed>,
     pub(super) last_answer: Mutex<Instant>,
-    syncing: AtomicUsize,
     is_closed: AtomicBool,
 }
 
-/// Counts a request for as long as someone waits for it.
-struct Owed<'a>(&'a Session, bool);
+/// The answers that the server owes.
+struct Owed {
+    answers: usize,
+    /// How many of them are to a sync.
+    syncs: usize,
+    silent_since: Instant,
+}
 
-impl Drop for Owed<'_> {
+/// Counts a request for as long as someone waits for it.
+struct Pending<'a> {
+    owed: &'a Mutex<Owed>,
+    is_sync: bool,
+}
+
+impl<'a> Pending<'a> {
+    fn new(session: &'a Session, is_sync: bool) -> Self {
+        let mut owed = session.owed.lock();
+        if owed.answers == 0 {
+            owed.silent_since = Instant::now();
+        }
+        owed.answers += 1;
+        if is_sync {
+            owed.syncs += 1;
+        }
+        Self { owed: &session.owed, is_sync }
+    }
+}
+
+impl Drop for Pending<'_> {
     fn drop(&mut self) {
-        let mut owed = self.0.owed.lock();
-        *owed = (owed.0 - 1, Instant::now());
-        self.0.syncing.fetch_sub(self.1.into(), Ordering::Relaxed);
+        let mut owed = self.owed.lock();
+        owed.silent_since = Instant::now();
+        owed.answers -= 1;
+        if self.is_sync {
+            owed.syncs -= 1;
+        }
+    }
+}
+
+/// Keeps the end of what `ssh` says in `said`.
+async fn listen(mut messages: ChildStderr, said: Arc<Mutex<Vec<u8>>>) {
+    let mut piece = [0; 1024];
+    while let Ok(len @ 1..) = messages.read(&mut piece).await {
+        let mut said = said.lock();
+        let excess = said.len().saturating_sub(piece.len());
+        said.drain(..excess);
+        said.extend(&piece[..len]);
     }
 }
 
@@ -172,41 +209,32 @@ impl Session {
             ),
             outlook: Outlook::Lasting,
         })?;
-        let (Some(input), Some(output), Some(mut messages)) =
+        let (Some(input), Some(output), Some(messages)) =
             (ssh.stdin.take(), ssh.stdout.take(), ssh.stderr.take())
         else {
             return Err(Trouble { why: "ssh has no pipes".into(), outlook: Outlook::Lasting });
         };
         let said = Arc::new(Mutex::new(Vec::new()));
-        let (heard, mut piece) = (said.clone(), [0; 1024]);
-        let listener = tokio::spawn(async move {
-            while let Ok(len @ 1..) = messages.read(&mut piece).await {
-                let mut heard = heard.lock();
-                let excess = heard.len().saturating_sub(piece.len());
-                heard.splice(..excess, []);
-                heard.extend(&piece[..len]);
-            }
-        });
+        let listener = tokio::spawn(listen(messages, said.clone()));
         let observed = Arc::new(Observed::default());
         let output = replies::checked(output, observed.clone());
         let options = SftpOptions::new().flush_interval(Duration::ZERO);
-        let why =
-            match tokio::time::timeout(2 * SILENCE, tokio::spawn(Sftp::new(input, output, options))).await {
-                Ok(Ok(Ok(sftp))) => {
-                    return Ok(Self {
-                        sftp,
-                        handles: Handles::new(observed.handle_limit.get().copied()),
-                        observed,
-                        ssh: Mutex::new(ssh),
-                        owed: Mutex::new((0, Instant::now())),
-                        last_answer: Mutex::new(Instant::now()),
-                        syncing: 0.into(),
-                        is_closed: false.into(),
-                    });
-                }
-                Ok(Ok(Err(error))) => error.to_string(),
-                _ => "it does not answer as an SFTP server".into(),
-            };
+        let greeting = tokio::spawn(Sftp::new(input, output, options));
+        let why = match tokio::time::timeout(2 * SILENCE, greeting).await {
+            Ok(Ok(Ok(sftp))) => {
+                return Ok(Self {
+                    sftp,
+                    handles: Handles::new(observed.handle_limit.get().copied()),
+                    observed,
+                    ssh: Mutex::new(ssh),
+                    owed: Mutex::new(Owed { answers: 0, syncs: 0, silent_since: Instant::now() }),
+                    last_answer: Mutex::new(Instant::now()),
+                    is_closed: false.into(),
+                });
+            }
+            Ok(Ok(Err(error))) => error.to_string(),
+            _ => "it does not answer as an SFTP server".into(),
+        };
         let _ = tokio::time::timeout(STALL, listener).await;
         let said = String::from_utf8_lossy(&said.lock()).into_owned();
         Err(Trouble::said_by_ssh(&said).unwrap_or_else(|| observed.trouble(why)))
@@ -223,8 +251,8 @@ impl Session {
     }
 
     pub(super) fn silence(&self) -> Duration {
-        let (count, since) = *self.owed.lock();
-        if count == 0 { Duration::ZERO } else { since.elapsed() }
+        let owed = self.owed.lock();
+        if owed.answers == 0 { Duration::ZERO } else { owed.silent_since.elapsed() }
     }
 
     pub(super) fn is_stalled(&self) -> bool {
@@ -242,12 +270,8 @@ impl Session {
     }
 
     async fn wait<T>(&self, request: impl Future<Output = Reply<T>>, is_sync: bool) -> Reply<T> {
-        {
-            let mut owed = self.owed.lock();
-            *owed = (owed.0 + 1, if owed.0 == 0 { Instant::now() } else { owed.1 });
-        }
-        self.syncing.fetch_add(is_sync.into(), Ordering::Relaxed);
-        let (_owed, mut request) = (Owed(self, is_sync), std::pin::pin!(request));
+        let _pending = Pending::new(self, is_sync);
+        let mut request = std::pin::pin!(request);
         loop {
             if let Ok(reply) = tokio::time::timeout(STALL, &mut request).await {
                 if reply.is_ok() {
@@ -255,11 +279,10 @@ impl Session {
                 }
                 return reply;
             }
-            let patience = if self.syncing.load(Ordering::Relaxed) > 0 { SYNC_SILENCE } else { SILENCE };
+            let patience = if self.owed.lock().syncs > 0 { SYNC_SILENCE } else { SILENCE };
             if self.silence() > patience || !self.is_open() {
-                return Err(
-                    io::Error::new(io::ErrorKind::TimedOut, "the server has stopped answering").into()
-                );
+                let why = "the server has stopped answering";
+                return Err(io::Error::new(io::ErrorKind::TimedOut, why).into());
             }
         }
     }

@@ -17,28 +17,38 @@ use tokio::task::JoinHandle;
 
 use super::file::{PIECE_LEN, PIECES_IN_FLIGHT, read_range};
 use super::handles::Open;
-use super::host::{SftpHost, is_absent};
+use super::host::{Action, SftpHost, is_absent};
 use super::session::{Reply, Session};
 use super::{permissions, sync_file};
 use crate::durable::UNFINISHED_SUFFIX;
 use crate::{Durability, Error, IfExists, Result, Upload};
 
 const SYNC_STEP: u64 = 256 << 20;
+const READ_BACK_LEN: u64 = (PIECE_LEN * PIECES_IN_FLIGHT) as u64;
 pub(super) const NO_REPLACING: &str = "the server cannot replace a file in one step\nhint: allow SFTP's \
     posix-rename extension there; without it a catalog can be read and archived to, but takes no backup";
+
+enum Appended {
+    Written,
+    /// The periodic sync has covered the whole file.
+    Synced,
+    /// The file no longer holds what was written before.
+    Lost,
+}
 
 /// The file under its temporary name.
 struct Unfinished {
     host: Arc<SftpHost>,
     path: PathBuf,
     mode: u32,
-    /// The one through which all that is written has been written or checked.
+    /// The session through which every byte so far has been written or read back.
     session: Option<Arc<Session>>,
     /// Its handle in that session, if there is room to keep that between writes.
     kept: Option<(Open<File>, OwnedSemaphorePermit)>,
     len: u64,
-    /// Where the bytes begin that have not been synced, and their checksum.
-    unsynced: (u64, crc32fast::Hasher),
+    synced_len: u64,
+    /// The checksum of the bytes after those.
+    unsynced: crc32fast::Hasher,
     whole: blake3::Hasher,
     may_exist: bool,
 }
@@ -63,26 +73,38 @@ impl Unfinished {
             return Ok(Some(file));
         }
         session.ask(file.handle.set_permissions(permissions(self.mode))).await?;
-        let (mut found, step) = (crc32fast::Hasher::new(), PIECE_LEN * PIECES_IN_FLIGHT);
-        for start in (self.unsynced.0..self.len).step_by(step) {
-            found.update(&read_range(session, &file.handle, start..self.len.min(start + step as u64)).await?);
+        let mut found = crc32fast::Hasher::new();
+        for start in (self.synced_len..self.len).step_by(READ_BACK_LEN as usize) {
+            found.update(
+                &read_range(session, &file.handle, start..self.len.min(start + READ_BACK_LEN)).await?,
+            );
         }
-        let is_intact = found.finalize() == self.unsynced.1.clone().finalize();
-        if is_intact && self.len > self.unsynced.0 && session.sftp.support_fsync() {
+        if found.finalize() != self.unsynced.clone().finalize() {
+            self.session = None;
+            return Ok(None);
+        }
+        if self.len > self.synced_len && session.sftp.support_fsync() {
             // Or a connection that is cut again and again would be spent on the same bytes.
             session.sync(&file.handle).await?;
-            self.unsynced = (self.len, crc32fast::Hasher::new());
+            self.note_synced();
         }
-        self.session = is_intact.then(|| session.clone());
-        Ok(is_intact.then_some(file))
+        self.session = Some(session.clone());
+        Ok(Some(file))
     }
 
-    /// With `last`, also closes the file, and says whether to sync it first.
+    fn note_synced(&mut self) {
+        self.synced_len = self.len;
+        self.unsynced.reset();
+    }
+
+    /// `last` is given with the final bytes. The file is then closed, and synced first if that asks for it.
     fn append(&mut self, bytes: &[u8], last: Option<Durability>) -> Result<()> {
-        let (host, path, start) = (self.host.clone(), self.path.clone(), self.len);
-        let is_due = start - self.unsynced.0 >= SYNC_STEP;
-        let synced = host.run_in(self.session.clone(), "write", &path, async |session| {
-            let Some(file) = self.file(session).await? else { return Ok(None) };
+        let host = self.host.clone();
+        let path = self.path.clone();
+        let start = self.len;
+        let is_due = start - self.synced_len >= SYNC_STEP;
+        let appended = host.run_in(self.session.clone(), Action::Other("write"), &path, async |session| {
+            let Some(file) = self.file(session).await? else { return Ok(Appended::Lost) };
             let write = |(offset, piece)| {
                 let mut file = file.handle.clone();
                 async move {
@@ -100,15 +122,17 @@ impl Unfinished {
                 Some(admission) if last.is_none() => self.kept = Some((file, admission)),
                 _ => session.ask(file.handle.close()).await?,
             }
-            Ok(Some(is_due && session.sftp.support_fsync()))
+            Ok(if is_due && session.sftp.support_fsync() { Appended::Synced } else { Appended::Written })
         })?;
-        let lost =
-            || Error::failed("write", host.describe(&path), "the host has lost bytes that it had accepted");
         self.len += bytes.len() as u64;
         self.whole.update(bytes);
-        match synced.ok_or_else(lost)? {
-            true => self.unsynced = (self.len, crc32fast::Hasher::new()),
-            false => self.unsynced.1.update(bytes),
+        match appended {
+            Appended::Synced => self.note_synced(),
+            Appended::Written => self.unsynced.update(bytes),
+            Appended::Lost => {
+                let why = "the host has lost bytes that it had accepted";
+                return Err(Error::failed("write", host.describe(&path), why));
+            }
         }
         Ok(())
     }
@@ -118,7 +142,7 @@ impl Drop for Unfinished {
     fn drop(&mut self) {
         if self.may_exist {
             // What stays is known by its name as unfinished.
-            let _ = self.host.run("delete", &self.path, async |session| {
+            let _ = self.host.run(Action::Other("delete"), &self.path, async |session| {
                 session.ask(session.sftp.fs().remove_file(&self.path)).await
             });
         }
@@ -152,18 +176,27 @@ impl SftpUpload {
             session: None,
             kept: None,
             len: 0,
+            synced_len: 0,
             unsynced: Default::default(),
             whole: Default::default(),
             may_exist: false,
         };
-        let (file, waiting) = (Arc::new(Mutex::new(file)), Vec::new());
-        Ok(Self { host: host.clone(), target, durability, file, batch_len, waiting, sending: None })
+        let file = Arc::new(Mutex::new(file));
+        Ok(Self {
+            host: host.clone(),
+            target,
+            durability,
+            file,
+            batch_len,
+            waiting: Vec::new(),
+            sending: None,
+        })
     }
 
     fn wait(&mut self) -> Result<()> {
-        let sent = self.sending.take().map(|sending| self.host.runtime.block_on(sending)).transpose();
-        sent.map_err(|error| Error::failed("write", self.host.describe(&self.target), error))?
-            .unwrap_or(Ok(()))
+        let Some(sending) = self.sending.take() else { return Ok(()) };
+        let joined = self.host.runtime.block_on(sending);
+        joined.map_err(|error| Error::failed("write", self.host.describe(&self.target), error))?
     }
 
     /// Gives the file its name; `false` if that is taken. The library's rename replaces wherever the server can.
@@ -174,7 +207,7 @@ impl SftpUpload {
         if_exists: IfExists,
         is_repeat: bool,
     ) -> Reply<bool> {
-        let (mut fs, sftp) = (session.sftp.fs(), &session.sftp);
+        let sftp = &session.sftp;
         let exists = async |path: &PathBuf| match session.ask(sftp.fs().symlink_metadata(path)).await {
             Err(error) if is_absent(&error) => Ok(false),
             other => other.map(|_| true),
@@ -183,7 +216,7 @@ impl SftpUpload {
             return Ok(false);
         }
         if if_exists != IfExists::Replace && sftp.support_hardlink() {
-            match session.ask(fs.hard_link(&file.path, &self.target)).await {
+            match session.ask(sftp.fs().hard_link(&file.path, &self.target)).await {
                 Err(SftpError::SftpError(..)) => {}
                 other => return other.map(|()| true),
             }
@@ -191,17 +224,17 @@ impl SftpUpload {
         if (if_exists != IfExists::Replace || !sftp.support_posix_rename()) && exists(&self.target).await? {
             return Ok(false);
         }
-        session.ask(fs.rename(&file.path, &self.target)).await?;
+        session.ask(sftp.fs().rename(&file.path, &self.target)).await?;
         file.may_exist = false;
         Ok(true)
     }
 
     /// Whether the file under the name is the one that was written, after an answer was lost.
     fn is_ours(&self, file: &Unfinished) -> Result<bool> {
-        let (target, mut found, step) =
-            (self.host.file(&self.target, true), blake3::Hasher::new(), PIECE_LEN * PIECES_IN_FLIGHT);
-        for start in (0..=file.len).step_by(step) {
-            found.update(&target.read(start..start + step as u64)?.0);
+        let target = self.host.file(&self.target, true);
+        let mut found = blake3::Hasher::new();
+        for start in (0..=file.len).step_by(READ_BACK_LEN as usize) {
+            found.update(&target.read(start..start + READ_BACK_LEN)?.0);
         }
         Ok(found.finalize() == file.whole.finalize())
     }
@@ -212,7 +245,8 @@ impl Upload for SftpUpload {
         self.waiting.extend_from_slice(bytes);
         if self.waiting.len() >= self.batch_len {
             self.wait()?;
-            let (file, batch) = (self.file.clone(), std::mem::take(&mut self.waiting));
+            let file = self.file.clone();
+            let batch = std::mem::take(&mut self.waiting);
             self.sending = Some(self.host.runtime.spawn_blocking(move || file.lock().append(&batch, None)));
         }
         Ok(())
@@ -221,9 +255,10 @@ impl Upload for SftpUpload {
     fn publish(mut self: Box<Self>, if_exists: IfExists) -> Result<()> {
         static WARNED: Once = Once::new();
         self.wait()?;
-        let (mut file, mut attempts) = (self.file.lock(), 0);
+        let mut file = self.file.lock();
         file.append(&self.waiting, Some(self.durability))?;
-        let is_named = self.host.run("publish", &self.target, async |session| {
+        let mut attempts = 0;
+        let is_named = self.host.run(Action::Other("publish"), &self.target, async |session| {
             if self.durability == Durability::Synced && !session.sftp.support_fsync() {
                 WARNED.call_once(|| {
                     tracing::warn!(
@@ -234,15 +269,16 @@ impl Upload for SftpUpload {
             attempts += 1;
             self.name(session, &mut file, if_exists, attempts > 1).await
         })?;
-        let name = self.host.describe(&self.target);
-        match if_exists {
-            _ if is_named => {}
-            _ if attempts > 1 && self.is_ours(&file)? => {}
-            IfExists::Fail | IfExists::FailIfRaced => return Err(Error::AlreadyExists(name)),
-            IfExists::Replace if attempts > 1 => {
-                return Err(Error::failed("replace", name, "the connection was lost"));
-            }
-            IfExists::Replace => return Err(Error::failed("replace", name, NO_REPLACING)),
+        let is_published = is_named || attempts > 1 && self.is_ours(&file)?;
+        if !is_published {
+            let name = self.host.describe(&self.target);
+            return Err(match if_exists {
+                IfExists::Fail | IfExists::FailIfRaced => Error::AlreadyExists(name),
+                IfExists::Replace if attempts > 1 => {
+                    Error::failed("replace", name, "the connection was lost")
+                }
+                IfExists::Replace => Error::failed("replace", name, NO_REPLACING),
+            });
         }
         if self.durability == Durability::Synced { sync_file(&self.host, &self.target) } else { Ok(()) }
     }
