@@ -33,12 +33,12 @@ pub fn run(mut command: Command, monitor: &Monitor) -> Result<()> {
     })?;
     let (sender, received) = mpsc::channel();
     std::thread::spawn(move || signals.forever().try_for_each(|origin| sender.send(origin)));
-    let (pid, mut patience) = (Pid::from_raw(child.id() as i32), Duration::MAX);
+    let mut patience = Duration::MAX;
     loop {
-        if let Some(status) = child
+        let ended = child
             .try_wait()
-            .map_err(|error| Error::Failed(format!("cannot wait for the command: {error}")))?
-        {
+            .map_err(|error| Error::Failed(format!("cannot wait for the command: {error}")))?;
+        if let Some(status) = ended {
             return match status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or_default()) {
                 0 => Ok(()),
                 code => Err(Error::Exit(code as u8)),
@@ -53,6 +53,6 @@ pub fn run(mut command: Command, monitor: &Monitor) -> Result<()> {
         };
         patience = GRACE;
         // If this fails, the command has just ended.
-        let _ = kill(pid, signal);
+        let _ = kill(Pid::from_raw(child.id() as i32), signal);
     }
 }

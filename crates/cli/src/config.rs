@@ -57,12 +57,8 @@ fn default_of(name: &str) -> Option<&'static str> {
         "log-level-file" => "off",
         "log-format-file" => "plain",
         "log-filename" => LOG_FILENAME,
-        _ if ["retention-", "keep-", "wal-depth", "log-rotation-"]
-            .iter()
-            .any(|prefix| name.starts_with(prefix)) =>
-        {
-            "0"
-        }
+        "wal-depth" | "log-rotation-size" | "log-rotation-age" => "0",
+        _ if name.starts_with("retention-") || name.starts_with("keep-") => "0",
         _ => return None,
     })
 }
@@ -81,8 +77,8 @@ pub fn parse_lines(origin: &str, bytes: &[u8]) -> Result<Vec<(usize, String, Str
         .map_err(|number| Error::Failed(format!("{origin}, line {number}: expected name = value")))
 }
 
-fn known(name: &str) -> Option<&'static str> {
-    SECTIONS.iter().flat_map(|(_, names)| *names).copied().find(|known| *known == name)
+fn names() -> impl Iterator<Item = &'static str> {
+    SECTIONS.iter().flat_map(|(_, names)| *names).copied()
 }
 
 impl Config {
@@ -94,7 +90,7 @@ impl Config {
     fn parse(origin: String, bytes: &[u8]) -> Result<Self> {
         let mut values = BTreeMap::new();
         for (number, name, value) in parse_lines(&origin, bytes)? {
-            let name = known(&name).ok_or_else(|| {
+            let name = names().find(|known| *known == name).ok_or_else(|| {
                 Error::Failed(format!("{origin}, line {number}: {name:?} is not a setting\nhint: correct or remove that line by hand"))
             })?;
             values.insert(name, value);
@@ -118,18 +114,14 @@ impl Config {
     }
 
     pub fn require<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
-        self.get(name)?.ok_or_else(|| {
-            Error::Failed(format!(
-                "{} does not set {name}\nhint: put that line back, as `pgthaw add-instance` writes it",
-                self.origin
-            ))
-        })
+        let hint = "put that line back, as `pgthaw add-instance` writes it";
+        let missing = || Error::Failed(format!("{} does not set {name}\nhint: {hint}", self.origin));
+        self.get(name)?.ok_or_else(missing)
     }
 
     pub fn archive_timeout(&self, typed: Option<Duration>) -> Result<Duration> {
-        Ok(typed
-            .or(self.get_with("archive-timeout", crate::values::seconds)?)
-            .unwrap_or(Duration::from_secs(300)))
+        let saved = self.get_with("archive-timeout", crate::values::seconds)?;
+        Ok(typed.or(saved).unwrap_or(Duration::from_secs(300)))
     }
 
     /// `None` leaves the setting as it is, and an empty value removes it.
@@ -145,31 +137,26 @@ impl Config {
 
     /// On another host, a relative path is one in the user's home.
     pub fn set_pgdata(&mut self, pgdata: Option<&Path>) -> Result<()> {
+        let Some(typed) = pgdata else { return Ok(()) };
         let is_remote = self.values.contains_key("remote-host");
-        let fix = |path: &Path| {
-            if is_remote { Ok(path.into()) } else { std::path::absolute(path).doing("resolve", path) }
-        };
-        let pgdata = pgdata.map(fix).transpose()?;
+        let path =
+            if is_remote { typed.into() } else { std::path::absolute(typed).doing("resolve", typed)? };
         let not_text =
             || Error::Usage("the data directory's path is not UTF-8; name it through a link".into());
-        self.set("pgdata", pgdata.as_ref().map(|path| path.to_str().ok_or_else(not_text)).transpose()?)
+        self.set("pgdata", Some(path.to_str().ok_or_else(not_text)?))
     }
 
     pub fn with_defaults(mut self) -> Self {
-        for (name, default) in
-            SECTIONS.iter().flat_map(|(_, names)| *names).filter_map(|name| Some((name, default_of(name)?)))
-        {
-            self.values.entry(name).or_insert(default.into());
+        for name in names() {
+            if let Some(default) = default_of(name) {
+                self.values.entry(name).or_insert(default.into());
+            }
         }
         self
     }
 
     pub fn json(&self) -> serde_json::Value {
-        SECTIONS
-            .iter()
-            .flat_map(|(_, names)| *names)
-            .filter_map(|name| Some((*name, self.values.get(name)?.clone())))
-            .collect()
+        names().filter_map(|name| Some((name, self.values.get(name)?.clone()))).collect()
     }
 
     pub fn render(&self) -> String {

@@ -32,16 +32,23 @@ fn close_inherited(except: RawFd) {
     }
 }
 
-/// Returns `Some` in a new background process. In the caller it returns `None` once that one is ready, or
-/// fails as that one did. No thread may have been started yet, and no file opened.
-pub fn fork() -> Result<Option<Background>> {
+/// The process in which [`fork`] has returned.
+pub enum Side {
+    Background(Background),
+    /// The background process is ready.
+    Caller,
+}
+
+/// The caller waits until the new process is ready, or fails as that one did. No thread may have been started yet,
+/// and no file opened.
+pub fn fork() -> Result<Side> {
     let (mut waiting, ready) = io::pipe().map_err(failed)?;
     // SAFETY: the process has a single thread, so the child inherits no lock that is held.
     match unsafe { unistd::fork() }.map_err(failed)? {
         ForkResult::Child => {
             drop(waiting);
             close_inherited(ready.as_raw_fd());
-            unistd::setsid().map(|_| Some(Background { ready })).map_err(failed)
+            unistd::setsid().map(|_| Side::Background(Background { ready })).map_err(failed)
         }
         ForkResult::Parent { child } => {
             drop(ready);
@@ -49,7 +56,7 @@ pub fn fork() -> Result<Option<Background>> {
             let mut signals = Signals::new(crate::signals::stop_signals()).map_err(failed)?;
             std::thread::spawn(move || signals.forever().try_for_each(|_| kill(child, Signal::SIGTERM)));
             if waiting.read_exact(&mut [0]).is_ok() {
-                return Ok(None);
+                return Ok(Side::Caller);
             }
             match waitpid(child, None).map_err(failed)? {
                 WaitStatus::Exited(_, code @ 1..) => Err(Error::Exit(code as u8)),

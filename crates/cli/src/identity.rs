@@ -8,21 +8,19 @@ pub const INTERFACE_VERSION: &str = "3.0.0";
 pub const COMPRESSIONS: [&str; 3] = ["zlib", "lz4", "zstd"];
 
 pub fn is_pg_probackup3() -> bool {
-    std::env::args_os()
-        .next()
-        .is_some_and(|program| std::path::Path::new(&program).ends_with("pg_probackup3"))
+    let program = std::env::args_os().next().unwrap_or_default();
+    std::path::Path::new(&program).ends_with("pg_probackup3")
 }
 
-/// The program's name, and what follows that in its version line.
-pub fn name_and_version() -> (&'static str, String) {
+pub fn version_line() -> String {
     let own = env!("CARGO_PKG_VERSION");
     if is_pg_probackup3() {
-        (
-            "pg_probackup3",
-            format!("{INTERFACE_VERSION} (pgthaw {own}) (compressions: {})", COMPRESSIONS.join(", ")),
+        format!(
+            "pg_probackup3 {INTERFACE_VERSION} (pgthaw {own}) (compressions: {})\n",
+            COMPRESSIONS.join(", ")
         )
     } else {
-        ("pgthaw", own.into())
+        format!("pgthaw {own}\n")
     }
 }
 

@@ -14,11 +14,13 @@ mod signals;
 mod time;
 mod values;
 
+use std::io::Write;
 use std::panic::AssertUnwindSafe;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches};
 
+use crate::commands::{Cli, Command, GET_FAILED};
 use crate::error::Error;
 
 fn main() -> ExitCode {
@@ -28,23 +30,21 @@ fn main() -> ExitCode {
     // A server would take any ordinary failure of `archive-get`, a usage error or a panic included, for
     // the end of the archive.
     let is_fetching = std::env::args_os().any(|argument| argument == "archive-get");
-    let parsed = args::Cli::command().try_get_matches_from(arguments());
-    let (cli, matches) =
-        match parsed.and_then(|matches| Ok((args::Cli::from_arg_matches(&matches)?, matches))) {
-            Ok(parsed) => parsed,
-            Err(error) if error.kind() == clap::error::ErrorKind::DisplayVersion => {
-                let (name, version) = identity::name_and_version();
-                let _ = output::print(&format!("{name} {version}\n"));
-                return ExitCode::SUCCESS;
-            }
-            Err(error) => {
-                let _ = error.print();
-                let usage = if is_fetching { commands::GET_FAILED } else { 2 };
-                return ExitCode::from(if error.use_stderr() { usage } else { 0 });
-            }
-        };
-    let is_fetching = matches!(cli.command, commands::Command::ArchiveGet(_));
-    let failure = |usual: u8| if is_fetching { commands::GET_FAILED } else { usual };
+    let parsed = Cli::command().try_get_matches_from(arguments());
+    let (cli, matches) = match parsed.and_then(|matches| Ok((Cli::from_arg_matches(&matches)?, matches))) {
+        Ok(parsed) => parsed,
+        Err(error) if error.kind() == clap::error::ErrorKind::DisplayVersion => {
+            let _ = output::print(&identity::version_line());
+            return ExitCode::SUCCESS;
+        }
+        Err(error) => {
+            let _ = error.print();
+            let usage = if is_fetching { GET_FAILED } else { 2 };
+            return ExitCode::from(if error.use_stderr() { usage } else { 0 });
+        }
+    };
+    let is_fetching = matches!(cli.command, Command::ArchiveGet(_));
+    let failure = |usual: u8| if is_fetching { GET_FAILED } else { usual };
     raise_open_file_limit();
     let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| {
         logging::begin(&cli.logging, args::default_log_directory(&matches))?;
@@ -65,13 +65,14 @@ fn main() -> ExitCode {
 
 /// `ssh` also asks whether to trust an unknown host. That question gets no answer, which means no.
 fn answer_ssh(password: &std::ffi::OsStr) -> ExitCode {
-    use std::io::Write;
     let prompt = std::env::args_os().nth(1).unwrap_or_default().to_string_lossy().to_lowercase();
     let is_wanted =
         ["password", "passphrase"].iter().any(|word| prompt.contains(word)) && !prompt.contains("yes/no");
-    let answered =
-        is_wanted && std::io::stdout().write_all(&[password.as_encoded_bytes(), b"\n"].concat()).is_ok();
-    ExitCode::from(u8::from(!answered))
+    if !is_wanted {
+        return ExitCode::FAILURE;
+    }
+    let answer = [password.as_encoded_bytes(), b"\n"].concat();
+    std::io::stdout().write_all(&answer).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 /// Under the name `pgpro_backupstream`, `restore` is that program's command.

@@ -4,21 +4,11 @@ use std::io::IsTerminal;
 use std::sync::Arc;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use parking_lot::Mutex;
 use pgthaw_engine::{Monitor, Progress, ProgressLines};
 
 use crate::error::Result;
+use crate::logging::{self, BAR};
 use crate::signals::{STOP_WAITING, set_on_stop};
-
-/// The bar on the terminal, which log messages must step around.
-static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
-
-pub fn suspended(write: impl FnOnce()) {
-    match &*BAR.lock() {
-        Some(bar) => bar.suspend(write),
-        None => write(),
-    }
-}
 
 struct Bar;
 
@@ -31,11 +21,15 @@ impl Progress for Bar {
     }
 
     fn advance(&self, bytes: u64) {
-        BAR.lock().iter().for_each(|bar| bar.inc(bytes));
+        if let Some(bar) = &*BAR.lock() {
+            bar.inc(bytes);
+        }
     }
 
     fn end(&self) {
-        BAR.lock().take().iter().for_each(ProgressBar::finish_and_clear);
+        if let Some(bar) = BAR.lock().take() {
+            bar.finish_and_clear();
+        }
     }
 }
 
@@ -43,7 +37,7 @@ impl Progress for Bar {
 pub fn monitor(lines: bool) -> Result<Monitor> {
     let progress: Option<Arc<dyn Progress>> = match lines {
         true => Some(Arc::new(ProgressLines::default())),
-        false if std::io::stderr().is_terminal() && crate::logging::is_chatty() => Some(Arc::new(Bar)),
+        false if std::io::stderr().is_terminal() && logging::is_chatty() => Some(Arc::new(Bar)),
         false => None,
     };
     let monitor = Monitor { progress, ..Monitor::default() };

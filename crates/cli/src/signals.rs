@@ -16,7 +16,7 @@ pub fn stop_signals() -> Vec<i32> {
     let ignored =
         status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     let hears_hangup = ignored.unwrap_or_default() & 1 << (SIGHUP - 1) == 0;
-    [SIGINT, SIGTERM].into_iter().chain(hears_hangup.then_some(SIGHUP)).collect()
+    if hears_hangup { vec![SIGINT, SIGTERM, SIGHUP] } else { vec![SIGINT, SIGTERM] }
 }
 
 /// From now on those signals set this flag, and no longer end the process.

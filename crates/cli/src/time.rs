@@ -12,7 +12,8 @@ fn leading(text: &str, belongs: impl Fn(char) -> bool) -> (&str, &str) {
 }
 
 fn date(text: &str) -> Result<(Date, &str), String> {
-    let (mut numbers, mut rest) = (Vec::new(), text);
+    let mut numbers = Vec::new();
+    let mut rest = text;
     while numbers.len() < 3 {
         let separated = if numbers.is_empty() { Some(rest) } else { rest.strip_prefix(['-', '/', '.']) };
         let (digits, after) = leading(separated.ok_or(EXAMPLE)?, |c| c.is_ascii_digit());
@@ -42,15 +43,15 @@ fn time_of_day(text: &str) -> Result<(Time, &str), String> {
 }
 
 fn offset(text: &str) -> Option<Offset> {
-    let (sign, digits) = (if text.starts_with('-') { -1 } else { 1 }, text.strip_prefix(['+', '-'])?);
-    let (hours, minutes) = digits
-        .split_once(':')
-        .or(digits.split_at_checked(2).filter(|_| digits.len() == 4))
-        .unwrap_or((digits, "0"));
-    let (hours, minutes) = (
-        hours.parse::<u8>().ok().filter(|hours| *hours < 16)?,
-        minutes.parse::<u8>().ok().filter(|minutes| *minutes < 60)?,
-    );
+    let sign = if text.starts_with('-') { -1 } else { 1 };
+    let digits = text.strip_prefix(['+', '-'])?;
+    let (hours, minutes) = match digits.split_once(':') {
+        Some(parts) => parts,
+        None if digits.len() == 4 => digits.split_at_checked(2)?,
+        None => (digits, "0"),
+    };
+    let hours = hours.parse::<u8>().ok().filter(|hours| *hours < 16)?;
+    let minutes = minutes.parse::<u8>().ok().filter(|minutes| *minutes < 60)?;
     Offset::from_seconds(sign * (i32::from(hours) * 3600 + i32::from(minutes) * 60)).ok()
 }
 
@@ -67,7 +68,8 @@ fn parse_in(text: &str, local: TimeZone) -> Result<Timestamp, String> {
     } else {
         (Time::midnight(), rest)
     };
-    let (civil, name) = (date.to_datetime(time), rest.trim());
+    let civil = date.to_datetime(time);
+    let name = rest.trim();
     let zone = match &*name.to_ascii_uppercase() {
         "" => local,
         "Z" | "UTC" | "GMT" => TimeZone::UTC,

@@ -49,10 +49,8 @@ pub fn duration(text: &str, default_unit: Duration) -> Result<Duration, String> 
         _ => return Err(format!("{unit:?} is not one of the units ms, s, min, h, d and w")),
     };
     const A_THOUSAND_YEARS: f64 = 3.2e10;
-    Some(number * seconds)
-        .filter(|total| *total < A_THOUSAND_YEARS)
-        .map(Duration::from_secs_f64)
-        .ok_or("that is too long".into())
+    let total = number * seconds;
+    if total < A_THOUSAND_YEARS { Ok(Duration::from_secs_f64(total)) } else { Err("that is too long".into()) }
 }
 
 pub fn seconds(text: &str) -> Result<Duration, String> {
@@ -70,11 +68,10 @@ pub fn plain_name(text: &str) -> Result<String, &'static str> {
 }
 
 pub fn count(text: &str) -> Result<usize, String> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|count| (1..=1024).contains(count))
-        .ok_or("expected a number from 1 to 1024".into())
+    match text.trim().parse() {
+        Ok(count @ 1..=1024) => Ok(count),
+        _ => Err("expected a number from 1 to 1024".into()),
+    }
 }
 
 /// A number of threads; 0 is one for each core.
@@ -83,10 +80,8 @@ pub fn threads(text: &str) -> Result<usize, String> {
 }
 
 pub fn buffer_size(text: &str) -> Result<usize, String> {
-    Some(size(text, 1)?)
-        .filter(|bytes| *bytes <= 1 << 30)
-        .map(|bytes| bytes as usize)
-        .ok_or("expected at most 1GB".into())
+    let bytes = size(text, 1)?;
+    if bytes <= 1 << 30 { Ok(bytes as usize) } else { Err("expected at most 1GB".into()) }
 }
 
 /// The first line of a text; `none` is no note.

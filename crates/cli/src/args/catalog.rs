@@ -5,17 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::{ArgMatches, Args};
-use pgthaw_catalog::{Catalog, KeyFile, MARKER};
+use clap::Args;
+use pgthaw_catalog::{Catalog, KeyFile};
 use pgthaw_storage::{
     Buffered, LocalStore, Patience, ReadOptions, S3Store, SftpHost, SftpStore, SshTarget, Store,
 };
 
+use super::absolute_word;
+use super::cache::ReadCacheArgs;
 use super::kept::Kept;
+use super::place::{as_url, catalog_here, is_local_catalog};
 use super::s3::{S3Args, S3Settings};
 use super::ssh::{self, SshArgs};
-use super::work::CommandThreads;
-use super::{ReadCacheArgs, absolute_word};
+use super::threads::ThreadArgs;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::signals::STOP_WAITING;
@@ -59,7 +61,7 @@ pub struct CatalogArgs {
     #[command(flatten)]
     ssh: SshArgs,
     #[command(flatten)]
-    threads: CommandThreads,
+    threads: ThreadArgs<()>,
     #[arg(skip)]
     place: OnceCell<Place>,
 }
@@ -67,8 +69,14 @@ pub struct CatalogArgs {
 enum Place {
     Local(PathBuf),
     S3(S3Settings),
-    /// With whether `--remote-host` has named the host.
-    Sftp(SshTarget, PathBuf, bool),
+    Sftp(SshTarget, PathBuf, NamedBy),
+}
+
+/// What has named the catalog's host.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum NamedBy {
+    Url,
+    RemoteHost,
 }
 
 /// What a store is opened for.
@@ -81,42 +89,9 @@ pub enum Use<'a> {
     Mount(&'a ReadCacheArgs),
 }
 
-fn as_url(path: &Path) -> Option<(String, &str)> {
-    let (scheme, rest) = path.to_str()?.split_once("://")?;
-    scheme.chars().all(|c| c.is_ascii_alphanumeric()).then(|| (scheme.to_ascii_lowercase(), rest))
-}
-
-fn is_local_catalog(path: &Path) -> bool {
-    path.join(MARKER).try_exists().is_ok_and(|exists| exists)
-}
-
-/// For options of other groups, whose defaults depend on it.
-pub fn is_on_s3(matches: &ArgMatches) -> bool {
-    let path = matches.try_get_one::<PathBuf>("backup_path").ok().flatten();
-    matches.try_contains_id("s3").is_ok_and(|is_given| is_given)
-        || path.and_then(|path| as_url(path)).is_some_and(|url| url.0 == "s3")
-}
-
-fn catalog_here() -> Option<PathBuf> {
-    Some(PathBuf::from(".")).filter(|here| is_local_catalog(here))
-}
-
-/// Where log files go unless a directory is named: into a local catalog, or else the user's own directory.
-pub fn default_log_directory(matches: &ArgMatches) -> Option<(PathBuf, bool)> {
-    let innermost = std::iter::successors(Some(matches), |matches| Some(matches.subcommand()?.1)).last()?;
-    let named = innermost.try_get_one::<PathBuf>("backup_path").ok()?.cloned().or_else(catalog_here)?;
-    let path = &*named;
-    let has_host = innermost.try_contains_id("remote_host").is_ok_and(|is_given| is_given);
-    let is_remote = as_url(path).is_some() || is_on_s3(innermost) || has_host && !is_local_catalog(path);
-    let home =
-        if is_remote { pgthaw_clone::clones::state_directory() } else { std::path::absolute(path).ok()? };
-    Some((home.join("log"), is_remote))
-}
-
 impl CatalogArgs {
     fn locate(&self) -> Result<Place> {
         let missing = || Error::Usage("no catalog is named\nhint: give -B, or set BACKUP_PATH".into());
-
         let path = self.path.0.backup_path.clone().or_else(catalog_here).ok_or_else(missing)?;
         let url = as_url(&path);
         let place = match (url.as_ref().map(|(scheme, rest)| (&**scheme, *rest)), self.ssh.typed()) {
@@ -134,25 +109,32 @@ impl CatalogArgs {
                 ));
             }
             (Some(("sftp", rest)), _) => {
-                self.ssh.of_url(rest).map(|(target, root)| Place::Sftp(target, root, false))?
+                self.ssh.of_url(rest).map(|(target, root)| Place::Sftp(target, root, NamedBy::Url))?
             }
             (Some((scheme, _)), _) => {
                 return Err(Error::Usage(format!(
                     "-B takes a directory, s3:// or sftp://, but not {scheme}://"
                 )));
             }
-            (None, Some(target)) if !is_local_catalog(&path) => Place::Sftp(target, path, true),
+            (None, Some(target)) if !is_local_catalog(&path) => {
+                Place::Sftp(target, path, NamedBy::RemoteHost)
+            }
             (None, _) => Place::Local(path),
         };
         if let Some(target) = self.ssh.typed() {
-            let whose = if matches!(place, Place::Sftp(.., true)) { "catalog" } else { "database" };
+            let whose =
+                if matches!(place, Place::Sftp(.., NamedBy::RemoteHost)) { "catalog" } else { "database" };
             tracing::info!("--remote-host names the {whose}'s host, {}", target.host);
         }
         Ok(place)
     }
 
     fn place(&self) -> Result<&Place> {
-        self.place.get().map_or_else(|| self.locate().map(|place| self.place.get_or_init(|| place)), Ok)
+        if let Some(place) = self.place.get() {
+            return Ok(place);
+        }
+        let place = self.locate()?;
+        Ok(self.place.get_or_init(|| place))
     }
 
     fn key_path(&self) -> Option<&Path> {
@@ -174,8 +156,8 @@ impl CatalogArgs {
 
     /// The catalog's bytes as they are stored.
     pub fn store(&self, usage: Use<'_>) -> Result<Arc<dyn Store>> {
-        let [read_len, write_len] =
-            [self.buffer_read_size, self.buffer_write_size].map(|len| len.or(self.buffer_size).unwrap_or(0));
+        let read_len = self.buffer_read_size.or(self.buffer_size).unwrap_or(0);
+        let write_len = self.buffer_write_size.or(self.buffer_size).unwrap_or(0);
         let reading = || {
             let cache = if let Use::Mount(cache) = usage { cache.open()? } else { None };
             Ok::<_, Error>(ReadOptions { request_len: read_len, cache })
@@ -190,15 +172,14 @@ impl CatalogArgs {
             Place::Local(path) => {
                 Arc::new(Buffered { inner: Arc::new(LocalStore::new(path)?), read_len, write_len })
             }
-            Place::S3(settings) => {
-                Arc::new(S3Store::new(settings.options(write_len, self.threads.0, patience)?, reading()?)?)
-            }
-            Place::Sftp(target, root, _) => Arc::new(SftpStore::new(
-                SftpHost::new(target.clone(), patience)?,
-                root,
+            Place::S3(settings) => Arc::new(S3Store::new(
+                settings.options(write_len, self.threads.count, patience)?,
                 reading()?,
-                write_len,
-            )),
+            )?),
+            Place::Sftp(target, root, _) => {
+                let host = SftpHost::new(target.clone(), patience)?;
+                Arc::new(SftpStore::new(host, root, reading()?, write_len))
+            }
         })
     }
 
@@ -210,23 +191,28 @@ impl CatalogArgs {
     /// Where the data directory is, unless it is on this machine.
     pub fn database_host(&self, config: &Config) -> Result<Option<SshTarget>> {
         match self.place.get() {
-            Some(Place::Sftp(.., true)) => Ok(None),
+            Some(Place::Sftp(.., NamedBy::RemoteHost)) => Ok(None),
             place => self.ssh.database_host(config, matches!(place, Some(Place::Sftp(..)))),
         }
     }
 
     pub fn save(&self, config: &mut Config) -> Result<()> {
-        let reach_catalog =
-            matches!(self.place()?, Place::Sftp(.., by_flag) if *by_flag || !self.ssh.names_host());
-        self.ssh.save(config, reach_catalog)
+        let is_for_catalog = match self.place()? {
+            Place::Sftp(.., named_by) => *named_by == NamedBy::RemoteHost || !self.ssh.names_host(),
+            _ => false,
+        };
+        self.ssh.save(config, is_for_catalog)
     }
 
     pub fn key_words(&self) -> Result<Vec<String>> {
         self.key_path().iter().map(|path| Ok(format!("--key-file={}", absolute_word(path)?))).collect()
     }
 
-    fn patience_words(&self) -> Vec<String> {
-        self.retry_for.iter().map(|time| format!("--retry-for={}ms", time.as_millis())).collect()
+    /// Adds the options that do not depend on where the catalog is.
+    fn words_after(&self, mut words: Vec<String>) -> Result<Vec<String>> {
+        words.extend(self.key_words()?);
+        words.extend(self.retry_for.map(|time| format!("--retry-for={}ms", time.as_millis())));
+        Ok(words)
     }
 
     /// Options that open this catalog from any directory. They hold no secret.
@@ -236,7 +222,7 @@ impl CatalogArgs {
             Place::S3(settings) => settings.words()?,
             Place::Sftp(target, root, _) => ssh::words(target, root),
         };
-        Ok([place, self.key_words()?, self.patience_words()].concat())
+        self.words_after(place)
     }
 
     /// The same for a restored server, which may be on another host.
@@ -251,10 +237,8 @@ impl CatalogArgs {
             }
             Place::S3(_) => (None, PathBuf::new()),
         };
-        target.map_or_else(
-            || self.words(),
-            |target| Ok([ssh::words(&target, &root), self.key_words()?, self.patience_words()].concat()),
-        )
+        let Some(target) = target else { return self.words() };
+        self.words_after(ssh::words(&target, &root))
     }
 
     /// What the process that is given those options needs in its environment.

@@ -49,6 +49,15 @@ fn keywords(
     Ok(keywords)
 }
 
+/// The socket's directory and the port of a server that runs in this data directory on this machine.
+fn running_server(pgdata: &DataDirectory) -> Option<(String, u16)> {
+    if pgdata.host.is_some() {
+        return None;
+    }
+    let server = PidFile::read(&std::path::absolute(pgdata.path.as_ref()?).ok()?)?;
+    Some((server.socket_directory?.to_str()?.to_owned(), server.port?))
+}
+
 impl ConnectionArgs {
     fn typed(&self) -> Result<Keywords> {
         keywords(self.pghost.clone(), self.pgport.clone(), self.pguser.clone(), self.pgdatabase.clone())
@@ -63,14 +72,7 @@ impl ConnectionArgs {
             config.get("pguser")?,
             config.get("pgdatabase")?,
         )?;
-        let local = pgdata
-            .path
-            .as_ref()
-            .filter(|_| pgdata.host.is_none())
-            .and_then(|pgdata| std::path::absolute(pgdata).ok())
-            .and_then(|pgdata| PidFile::read(&pgdata));
-        let local =
-            local.and_then(|server| Some((server.socket_directory?.to_str()?.to_owned(), server.port?)));
+        let local = running_server(pgdata);
         let ask = |user: &str| rpassword::prompt_password(format!("Password for user {user}: ")).ok();
         if self.password {
             let settings = Settings::resolve(typed.clone(), saved.clone(), local.clone())?;

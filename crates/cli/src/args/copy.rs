@@ -7,12 +7,8 @@ use std::path::PathBuf;
 use clap::Args;
 use nix::unistd::{Uid, User};
 use pgthaw_catalog::Text;
-use pgthaw_clone::{
-    ConfigMode, ImageOptions, Isolation, Listen, Origin, Owner, PrivateServer, ServerOptions, Setting, Task,
-};
-use pgthaw_engine::recovery::Request;
-use pgthaw_engine::select::Selection;
-use pgthaw_engine::{IoContext, Monitor};
+use pgthaw_clone::{ConfigMode, ImageOptions, Isolation, Listen, Owner, ServerOptions, Setting, Task};
+use pgthaw_engine::IoContext;
 
 use crate::error::{Error, Result};
 use crate::values;
@@ -107,20 +103,17 @@ pub struct ClientArgs {
     isolation: IsolateArgs,
 }
 
-fn name(typed: OsString) -> Text {
-    Text(typed.into_vec())
-}
-
 impl ClientArgs {
     pub fn options(
-        self,
+        &self,
         server: &ServerArgs,
         task: Task,
         database: Option<OsString>,
     ) -> Result<ServerOptions> {
         let mut options = server.options(task)?;
+        let name = |typed: OsString| Text(typed.into_vec());
         options.database = database.map(name);
-        options.role = self.pguser.map(name);
+        options.role = self.pguser.clone().map(name);
         options.roll_back_prepared |= self.rollback_prepared;
         if self.isolation.isolate {
             options.isolation = Isolation::Required;
@@ -136,13 +129,13 @@ impl ServerArgs {
         let absolute = |path: &PathBuf| std::path::absolute(path).doing("resolve", path);
         let mut image = self.image.options(ConfigMode::Private(task))?;
         if image.owner.uid.is_root() {
-            let ordinary = ["postgres", "nobody"]
-                .into_iter()
-                .filter(|_| self.image.owner.is_none())
-                .find_map(|name| owner(name).ok());
-            image.owner = ordinary.ok_or(Error::Usage(
-                "PostgreSQL does not run as root\nhint: name another user with --owner".into(),
-            ))?;
+            let refusal = || {
+                Error::Usage("PostgreSQL does not run as root\nhint: name another user with --owner".into())
+            };
+            if self.image.owner.is_some() {
+                return Err(refusal());
+            }
+            image.owner = owner("postgres").or_else(|_| owner("nobody")).map_err(|_| refusal())?;
         }
         Ok(ServerOptions {
             image,
@@ -155,17 +148,5 @@ impl ServerArgs {
             role: None,
             log: self.server_log.as_ref().map(absolute).transpose()?,
         })
-    }
-
-    pub fn start(
-        selection: &Selection,
-        request: &Request,
-        options: &ServerOptions,
-        monitor: &Monitor,
-    ) -> Result<PrivateServer> {
-        let origin = Origin::find(selection, request, &options.image, monitor)?;
-        let server = PrivateServer::start(&origin, options, monitor)?;
-        tracing::info!("Backup {} is running at {}", origin.info().id, server.endpoint.url(false));
-        Ok(server)
     }
 }

@@ -1,7 +1,7 @@
 //! pg_probackup3's general options, for the commands that have little or no use for them. Its manual gives them to
 //! these commands, and its clients pass them.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 use pgthaw_catalog::Instance;
@@ -21,12 +21,9 @@ pub struct ClusterArgs {
 impl ClusterArgs {
     /// Guards against naming the wrong instance. A directory that cannot be read says nothing.
     pub fn check(&self, instance: &Instance) -> Result<()> {
-        let cluster_in = |pgdata: &Path| Some(LocalFiles::new(pgdata).control().ok()?.0.system_id);
-        let Some((pgdata, found)) =
-            self.pgdata.as_ref().and_then(|pgdata| Some((pgdata, cluster_in(pgdata)?)))
-        else {
-            return Ok(());
-        };
+        let Some(pgdata) = &self.pgdata else { return Ok(()) };
+        let Ok((control, _)) = LocalFiles::new(pgdata).control() else { return Ok(()) };
+        let found = control.system_id;
         match Config::of(instance)?.get::<u64>("system-identifier")? {
             Some(own) if own != found => Err(Error::Failed(format!(
                 "{} holds the cluster {found}, but instance {} is for {own}\nhint: check -D and --instance",

@@ -28,11 +28,11 @@ pub struct LayoutArgs {
 }
 
 fn mappings(texts: &[OsString]) -> Result<Vec<Mapping>> {
-    Ok(texts
-        .iter()
-        .map(|text| Mapping::parse_list(text).map_err(Error::Usage))
-        .collect::<Result<Vec<_>>>()?
-        .concat())
+    let mut all = Vec::new();
+    for text in texts {
+        all.extend(Mapping::parse_list(text).map_err(Error::Usage)?);
+    }
+    Ok(all)
 }
 
 impl LayoutArgs {

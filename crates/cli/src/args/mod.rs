@@ -1,5 +1,6 @@
-//! The command line, and the groups of options that several commands share.
+//! The groups of options that several commands share.
 
+mod cache;
 mod catalog;
 mod connection;
 mod copy;
@@ -7,65 +8,34 @@ mod data_directory;
 mod general;
 mod kept;
 mod layout;
+mod place;
 mod retention;
 mod s3;
 mod select;
 mod ssh;
 mod target;
+mod threads;
 mod work;
 
 use std::path::{Path, PathBuf};
 
-use clap::{ArgAction, Args, Parser, ValueEnum};
+use clap::Args;
 use pgthaw_engine::IoContext;
 
-pub use self::catalog::{CatalogArgs, Use, default_log_directory};
+pub use self::catalog::{CatalogArgs, Use};
 pub use self::connection::ConnectionArgs;
 pub use self::copy::{ClientArgs, ISOLATE_VARIABLE, ImageArgs, IsolateArgs, ServerArgs, switch};
 pub use self::data_directory::DataDirectory;
 pub use self::general::{ClusterArgs, UnusedWorkArgs};
 pub use self::layout::{LayoutArgs, RoleArgs};
+pub use self::place::default_log_directory;
 pub use self::retention::{PinArgs, PolicyArgs};
-pub use self::select::{InstanceArgs, MountSelectArgs, ReadCacheArgs, SelectArgs};
+pub use self::select::{InstanceArgs, MountSelectArgs, SelectArgs};
 pub use self::target::TargetArgs;
-pub use self::work::{CompressionArgs, SyncArgs, ThreadArgs, WorkArgs, WriterArgs};
-use crate::commands::Command;
+pub use self::threads::ThreadArgs;
+pub use self::work::{CompressionArgs, SyncArgs, WorkArgs, WriterArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::logging::LoggingArgs;
-
-/// PostgreSQL backups that you can mount and run
-#[derive(Parser)]
-#[command(
-    name = "pgthaw",
-    version,
-    propagate_version = true,
-    // `-h` is the host.
-    disable_help_flag = true,
-    disable_version_flag = true,
-    args_override_self = true,
-    max_term_width = 110,
-    after_help = "Example:\n  pgthaw help backup"
-)]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-    /// Print help
-    #[arg(long, global = true, action = ArgAction::Help)]
-    help: Option<bool>,
-    /// Print the version
-    #[arg(short = 'v', short_alias = 'V', long, global = true, action = ArgAction::Version)]
-    version: Option<bool>,
-    #[command(flatten)]
-    pub logging: LoggingArgs,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
-pub enum Format {
-    #[default]
-    Plain,
-    Json,
-}
 
 /// `host`, `host:port`, `[address]`, `[address]:port`, or a bare IPv6 address.
 fn split_port(text: &str) -> (&str, Option<&str>) {
@@ -76,24 +46,10 @@ fn split_port(text: &str) -> (&str, Option<&str>) {
     }
 }
 
-/// Where this user's processes keep what can be fetched or learnt again.
-fn cache_directory() -> Option<PathBuf> {
-    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let in_home = || Some(std::env::home_dir().filter(|home| home.is_dir())?.join(".cache"));
-    Some(named.or_else(in_home)?.join("pgthaw"))
-}
-
-/// The same for a user without a home to write to.
-fn spare_cache_directory() -> PathBuf {
-    pgthaw_clone::temporary_directory().join(format!("pgthaw-cache-{}", nix::unistd::geteuid()))
-}
-
 pub fn absolute_word(path: &Path) -> Result<String> {
     let absolute = std::path::absolute(path).doing("resolve", path)?;
-    absolute
-        .into_os_string()
-        .into_string()
-        .map_err(|path| Error::Failed(format!("{} is not UTF-8", path.display())))
+    let not_text = || Error::Failed(format!("{} is not UTF-8", absolute.display()));
+    absolute.to_str().map(String::from).ok_or_else(not_text)
 }
 
 #[derive(Args)]

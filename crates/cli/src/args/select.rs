@@ -1,17 +1,15 @@
 //! The options that choose an instance and a backup, and how to write them for another process.
 
-use std::path::PathBuf;
-
 use clap::Args;
 use pgthaw_catalog::{Instance, InstanceName};
 use pgthaw_engine::select::Selection;
-use pgthaw_storage::DiskCache;
 
-use super::{CatalogArgs, Use, absolute_word, cache_directory, spare_cache_directory};
+use super::cache::ReadCacheArgs;
+use super::{CatalogArgs, Use, absolute_word};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::logging;
-use crate::values::{self, BackupName};
+use crate::values::BackupName;
 
 #[derive(Args)]
 pub struct InstanceArgs {
@@ -42,7 +40,9 @@ impl InstanceArgs {
         } else {
             self.catalog.open(Use::Work)?.instances()?
         };
-        all.iter().filter(|_| all.len() == 1).for_each(logging::follow);
+        if let [only] = &all[..] {
+            logging::follow(only);
+        }
         Ok(all)
     }
 
@@ -76,43 +76,6 @@ impl SelectArgs {
                 Selection::in_catalog(self.instance.open_with(usage)?, name.and_then(BackupName::into_id))
             }
         })
-    }
-}
-
-#[derive(Args)]
-pub struct ReadCacheArgs {
-    /// Where what is fetched from S3 or SFTP is kept for all of this user's mounts [default: ~/.cache/pgthaw]
-    #[arg(
-        long,
-        env = "PGTHAW_READ_CACHE_DIR",
-        hide_env_values = true,
-        value_name = "DIRECTORY",
-        help_heading = "Storage"
-    )]
-    read_cache_dir: Option<PathBuf>,
-    /// Its size; 0 for none [default: as it is, or 4096]
-    #[arg(long, env = "PGTHAW_READ_CACHE_SIZE", hide_env_values = true, value_name = "MB", value_parser = values::megabytes, help_heading = "Storage")]
-    read_cache_size: Option<u64>,
-}
-
-impl ReadCacheArgs {
-    /// A directory that the user has named must work. Without a home, the cache is among the temporary files.
-    pub(super) fn open(&self) -> Result<Option<DiskCache>> {
-        let size = self.read_cache_size;
-        if size == Some(0) || self.read_cache_dir.is_some() {
-            return Ok(self
-                .read_cache_dir
-                .as_ref()
-                .filter(|_| size != Some(0))
-                .map(|named| DiskCache::open(named, size))
-                .transpose()?);
-        }
-        let opened = cache_directory().and_then(|usual| DiskCache::open(&usual, size).ok());
-        Ok(opened.or_else(|| {
-            DiskCache::open(&spare_cache_directory(), size)
-                .inspect_err(|error| tracing::warn!("{error}"))
-                .ok()
-        }))
     }
 }
 

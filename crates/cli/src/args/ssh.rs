@@ -101,7 +101,9 @@ impl SshArgs {
         }
         let mut target = self.on(host);
         if self.remote_host.is_some() {
-            (target.port, target.user) = (None, None);
+            // These options are for that host.
+            target.port = None;
+            target.user = None;
         }
         target.port = number.map(port).transpose().map_err(|_| wrong("has no valid port"))?.or(target.port);
         target.user = user.map(Into::into).or(target.user);
@@ -130,7 +132,8 @@ impl SshArgs {
     pub fn archive_target(&self, config: &Config, ours: Option<&SshTarget>) -> Result<Option<SshTarget>> {
         let host = self.archive_host.clone().or(config.get("archive-host")?).filter(|host| !host.is_empty());
         let named = host.map(|host| SshTarget { port: None, user: None, ..self.on(&host) });
-        let (port, user) = (config.get_with("archive-port", port)?, config.get("archive-user")?);
+        let port = config.get_with("archive-port", port)?;
+        let user = config.get("archive-user")?;
         match named.or(ours.cloned()) {
             None if self.names_archive() => {
                 Err(Error::Usage("--archive-port and --archive-user need --archive-host".into()))
@@ -153,9 +156,9 @@ impl SshArgs {
             || self.archive_user.is_some()
     }
 
-    /// How the catalog's own host is reached is no setting of an instance.
-    pub fn save(&self, config: &mut Config, reach_catalog: bool) -> Result<()> {
-        if !reach_catalog {
+    /// Options that reach the catalog's own host are not saved: they are no setting of an instance.
+    pub fn save(&self, config: &mut Config, is_for_catalog: bool) -> Result<()> {
+        if !is_for_catalog {
             config.set("remote-host", self.remote_host.as_ref())?;
             config.set("remote-port", self.remote_port)?;
             config.set("remote-user", self.remote_user.as_ref())?;

@@ -1,84 +1,14 @@
 //! The options that say how work is done: threads, checks, syncing and compression.
 
-use clap::{ArgMatches, Args, Command, FromArgMatches};
-use pgthaw_catalog::{Codec, Compression, Depth, WriterOptions, parallel};
+use clap::Args;
+use pgthaw_catalog::{Codec, Compression, Depth, WriterOptions};
 use pgthaw_engine::{Monitor, validate};
 use pgthaw_storage::Durability;
 
+use super::threads::ThreadArgs;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::values;
-
-/// On S3, threads wait more than they compute.
-const THREADS_ON_S3: usize = 10;
-
-#[derive(Args)]
-struct TypedThreads {
-    /// How many threads to use [default: one for each core; 10 on S3]
-    #[arg(short = 'j', long, value_name = "COUNT", value_parser = values::threads)]
-    threads: Option<usize>,
-}
-
-fn threads_in(matches: &ArgMatches) -> usize {
-    match matches.try_get_one("threads") {
-        Ok(Some(typed)) => *typed,
-        _ if super::catalog::is_on_s3(matches) => THREADS_ON_S3,
-        _ => parallel::all_cores(),
-    }
-}
-
-/// Not derived, as its default depends on other options.
-pub struct ThreadArgs(usize);
-
-impl Args for ThreadArgs {
-    fn augment_args(command: Command) -> Command {
-        TypedThreads::augment_args(command)
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        TypedThreads::augment_args_for_update(command)
-    }
-}
-
-impl FromArgMatches for ThreadArgs {
-    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
-        Ok(Self(threads_in(matches)))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> std::result::Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|updated| *self = updated)
-    }
-}
-
-/// The command's `-j`, for a group of options that does not declare it.
-pub struct CommandThreads(pub usize);
-
-impl Args for CommandThreads {
-    fn augment_args(command: Command) -> Command {
-        command
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        command
-    }
-}
-
-impl FromArgMatches for CommandThreads {
-    fn from_arg_matches(matches: &ArgMatches) -> std::result::Result<Self, clap::Error> {
-        Ok(Self(threads_in(matches)))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> std::result::Result<(), clap::Error> {
-        self.0 = threads_in(matches);
-        Ok(())
-    }
-}
-
-impl ThreadArgs {
-    pub fn count(&self) -> usize {
-        self.0
-    }
-}
 
 #[derive(Args)]
 pub struct WorkArgs {
@@ -94,7 +24,7 @@ pub struct WorkArgs {
 
 impl WorkArgs {
     pub fn threads(&self) -> usize {
-        self.threads.count()
+        self.threads.count
     }
 
     pub fn monitor(&self) -> Result<Monitor> {
@@ -141,10 +71,8 @@ impl CompressionArgs {
         }
         let saved = config.get("compress-algorithm")?;
         let codec = self.compress_algorithm.or(saved).unwrap_or(Codec::None);
-        if codec == Codec::None
-            && self.compress_algorithm.is_none()
-            && self.compress_level.is_some_and(|level| level > 0)
-        {
+        let has_no_codec = codec == Codec::None && self.compress_algorithm.is_none();
+        if has_no_codec && self.compress_level.is_some_and(|level| level > 0) {
             return Err(Error::Usage("--compress-level needs --compress-algorithm".into()));
         }
         // A level saved for one codec says nothing about another.

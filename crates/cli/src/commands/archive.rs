@@ -19,12 +19,9 @@ pub const GET_FAILED: u8 = 200;
 /// A server runs its commands in its data directory, and gives them paths from there. Anyone else may name that
 /// directory with `-D`. It never overrides the server's own, since a standby inherits its primary's command.
 fn from_data_directory(path: PathBuf, pgdata: Option<&Path>) -> PathBuf {
+    let is_elsewhere = path.starts_with(paths::WAL_DIRECTORY) && !Path::new(paths::CONTROL_FILE).exists();
     match pgdata {
-        Some(pgdata)
-            if path.starts_with(paths::WAL_DIRECTORY) && !Path::new(paths::CONTROL_FILE).exists() =>
-        {
-            pgdata.join(path)
-        }
+        Some(pgdata) if is_elsewhere => pgdata.join(path),
         _ => path,
     }
 }
@@ -91,7 +88,7 @@ impl ArchivePush {
             compression: self.compression.resolve(&config)?,
             durability: self.sync.durability(),
             batch_size: self.batch_size,
-            threads: self.threads.count(),
+            threads: self.threads.count,
             dry_run: self.dry_run,
             stale_after: config.archive_timeout(self.archive_timeout)?,
         };
@@ -152,7 +149,8 @@ pub struct ArchiveGet {
 
 impl ArchiveGet {
     pub fn run(self) -> Result<()> {
-        let (instance, file) = (self.instance.open()?, self.wal_file_name);
+        let instance = self.instance.open()?;
+        let file = self.wal_file_name;
         let place = from_data_directory(self.wal_file_path, self.pgdata.as_deref());
         let options = GetOptions {
             file,
@@ -160,7 +158,7 @@ impl ArchiveGet {
             system_id: Config::of(&instance)?.require("system-identifier")?,
             verify: !self.no_validate_wal,
             batch_size: self.batch_size,
-            threads: self.threads.count(),
+            threads: self.threads.count,
             prefetch_directory: self.prefetch_dir,
             required: self.require,
             edits: self.edit,

@@ -27,9 +27,8 @@ fn mode(text: &str) -> std::result::Result<ModeArg, String> {
 }
 
 fn rate(text: &str) -> std::result::Result<u64, String> {
-    Some(values::size(text.trim_end_matches("/s"), 1024)?)
-        .filter(|rate| *rate >= 1024)
-        .ok_or("expected at least 1kB".into())
+    let rate = values::size(text.trim_end_matches("/s"), 1024)?;
+    if rate >= 1024 { Ok(rate) } else { Err("expected at least 1kB".into()) }
 }
 
 #[derive(Args)]
@@ -57,10 +56,10 @@ struct WalArgs {
 
 impl WalArgs {
     fn slot(&self) -> Slot {
-        let (name, create) = (self.slot.clone(), self.create_slot);
+        let name = self.slot.clone();
         match self.temp_slot {
             Some(true) => Slot::Temporary(name),
-            _ if create || name.is_some() => Slot::Permanent { name, create },
+            _ if self.create_slot || name.is_some() => Slot::Permanent { name, create: self.create_slot },
             Some(false) => Slot::None,
             None => Slot::Temporary(None),
         }
@@ -144,31 +143,25 @@ pub struct Backup {
 
 impl Backup {
     fn check(&self, parent: &Parent) -> Result<()> {
-        let (mode, is_file) = (self.backup_mode.0, matches!(self.backup_id, Some(BackupName::File(_))));
-        let mistakes = [
-            (is_file && self.pin.pin().is_some(), "only a backup in a catalog can be pinned"),
-            (
-                is_file && self.instance.catalog.key()?.is_some(),
-                "only a backup in a catalog can be encrypted\nhint: leave out --key-file, and unset PGTHAW_KEY_FILE",
-            ),
-            (self.cfs_nondatafile_mode, "CFS is not supported, and neither is --cfs-nondatafile-mode"),
-            (
-                mode == Some(Mode::Full) && *parent != Parent::Newest,
-                "a FULL backup has no parent\nhint: add -b DELTA",
-            ),
-            (
-                self.wal_summaries && !matches!(mode, None | Some(Mode::Page)),
-                "--wal-summaries needs -b PAGE or -b AUTO",
-            ),
-            (
-                is_file && !matches!(mode, None | Some(Mode::Full)),
-                "only a FULL backup can be a file of its own\nhint: give -i an id, not a path",
-            ),
-        ];
-        mistakes
-            .iter()
-            .find(|(is_made, _)| *is_made)
-            .map_or(Ok(()), |(_, message)| Err(Error::Usage((*message).into())))
+        let mode = self.backup_mode.0;
+        let is_file = matches!(self.backup_id, Some(BackupName::File(_)));
+        let is_encrypted_file = is_file && self.instance.catalog.key()?.is_some();
+        let mistake = if is_file && self.pin.pin().is_some() {
+            "only a backup in a catalog can be pinned"
+        } else if is_encrypted_file {
+            "only a backup in a catalog can be encrypted\nhint: leave out --key-file, and unset PGTHAW_KEY_FILE"
+        } else if self.cfs_nondatafile_mode {
+            "CFS is not supported, and neither is --cfs-nondatafile-mode"
+        } else if mode == Some(Mode::Full) && *parent != Parent::Newest {
+            "a FULL backup has no parent\nhint: add -b DELTA"
+        } else if self.wal_summaries && !matches!(mode, None | Some(Mode::Page)) {
+            "--wal-summaries needs -b PAGE or -b AUTO"
+        } else if is_file && !matches!(mode, None | Some(Mode::Full)) {
+            "only a FULL backup can be a file of its own\nhint: give -i an id, not a path"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Usage(mistake.into()))
     }
 
     pub fn run(self) -> Result<()> {
@@ -186,10 +179,8 @@ impl Backup {
                     name.and_then(BackupName::into_id).or_else(|| Some(BackupId::at(jiff::Timestamp::now())));
                 let instance = self.instance.open()?;
                 let config = Config::of(&instance)?;
-                (
-                    Destination::Catalog { instance, system_id: config.require("system-identifier")?, id },
-                    config,
-                )
+                let system_id = config.require("system-identifier")?;
+                (Destination::Catalog { instance, system_id, id }, config)
             }
         };
         let pgdata = DataDirectory::resolve(self.pgdata.pgdata, &self.instance.catalog, &config)?;

@@ -46,15 +46,15 @@ impl Check {
         let instance = self.instance.open()?;
         let config = Config::of(&instance)?;
         let pgdata = DataDirectory::resolve(None, &self.instance.catalog, &config)?;
-        let connector = (!self.no_connect)
-            .then(|| self.connection.connector(&config, &pgdata, &Monitor::default()))
-            .transpose()?;
+        let connect = || self.connection.connector(&config, &pgdata, &Monitor::default());
+        let connector = if self.no_connect { None } else { Some(connect()?) };
         let options = check::Options {
             max_age: self.max_age,
             connector: connector.as_ref(),
             archive_timeout: config.archive_timeout(self.archive_timeout)?,
         };
-        let (name, report) = (instance.name().as_str(), check::check(&instance, &options)?);
+        let report = check::check(&instance, &options)?;
+        let name = instance.name().as_str();
         let printed = match self.format {
             Format::Plain => output::print(&health::plain(name, &report)),
             Format::Json => output::print_json(&health::json(name, &report)),

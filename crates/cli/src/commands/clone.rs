@@ -9,10 +9,12 @@ use pgthaw_engine::recovery::{Purpose, Request};
 use pgthaw_engine::select::Selection;
 use serde_json::json;
 
-use crate::args::{ClientArgs, Format, IsolateArgs, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
+use crate::args::{ClientArgs, IsolateArgs, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
+use crate::detach::{self, Side};
 use crate::error::{Error, Result};
+use crate::output::{self, Format};
 use crate::values::BackupName;
-use crate::{detach, logging, output, progress};
+use crate::{logging, progress};
 
 /// Keep writable copies of a backup, whose changes survive stops and reboots
 #[derive(Args)]
@@ -43,10 +45,10 @@ struct Reopened {
 
 impl Reopened {
     /// The saved options, with those that were typed now.
-    fn select(&self, source: Vec<String>) -> Result<MountSelectArgs> {
-        let key = self.key_file.as_deref().map(absolute_word).transpose()?;
-        let words: Vec<String> =
-            source.into_iter().chain(key.map(|key| format!("--key-file={key}"))).collect();
+    fn select(&self, mut words: Vec<String>) -> Result<MountSelectArgs> {
+        if let Some(key) = &self.key_file {
+            words.push(format!("--key-file={}", absolute_word(key)?));
+        }
         MountSelectArgs::from_words(&words)
     }
 
@@ -119,7 +121,7 @@ enum Action {
 
 /// Starts a clone in a new background process, which stays to serve it.
 fn in_background(clone: &CloneDir, start: impl FnOnce(&Monitor) -> Result<Running>) -> Result<()> {
-    let Some(background) = detach::fork()? else { return Ok(()) };
+    let Side::Background(background) = detach::fork()? else { return Ok(()) };
     let monitor = progress::monitor(false)?;
     let running = start(&monitor)?;
     output::print(&format!("{}\n", running.url()))?;
@@ -203,7 +205,9 @@ fn release(lease: &str, selection: impl FnOnce() -> Result<Selection>) {
 }
 
 fn delete(clone: &CloneDir, typed: &Reopened) -> Result<()> {
-    let (spec, lease) = (clone.spec(), clone.lease_id()?);
+    // A clone whose spec cannot be read is still deleted.
+    let spec = clone.spec();
+    let lease = clone.lease_id()?;
     clone.delete()?;
     release(&lease, || typed.selection(spec?.source));
     tracing::info!("Clone {} is deleted", clone.name);
@@ -211,14 +215,14 @@ fn delete(clone: &CloneDir, typed: &Reopened) -> Result<()> {
 }
 
 impl Create {
-    fn run(self, clone: &CloneDir) -> Result<()> {
+    fn run(&self, clone: &CloneDir) -> Result<()> {
         if self.server.no_fuse || self.server.image.cache_dir.is_some() {
             return Err(Error::Usage(
                 "a clone is always mounted, and keeps its changes under --state-dir".into(),
             ));
         }
         let request = self.target.request(Purpose::Mount)?;
-        let options = self.client.options(&self.server, Task::Serve, self.pgdatabase)?;
+        let options = self.client.options(&self.server, Task::Serve, self.pgdatabase.clone())?;
         let is_no_file = |log: &PathBuf| {
             log.starts_with("/dev") && !log.starts_with("/dev/shm") || log.exists() && !log.is_file()
         };
@@ -240,35 +244,29 @@ impl Create {
 }
 
 fn list(clones: Vec<CloneDir>, format: Format) -> Result<()> {
-    let described = clones
-        .iter()
-        .filter_map(|clone| Some((clone, clone.spec().inspect_err(|error| tracing::warn!("{error}")).ok()?)));
-    let objects: Vec<_> = described
-        .map(|(clone, spec)| {
-            let is_running = clone.state() == State::Running;
-            let is_sealed_now =
-                is_running && spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
-            let is_isolated = spec.is_isolated() || spec.seals_next_start || is_sealed_now;
-            json!({
-                "name": clone.name,
-                "backup-id": spec.backup_id,
-                "state": clone.state(),
-                "url": spec.endpoint.map(|endpoint| endpoint.url(format == Format::Json)),
-                "disk-bytes": clone.disk_bytes(),
-                "pid": clone.pid(),
-                "isolated": is_isolated,
-            })
-        })
-        .collect();
+    let mut objects = Vec::new();
+    for clone in clones {
+        let Ok(spec) = clone.spec().inspect_err(|error| tracing::warn!("{error}")) else { continue };
+        let is_running = clone.state() == State::Running;
+        let is_sealed_now = is_running && spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
+        let is_isolated = spec.is_isolated() || spec.seals_next_start || is_sealed_now;
+        objects.push(json!({
+            "name": clone.name,
+            "backup-id": spec.backup_id,
+            "state": clone.state(),
+            "url": spec.endpoint.map(|endpoint| endpoint.url(format == Format::Json)),
+            "disk-bytes": clone.disk_bytes(),
+            "pid": clone.pid(),
+            "isolated": is_isolated,
+        }));
+    }
     if format == Format::Json {
         return output::print_json(&objects.into());
     }
     let row = |object: &serde_json::Value| {
-        let mut cells = ["name", "backup-id", "state", "url"]
-            .map(|key| object[key].as_str().unwrap_or("-").to_owned())
-            .to_vec();
-        cells.insert(3, output::human_size(object["disk-bytes"].as_u64().unwrap_or_default()));
-        cells
+        let text = |key: &str| object[key].as_str().unwrap_or("-").to_owned();
+        let disk = output::human_size(object["disk-bytes"].as_u64().unwrap_or_default());
+        vec![text("name"), text("backup-id"), text("state"), disk, text("url")]
     };
     output::print(&output::table(&["Name", "Backup", "State", "Disk", "URL"], objects.iter().map(row)))
 }
@@ -278,17 +276,16 @@ impl Clone {
         let directory = self.state_dir.unwrap_or_else(clones::default_state_directory);
         let named = |clone: &Named| CloneDir::named(&directory, &clone.name);
         match self.action {
-            Action::Create(create) => {
-                named(&create.clone).map_err(Error::from).and_then(|clone| create.run(&clone))
-            }
+            Action::Create(create) => create.run(&named(&create.clone)?),
             Action::List { format } => list(CloneDir::all(&directory)?, format),
             Action::Start(start) => start.run(&named(&start.reopened.clone)?),
             Action::Stop(clone) => {
                 let clone = named(&clone)?;
-                Ok(clone
-                    .spec()
-                    .and_then(|_| clone.stop())
-                    .map(|_| tracing::info!("Clone {} is stopped", clone.name))?)
+                // This fails if there is no such clone.
+                clone.spec()?;
+                clone.stop()?;
+                tracing::info!("Clone {} is stopped", clone.name);
+                Ok(())
             }
             Action::Reset(reset) => reset.run(&named(&reset.start.reopened.clone)?),
             Action::Delete(typed) => delete(&named(&typed.clone)?, &typed),

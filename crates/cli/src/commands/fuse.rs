@@ -9,10 +9,10 @@ use pgthaw_engine::recovery::Purpose;
 use serde_json::{Value, json};
 use signal_hook::iterator::Signals;
 
-use crate::args::{Format, ISOLATE_VARIABLE, ImageArgs, MountSelectArgs, TargetArgs, switch};
-use crate::detach;
+use crate::args::{ISOLATE_VARIABLE, ImageArgs, MountSelectArgs, TargetArgs, switch};
+use crate::detach::{self, Background, Side};
 use crate::error::Result;
-use crate::output;
+use crate::output::{self, Format};
 use crate::signals::{STOP_WAITING, set_on_stop, signal_error, stop_signals};
 
 const MOUNTING: [&str; 6] = ["backup_id", "image", "recovery", "detach", "persist", "keep_config"];
@@ -66,10 +66,16 @@ impl Fuse {
             tracing::info!("Unmounted {}", self.mnt_path.display());
             return Ok(());
         }
-        let background = match self.detach.then(detach::fork).transpose()? {
-            Some(None) => return Ok(()),
-            other => other.flatten(),
-        };
+        if !self.detach {
+            return self.mount(None);
+        }
+        match detach::fork()? {
+            Side::Background(background) => self.mount(Some(background)),
+            Side::Caller => Ok(()),
+        }
+    }
+
+    fn mount(self, background: Option<Background>) -> Result<()> {
         let config = if self.keep_config { ConfigMode::Keep } else { ConfigMode::Safe };
         let options = ImageOptions { persist: self.persist, ..self.image.options(config)? };
         if options.owner.uid.is_root() {
@@ -78,15 +84,12 @@ impl Fuse {
             );
         }
         let request = self.target.request(Purpose::Mount)?;
-        let origin = Origin::find(
-            &self.select.selection()?.forced(self.force),
-            &request,
-            &options,
-            &Monitor::default(),
-        )?;
+        let selection = self.select.selection()?.forced(self.force);
+        let origin = Origin::find(&selection, &request, &options, &Monitor::default())?;
         let signals = Signals::new(stop_signals()).map_err(signal_error)?;
         set_on_stop(&STOP_WAITING)?;
-        let (mount, info) = (Mount::new(&origin, &self.mnt_path, &options)?, origin.info());
+        let mount = Mount::new(&origin, &self.mnt_path, &options)?;
+        let info = origin.info();
         tracing::info!(
             "Backup {} (PostgreSQL {}) is mounted at {}",
             info.id,
@@ -112,7 +115,9 @@ impl Fuse {
 
 /// Serves until the mount is unmounted, or a signal asks for that.
 fn serve(mount: Mount, mut signals: Signals) -> Result<()> {
-    let (place, fs, waiting) = (mount.place().clone(), mount.filesystem().clone(), signals.handle());
+    let place = mount.place().clone();
+    let fs = mount.filesystem().clone();
+    let waiting = signals.handle();
     let (done, outcome) = mpsc::channel();
     std::thread::spawn(move || {
         let _ = done.send(mount.serve());

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args};
-use pgthaw_catalog::{BackupId, Catalog, Depth, Instance, InstanceName, Status};
+use pgthaw_catalog::{BackupId, Depth, InstanceName, Status};
 use pgthaw_engine::maintain::{Chores, Maintenance, MergeOptions, Span};
 use pgthaw_engine::restore::WAL_LEASE_MARKER;
 use pgthaw_engine::{IoContext, Monitor, validate};
@@ -15,8 +15,8 @@ use crate::args::{
 };
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::progress;
 use crate::values::{self, Note};
+use crate::{logging, progress};
 
 #[derive(Args)]
 struct MergingArgs {
@@ -40,14 +40,6 @@ impl MergingArgs {
             writer: self.writer.options(),
             ..MergeOptions::default()
         }
-    }
-
-    fn maintain(
-        &self,
-        instance: &Instance,
-        work: impl FnOnce(&Maintenance<'_>) -> pgthaw_engine::Result<()>,
-    ) -> Result<()> {
-        Ok(work(&Maintenance::begin(instance, self.dry_run, &self.work.monitor()?)?)?)
     }
 }
 
@@ -99,7 +91,8 @@ impl Merge {
         };
         let instance = self.instance.open()?;
         self.cluster.check(&instance)?;
-        self.merging.maintain(&instance, |maintenance| maintenance.merge(&span, &options))
+        let monitor = self.merging.work.monitor()?;
+        Ok(Maintenance::begin(&instance, self.merging.dry_run, &monitor)?.merge(&span, &options)?)
     }
 }
 
@@ -159,13 +152,12 @@ impl Retention {
         if !self.chores.is_any() && !merging.dry_run {
             return Err(Error::Usage("nothing was asked for\nhint: give --delete-expired, --merge-expired, --delete-wal or --dry-run".into()));
         }
-        let (instance, chores) = (
-            self.instance.open()?,
-            self.chores.chores(MergeOptions { pin: self.pin.pin(), ..merging.options() }),
-        );
+        let instance = self.instance.open()?;
+        let chores = self.chores.chores(MergeOptions { pin: self.pin.pin(), ..merging.options() });
         let policy = policy.resolve(&Config::of(&instance)?)?;
-        merging
-            .maintain(&instance, |maintenance| maintenance.retain(&policy, &chores, jiff::Timestamp::now()))
+        let monitor = merging.work.monitor()?;
+        let maintenance = Maintenance::begin(&instance, merging.dry_run, &monitor)?;
+        Ok(maintenance.retain(&policy, &chores, jiff::Timestamp::now())?)
     }
 }
 
@@ -190,16 +182,21 @@ pub struct Delete {
 
 impl Delete {
     pub fn run(self) -> Result<()> {
-        let (instance, merging) = (self.instance.open()?, &self.chores.merging);
-        let policy =
-            self.chores.is_any().then(|| self.chores.policy.resolve(&Config::of(&instance)?)).transpose()?;
-        merging.maintain(&instance, |maintenance| {
-            self.backup_id.iter().try_for_each(|id| maintenance.delete(id))?;
-            self.status.into_iter().try_for_each(|status| maintenance.delete_with_status(status))?;
-            policy.iter().try_for_each(|policy| {
-                maintenance.retain(policy, &self.chores.chores(merging.options()), jiff::Timestamp::now())
-            })
-        })
+        let instance = self.instance.open()?;
+        let ChoreArgs { merging, policy, .. } = &self.chores;
+        let policy = if self.chores.is_any() { Some(policy.resolve(&Config::of(&instance)?)?) } else { None };
+        let monitor = merging.work.monitor()?;
+        let maintenance = Maintenance::begin(&instance, merging.dry_run, &monitor)?;
+        if let Some(id) = &self.backup_id {
+            maintenance.delete(id)?;
+        }
+        if let Some(status) = self.status {
+            maintenance.delete_with_status(status)?;
+        }
+        if let Some(policy) = &policy {
+            maintenance.retain(policy, &self.chores.chores(merging.options()), jiff::Timestamp::now())?;
+        }
+        Ok(())
     }
 }
 
@@ -223,8 +220,8 @@ pub struct DelInstance {
 
 impl DelInstance {
     pub fn run(self) -> Result<()> {
-        let instance = Catalog::instance(&self.catalog.open(Use::Work)?, Some(&self.instance))
-            .inspect(crate::logging::follow)?;
+        let instance = self.catalog.open(Use::Work)?.instance(Some(&self.instance))?;
+        logging::follow(&instance);
         self.cluster.check(&instance)?;
         Ok(Maintenance::begin(&instance, self.dry_run, &progress::monitor(false)?)?.delete_instance()?)
     }
@@ -258,13 +255,11 @@ pub struct SetBackup {
 
 impl SetBackup {
     pub fn run(self) -> Result<()> {
-        let (instance, monitor) = (self.instance.open()?, Monitor::default());
+        let instance = self.instance.open()?;
         self.cluster.check(&instance)?;
-        Ok(Maintenance::begin(&instance, self.dry_run, &monitor)?.mark(
-            &self.backup_id,
-            self.pin.pin(),
-            self.note.map(|note| note.0),
-        )?)
+        let monitor = Monitor::default();
+        let maintenance = Maintenance::begin(&instance, self.dry_run, &monitor)?;
+        Ok(maintenance.mark(&self.backup_id, self.pin.pin(), self.note.map(|note| note.0))?)
     }
 }
 
@@ -286,8 +281,9 @@ pub struct FileMap {
 
 impl FileMap {
     pub fn run(self) -> Result<()> {
-        let (instance, monitor) = (self.instance.open()?, progress::monitor(self.progress)?);
-        let options = validate::Options { depth: Depth::Records, threads: self.threads.count() };
+        let instance = self.instance.open()?;
+        let monitor = progress::monitor(self.progress)?;
+        let options = validate::Options { depth: Depth::Records, threads: self.threads.count };
         Ok(Maintenance::begin(&instance, false, &monitor)?.rebuild_maps(&self.backup_id, options)?)
     }
 }

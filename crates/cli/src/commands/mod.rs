@@ -1,4 +1,4 @@
-//! The commands, each with its own options.
+//! The command line, and its commands, each with its own options.
 
 mod archive;
 mod backup;
@@ -16,10 +16,37 @@ mod transfer;
 mod validate;
 mod version;
 
-use clap::Subcommand;
+use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
 pub use self::archive::GET_FAILED;
 use crate::error::Result;
+use crate::logging::LoggingArgs;
+
+/// PostgreSQL backups that you can mount and run
+#[derive(Parser)]
+#[command(
+    name = "pgthaw",
+    version,
+    propagate_version = true,
+    // `-h` is the host.
+    disable_help_flag = true,
+    disable_version_flag = true,
+    args_override_self = true,
+    max_term_width = 110,
+    after_help = "Example:\n  pgthaw help backup"
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print help
+    #[arg(long, global = true, action = ArgAction::Help)]
+    help: Option<bool>,
+    /// Print the version
+    #[arg(short = 'v', short_alias = 'V', long, global = true, action = ArgAction::Version)]
+    version: Option<bool>,
+    #[command(flatten)]
+    pub logging: LoggingArgs,
+}
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -53,7 +80,7 @@ pub enum Command {
     Version(version::Version),
 }
 
-pub fn run(command: Command, logging: &crate::logging::LoggingArgs) -> Result<()> {
+pub fn run(command: Command, logging: &LoggingArgs) -> Result<()> {
     if matches!(command, Command::Fuse(_) | Command::Run(_) | Command::Dump(_) | Command::Clone(_)) {
         pgthaw_clone::share_one_heap();
     }
@@ -83,8 +110,8 @@ pub fn run(command: Command, logging: &crate::logging::LoggingArgs) -> Result<()
         Command::ArchiveGet(command) => command.run(),
         Command::SendBackup(command) => command.run(),
         Command::ReceiveBackup(command) => command.run(),
-        Command::Completions(command) => command.run(),
-        Command::Reference(command) => command.run(),
+        Command::Completions(command) => command.run(Cli::command()),
+        Command::Reference(command) => command.run(Cli::command()),
         Command::Version(command) => command.run(),
     }
 }

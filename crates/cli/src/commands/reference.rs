@@ -2,10 +2,9 @@
 
 use std::path::PathBuf;
 
-use clap::{Arg, Args, Command, CommandFactory};
+use clap::{Arg, Args, Command};
 use pgthaw_engine::IoContext;
 
-use crate::args::Cli;
 use crate::error::Result;
 use crate::output;
 
@@ -18,9 +17,9 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, mut root: Command) -> Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "pgthaw", &mut script);
+        clap_complete::generate(self.shell, &mut root, "pgthaw", &mut script);
         output::print(&String::from_utf8_lossy(&script))
     }
 }
@@ -82,15 +81,14 @@ fn table(heading: &str, rows: &str) -> String {
 fn markdown(root: &Command, path: &str, seen: &mut Vec<(String, String)>) -> String {
     let mut text = String::new();
     for command in root.get_subcommands().filter(|command| !command.is_hide_set()) {
-        let (name, mut shared) = (format!("{path}{}", command.get_name()), Vec::new());
-        text += &format!(
-            "\n## {name}\n\n{}.\n",
-            command.get_about().map(ToString::to_string).unwrap_or_default()
-        );
+        let name = format!("{path}{}", command.get_name());
+        let about = command.get_about().map(ToString::to_string).unwrap_or_default();
+        text += &format!("\n## {name}\n\n{about}.\n");
         if let Some(example) = command.get_after_help().map(ToString::to_string) {
             let lines: Vec<&str> = example.lines().skip(1).map(str::trim).collect();
             text += &format!("\n```sh\n{}\n```\n", lines.join("\n"));
         }
+        let mut shared = Vec::new();
         for (heading, rows) in groups(command, false) {
             match seen.iter().find(|(known, _)| *known == rows && heading != "Options") {
                 Some((_, first)) => shared.push(format!("[{heading}](#{})", first.replace(' ', "-"))),
@@ -109,16 +107,14 @@ fn markdown(root: &Command, path: &str, seen: &mut Vec<(String, String)>) -> Str
 }
 
 impl Reference {
-    pub fn run(self) -> Result<()> {
-        let mut root = Cli::command().disable_help_subcommand(true);
+    pub fn run(self, root: Command) -> Result<()> {
+        let mut root = root.disable_help_subcommand(true);
         if let Some(directory) = self.man {
             return Ok(clap_mangen::generate_to(root, &directory).doing("write to", &directory)?);
         }
         root.build();
         let common: String = groups(&root, true).iter().map(|(heading, rows)| table(heading, rows)).collect();
-        output::print(&format!(
-            "{INTRODUCTION}\n## Every command\n{common}{}",
-            markdown(&root, "", &mut Vec::new())
-        ))
+        let commands = markdown(&root, "", &mut Vec::new());
+        output::print(&format!("{INTRODUCTION}\n## Every command\n{common}{commands}"))
     }
 }

@@ -44,20 +44,15 @@ struct PartialArgs {
 impl PartialArgs {
     fn databases(&self) -> Databases {
         let list = |names: &[OsString], oids: &[u32]| -> Vec<_> {
-            names
-                .iter()
-                .map(|name| DatabaseName::Name(name.as_bytes().to_vec()))
-                .chain(oids.iter().copied().map(DatabaseName::Oid))
-                .collect()
+            let names = names.iter().map(|name| DatabaseName::Name(name.as_bytes().to_vec()));
+            names.chain(oids.iter().copied().map(DatabaseName::Oid)).collect()
         };
-        match (
-            list(&self.db_include_name, &self.db_include_oid),
-            list(&self.db_exclude_name, &self.db_exclude_oid),
-        ) {
-            (included, _) if !included.is_empty() => Databases::Only(included),
-            (_, excluded) if !excluded.is_empty() => Databases::Except(excluded),
-            _ => Databases::All,
+        let included = list(&self.db_include_name, &self.db_include_oid);
+        if !included.is_empty() {
+            return Databases::Only(included);
         }
+        let excluded = list(&self.db_exclude_name, &self.db_exclude_oid);
+        if excluded.is_empty() { Databases::All } else { Databases::Except(excluded) }
     }
 }
 
@@ -130,11 +125,11 @@ impl Restore {
             Selection::InCatalog { instance, .. } => instance.store().local_root().map(Into::into),
             Selection::File(path, _) => Some(path.clone()),
         };
-        let incremental = self.incremental_mode.and_then(|mode| match mode {
-            IncrementalMode::Checksum => Some(Incremental::Checksum),
-            IncrementalMode::Lsn => Some(Incremental::Lsn),
-            IncrementalMode::None => None,
-        });
+        let incremental = match self.incremental_mode {
+            Some(IncrementalMode::Checksum) => Some(Incremental::Checksum),
+            Some(IncrementalMode::Lsn) => Some(Incremental::Lsn),
+            Some(IncrementalMode::None) | None => None,
+        };
         let options = restore::Options {
             layout: Layout { incremental, force: self.force && incremental.is_some(), ..layout },
             role,

@@ -1,12 +1,39 @@
 use std::ffi::OsString;
 
 use clap::Args;
-use pgthaw_clone::{Isolation, Task};
-use pgthaw_engine::recovery::Purpose;
+use pgthaw_clone::{Isolation, Origin, PrivateServer, ServerOptions, Task};
+use pgthaw_engine::Monitor;
+use pgthaw_engine::recovery::{Purpose, Request};
+use pgthaw_engine::select::Selection;
 
 use crate::args::{ClientArgs, MountSelectArgs, ServerArgs, TargetArgs};
 use crate::error::Result;
 use crate::{child, progress};
+
+#[derive(Args)]
+struct CopyArgs {
+    /// Use a CORRUPT or ORPHAN backup too; only its damaged pages fail
+    #[arg(long, conflicts_with = "no_fuse")]
+    force: bool,
+    #[command(flatten)]
+    server: ServerArgs,
+    #[command(flatten)]
+    client: ClientArgs,
+    #[command(flatten)]
+    target: TargetArgs,
+}
+
+fn start(
+    selection: &Selection,
+    request: &Request,
+    options: &ServerOptions,
+    monitor: &Monitor,
+) -> Result<PrivateServer> {
+    let origin = Origin::find(selection, request, &options.image, monitor)?;
+    let server = PrivateServer::start(&origin, options, monitor)?;
+    tracing::info!("Backup {} is running at {}", origin.info().id, server.endpoint.url(false));
+    Ok(server)
+}
 
 /// Start a private server on a backup, run a command against it, and remove everything
 #[derive(Args)]
@@ -20,26 +47,17 @@ pub struct Run {
     /// Gets PGHOST, PGPORT, PGUSER, PGDATABASE and DATABASE_URL; its exit status is ours [default: psql]
     #[arg(last = true, value_name = "COMMAND")]
     command: Vec<OsString>,
-    /// Use a CORRUPT or ORPHAN backup too; only its damaged pages fail
-    #[arg(long, conflicts_with = "no_fuse")]
-    force: bool,
     #[command(flatten)]
-    server: ServerArgs,
-    #[command(flatten)]
-    client: ClientArgs,
-    #[command(flatten)]
-    target: TargetArgs,
+    copy: CopyArgs,
 }
 
 impl Run {
     pub fn run(self) -> Result<()> {
-        let (request, monitor) = (self.target.request(Purpose::Mount)?, progress::monitor(false)?);
-        let server = ServerArgs::start(
-            &self.select.selection()?.forced(self.force),
-            &request,
-            &self.client.options(&self.server, Task::Serve, self.pgdatabase)?,
-            &monitor,
-        )?;
+        let request = self.copy.target.request(Purpose::Mount)?;
+        let monitor = progress::monitor(false)?;
+        let selection = self.select.selection()?.forced(self.copy.force);
+        let options = self.copy.client.options(&self.copy.server, Task::Serve, self.pgdatabase)?;
+        let server = start(&selection, &request, &options, &monitor)?;
         let mut command =
             server.command(&self.command.first().cloned().unwrap_or_else(|| server.program("psql").into()));
         command.args(self.command.iter().skip(1));
@@ -63,26 +81,20 @@ pub struct Dump {
     /// Passed to pg_dump, whose output and exit status are ours
     #[arg(last = true, value_name = "PG_DUMP_ARGUMENT")]
     arguments: Vec<OsString>,
-    /// Use a CORRUPT or ORPHAN backup too; only its damaged pages fail
-    #[arg(long, conflicts_with = "no_fuse")]
-    force: bool,
     #[command(flatten)]
-    server: ServerArgs,
-    #[command(flatten)]
-    client: ClientArgs,
-    #[command(flatten)]
-    target: TargetArgs,
+    copy: CopyArgs,
 }
 
 impl Dump {
     pub fn run(self) -> Result<()> {
-        let (request, monitor) = (self.target.request(Purpose::Mount)?, progress::monitor(false)?);
-        let mut options = self.client.options(&self.server, Task::Dump, Some(self.pgdatabase))?;
+        let request = self.copy.target.request(Purpose::Mount)?;
+        let monitor = progress::monitor(false)?;
+        let mut options = self.copy.client.options(&self.copy.server, Task::Dump, Some(self.pgdatabase))?;
         if options.isolation == Isolation::IfPossible && self.arguments.iter().any(asks_for_foreign_data) {
             options.isolation = Isolation::Off;
         }
-        let server =
-            ServerArgs::start(&self.select.selection()?.forced(self.force), &request, &options, &monitor)?;
+        let selection = self.select.selection()?.forced(self.copy.force);
+        let server = start(&selection, &request, &options, &monitor)?;
         let mut command = server.dump_command()?;
         command.args(self.arguments);
         let outcome = child::run(command, &monitor);

@@ -6,11 +6,11 @@ use std::time::Duration;
 use clap::Args;
 use pgthaw_engine::backup::ExternalDirectories;
 
-use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, Format, InstanceArgs, PolicyArgs};
+use crate::args::{CatalogArgs, CompressionArgs, ConnectionArgs, InstanceArgs, PolicyArgs};
 use crate::config::Config;
 use crate::error::Result;
 use crate::logging::LoggingArgs;
-use crate::output;
+use crate::output::{self, Format};
 use crate::values;
 
 /// The options that an instance can have as its defaults.
@@ -34,10 +34,8 @@ impl SettingArgs {
     pub fn save(&self, logging: &LoggingArgs, catalog: &CatalogArgs, config: &mut Config) -> Result<()> {
         catalog.save(config)?;
         config.set("external-dirs", self.external_dirs.as_ref())?;
-        config.set(
-            "archive-timeout",
-            self.archive_timeout.map(|timeout| format!("{}s", timeout.as_secs_f64())),
-        )?;
+        let timeout = self.archive_timeout.map(|timeout| format!("{}s", timeout.as_secs_f64()));
+        config.set("archive-timeout", timeout)?;
         self.connection.save(config)?;
         self.compression.save(config)?;
         self.policy.save(config)?;
@@ -90,11 +88,10 @@ impl ShowConfig {
     pub fn run(self, logging: &LoggingArgs) -> Result<()> {
         let mut config = Config::of(&self.instance.open()?)?;
         self.settings.save(logging, &self.instance.catalog, &mut config)?;
-        match (self.format, config.with_defaults()) {
-            (Format::Plain, config) => output::print(
-                &config.render().lines().map(|line| output::printable(line) + "\n").collect::<String>(),
-            ),
-            (Format::Json, config) => output::print_json(&config.json()),
+        let config = config.with_defaults();
+        match self.format {
+            Format::Plain => output::print(&output::printable_lines(config.render().lines())),
+            Format::Json => output::print_json(&config.json()),
         }
     }
 }

@@ -35,7 +35,8 @@ pub struct Init {
 
 impl Init {
     pub fn run(self) -> Result<()> {
-        let (key, store) = (self.catalog.key()?, self.catalog.store(Use::Init)?);
+        let key = self.catalog.key()?;
+        let store = self.catalog.store(Use::Init)?;
         if self.encrypt != key.is_some() {
             let hint = match self.encrypt {
                 true => "make a secret with `openssl rand -hex 32`, and keep a copy elsewhere",
@@ -62,7 +63,10 @@ impl Init {
             }
             Ok(()) => tracing::info!("Backup catalog {} initialized", store.describe("")),
             Err(catalog::Error::CatalogExists(name)) if self.skip_if_exists => {
-                key.map(|key| Catalog::open(store, Some(&key))).transpose()?;
+                if key.is_some() {
+                    // The key must be the right one.
+                    Catalog::open(store, key.as_ref())?;
+                }
                 tracing::info!("Backup catalog {name} exists already")
             }
             Err(catalog::Error::NotEmpty(name)) if self.skip_if_exists => {
@@ -91,8 +95,8 @@ impl Rekey {
     pub fn run(self) -> Result<()> {
         let old =
             self.catalog.key()?.ok_or(Error::Usage("--key-file must name the present key file".into()))?;
-        let (new, store) =
-            (KeyFile::read(&self.new_key_file, KeyFile::MIN_LEN)?, self.catalog.store(Use::Work)?);
+        let new = KeyFile::read(&self.new_key_file, KeyFile::MIN_LEN)?;
+        let store = self.catalog.store(Use::Work)?;
         let when = if Catalog::rekey(&*store, &old, &new)? { "now" } else { "already" };
         tracing::info!("The key file of {} is {when} {}", store.describe(""), self.new_key_file.display());
         Ok(())
@@ -126,24 +130,26 @@ pub struct AddInstance {
 
 impl AddInstance {
     pub fn run(self, logging: &LoggingArgs) -> Result<()> {
-        let (catalog, mut config) = (self.catalog.open(Use::Work)?, Config::default());
+        let catalog = self.catalog.open(Use::Work)?;
+        let mut config = Config::default();
         self.settings.save(logging, &self.catalog, &mut config)?;
         config.set_pgdata(self.pgdata.pgdata.as_deref())?;
         let pgdata = DataDirectory::resolve(None, &self.catalog, &config)?;
-        let is_unreadable = |path: &&PathBuf| pgdata.host.is_none() && path.read_dir().is_err();
-        let unreadable = pgdata.path.as_ref().filter(is_unreadable).inspect(|path| {
+        let mut files = pgdata.files()?;
+        if let Some(path) = &pgdata.path
+            && pgdata.host.is_none()
+            && path.read_dir().is_err()
+        {
             tracing::warn!(
                 "{} cannot be read here, so the server is asked which cluster it is",
                 path.display()
-            )
-        });
-        let system_id = match pgdata.files()?.filter(|_| unreadable.is_none()) {
+            );
+            files = None;
+        }
+        let connect = || self.settings.connection.connector(&config, &pgdata, &Monitor::default());
+        let system_id = match files {
             Some(files) => files.control()?.0.system_id,
-            None => backup::system_id(&self.settings.connection.connector(
-                &config,
-                &pgdata,
-                &Monitor::default(),
-            )?)?,
+            None => backup::system_id(&connect()?)?,
         };
         config.set("system-identifier", Some(system_id))?;
 

@@ -38,20 +38,11 @@ impl Show {
     fn show_archive(&self) -> Result<()> {
         let view = |instance: &Instance| Ok((instance.name().to_string(), ArchiveView::of(instance)?));
         let views: Vec<_> = self.select.instance.open_all()?.iter().map(view).collect::<Result<_>>()?;
+        let section = |(name, view): &(String, ArchiveView)| output::heading(name) + &view.table();
+        let object = |(name, view): &(String, ArchiveView)| json!({ "instance": name, "version": "3", "timelines": view.json() });
         match self.format {
-            Format::Plain => output::print(
-                &views
-                    .iter()
-                    .map(|(name, view)| output::heading(name) + &view.table())
-                    .collect::<Vec<_>>()
-                    .join("\n"),
-            ),
-            Format::Json => output::print_json(
-                &views
-                    .iter()
-                    .map(|(name, view)| json!({ "instance": name, "version": "3", "timelines": view.json() }))
-                    .collect(),
-            ),
+            Format::Plain => output::print(&views.iter().map(section).collect::<Vec<_>>().join("\n")),
+            Format::Json => output::print_json(&views.iter().map(object).collect()),
             Format::Tree => Err(Error::Usage("--archive is shown as plain or json".into())),
         }
     }
@@ -60,8 +51,8 @@ impl Show {
         if self.archive {
             return self.show_archive();
         }
-        let (id, is_detailed) = (self.select.backup_id.clone(), self.select.backup_id.is_some());
-        let views = match &id {
+        let is_detailed = self.select.backup_id.is_some();
+        let views = match &self.select.backup_id {
             Some(BackupName::File(path)) => {
                 let file = BackupFile::open_path(path, self.select.instance.catalog.key()?.as_ref())?;
                 let control = Control::new(Status::Done, file.info().clone());
@@ -70,19 +61,17 @@ impl Show {
             Some(BackupName::Id(id)) => {
                 vec![InstanceView::of(&self.select.instance.open()?, Some(id), self.show_log)?]
             }
-            None => self
-                .select
-                .instance
-                .open_all()?
-                .iter()
-                .map(|instance| InstanceView::of(instance, None, self.show_log))
-                .collect::<Result<_>>()?,
+            None => {
+                let view = |instance| InstanceView::of(instance, None, self.show_log);
+                self.select.instance.open_all()?.iter().map(view).collect::<Result<_>>()?
+            }
         };
-        let section = |view: &InstanceView| match self.format {
+        let body = |view: &InstanceView| match self.format {
             Format::Tree => output::heading(&view.name) + &backups::tree(&view.listing),
             _ if is_detailed => view.listing.backups().iter().map(backups::details).collect(),
             _ => output::heading(&view.name) + &backups::table(&view.name, &view.listing),
-        } + &view.remarks();
+        };
+        let section = |view| body(view) + &view.remarks();
         match self.format {
             Format::Json => output::print_json(&views.iter().map(InstanceView::json).collect()),
             _ => output::print(&views.iter().map(section).collect::<Vec<_>>().join("\n")),

@@ -55,11 +55,11 @@ impl SendBackup {
             ));
         }
         let options =
-            SendOptions { no_merge: self.no_merge, role: self.role.role(), threads: self.threads.count() };
+            SendOptions { no_merge: self.no_merge, role: self.role.role(), threads: self.threads.count };
         let request =
             self.target.request(if options.role.is_replica { Purpose::Replica } else { Purpose::Send })?;
-        let (monitor, secret) =
-            (progress::monitor(self.progress)?, self.secret_file.as_deref().map(Secret::read).transpose()?);
+        let monitor = progress::monitor(self.progress)?;
+        let secret = self.secret_file.as_deref().map(Secret::read).transpose()?;
         let send = |plan: &Plan| {
             let send = |output| Shipment::plan(plan, &options)?.send(output, &monitor);
             match self.port {
@@ -103,8 +103,8 @@ impl ReceiveBackup {
     pub fn run(self) -> Result<()> {
         let layout =
             Layout { pgdata: self.layout.pgdata.resolve(&Config::default())?, ..self.layout.places()? };
-        let (options, monitor) =
-            (ReceiveOptions { layout, durability: self.sync.durability() }, progress::monitor(false)?);
+        let options = ReceiveOptions { layout, durability: self.sync.durability() };
+        let monitor = progress::monitor(false)?;
         let Some(port) = self.port else {
             if std::io::stdin().is_terminal() {
                 return Err(Error::Usage(
@@ -112,11 +112,8 @@ impl ReceiveBackup {
                         .into(),
                 ));
             }
-            return Ok(transfer::receive(
-                &mut BufReader::with_capacity(BUFFER_LEN, std::io::stdin()),
-                &options,
-                &monitor,
-            )?);
+            let mut stdin = BufReader::with_capacity(BUFFER_LEN, std::io::stdin());
+            return Ok(transfer::receive(&mut stdin, &options, &monitor)?);
         };
         let secret = self.secret_file.as_deref().map(Secret::read).transpose()?;
         let connection =

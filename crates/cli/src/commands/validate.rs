@@ -36,7 +36,8 @@ pub struct Validate {
 
 impl Validate {
     fn drill(&self, origin: Origin, monitor: &Monitor) -> Result<()> {
-        let (began, id) = (Instant::now(), &origin.info().id);
+        let began = Instant::now();
+        let id = &origin.info().id;
         let server = PrivateServer::start(&origin, &self.server.options(Task::Drill)?, monitor)?;
         let mut printed =
             output::print(&format!("backup {id}: started and recovered in {:.1?}\n", began.elapsed()));
@@ -80,7 +81,7 @@ impl Validate {
         Ok(())
     }
 
-    /// Validates what is selected, or of that only the backup `planned`.
+    /// Validates the backup `planned` if there is one, and else all that is selected.
     fn validate_selection(
         &self,
         selection: &Selection,
@@ -119,7 +120,8 @@ impl Validate {
     }
 
     fn validate_plan(&self, request: &Request, monitor: &Monitor) -> Result<()> {
-        let (selection, mut tried) = (self.select.selection()?, None);
+        let selection = self.select.selection()?;
+        let mut tried = None;
         let plan = recovery::plan_noting(&selection, request, monitor, &mut tried)
             .inspect_err(|_| self.record_blame(&selection, tried.as_ref(), monitor))?;
         let id = plan.image.info().id.clone();
@@ -159,6 +161,10 @@ impl Validate {
                 all_valid = false;
             }
         }
-        all_valid.then(|| tracing::info!("All backups are valid")).ok_or(Error::Exit(1))
+        if !all_valid {
+            return Err(Error::Exit(1));
+        }
+        tracing::info!("All backups are valid");
+        Ok(())
     }
 }

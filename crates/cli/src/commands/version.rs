@@ -1,10 +1,9 @@
 use clap::Args;
 use serde_json::json;
 
-use crate::args::Format;
 use crate::error::Result;
 use crate::identity::{self, COMPRESSIONS, INTERFACE_VERSION};
-use crate::output;
+use crate::output::{self, Format};
 
 /// Print the version
 #[derive(Args)]
@@ -18,9 +17,8 @@ pub struct Version {
 impl Version {
     pub fn run(self) -> Result<()> {
         let version = env!("CARGO_PKG_VERSION");
-        let (name, line) = identity::name_and_version();
         match self.format {
-            Format::Plain => output::print(&format!("{name} {line}\n")),
+            Format::Plain => output::print(&identity::version_line()),
             Format::Json => output::print_json(&json!({
                 "pgthaw": { "version": version },
                 "pg_probackup3": { "version": if identity::is_pg_probackup3() { INTERFACE_VERSION } else { version } },

@@ -22,10 +22,25 @@ pub(super) struct Rotation {
     pub(super) age: Duration,
 }
 
-pub(super) struct LogFile {
-    pub(super) directory: PathBuf,
-    /// The default directory is not made where its catalog is missing.
+#[derive(Clone)]
+pub struct LogDirectory {
+    pub(super) path: PathBuf,
     pub(super) makes_parents: bool,
+}
+
+impl LogDirectory {
+    /// It is not made where the catalog is missing.
+    pub fn in_catalog(catalog: &Path) -> Self {
+        Self { path: catalog.join("log"), makes_parents: false }
+    }
+
+    pub fn of_user() -> Self {
+        Self { path: pgthaw_clone::clones::state_directory().join("log"), makes_parents: true }
+    }
+}
+
+pub(super) struct LogFile {
+    pub(super) directory: LogDirectory,
     pub(super) pattern: String,
     pub(super) rotation: Rotation,
     pub(super) has_failed: AtomicBool,
@@ -38,24 +53,23 @@ pub(super) fn expand(pattern: &str) -> Result<String, String> {
 impl LogFile {
     /// Returns a complaint the first time that this fails. A log never fails the work.
     pub(super) fn append(&self, line: &str) -> Option<String> {
-        let path = self.directory.join(expand(&self.pattern).unwrap_or_else(|_| self.pattern.clone()));
-        let error =
-            self.try_append(&path, line).err().filter(|_| !self.has_failed.swap(true, Ordering::Relaxed))?;
-        Some(format!("cannot write to the log {}: {error}", path.display()))
+        let path = self.directory.path.join(expand(&self.pattern).unwrap_or_else(|_| self.pattern.clone()));
+        let error = self.try_append(&path, line).err()?;
+        let is_first = !self.has_failed.swap(true, Ordering::Relaxed);
+        is_first.then(|| format!("cannot write to the log {}: {error}", path.display()))
     }
 
     fn try_append(&self, path: &Path, line: &str) -> io::Result<()> {
-        let parent = durable::parent(&self.directory);
-        if self.makes_parents {
+        let parent = durable::parent(&self.directory.path);
+        if self.directory.makes_parents {
             DirBuilder::new().recursive(true).mode(0o700).create(parent)?;
         }
-        match durable::make_shared_directory(&self.directory, durable::mode_within(parent)) {
+        match durable::make_shared_directory(&self.directory.path, durable::mode_within(parent)) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             other => other?,
         }
-        let _lock = (self.rotation.size > 0 || !self.rotation.age.is_zero())
-            .then(|| self.rotate(path))
-            .transpose()?;
+        let is_rotated = self.rotation.size > 0 || !self.rotation.age.is_zero();
+        let _lock = if is_rotated { Some(self.rotate(path)?) } else { None };
         self.open(File::options().append(true), path)?.write_all(line.as_bytes())
     }
 
@@ -65,7 +79,7 @@ impl LogFile {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             other => return other,
         }
-        let mode = if durable::mode_within(&self.directory) == 0o770 { 0o660 } else { 0o600 };
+        let mode = if durable::mode_within(&self.directory.path) == 0o770 { 0o660 } else { 0o600 };
         let file = options.create(true).mode(mode).open(path)?;
         durable::give_to_directory_owner(&file, path);
         // Another user may have made it first.
@@ -75,11 +89,13 @@ impl LogFile {
 
     /// Renames a file that is due to `<name>.1`, and returns the lock.
     fn rotate(&self, path: &Path) -> io::Result<FileLock> {
-        let file = self.open(File::options().read(true).write(true), &self.directory.join(ROTATION_FILE))?;
+        let file =
+            self.open(File::options().read(true).write(true), &self.directory.path.join(ROTATION_FILE))?;
         let lock = FileLock::wait_for(file)?;
         let mut begun: BTreeMap<String, Timestamp> =
             serde_json::from_reader(io::BufReader::new(lock.file())).unwrap_or_default();
-        let (name, Rotation { size, age }) = (path.to_string_lossy().into_owned(), self.rotation);
+        let name = path.to_string_lossy().into_owned();
+        let Rotation { size, age } = self.rotation;
         let len = fs::metadata(path).ok().map(|file| file.len());
         let is_old = begun.get(&name).is_some_and(|time| {
             !age.is_zero() && Timestamp::now().duration_since(*time).unsigned_abs() >= age

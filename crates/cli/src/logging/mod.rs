@@ -5,24 +5,25 @@ mod settings;
 
 use std::fmt::Write as _;
 use std::io::{IsTerminal, Write};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use indicatif::ProgressBar;
 use jiff::Zoned;
 use parking_lot::{Mutex, RwLock};
 use pgthaw_catalog::Instance;
+use serde_json::json;
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+pub use self::file::LogDirectory;
 use self::file::LogFile;
 pub use self::settings::LoggingArgs;
-use crate::args::Format;
 use crate::config::Config;
-use crate::output::printable;
+use crate::output::{Format, printable};
 
 const MAX_RECORDING_LEN: usize = 256 << 10;
 
@@ -30,21 +31,20 @@ static RECORDING: Mutex<Option<String>> = Mutex::new(None);
 static ONLY_ERRORS: AtomicBool = AtomicBool::new(false);
 static LOGGER: RwLock<Option<Arc<Logger>>> = RwLock::new(None);
 /// What the logger was made from, until an instance's settings have been added.
-static TYPED: Mutex<Option<(LoggingArgs, DefaultDirectory)>> = Mutex::new(None);
-
-/// With whether its parents may be made.
-type DefaultDirectory = Option<(PathBuf, bool)>;
+static TYPED: Mutex<Option<(LoggingArgs, Option<LogDirectory>)>> = Mutex::new(None);
+/// The bar on the terminal, which log messages must step around.
+pub static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
 fn logger() -> Option<Arc<Logger>> {
     LOGGER.read().clone()
 }
 
 /// Logs as the command line says, until the instance is known.
-pub fn begin(typed: &LoggingArgs, directory: DefaultDirectory) -> crate::error::Result<()> {
+pub fn begin(typed: &LoggingArgs, directory: Option<LogDirectory>) -> crate::error::Result<()> {
     *LOGGER.write() = Some(Arc::new(typed.console_only()));
     // This fails only if logging is set up already.
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(Current));
-    *LOGGER.write() = Some(Arc::new(typed.logger(Config::default(), &directory)?));
+    *LOGGER.write() = Some(Arc::new(typed.logger(Config::default(), directory.as_ref())?));
     *TYPED.lock() = Some((typed.clone(), directory));
     Ok(())
 }
@@ -52,8 +52,8 @@ pub fn begin(typed: &LoggingArgs, directory: DefaultDirectory) -> crate::error::
 /// Adds an instance's settings. A mistake in them must stop neither archiving nor the command that mends it.
 pub fn follow(instance: &Instance) {
     let (Some((typed, directory)), Ok(config)) = (TYPED.lock().take(), Config::of(instance)) else { return };
-    let directory = directory.or_else(|| Some((instance.store().local_root()?.join("log"), false)));
-    match typed.logger(config, &directory) {
+    let directory = directory.or_else(|| instance.store().local_root().map(LogDirectory::in_catalog));
+    match typed.logger(config, directory.as_ref()) {
         Ok(logger) => *LOGGER.write() = Some(Arc::new(logger)),
         Err(error) => tracing::warn!("{error}"),
     }
@@ -64,7 +64,7 @@ pub fn is_chatty() -> bool {
     logger().is_some_and(|logger| logger.console >= Level::INFO && logger.console_format == Format::Plain)
 }
 
-pub struct Logger {
+struct Logger {
     console: LevelFilter,
     console_format: Format,
     colour: bool,
@@ -89,10 +89,8 @@ impl Message {
     }
 
     fn for_console(&self, colour: bool) -> String {
-        let (name, text) = (
-            self.level_name(),
-            self.text.split("\nhint: ").map(printable).collect::<Vec<_>>().join("\nhint: "),
-        );
+        let name = self.level_name();
+        let text = self.text.split("\nhint: ").map(printable).collect::<Vec<_>>().join("\nhint: ");
         match self.level {
             Level::ERROR if colour => format!("\x1b[1;31m{name}:\x1b[0m {text}\n"),
             Level::WARN if colour => format!("\x1b[1;33m{name}:\x1b[0m {text}\n"),
@@ -102,24 +100,29 @@ impl Message {
 
     /// One line, with the time and the process.
     fn stamped(&self, format: Format) -> String {
-        let (time, pid, level) =
-            (Zoned::now().strftime("%FT%T%.6f%:z").to_string(), std::process::id(), self.level_name());
-        match format {
-            Format::Plain => format!(
-                "[{time}] [{pid}] [{level}] {}\n",
-                printable(&self.text.replace("\nhint: ", "; hint: "))
-            ),
-            Format::Json => format!(
-                "{}\n",
-                serde_json::json!({ "ts": time, "pid": pid, "level": level, "msg": self.text })
-            ),
-        }
+        let time = Zoned::now().strftime("%FT%T%.6f%:z").to_string();
+        let pid = std::process::id();
+        let level = self.level_name();
+        let line = match format {
+            Format::Plain => {
+                format!(
+                    "[{time}] [{pid}] [{level}] {}",
+                    printable(&self.text.replace("\nhint: ", "; hint: "))
+                )
+            }
+            Format::Json => json!({ "ts": time, "pid": pid, "level": level, "msg": self.text }).to_string(),
+        };
+        line + "\n"
     }
 }
 
 fn to_console(line: &str) {
     // With stderr gone there is nowhere to complain.
-    crate::progress::suspended(|| drop(std::io::stderr().write_all(line.as_bytes())));
+    let write = || drop(std::io::stderr().write_all(line.as_bytes()));
+    match &*BAR.lock() {
+        Some(bar) => bar.suspend(write),
+        None => write(),
+    }
 }
 
 impl Logger {
@@ -130,7 +133,7 @@ impl Logger {
         }
     }
 
-    fn most(&self) -> LevelFilter {
+    fn most_verbose(&self) -> LevelFilter {
         self.files.iter().map(|(level, _)| *level).fold(self.console.max(LevelFilter::INFO), Ord::max)
     }
 
@@ -145,10 +148,9 @@ impl Logger {
                 to_console(&self.console_line(&Message { level: Level::WARN, text }));
             }
         }
-        if let Some(recording) = RECORDING
-            .lock()
-            .as_mut()
-            .filter(|text| text.len() < MAX_RECORDING_LEN && message.level <= Level::INFO)
+        if message.level <= Level::INFO
+            && let Some(recording) = &mut *RECORDING.lock()
+            && recording.len() < MAX_RECORDING_LEN
         {
             *recording += &message.stamped(Format::Plain);
         }
@@ -165,12 +167,13 @@ impl<S: Subscriber> Layer<S> for Current {
 
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
         metadata.target().starts_with("pgthaw")
-            && logger().is_some_and(|logger| logger.most() >= *metadata.level())
+            && logger().is_some_and(|logger| logger.most_verbose() >= *metadata.level())
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        if *event.metadata().level() == tracing::Level::ERROR || !ONLY_ERRORS.load(Ordering::Relaxed) {
-            logger().inspect(|logger| logger.log(event));
+        let is_wanted = *event.metadata().level() == Level::ERROR || !ONLY_ERRORS.load(Ordering::Relaxed);
+        if is_wanted && let Some(logger) = logger() {
+            logger.log(event);
         }
     }
 }
@@ -186,9 +189,9 @@ pub fn only_errors_during<T>(work: impl FnOnce() -> T) -> T {
 pub fn recorded<T, E: std::fmt::Display>(work: impl FnOnce() -> Result<T, E>) -> (Result<T, E>, String) {
     *RECORDING.lock() = Some(String::new());
     let outcome = work();
-    let failure = outcome
-        .as_ref()
-        .err()
-        .map(|error| Message { level: Level::ERROR, text: error.to_string() }.stamped(Format::Plain));
-    (outcome, RECORDING.lock().take().unwrap_or_default() + &failure.unwrap_or_default())
+    let mut log = RECORDING.lock().take().unwrap_or_default();
+    if let Err(error) = &outcome {
+        log += &Message { level: Level::ERROR, text: error.to_string() }.stamped(Format::Plain);
+    }
+    (outcome, log)
 }

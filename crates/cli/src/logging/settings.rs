@@ -6,11 +6,11 @@ use std::time::Duration;
 use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 
-use super::file::{LogFile, Rotation, expand};
-use super::{DefaultDirectory, Logger};
-use crate::args::Format;
-use crate::config::Config;
+use super::Logger;
+use super::file::{LogDirectory, LogFile, Rotation, expand};
+use crate::config::{Config, LOG_FILENAME};
 use crate::error::Result;
+use crate::output::Format;
 use crate::values;
 
 type Parsed<T> = std::result::Result<T, String>;
@@ -105,12 +105,9 @@ impl LoggingArgs {
 
     /// For when the settings are at fault.
     pub(super) fn console_only(&self) -> Logger {
+        let typed = self.log_level_console.as_deref().and_then(|text| level(text).ok());
         Logger {
-            console: self
-                .log_level_console
-                .as_deref()
-                .and_then(|text| level(text).ok())
-                .unwrap_or(LevelFilter::INFO),
+            console: typed.unwrap_or(LevelFilter::INFO),
             console_format: self.log_format_console.unwrap_or_default(),
             colour: !self.no_color && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             files: Vec::new(),
@@ -118,39 +115,29 @@ impl LoggingArgs {
         }
     }
 
-    pub(super) fn logger(&self, mut config: Config, default: &DefaultDirectory) -> Result<Logger> {
+    pub(super) fn logger(&self, mut config: Config, default: Option<&LogDirectory>) -> Result<Logger> {
         self.save(&mut config)?;
         let named = config.get_with("log-directory", directory)?;
         let rotation = Rotation {
             size: config.get_with("log-rotation-size", size)?.unwrap_or_default(),
             age: config.get_with("log-rotation-age", age)?.unwrap_or_default(),
         };
-        let wanted = [
-            (
-                config.get_with("log-level-file", level)?,
-                config.get_with("log-filename", pattern)?.or(Some(crate::config::LOG_FILENAME.into())),
-            ),
-            (
-                Some(LevelFilter::ERROR),
-                config
-                    .get_with("error-log-filename", pattern)?
-                    .filter(|name| !name.eq_ignore_ascii_case("none")),
-            ),
-        ];
+        let file = |pattern| {
+            let directory = match &named {
+                Some(path) => LogDirectory { path: path.clone(), makes_parents: true },
+                None => default.cloned().unwrap_or_else(LogDirectory::of_user),
+            };
+            LogFile { directory, pattern, rotation, has_failed: false.into() }
+        };
         let mut files = Vec::new();
-        for (level, pattern) in wanted
-            .into_iter()
-            .filter_map(|(level, name)| level.filter(|level| *level != LevelFilter::OFF).zip(name))
-        {
-            let (directory, makes_parents) = named
-                .clone()
-                .map(|named| (named, true))
-                .or(default.clone())
-                .unwrap_or_else(|| (pgthaw_clone::clones::state_directory().join("log"), true));
-            files.push((
-                level,
-                LogFile { directory, makes_parents, pattern, rotation, has_failed: false.into() },
-            ));
+        let file_level = config.get_with("log-level-file", level)?.unwrap_or(LevelFilter::OFF);
+        let name = config.get_with("log-filename", pattern)?.unwrap_or(LOG_FILENAME.into());
+        if file_level != LevelFilter::OFF {
+            files.push((file_level, file(name)));
+        }
+        let error_name = config.get_with("error-log-filename", pattern)?;
+        if let Some(name) = error_name.filter(|name| !name.eq_ignore_ascii_case("none")) {
+            files.push((LevelFilter::ERROR, file(name)));
         }
         Ok(Logger {
             console: config.get_with("log-level-console", level)?.unwrap_or(LevelFilter::INFO),

@@ -21,7 +21,8 @@ fn status(summary: &TimelineSummary) -> &'static str {
 
 impl ArchiveView {
     pub fn of(instance: &Instance) -> Result<Self> {
-        let (archive, listing) = (instance.archive(), instance.list()?);
+        let listing = instance.list()?;
+        let archive = instance.archive();
         let index = archive.index()?;
         let size = index.segment_size(&archive)?.unwrap_or(SegmentSize::DEFAULT);
         let timelines = index
@@ -37,9 +38,8 @@ impl ArchiveView {
 
     /// Rounded to hundredths.
     fn ratio(&self, summary: &TimelineSummary) -> f64 {
-        ((summary.segments as u64 * self.size.bytes()) as f64 / summary.stored_bytes.max(1) as f64 * 100.0)
-            .round()
-            / 100.0
+        let plain_bytes = summary.segments as u64 * self.size.bytes();
+        (plain_bytes as f64 / summary.stored_bytes.max(1) as f64 * 100.0).round() / 100.0
     }
 
     pub fn table(&self) -> String {
@@ -57,17 +57,13 @@ impl ArchiveView {
             "Status",
         ];
         let row = |(summary, _): &(TimelineSummary, _)| {
-            let (first, last) = summary
-                .range
-                .as_ref()
-                .map(|range| (range.start().to_string(), range.end().to_string()))
-                .unzip();
+            let range = summary.range.as_ref();
             vec![
                 summary.timeline.to_string(),
                 summary.fork.map_or(0, |(parent, _)| parent.0).to_string(),
                 summary.fork.map_or(Lsn(0), |(_, at)| at).to_string(),
-                first.unwrap_or("-".into()),
-                last.unwrap_or("-".into()),
+                range.map_or("-".into(), |range| range.start().to_string()),
+                range.map_or("-".into(), |range| range.end().to_string()),
                 summary.segments.to_string(),
                 human_size(summary.stored_bytes),
                 summary.codec.to_string(),

@@ -44,7 +44,8 @@ pub fn table(instance: &str, listing: &Listing) -> String {
         "Status",
     ];
     let row = |Control { info, status, .. }: &Control| {
-        let (sizes, dash) = (info.sizes, || "-".to_owned());
+        let sizes = info.sizes;
+        let dash = || "-".to_owned();
         let size = |bytes| if bytes == 0 { dash() } else { human_size(bytes) };
         let ratio = if sizes.data_bytes == 0 {
             1.0
@@ -132,7 +133,9 @@ pub fn json(Control { info, status, validated_at, note, expire_time, merged_at, 
         "primary_conninfo": info.conninfo,
         "tablespaces": tablespaces.collect::<Value>(),
     });
-    fields.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    if let Value::Object(fields) = &mut fields {
+        fields.retain(|_, value| !value.is_null());
+    }
     fields
 }
 
@@ -141,7 +144,9 @@ pub fn details(Control { info, status, validated_at, note, expire_time, merged_a
     let mut line =
         |name: &str, value: &dyn std::fmt::Display| text += &(printable(&format!("{name}{value}")) + "\n");
     line("backup_id=", &info.id);
-    info.parent_id.iter().for_each(|parent| line("parent_backup_id=", parent));
+    if let Some(parent) = &info.parent_id {
+        line("parent_backup_id=", parent);
+    }
     line("backup_mode=", &info.mode.to_string().to_lowercase());
     line("tli=", &info.timeline);
     line("start_lsn=", &info.start_lsn.0);
@@ -177,9 +182,15 @@ pub fn details(Control { info, status, validated_at, note, expire_time, merged_a
     line("block-size=", &pgthaw_pgformat::PAGE_SIZE);
     line("xlog-block-size=", &pgthaw_pgformat::PAGE_SIZE);
     line("checksum-version=", &info.checksum_version);
-    info.tablespaces.iter().for_each(|space| line(&format!("tablespace-{}=", space.oid), &space.location));
-    external_directories(info).iter().for_each(|paths| line("external-dirs=", paths));
-    note.iter().for_each(|note| line("note=", note));
+    for space in &info.tablespaces {
+        line(&format!("tablespace-{}=", space.oid), &space.location);
+    }
+    if let Some(paths) = external_directories(info) {
+        line("external-dirs=", &paths);
+    }
+    if let Some(note) = note {
+        line("note=", note);
+    }
     line("status = ", status);
     text
 }

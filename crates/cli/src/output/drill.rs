@@ -2,7 +2,7 @@
 
 use pgthaw_clone::{Checked, Remarks};
 
-use super::printable;
+use super::printable_lines;
 
 fn summary(checked: &Checked) -> String {
     let Checked { tables, indexes, .. } = checked;
@@ -34,5 +34,5 @@ pub fn report(checked: &Checked) -> String {
         lines("not checked: ", &checked.unchecked),
         lines("note: ", &checked.notes),
     ];
-    all.iter().flatten().map(|line| printable(line) + "\n").collect()
+    printable_lines(all.concat())
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use pgthaw_engine::check::{Archiving, Recoverable, Report};
 use serde_json::{Value, json};
 
-use super::{local_time, printable};
+use super::{local_time, printable_lines};
 
 fn archiving(report: &Report) -> &'static str {
     match report.archiving {
@@ -23,22 +23,16 @@ pub fn plain(instance: &str, report: &Report) -> String {
     let mut lines =
         vec![format!("instance {instance}: {}", if report.problems.is_empty() { "OK" } else { "FAILED" })];
     lines.extend(report.problems.iter().map(|problem| format!("problem: {problem}")));
-    lines.extend(
-        report
-            .newest_backup
-            .iter()
-            .map(|(id, time)| format!("newest backup: {id}, {} ({} s ago)", local_time(*time), age(*time))),
-    );
+    if let Some((id, time)) = &report.newest_backup {
+        lines.push(format!("newest backup: {id}, {} ({} s ago)", local_time(*time), age(*time)));
+    }
     let last = report.last_archived.map(|time| format!("; the last segment arrived at {}", local_time(time)));
     lines.push(format!("archiving: {}{}", archiving(report), last.unwrap_or_default()));
-    lines.extend(report.recoverable.iter().map(|Recoverable { timeline, backup, from, to }| {
-        format!(
-            "recoverable: {} to {} on timeline {timeline}, from backup {backup}",
-            local_time(*from),
-            local_time(*to)
-        )
-    }));
-    lines.iter().map(|line| printable(line) + "\n").collect()
+    for Recoverable { timeline, backup, from, to } in &report.recoverable {
+        let span = format!("{} to {}", local_time(*from), local_time(*to));
+        lines.push(format!("recoverable: {span} on timeline {timeline}, from backup {backup}"));
+    }
+    printable_lines(lines)
 }
 
 pub fn json(instance: &str, report: &Report) -> Value {
@@ -58,19 +52,16 @@ pub fn json(instance: &str, report: &Report) -> Value {
 /// Names and ids have no character that a label would need to escape.
 pub fn prometheus(instance: &str, report: &Report) -> String {
     let one = |value: Option<i64>| Vec::from_iter(value.map(|value| (String::new(), value)));
+    let labels =
+        |range: &Recoverable| format!(",timeline=\"{}\",backup=\"{}\"", range.timeline, range.backup);
     let ranges = |end: fn(&Recoverable) -> Timestamp| {
-        report
-            .recoverable
-            .iter()
-            .map(|range| {
-                (
-                    format!(",timeline=\"{}\",backup=\"{}\"", range.timeline, range.backup),
-                    end(range).as_second(),
-                )
-            })
-            .collect()
+        report.recoverable.iter().map(|range| (labels(range), end(range).as_second())).collect()
     };
-    let is_known = matches!(report.archiving, Archiving::Working | Archiving::Broken);
+    let archiving_ok = match report.archiving {
+        Archiving::Working => Some(1),
+        Archiving::Broken => Some(0),
+        Archiving::Unused | Archiving::Unknown => None,
+    };
     let gauges = [
         ("problems", "How many things are wrong.", one(Some(report.problems.len() as i64))),
         ("usable_backups", "How many backups can be restored.", one(Some(report.usable_backups as i64))),
@@ -79,11 +70,7 @@ pub fn prometheus(instance: &str, report: &Report) -> String {
             "The newest good backup's recovery time.",
             one(report.newest_backup.as_ref().map(|(_, time)| time.as_second())),
         ),
-        (
-            "archiving_ok",
-            "Whether the server's WAL reaches the catalog.",
-            one(is_known.then(|| (report.archiving == Archiving::Working).into())),
-        ),
+        ("archiving_ok", "Whether the server's WAL reaches the catalog.", one(archiving_ok)),
         (
             "last_archived_timestamp_seconds",
             "When the last segment arrived.",

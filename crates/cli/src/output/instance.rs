@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use pgthaw_catalog::{BackupId, Claim, Control, Instance, LeaseRecord, Listing};
 use serde_json::{Value, json};
 
-use super::{backups, local_time, printable};
+use super::{backups, local_time, printable_lines};
 use crate::error::Result;
 use crate::identity::in_expected_order;
 
@@ -28,7 +28,7 @@ impl InstanceView {
     }
 
     pub fn of(instance: &Instance, only: Option<&BackupId>, with_logs: bool) -> Result<Self> {
-        let (all, mut logs) = (instance.list()?, HashMap::new());
+        let all = instance.list()?;
         let leases =
             instance.leases(false).inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default();
         let covering = |lease: &LeaseRecord| {
@@ -46,16 +46,17 @@ impl InstanceView {
         let shown: Vec<Control> = match only {
             Some(id) => vec![as_shown(all.get(id)?)],
             None => {
-                all.unreadable()
-                    .iter()
-                    .for_each(|(id, error)| tracing::warn!("cannot show backup {id}: {error}"));
+                for (id, error) in all.unreadable() {
+                    tracing::warn!("cannot show backup {id}: {error}");
+                }
                 all.backups().iter().map(as_shown).collect()
             }
         };
-        for id in shown.iter().map(|backup| &backup.info.id).filter(|_| with_logs) {
-            logs.extend(
-                instance.log(id)?.map(|bytes| (id.clone(), String::from_utf8_lossy(&bytes).into_owned())),
-            );
+        let mut logs = HashMap::new();
+        for Control { info, .. } in &shown {
+            if with_logs && let Some(bytes) = instance.log(&info.id)? {
+                logs.insert(info.id.clone(), String::from_utf8_lossy(&bytes).into_owned());
+            }
         }
         Ok(Self { name: instance.name().to_string(), listing: Listing::new(shown, Vec::new()), leases, logs })
     }
@@ -73,7 +74,7 @@ impl InstanceView {
             lines.push(format!("# Log of backup {id}"));
             lines.extend(log.lines().map(str::to_owned));
         }
-        lines.iter().map(|line| printable(line) + "\n").collect()
+        printable_lines(lines)
     }
 
     pub fn json(&self) -> Value {
@@ -86,9 +87,12 @@ impl InstanceView {
             }
         };
         let backup = |backup: &Control| {
-            let (mut fields, id) = (backups::json(backup), &backup.info.id);
+            let id = &backup.info.id;
+            let mut fields = backups::json(backup);
             fields["leases"] = self.leases.iter().filter(|(_, ids)| ids.contains(id)).map(lease).collect();
-            self.logs.get(id).inspect(|log| fields["log"] = json!(log));
+            if let Some(log) = self.logs.get(id) {
+                fields["log"] = json!(log);
+            }
             fields
         };
         json!({ "instance": self.name, "backups": in_expected_order(self.listing.backups().iter().map(backup)) })

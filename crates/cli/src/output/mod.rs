@@ -8,12 +8,20 @@ pub mod instance;
 
 use std::io::Write;
 
+use clap::ValueEnum;
 use comfy_table::{Table, presets};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 pub use pgthaw_engine::human_size;
 
 use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    #[default]
+    Plain,
+    Json,
+}
 
 pub fn print(text: &str) -> Result<()> {
     let mut stdout = std::io::stdout().lock();
@@ -29,6 +37,10 @@ pub fn printable(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
         .collect()
+}
+
+pub fn printable_lines(lines: impl IntoIterator<Item: AsRef<str>>) -> String {
+    lines.into_iter().map(|line| printable(line.as_ref()) + "\n").collect()
 }
 
 pub fn local_time(time: Timestamp) -> String {

@@ -97,7 +97,9 @@ impl S3Settings {
             named.metadata().doing("read", named)?;
         }
         for (name, path) in PROFILE_FILES.into_iter().zip([place.config, place.credentials]) {
-            if let (Some(path), true) = (path, self.values.contains_key(name)) {
+            if let Some(path) = path
+                && self.values.contains_key(name)
+            {
                 self.values.insert(name, Value::given(&absolute_word(&path)?));
             }
         }

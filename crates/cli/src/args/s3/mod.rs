@@ -15,7 +15,8 @@ use clap::{Args, ValueEnum};
 use pgthaw_engine::IoContext;
 use pgthaw_storage::{Keeping, Notes, Patience, S3Options, Tls};
 
-use super::{absolute_word, cache_directory, spare_cache_directory};
+use super::absolute_word;
+use super::cache::{cache_directory, spare_cache_directory};
 use crate::config::parse_lines;
 use crate::error::{Error, Result};
 use crate::values;
@@ -153,9 +154,9 @@ impl S3Args {
         let mut values: BTreeMap<_, _> = SETTINGS.iter().filter_map(from_variables).collect();
         let file = self.s3_config_file.clone().or_else(default_file);
         if let Some(path) = &file {
-            values.extend(
-                read_file(path)?.into_iter().map(|(name, text)| (name, Value { text, is_from_file: true })),
-            );
+            for (name, text) in read_file(path)? {
+                values.insert(name, Value { text, is_from_file: true });
+            }
         }
         if self.s3_option.iter().any(|(name, _)| SECRETS.contains(name)) {
             return Err(Error::Usage(
@@ -165,10 +166,8 @@ impl S3Args {
         values.extend(self.s3_option.iter().map(|(name, value)| (*name, Value::given(value))));
         // These two say the same thing, so the one from the higher source counts.
         let rank = |name| {
-            (
-                self.s3_option.iter().any(|(typed, _)| *typed == name),
-                values.get(name).map(|value| value.is_from_file),
-            )
+            let is_typed = self.s3_option.iter().any(|(typed, _)| *typed == name);
+            (is_typed, values.get(name).map(|value| value.is_from_file))
         };
         if rank("s3-endpoint") > rank("s3-host") {
             values.remove("s3-host");
@@ -242,9 +241,8 @@ impl S3Settings {
         let [file, directory, certificate, key] = TLS_FILES.map(|name| self.text(name).map(PathBuf::from));
         let identity = match (certificate, key) {
             (None, Some(_)) => return Err(Error::Usage("an S3 client key needs its certificate".into())),
-            (certificate, key) => {
-                certificate.map(|certificate| (certificate.clone(), key.unwrap_or(certificate)))
-            }
+            (Some(certificate), key) => Some((certificate.clone(), key.unwrap_or(certificate))),
+            (None, None) => None,
         };
         let skip_verification = self.get("s3-ignore-cert-ver", values::boolean)?.unwrap_or(false);
         let part_len = if write_len > 0 {
@@ -253,6 +251,8 @@ impl S3Settings {
             self.get("s3-buffer-size", values::megabytes)?.unwrap_or(16 << 20)
         };
         let timeout = self.get("s3-timeout", values::seconds)?.filter(|timeout| !timeout.is_zero());
+        let authorities = file.into_iter().chain(directory).collect();
+        let directories = cache_directory().into_iter().chain([spare_cache_directory()]).collect();
         Ok(S3Options {
             endpoints: address.endpoints,
             endpoints_name_bucket: address.names_bucket,
@@ -260,18 +260,12 @@ impl S3Settings {
             prefix: self.prefix.clone(),
             region: address.region,
             credentials: self.credentials()?,
-            tls: Tls {
-                authorities: file.into_iter().chain(directory).collect(),
-                identity,
-                skip_verification,
-            },
+            tls: Tls { authorities, identity, skip_verification },
             keeping: self.keeping()?,
             part_len: part_len.clamp(MIN_PART_LEN, MAX_PART_LEN) as usize,
             max_parts: self.get("s3-max-parts", str::parse::<usize>)?.unwrap_or(usize::MAX).clamp(1, 10_000),
             parts_in_flight: threads,
-            notes: Notes {
-                directories: cache_directory().into_iter().chain([spare_cache_directory()]).collect(),
-            },
+            notes: Notes { directories },
             patience,
             attempts: self.get("s3-retries", str::parse)?,
             timeout,
@@ -281,18 +275,12 @@ impl S3Settings {
     /// Options that give these settings from any directory and environment, but for the keys.
     pub fn words(&self) -> Result<Vec<String>> {
         let mut words = vec!["-B".into(), format!("s3://{}/{}", self.bucket, self.prefix)];
-        words.extend(
-            self.provider
-                .and_then(|provider| provider.to_possible_value())
-                .map(|name| format!("--s3={}", name.get_name())),
-        );
-        words.extend(
-            self.file
-                .as_deref()
-                .map(absolute_word)
-                .transpose()?
-                .map(|file| format!("--s3-config-file={file}")),
-        );
+        if let Some(name) = self.provider.and_then(|provider| provider.to_possible_value()) {
+            words.push(format!("--s3={}", name.get_name()));
+        }
+        if let Some(file) = &self.file {
+            words.push(format!("--s3-config-file={}", absolute_word(file)?));
+        }
         for (name, Value { text, is_from_file }) in &self.values {
             if SECRETS.contains(name) || self.is_only_for_this_process(name) {
                 continue;

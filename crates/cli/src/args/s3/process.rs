@@ -72,7 +72,8 @@ pub fn keys(command_line: &str, directory: &Path) -> Result<Keys, String> {
     }
     let deadline = Instant::now() + TIME_LIMIT;
     let mut child = command.spawn().map_err(|error| format!("cannot run {program}: {error}"))?;
-    let (output, messages) = (read_aside(child.stdout.take()), read_aside(child.stderr.take()));
+    let output = read_aside(child.stdout.take());
+    let messages = read_aside(child.stderr.take());
     let status = wait(&mut child, deadline)?;
     if !status.success() {
         let messages = messages.recv_timeout(Duration::from_secs(1)).unwrap_or_default();

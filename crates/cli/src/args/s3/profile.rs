@@ -71,7 +71,10 @@ fn find_section(text: &str, wanted: (&str, &str)) -> std::result::Result<Option<
             }
             continue;
         }
-        let (Some(section), true) = (&mut section, is_inside) else { continue };
+        if !is_inside {
+            continue;
+        }
+        let section = section.get_or_insert_default();
         let indentation = whole.len() - whole.trim_start().len();
         let outer = parent.as_ref().filter(|(_, outer)| indentation > *outer).map(|(name, _)| name);
         let (name, value) = match (outer, setting(line, if outer.is_some() { &['='] } else { &['=', ':'] })) {
