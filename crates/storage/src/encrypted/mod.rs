@@ -36,6 +36,14 @@ fn name_digest(key: &str) -> Vec<u8> {
     blake3::hash(key.as_bytes()).as_bytes()[..NAME_LEN].to_vec()
 }
 
+impl Encrypted {
+    fn begin(&self, key: &str, durability: Durability, header: Vec<u8>) -> Result<Box<dyn Upload>> {
+        let upload = self.inner.create(key, durability)?;
+        let cipher = self.key.for_object(&header)?;
+        Ok(Box::new(Encrypting { upload, cipher, chunks: 0, sealed: header.len(), waiting: header }))
+    }
+}
+
 impl Store for Encrypted {
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
         let object = self.inner.open(key)?;
@@ -61,9 +69,7 @@ impl Store for Encrypted {
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
         let header = [&ENCRYPTED_MAGIC[..], &VERSION, &random::<SALT_LEN>()?, &name_digest(key)].concat();
-        let upload = self.inner.create(key, durability)?;
-        let cipher = self.key.for_object(&header)?;
-        Ok(Box::new(Encrypting { upload, cipher, chunks: 0, sealed: header.len(), waiting: header }))
+        self.begin(key, durability, header)
     }
 
     fn max_object_len(&self) -> u64 {
@@ -220,6 +226,28 @@ impl Upload for Encrypting {
 mod tests {
     use super::*;
     use crate::LocalStore;
+
+    /// The known answers come from the release of format version 1, which used another library, aws-lc.
+    #[test]
+    fn a_known_key_and_header_give_the_known_bytes() {
+        let sealed_key = "f6b4851728f93cfaf637ed198cd55c6c806e4c64420a30e63c526ad086778b0c0ea53f9538f6f6f5\
+             34d38d4d459334d99e1d718a252f5e21b8e75f2d21c6dba3a9368b92dec25169e67632e2c91eb793";
+        let header = "504754484157454e01000000b56bcd9f320d9db83dd7ae737e121d775f76\
+             97e1e0db38f0a0a77dfd50516b9f17762fddd969a453925d65717ac3eea2";
+        let secret = b"a secret of at least 32 bytes, as in a key file";
+        let key = MasterKey::unseal(&hex::decode(sealed_key).unwrap(), secret).unwrap().unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        let inner = Arc::new(LocalStore::new(directory.path()).unwrap());
+        let store = Encrypted { inner, key, checks_names: true };
+
+        let plain: Vec<u8> = (0..2 * CHUNK_LEN + 99).map(|at| (at % 251) as u8).collect();
+        let mut upload = store.begin("a", Durability::Unsynced, hex::decode(header).unwrap()).unwrap();
+        upload.write(&plain).unwrap();
+        upload.publish(IfExists::Fail).unwrap();
+        let digest = blake3::hash(&store.inner.get("a", u64::MAX).unwrap());
+        assert_eq!(digest.to_string(), "2eab889a9cd5384ae1da39a75bea1bb4a61dcd0b821922959d0242ceaa485867");
+        assert_eq!(store.get("a", u64::MAX).unwrap(), plain);
+    }
 
     #[test]
     fn every_range_reads_back_and_no_change_to_the_stored_bytes_goes_unnoticed() {
