@@ -38,7 +38,7 @@ impl KeyFile {
         let mut bytes = Vec::new();
         let len = File::open(path)
             .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))
-            .map_err(|error| Error::Invalid(format!("cannot read the key file {shown}: {error}")))?;
+            .map_err(|error| pgthaw_storage::Error::io("read the key file", &shown, error))?;
         let secret = secret_in(bytes);
         let fault = match len as u64 {
             len if len > MAX_LEN => format!("more than {MAX_LEN}"),

@@ -1,3 +1,5 @@
+use std::error::Error as StdError;
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
@@ -7,6 +9,11 @@ pub enum Error {
     Usage(String),
     #[error("{0}")]
     Failed(String),
+    /// Any file can be closed to the wrong user, so that hint is given here, once.
+    #[error(
+        "{0}\nhint: run pgthaw as the server's user, and let that user own the catalog and the destination"
+    )]
+    AccessDenied(String),
     #[error("cannot write the output: {0}")]
     Output(std::io::Error),
     /// Ends with this status; whatever there was to say has been said.
@@ -14,13 +21,16 @@ pub enum Error {
     Exit(u8),
 }
 
-impl Error {
-    /// Any file can be closed to the wrong user, so that hint is given here, once.
-    fn failed(mut message: String) -> Self {
-        if message.ends_with(&std::io::Error::from(nix::errno::Errno::EACCES).to_string()) {
-            message += "\nhint: run pgthaw as the server's user, and let that user own the catalog and the destination";
-        }
-        Error::Failed(message)
+/// Whether the system has denied access to a file. A server's socket does not count, as that has a hint of its own.
+fn is_access_denied(error: &(dyn StdError + 'static)) -> bool {
+    if let Some(cause) = error.downcast_ref::<Box<pgthaw_pgclient::Error>>()
+        && let pgthaw_pgclient::Error::Io(_) = **cause
+    {
+        return false;
+    }
+    match error.downcast_ref::<std::io::Error>() {
+        Some(error) => error.raw_os_error() == Some(nix::libc::EACCES),
+        None => error.source().is_some_and(is_access_denied),
     }
 }
 
@@ -28,7 +38,8 @@ macro_rules! failures {
     ($($library:ty),+) => {$(
         impl From<$library> for Error {
             fn from(error: $library) -> Self {
-                Error::failed(error.to_string())
+                let message = error.to_string();
+                if is_access_denied(&error) { Error::AccessDenied(message) } else { Error::Failed(message) }
             }
         }
     )+};
@@ -40,3 +51,15 @@ failures!(
     pgthaw_pgclient::Error,
     pgthaw_storage::Error
 );
+
+#[test]
+fn a_closed_file_gets_the_hint_about_users_and_a_closed_socket_does_not() {
+    use pgthaw_pgclient::Error::{Connect, Io, UnreadableKey};
+    let denied = || std::io::Error::from(nix::errno::Errno::EACCES);
+    let connecting = |cause| Error::from(Connect { target: "host".into(), cause: Box::new(cause) });
+    assert!(matches!(
+        connecting(UnreadableKey { path: "key".into(), source: denied() }),
+        Error::AccessDenied(_)
+    ));
+    assert!(matches!(connecting(Io(denied())), Error::Failed(_)));
+}

@@ -28,6 +28,8 @@ pub enum Error {
     Unreachable { target: String, why: String, hint: String },
     #[error("{0}")]
     Failed(String),
+    #[error("no backup is chosen while backup {id} cannot be read: {source}")]
+    UnreadableBackup { id: pgthaw_catalog::BackupId, source: pgthaw_storage::Error },
     #[error("interrupted")]
     Interrupted,
 }

@@ -104,9 +104,8 @@ fn overlooking_damage(listing: &Listing, named: Option<&BackupId>) -> Result<Lis
 /// A damaged backup is passed over. One that the store has merely failed to show may be the newest, and sound.
 fn pass_over(listing: &Listing) -> Result<()> {
     for (id, error) in listing.unreadable() {
-        if error.is_store_failure() {
-            let message = format!("no backup is chosen while backup {id} cannot be read: {error}");
-            return Err(Error::Failed(message));
+        if let pgthaw_catalog::Error::Storage(error @ pgthaw_storage::Error::Failed { .. }) = error {
+            return Err(Error::UnreadableBackup { id: id.clone(), source: error.duplicate() });
         }
         tracing::warn!("passing over backup {id}: {error}");
     }

@@ -5,7 +5,13 @@ pub enum Error {
     #[error("{0}")]
     Settings(String),
     #[error("cannot connect to PostgreSQL at {target}: {cause}{}", connect_hint(.cause))]
-    Connect { target: String, cause: Box<Error> },
+    Connect {
+        target: String,
+        #[source]
+        cause: Box<Error>,
+    },
+    #[error("cannot read {}: {source}", .path.display())]
+    UnreadableKey { path: std::path::PathBuf, source: std::io::Error },
     #[error("the server asks for a password")]
     PasswordNeeded,
     #[error("the server asks for GSSAPI or another way to log in that pgthaw does not support")]

@@ -199,8 +199,7 @@ fn load_client_certificate(settings: &Settings, builder: &mut SslConnectorBuilde
     }
     builder.set_certificate_chain_file(&certificate).map_err(unusable(&certificate))?;
     let path = settings.file("sslkey", ".postgresql/postgresql.key");
-    let bytes = std::fs::read(&path)
-        .map_err(|error| Error::Settings(format!("cannot read {}: {error}", path.display())))?;
+    let bytes = std::fs::read(&path).map_err(|source| Error::UnreadableKey { path: path.clone(), source })?;
     let key = PKey::private_key_from_pem_passphrase(&bytes, settings.text("sslpassword").as_bytes())
         .or_else(|error| PKey::private_key_from_der(&bytes).map_err(|_| error));
     key.and_then(|key| builder.set_private_key(&key))

@@ -66,7 +66,7 @@ impl Error {
     }
 
     /// Keeps the system's error, so that callers can tell its kind.
-    fn io(action: &'static str, object: impl ToString, source: io::Error) -> Self {
+    pub fn io(action: &'static str, object: impl ToString, source: io::Error) -> Self {
         Error::Failed { action, object: object.to_string(), source }
     }
 
@@ -93,14 +93,17 @@ impl Error {
         Error::failed("read", object, "it has been replaced since it was opened")
     }
 
-    /// A copy, for each of several readers that have waited for one request.
-    fn duplicate(&self) -> Self {
+    /// A copy, as for each of several readers that have waited for one request.
+    pub fn duplicate(&self) -> Self {
         match self {
             Error::NotFound(object) => Error::NotFound(object.clone()),
             Error::Archived { object, remedy } => {
                 Error::Archived { object: object.clone(), remedy: remedy.clone() }
             }
-            Error::Failed { action, object, source } => Error::failed(action, object, source),
+            Error::Failed { action, object, source } => match source.raw_os_error() {
+                Some(code) => Error::io(action, object, io::Error::from_raw_os_error(code)),
+                None => Error::failed(action, object, source),
+            },
             other => Error::failed("read", "from the store", other),
         }
     }
