@@ -21,7 +21,6 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::SystemTime;
 
-pub use buffered::Buffered;
 pub use encrypted::{ENCRYPTED_MAGIC, Encrypted, MasterKey};
 pub use local::LocalStore;
 pub use lock::FileLock;

@@ -5,11 +5,14 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use crate::buffered::{Gathering, Pieces};
 use crate::durable::{self, NewFile};
 use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload};
 
 pub struct LocalStore {
     root: PathBuf,
+    read_len: usize,
+    write_len: usize,
 }
 
 fn error(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Error {
@@ -39,7 +42,13 @@ fn listed(path: &Path, metadata: io::Result<fs::Metadata>) -> Result<Listed> {
 impl LocalStore {
     /// A relative `root` is fixed now, so that a later change of directory does not move the store.
     pub fn new(root: &Path) -> Result<Self> {
-        Ok(Self { root: std::path::absolute(root).map_err(error("resolve", root))? })
+        let root = std::path::absolute(root).map_err(error("resolve", root))?;
+        Ok(Self { root, read_len: 0, write_len: 0 })
+    }
+
+    /// Sets the most that one read asks for, and what each write holds. With 0, requests go out as they come.
+    pub fn buffered(self, read_len: usize, write_len: usize) -> Self {
+        Self { read_len, write_len, ..self }
     }
 
     fn path(&self, key: &str) -> PathBuf {
@@ -73,7 +82,8 @@ impl Store for LocalStore {
         let path = self.path(key);
         let file = File::open(&path).map_err(lookup_error("open", &path))?;
         let size = file.metadata().map_err(error("read", &path))?.len();
-        Ok(Box::new(LocalObject { file, size, path }))
+        let object = Box::new(LocalObject { file, size, path });
+        Ok(if self.read_len == 0 { object } else { Box::new(Pieces { object, len: self.read_len }) })
     }
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
@@ -81,7 +91,11 @@ impl Store for LocalStore {
         let mode = self.directory_mode() & 0o640;
         let file = NewFile::create(&path, mode, durability).map_err(error("create", &path))?;
         file.give_to_directory_owner();
-        Ok(Box::new(file))
+        let upload = Box::new(file);
+        Ok(match self.write_len {
+            0 => upload,
+            len => Box::new(Gathering { upload, len, waiting: Vec::new() }),
+        })
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {

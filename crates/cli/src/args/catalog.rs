@@ -7,9 +7,7 @@ use std::time::Duration;
 
 use clap::Args;
 use pgthaw_catalog::{Catalog, KeyFile};
-use pgthaw_storage::{
-    Buffered, LocalStore, Patience, ReadOptions, S3Store, SftpHost, SftpStore, SshTarget, Store,
-};
+use pgthaw_storage::{LocalStore, Patience, ReadOptions, S3Store, SftpHost, SftpStore, SshTarget, Store};
 
 use super::absolute_word;
 use super::cache::ReadCacheArgs;
@@ -168,14 +166,11 @@ impl CatalogArgs {
             ..self.patience()
         };
         Ok(match self.place()? {
-            Place::Local(path) if read_len + write_len == 0 => Arc::new(LocalStore::new(path)?),
-            Place::Local(path) => {
-                Arc::new(Buffered { inner: Arc::new(LocalStore::new(path)?), read_len, write_len })
+            Place::Local(path) => Arc::new(LocalStore::new(path)?.buffered(read_len, write_len)),
+            Place::S3(settings) => {
+                let options = settings.options(write_len, self.threads.count, patience)?;
+                Arc::new(S3Store::new(options, reading()?)?)
             }
-            Place::S3(settings) => Arc::new(S3Store::new(
-                settings.options(write_len, self.threads.count, patience)?,
-                reading()?,
-            )?),
             Place::Sftp(target, root, _) => {
                 let host = SftpHost::new(target.clone(), patience)?;
                 Arc::new(SftpStore::new(host, root, reading()?, write_len))
