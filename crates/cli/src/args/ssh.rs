@@ -67,8 +67,11 @@ pub struct SshArgs {
 
 /// Options that name a catalog on another host, without its password.
 pub fn words(target: &SshTarget, root: &Path) -> Vec<String> {
-    let options = (!target.options.is_empty()).then(|| format!("--ssh-options={}", joined(&target.options)));
-    ["-B".into(), target.url(root)].into_iter().chain(options).collect()
+    let mut words = vec!["-B".into(), target.url(root)];
+    if !target.options.is_empty() {
+        words.push(format!("--ssh-options={}", joined(&target.options)));
+    }
+    words
 }
 
 impl SshArgs {

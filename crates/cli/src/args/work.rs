@@ -76,7 +76,8 @@ impl CompressionArgs {
             return Err(Error::Usage("--compress-level needs --compress-algorithm".into()));
         }
         // A level saved for one codec says nothing about another.
-        let saved_level = config.get("compress-level")?.filter(|_| saved.is_none_or(|saved| saved == codec));
+        let level = config.get("compress-level")?;
+        let saved_level = if saved.is_none_or(|saved| saved == codec) { level } else { None };
         Compression::new(codec, self.compress_level.or(saved_level).unwrap_or(1))
             .map_err(|error| Error::Usage(error.to_string()))
     }

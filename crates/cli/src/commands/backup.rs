@@ -14,16 +14,14 @@ use crate::error::{Error, Result};
 use crate::logging;
 use crate::values::{self, BackupName, Note};
 
-/// A mode, or `None` for AUTO.
-#[derive(Clone, Copy)]
-struct ModeArg(Option<Mode>);
+/// `None` for AUTO. Behind an alias, clap does not take it for an option that may be left out.
+type ModeArg = Option<Mode>;
 
 fn mode(text: &str) -> std::result::Result<ModeArg, String> {
     if text.eq_ignore_ascii_case("auto") {
-        Ok(ModeArg(None))
-    } else {
-        text.parse().map(|mode| ModeArg(Some(mode))).map_err(|error| format!("{error}, AUTO"))
+        return Ok(None);
     }
+    text.parse().map(Some).map_err(|error| format!("{error}, AUTO"))
 }
 
 fn rate(text: &str) -> std::result::Result<u64, String> {
@@ -143,7 +141,7 @@ pub struct Backup {
 
 impl Backup {
     fn check(&self, parent: &Parent) -> Result<()> {
-        let mode = self.backup_mode.0;
+        let mode = self.backup_mode;
         let is_file = matches!(self.backup_id, Some(BackupName::File(_)));
         let is_encrypted_file = is_file && self.instance.catalog.key()?.is_some();
         let mistake = if is_file && self.pin.pin().is_some() {
@@ -194,7 +192,7 @@ impl Backup {
             ..self.work.validation()
         };
         let options = backup::Options {
-            mode: self.backup_mode.0,
+            mode: self.backup_mode,
             use_wal_summaries: self.wal_summaries,
             source: self.backup_source,
             pgdata: files.as_deref(),

@@ -51,7 +51,8 @@ pub fn begin(typed: &LoggingArgs, directory: Option<LogDirectory>) -> crate::err
 
 /// Adds an instance's settings. A mistake in them must stop neither archiving nor the command that mends it.
 pub fn follow(instance: &Instance) {
-    let (Some((typed, directory)), Ok(config)) = (TYPED.lock().take(), Config::of(instance)) else { return };
+    let Some((typed, directory)) = TYPED.lock().take() else { return };
+    let Ok(config) = Config::of(instance) else { return };
     let directory = directory.or_else(|| instance.store().local_root().map(LogDirectory::in_catalog));
     match typed.logger(config, directory.as_ref()) {
         Ok(logger) => *LOGGER.write() = Some(Arc::new(logger)),

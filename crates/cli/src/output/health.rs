@@ -51,44 +51,32 @@ pub fn json(instance: &str, report: &Report) -> Value {
 
 /// Names and ids have no character that a label would need to escape.
 pub fn prometheus(instance: &str, report: &Report) -> String {
-    let one = |value: Option<i64>| Vec::from_iter(value.map(|value| (String::new(), value)));
-    let labels =
-        |range: &Recoverable| format!(",timeline=\"{}\",backup=\"{}\"", range.timeline, range.backup);
-    let ranges = |end: fn(&Recoverable) -> Timestamp| {
-        report.recoverable.iter().map(|range| (labels(range), end(range).as_second())).collect()
+    let mut text = String::new();
+    let mut gauge = |name: &str, help: &str, samples: Vec<(String, i64)>| {
+        text += &format!("# HELP pgthaw_{name} {help}\n# TYPE pgthaw_{name} gauge\n");
+        for (labels, value) in samples {
+            text += &format!("pgthaw_{name}{{backup_instance=\"{instance}\"{labels}}} {value}\n");
+        }
     };
+    let one = |value: Option<i64>| Vec::from_iter(value.map(|value| (String::new(), value)));
+    gauge("problems", "How many things are wrong.", one(Some(report.problems.len() as i64)));
+    gauge("usable_backups", "How many backups can be restored.", one(Some(report.usable_backups as i64)));
+    let newest = report.newest_backup.as_ref().map(|(_, time)| time.as_second());
+    gauge("newest_backup_timestamp_seconds", "The newest good backup's recovery time.", one(newest));
     let archiving_ok = match report.archiving {
         Archiving::Working => Some(1),
         Archiving::Broken => Some(0),
         Archiving::Unused | Archiving::Unknown => None,
     };
-    let gauges = [
-        ("problems", "How many things are wrong.", one(Some(report.problems.len() as i64))),
-        ("usable_backups", "How many backups can be restored.", one(Some(report.usable_backups as i64))),
-        (
-            "newest_backup_timestamp_seconds",
-            "The newest good backup's recovery time.",
-            one(report.newest_backup.as_ref().map(|(_, time)| time.as_second())),
-        ),
-        ("archiving_ok", "Whether the server's WAL reaches the catalog.", one(archiving_ok)),
-        (
-            "last_archived_timestamp_seconds",
-            "When the last segment arrived.",
-            one(report.last_archived.map(Timestamp::as_second)),
-        ),
-        (
-            "recoverable_from_timestamp_seconds",
-            "Where a recoverable range begins.",
-            ranges(|range| range.from),
-        ),
-        ("recoverable_to_timestamp_seconds", "Where a recoverable range ends.", ranges(|range| range.to)),
-    ];
-    let mut text = String::new();
-    for (name, help, samples) in gauges {
-        text += &format!("# HELP pgthaw_{name} {help}\n# TYPE pgthaw_{name} gauge\n");
-        text.extend(samples.iter().map(|(labels, value)| {
-            format!("pgthaw_{name}{{backup_instance=\"{instance}\"{labels}}} {value}\n")
-        }));
-    }
+    gauge("archiving_ok", "Whether the server's WAL reaches the catalog.", one(archiving_ok));
+    let last_archived = report.last_archived.map(Timestamp::as_second);
+    gauge("last_archived_timestamp_seconds", "When the last segment arrived.", one(last_archived));
+
+    let labels =
+        |range: &Recoverable| format!(",timeline=\"{}\",backup=\"{}\"", range.timeline, range.backup);
+    let beginnings = report.recoverable.iter().map(|range| (labels(range), range.from.as_second()));
+    gauge("recoverable_from_timestamp_seconds", "Where a recoverable range begins.", beginnings.collect());
+    let ends = report.recoverable.iter().map(|range| (labels(range), range.to.as_second()));
+    gauge("recoverable_to_timestamp_seconds", "Where a recoverable range ends.", ends.collect());
     text
 }

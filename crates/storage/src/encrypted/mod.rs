@@ -261,7 +261,8 @@ mod tests {
                 upload.write(piece).unwrap();
             }
             upload.publish(IfExists::Replace).unwrap();
-            let (object, edges) = (store.open("a").unwrap(), [0, 1, CHUNK_LEN, CHUNK_LEN + 5, len / 2, len]);
+            let object = store.open("a").unwrap();
+            let edges = [0, 1, CHUNK_LEN, CHUNK_LEN + 5, len / 2, len];
             for (start, end) in edges.into_iter().flat_map(|start| edges.map(|end| (start, end))) {
                 let mut read = vec![0; end.saturating_sub(start)];
                 let outcome = object.read_at(start as u64, &mut read).map(|()| &read[..]);
