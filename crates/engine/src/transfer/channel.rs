@@ -11,7 +11,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use openssl::ssl::{Ssl, SslContext, SslMethod, SslVerifyMode, SslVersion};
 use pgthaw_catalog::KeyFile;
 
-use crate::{Error, Monitor, Result};
+use crate::{Error, IoContext, Monitor, Result};
 
 const MIN_SECRET_LEN: usize = 16;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -156,7 +156,7 @@ pub struct Listener {
 impl Listener {
     pub fn bind(address: &str, port: u16, secret: Option<Secret>) -> Result<Self> {
         let listener = TcpListener::bind(&resolve(address, port, secret.as_ref())?[..])
-            .map_err(failed(&format!("listen on {address} port {port}")))?;
+            .doing("listen on", Path::new(&format!("{address} port {port}")))?;
         tracing::info!("Listening on {}", listener.local_addr().map_err(failed("listen"))?);
         Ok(Self { socket: listener, secret })
     }
