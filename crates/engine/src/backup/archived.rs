@@ -5,14 +5,15 @@
 use std::time::{Duration, Instant};
 
 use pgthaw_catalog::{Archive, BackupInfo, WalArchive, WalFile};
-use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
+use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
+use super::plan::Plan;
 use super::server::{SET_UP_ARCHIVING, Server};
 use super::wal::WalFacts;
 use crate::recovery::walk::WalPath;
 use crate::recovery::{BackupWal, backup_wal};
-use crate::{Error, Monitor, Result};
+use crate::{Error, Result};
 
 pub(super) const DIVERGED: &str = "this server was rolled back, or is a copy that was started without a recovery; \
     give it a timeline of its own by restoring a --stream backup of it, or archive it into a new instance";
@@ -27,9 +28,9 @@ pub(super) enum Attempt<T> {
 }
 
 pub(super) struct ArchiveWaiter<'a> {
+    pub(super) plan: &'a Plan<'a>,
     pub(super) server: Option<&'a Server>,
     pub(super) timeout: Duration,
-    pub(super) monitor: &'a Monitor,
 }
 
 fn not_archived<T>(archive: &Archive, segment: SegmentName) -> Attempt<T> {
@@ -55,7 +56,7 @@ impl ArchiveWaiter<'_> {
                 has_said = true;
                 tracing::info!("Waiting up to {:?} for the archive: {lack}", self.timeout);
             }
-            self.monitor.check()?;
+            self.plan.monitor.check()?;
             // A short wait is noticed at once, and a long one costs the store little.
             let pause = start.elapsed() / 16;
             std::thread::sleep(pause.clamp(Duration::from_millis(1), Duration::from_millis(250)));
@@ -63,16 +64,11 @@ impl ArchiveWaiter<'_> {
     }
 
     /// Waits for the whole segment that ends at `end`.
-    pub(super) fn await_segment_before(
-        &self,
-        archive: &Archive,
-        history: &TimelineHistory,
-        size: SegmentSize,
-        end: Lsn,
-    ) -> Result<()> {
+    pub(super) fn await_segment_before(&self, archive: &Archive, end: Lsn) -> Result<()> {
+        let Plan { initial, history, .. } = self.plan;
         archive.check_present()?;
         let last_byte = Lsn(end.0.saturating_sub(1));
-        let name = size.name(history.timeline_at(last_byte), last_byte);
+        let name = initial.cluster.segment_size.name(history.timeline_at(last_byte), last_byte);
         self.wait(|| match archive.contains(WalFile::Segment(name))? {
             true => Ok(Attempt::Done(())),
             false => Ok(not_archived(archive, name)),
@@ -80,7 +76,7 @@ impl ArchiveWaiter<'_> {
     }
 
     /// Where there is no archive to look into, the server's word is all that can be had.
-    pub(super) fn await_archiver(&self, info: &BackupInfo) -> Result<WalFacts> {
+    fn await_archiver(&self, info: &BackupInfo) -> Result<WalFacts> {
         let last = info.last_segment();
         self.wait(|| match self.server {
             Some(server) if server.has_archived(last)? => Ok(Attempt::Done(())),
@@ -91,19 +87,15 @@ impl ArchiveWaiter<'_> {
     }
 
     /// Returns once all of the backup's WAL is there, and is proven to be its own. `control` is the backup's.
-    pub(super) fn await_wal(
-        &self,
-        archive: &Archive,
-        info: &BackupInfo,
-        control: &ControlFile,
-    ) -> Result<WalFacts> {
+    pub(super) fn await_wal(&self, info: &BackupInfo, control: &ControlFile) -> Result<WalFacts> {
+        let Some(archive) = &self.plan.archive else { return self.await_archiver(info) };
         let last = info.last_segment();
         let history = TimelineHistory::root(info.timeline);
         self.wait(|| {
             if !archive.contains(WalFile::Segment(last))? && !archive.contains(WalFile::Partial(last))? {
                 return Ok(not_archived(archive, last));
             }
-            match backup_wal(&WalPath::archived(info, &history, archive), control, self.monitor)? {
+            match backup_wal(&WalPath::archived(info, &history, archive), control, self.plan.monitor)? {
                 BackupWal::Whole(found) => Ok(Attempt::Done(WalFacts {
                     last_record: found.reach.last.map_or(info.start_lsn, |last| last.lsn),
                     last_commit: found.latest_commit,

@@ -19,8 +19,7 @@ use pgthaw_pgformat::page::{self, BlockNumber, Fault};
 use pgthaw_pgformat::{ControlFile, Lsn, PAGE_SIZE, paths};
 
 use super::copy::{Advance, SMALL_FILE};
-use super::exclude::Exclusions;
-use super::options::Options;
+use super::plan::Plan;
 use super::scan::{is_left_empty, tablespace_path};
 use crate::{Error, Result};
 
@@ -48,13 +47,11 @@ struct Piece {
 struct Unpacker<'a> {
     stream: &'a mut BaseBackup,
     writer: &'a BackupWriter,
-    with_log: bool,
-    exclusions: &'a Exclusions,
+    plan: &'a Plan<'a>,
     /// Where the archive being read belongs in the image; `None` between archives.
     prefix: Option<Vec<u8>>,
     /// The file being read, and how much of it has come.
     current: Option<(Member, u64)>,
-    directories: BTreeMap<Vec<u8>, Entry>,
     found: Found,
 }
 
@@ -67,6 +64,7 @@ pub(super) struct Found {
     pub(super) label: String,
     pub(super) tablespaces: Vec<Tablespace>,
     pub(super) has_configuration: bool,
+    directories: BTreeMap<Vec<u8>, Entry>,
     /// Of the pages that the server has passed over and whose checksum is wrong, the one with the highest LSN.
     suspect: Option<(Lsn, Error)>,
 }
@@ -144,7 +142,8 @@ impl Unpacker<'_> {
         let mut prefix = Vec::new();
         if let BaseArchive::Tablespace { oid, location } = tablespace {
             prefix = tablespace_path(oid);
-            self.directories.insert(prefix.clone(), Entry::new(prefix.clone(), EntryKind::Directory, 0o700));
+            let root = Entry::new(prefix.clone(), EntryKind::Directory, 0o700);
+            self.found.directories.insert(prefix.clone(), root);
             let tablespace = Tablespace { oid, location: Text(location) };
             // The location of one that was made in place is relative.
             if tablespace.location.as_path().is_absolute() {
@@ -177,9 +176,9 @@ impl Unpacker<'_> {
         entry.modified = header.mtime().map_err(malformed)?;
         let top = path.split(|byte| *byte == b'/').next().unwrap_or_default();
         let is_left_out = paths::is_transient(&path)
-            || self.exclusions.covers(&path)
+            || self.plan.exclusions.covers(&path)
             || top == EXTERNAL_ROOT.as_bytes()
-            || top != path && is_left_empty(top, self.with_log);
+            || top != path && is_left_empty(top, self.plan.options.with_log);
         self.found.has_configuration |= path == paths::MAIN_CONF.as_bytes();
 
         if path == paths::BACKUP_LABEL.as_bytes() && len <= PIECE_LEN {
@@ -204,7 +203,7 @@ impl Unpacker<'_> {
             return Ok(());
         }
         if kind == EntryKind::Directory && !is_left_out {
-            self.directories.insert(path, entry);
+            self.found.directories.insert(path, entry);
         }
         // The only links are those of tablespaces, which are known already.
         for done in (0..len).step_by(PIECE_LEN as usize) {
@@ -236,33 +235,23 @@ impl Unpacker<'_> {
 pub(super) fn unpack(
     stream: &mut BaseBackup,
     writer: &BackupWriter,
-    options: &Options<'_>,
-    exclusions: &Exclusions,
+    plan: &Plan<'_>,
     advance: Advance<'_>,
 ) -> Result<Found> {
-    let Options { threads, verify_pages, with_log, .. } = *options;
     let start = stream.start;
-    let mut unpacker = Unpacker {
-        stream,
-        writer,
-        with_log,
-        exclusions,
-        prefix: None,
-        current: None,
-        directories: BTreeMap::new(),
-        found: Found::default(),
-    };
+    let mut unpacker =
+        Unpacker { stream, writer, plan, prefix: None, current: None, found: Found::default() };
     let mut has_failed = false;
     let pieces = std::iter::from_fn(|| {
         if has_failed { None } else { unpacker.next_piece().inspect_err(|_| has_failed = true).transpose() }
     });
     let suspect = Mutex::default();
-    parallel::run(threads, pieces, |pieces| {
+    parallel::run(plan.options.threads, pieces, |pieces| {
         // Small files have a packer to themselves, so that they are stored together.
         let (mut large, mut small) = (writer.packer(), writer.packer());
         for piece in pieces {
             let piece = piece?;
-            if verify_pages {
+            if plan.options.verify_pages {
                 verify(&piece, start, &suspect)?;
             }
             let Piece { file, first_page, bytes } = piece;
@@ -274,7 +263,7 @@ pub(super) fn unpack(
         large.finish()?;
         Ok::<_, Error>(small.finish()?)
     })?;
-    for entry in unpacker.directories.into_values() {
+    for entry in std::mem::take(&mut unpacker.found.directories).into_values() {
         writer.add_entry(entry);
     }
     Ok(Found { suspect: suspect.into_inner(), ..unpacker.found })

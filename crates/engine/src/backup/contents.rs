@@ -1,10 +1,9 @@
 //! Storing a cluster's files once its backup has started, whether we read them or the server sends them.
 
 use std::os::unix::fs::MetadataExt;
-use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupInfo, BackupWriter, EntryKind, FileRole, Image, Mode, Tablespace};
+use pgthaw_catalog::{BackupInfo, BackupWriter, EntryKind, FileRole, Mode, Tablespace};
 use pgthaw_pgclient::BaseBackup;
 use pgthaw_pgformat::{ControlFile, Lsn, Major, paths};
 
@@ -47,8 +46,7 @@ impl Started<'_> {
     }
 
     pub(super) fn waiter(&self) -> ArchiveWaiter<'_> {
-        let Plan { options, monitor, .. } = self.plan;
-        ArchiveWaiter { server: self.server, timeout: options.wal_timeout, monitor }
+        ArchiveWaiter { plan: self.plan, server: self.server, timeout: self.plan.options.wal_timeout }
     }
 
     /// Lists the cluster, and those of the external directories that lie apart from it.
@@ -92,22 +90,14 @@ impl Started<'_> {
         }
 
         let mut changes = None;
-        if let Some(parent) = &plan.parent {
-            let finder = ChangeFinder {
-                server,
-                files,
-                control,
-                info,
-                parent: parent.info(),
-                parent_image: &(parent.clone() as Arc<dyn Image>),
-                history: &plan.history,
-                archive: plan.archive.as_ref(),
-                waiter: self.waiter(),
-                use_summaries: plan.options.use_wal_summaries,
-            };
-            (info.mode, changes) = finder.find(plan.options.mode)?;
+        if let Some(chain) = plan.parent.as_deref() {
+            let parent = chain.info();
+            let waiter = self.waiter();
+            let finder =
+                ChangeFinder { plan, server, files, control, info, parent, parent_image: chain, waiter };
+            (info.mode, changes) = finder.find()?;
             if let Some(changes) = &mut changes {
-                changes.distrust_recreated(&**parent, &inventory.files);
+                changes.distrust_recreated(chain, &inventory.files);
             }
         }
         if plan.options.mode.is_none() && info.mode != Mode::Full {
@@ -150,18 +140,16 @@ impl Started<'_> {
         if stream.timeline != info.timeline {
             return Err(timeline_changed(info));
         }
-        let Plan { options, monitor, exclusions, .. } = self.plan;
+        let Self { plan, writer, .. } = *self;
         if let Some(server) = self.server
-            && !options.exclude.is_empty()
+            && !plan.options.exclude.is_empty()
         {
-            server
-                .included_files()?
-                .iter()
-                .try_for_each(|path| exclusions.check_keeps_configuration(path))?;
+            for path in server.included_files()? {
+                plan.exclusions.check_keeps_configuration(&path)?;
+            }
         }
-        let mut found = monitor.task("Copying", stream.size, || {
-            base::unpack(stream, self.writer, options, exclusions, advance)
-        })?;
+        let mut found =
+            plan.monitor.task("Copying", stream.size, || base::unpack(stream, writer, plan, advance))?;
         before_stop();
         let (stop, stop_timeline) = stream.finish()?;
         if stop_timeline != info.timeline {

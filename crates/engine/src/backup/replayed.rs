@@ -9,15 +9,15 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use pgthaw_catalog::{self as catalog, BackupInfo, SegmentReader, WalDigest, WalSource};
-use pgthaw_pgclient::{Connector, WalMessage, WalStream};
+use pgthaw_pgclient::{WalMessage, WalStream};
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
 use pgthaw_pgformat::{Lsn, TimelineHistory};
 
+use super::contents::Started;
 use super::server_wal::{ServerWal, segment_path};
-use super::source::Files;
 use crate::history::continuity::RecordHasher;
 use crate::recovery::walk::{End, WalPath};
-use crate::{Error, Monitor, Result};
+use crate::{Error, Result};
 
 /// The WAL that a replication connection sends, up to `stop`. Its segments can be opened only in order.
 struct Streamed {
@@ -57,25 +57,19 @@ impl WalSource for Streamed {
     }
 }
 
-/// The ways to a standby's WAL. Each source has one with the grants that it needs anyway.
-pub(super) struct StandbyWal<'a> {
-    /// Without these, it is read over a replication connection.
-    pub(super) files: Option<&'a dyn Files>,
-    pub(super) connector: &'a Connector,
-    pub(super) patience: Duration,
-    pub(super) monitor: &'a Monitor,
-}
-
-impl StandbyWal<'_> {
+impl Started<'_> {
+    /// Each source has a way to a standby's WAL with the grants that it needs anyway: the files, or else a
+    /// replication connection.
     fn digest_from(&self, info: &BackupInfo, from: Lsn) -> Result<WalDigest> {
         if let Some(files) = self.files {
             return self.digest_of(&ServerWal { files, offers: &|_| true }, info, from);
         }
         let size = info.cluster.segment_size;
         let next = size.segment_start(from);
-        let stream = self.connector.replication()?.stream_wal(None, info.timeline, next, false)?;
+        let stream = self.plan.connector.replication()?.stream_wal(None, info.timeline, next, false)?;
         let incoming = Mutex::new(Incoming { stream, message: Cursor::default(), next });
-        self.digest_of(&Streamed { incoming, size, stop: info.stop_lsn, patience: self.patience }, info, from)
+        let patience = self.plan.options.wal_timeout;
+        self.digest_of(&Streamed { incoming, size, stop: info.stop_lsn, patience }, info, from)
     }
 
     fn digest_of(&self, source: &dyn WalSource, info: &BackupInfo, from: Lsn) -> Result<WalDigest> {
@@ -83,7 +77,7 @@ impl StandbyWal<'_> {
         let path = WalPath { info, history: &history, own: &[source], archive: None };
         let mut hasher = RecordHasher::default();
         let mut end = from;
-        let walk = path.walk(from, self.monitor, |record| {
+        let walk = path.walk(from, self.plan.monitor, |record| {
             hasher.add(record);
             end = record.end;
             if end < info.stop_lsn { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
@@ -103,7 +97,7 @@ impl StandbyWal<'_> {
 
     /// No slot holds the WAL, so a restartpoint may have removed the beginning of a long backup's. The last two
     /// segments, or the last one, then stand for it.
-    pub(super) fn digest(&self, info: &BackupInfo) -> Result<Option<WalDigest>> {
+    pub(super) fn digest_replayed_wal(&self, info: &BackupInfo) -> Result<Option<WalDigest>> {
         let size = info.cluster.segment_size;
         let last = size.segment_start(Lsn(info.stop_lsn.0.saturating_sub(1)));
         let mut outcome = self.digest_from(info, info.start_lsn);
@@ -112,7 +106,7 @@ impl StandbyWal<'_> {
                 outcome = self.digest_from(info, from);
             }
         }
-        self.monitor.check()?;
+        self.plan.monitor.check()?;
         if let Err(error) = &outcome {
             tracing::warn!(
                 "cannot read the standby's own WAL, so only the backup's checkpoint is compared with the archive; \

@@ -15,7 +15,6 @@ use super::contents::{Started, Stop, record_control};
 use super::copy::Advance;
 use super::dating;
 use super::plan::Plan;
-use super::replayed::StandbyWal;
 use super::scan::generated_entry;
 use super::server::{Server, timeline_changed};
 use super::slot::{HeldSlot, Limits};
@@ -177,8 +176,7 @@ impl<'a> Run<'a> {
             check()?;
             throttle.pay(fetched, check)
         };
-        let size = info.cluster.segment_size;
-        let first = size.segment_start(info.start_lsn);
+        let first = info.cluster.segment_size.segment_start(info.start_lsn);
         let receiver = Receiver::new(started.writer, info, started.file_mode());
         let patience = plan.options.wal_timeout;
         let outcome = match replication {
@@ -218,7 +216,7 @@ impl<'a> Run<'a> {
                 // Starting a backup on a primary has just finished a segment. Its arrival shows that
                 // archiving works, before any time is spent on copying.
                 if let (Some(archive), Some(_), false) = (&plan.archive, started.server, info.from_standby) {
-                    started.waiter().await_segment_before(archive, &plan.history, size, first)?;
+                    started.waiter().await_segment_before(archive, first)?;
                 }
                 copy(info, &advance, &|| ())
             }
@@ -229,11 +227,9 @@ impl<'a> Run<'a> {
 
     /// Stores the label, makes sure of WAL that was not streamed, and dates the backup.
     fn finish(&self, info: &mut BackupInfo, started: &Started<'_>, stop: Stop) -> Result<()> {
-        let Plan { connector, options, monitor, .. } = *self.plan;
         info.stop_lsn = stop.lsn;
         if info.from_standby && !info.stream {
-            let wal = StandbyWal { files: started.files, connector, patience: options.wal_timeout, monitor };
-            info.wal_digest = wal.digest(info)?;
+            info.wal_digest = started.digest_replayed_wal(info)?;
         }
         match started.server {
             Some(server) => server.record_end(info)?,
@@ -253,10 +249,9 @@ impl<'a> Run<'a> {
             wal::add_history_file(&mut packer, &name, history, started.file_mode())?;
         }
         packer.finish()?;
-        let wal = match (stop.wal, &self.plan.archive) {
-            (Some(streamed), _) => streamed,
-            (None, Some(archive)) => started.waiter().await_wal(archive, info, &stop.control)?,
-            (None, None) => started.waiter().await_archiver(info)?,
+        let wal = match stop.wal {
+            Some(streamed) => streamed,
+            None => started.waiter().await_wal(info, &stop.control)?,
         };
         info.last_record_lsn = wal.last_record;
         info.tablespaces_created = wal.creations;

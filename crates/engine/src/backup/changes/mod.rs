@@ -10,15 +10,15 @@ mod wal;
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{Archive, BackupInfo, Entry, Image, Mode};
+use pgthaw_catalog::{BackupInfo, Entry, Image, Mode};
+use pgthaw_pgformat::ControlFile;
 use pgthaw_pgformat::paths::{self, Fork, RelationFile};
 use pgthaw_pgformat::wal::RelationId;
-use pgthaw_pgformat::{ControlFile, TimelineHistory};
 
 use super::archived::ArchiveWaiter;
+use super::plan::Plan;
 use super::server::Server;
 use super::source::Files;
 use crate::{Error, Result};
@@ -74,16 +74,14 @@ impl Changes {
 
 /// All that the ways of finding changes draw on.
 pub(super) struct ChangeFinder<'a> {
+    pub(super) plan: &'a Plan<'a>,
     pub(super) server: &'a Server,
     pub(super) files: &'a dyn Files,
     pub(super) control: &'a ControlFile,
     pub(super) info: &'a BackupInfo,
     pub(super) parent: &'a BackupInfo,
-    pub(super) parent_image: &'a Arc<dyn Image>,
-    pub(super) history: &'a TimelineHistory,
-    pub(super) archive: Option<&'a Archive>,
+    pub(super) parent_image: &'a dyn Image,
     pub(super) waiter: ArchiveWaiter<'a>,
-    pub(super) use_summaries: bool,
 }
 
 fn unknown(mode: Mode, why: impl std::fmt::Display) -> Error {
@@ -107,6 +105,7 @@ impl ChangeFinder<'_> {
         let Self { info, parent, .. } = self;
         let refuse = |why: &str| Err(unknown(mode, why));
         let id = &parent.id;
+        let use_summaries = self.plan.options.use_wal_summaries;
         if parent.checksum_version != info.checksum_version {
             return refuse(&format!("data checksums were switched on or off after backup {id}"));
         }
@@ -115,7 +114,7 @@ impl ChangeFinder<'_> {
             return refuse(&format!("the server is behind backup {id}"));
         }
         // Only the WAL itself can show that a cluster which was put back has not left the parent's history.
-        if (mode == Mode::Ptrack || self.use_summaries) && self.was_restored_since_parent(mode)? {
+        if (mode == Mode::Ptrack || use_summaries) && self.was_restored_since_parent(mode)? {
             return refuse(&format!("the data directory was restored or copied after backup {id}"));
         }
         if self.has_parted_from_parent()? {
@@ -123,7 +122,7 @@ impl ChangeFinder<'_> {
         }
         match mode {
             Mode::Ptrack => self.by_ptrack(),
-            _ if self.use_summaries => self.by_summaries(),
+            _ if use_summaries => self.by_summaries(),
             _ if !info.archiving && !self.has_archived_wal()? => {
                 refuse("the server does not archive its WAL")
             }
@@ -132,15 +131,16 @@ impl ChangeFinder<'_> {
     }
 
     /// The changes by the mode that is wanted, or else by the cheapest that is safe, and which that is.
-    pub(super) fn find(mut self, wanted: Option<Mode>) -> Result<(Mode, Option<Changes>)> {
-        match wanted {
+    pub(super) fn find(mut self) -> Result<(Mode, Option<Changes>)> {
+        match self.plan.options.mode {
             Some(mode @ (Mode::Page | Mode::Ptrack)) => return Ok((mode, Some(self.by(mode)?))),
             Some(mode) => return Ok((mode, None)),
             None => self.waiter.timeout = self.waiter.timeout.min(std::time::Duration::from_secs(10)),
         }
         let wal_is_less_than_data =
             self.info.start_lsn.0.saturating_sub(self.parent.start_lsn.0) < self.parent.sizes.pgdata_bytes;
-        let may_use_page = self.use_summaries || wal_is_less_than_data && self.has_archived_wal()?;
+        let may_use_page =
+            self.plan.options.use_wal_summaries || wal_is_less_than_data && self.has_archived_wal()?;
         let cheapest_first: &[Mode] =
             if may_use_page { &[Mode::Ptrack, Mode::Page] } else { &[Mode::Ptrack] };
         for &mode in cheapest_first {
@@ -148,7 +148,7 @@ impl ChangeFinder<'_> {
                 Ok(changes) => return Ok((mode, Some(changes))),
                 Err(error) => tracing::debug!("{error}"),
             }
-            self.waiter.monitor.check()?;
+            self.plan.monitor.check()?;
         }
         Ok((Mode::Delta, None))
     }

@@ -19,7 +19,11 @@ use crate::recovery::walk::{End, WalPath};
 impl ChangeFinder<'_> {
     pub(super) fn has_archived_wal(&self) -> Result<bool> {
         let first = self.parent.cluster.segment_size.name(self.parent.timeline, self.parent.start_lsn);
-        Ok(self.archive.map_or(Ok(false), |archive| archive.contains(WalFile::Segment(first)))?)
+        Ok(self
+            .plan
+            .archive
+            .as_ref()
+            .map_or(Ok(false), |archive| archive.contains(WalFile::Segment(first)))?)
     }
 
     /// The segment in which this backup starts is still being written, so it comes from the server. That also
@@ -34,9 +38,9 @@ impl ChangeFinder<'_> {
     /// Whether the parent's WAL differs from the server's, or where the server no longer has it, the archive's.
     pub(super) fn has_parted_from_parent(&self) -> Result<bool> {
         let live = ServerWal { files: self.files, offers: &|_| true };
-        let archive = self.archive.map(|archive| archive as &dyn WalArchive);
-        let path = WalPath { info: self.parent, history: self.history, own: &[&live], archive };
-        match link(&**self.parent_image, &path, self.waiter.monitor)? {
+        let archive = self.plan.archive.as_ref().map(|archive| archive as &dyn WalArchive);
+        let path = WalPath { info: self.parent, history: &self.plan.history, own: &[&live], archive };
+        match link(self.parent_image, &path, self.plan.monitor)? {
             Link::Continues => Ok(false),
             Link::Differs => Ok(true),
             Link::Unknown => Ok(self.parent.diverged),
@@ -44,21 +48,24 @@ impl ChangeFinder<'_> {
     }
 
     pub(super) fn by_wal(&self) -> Result<Changes> {
-        let Self { info, parent, .. } = *self;
-        let archive = self.archive.ok_or_else(|| unknown(Mode::Page, "there is no WAL archive"))?;
-        let size = info.cluster.segment_size;
-        let current = size.segment_start(info.start_lsn);
+        let Self { plan, info, parent, .. } = *self;
+        let archive = plan.archive.as_ref().ok_or_else(|| unknown(Mode::Page, "there is no WAL archive"))?;
+        let current = info.cluster.segment_size.segment_start(info.start_lsn);
         if parent.start_lsn < current {
-            self.waiter.await_segment_before(archive, self.history, size, current)?;
+            self.waiter.await_segment_before(archive, current)?;
         }
-        let streamed = ImageWal::whole_segments(&**self.parent_image);
+        let streamed = ImageWal::whole_segments(self.parent_image);
         let live = ServerWal { files: self.files, offers: &|name| self.must_come_from_server(name) };
-        let path =
-            WalPath { info: parent, history: self.history, own: &[&streamed, &live], archive: Some(archive) };
+        let path = WalPath {
+            info: parent,
+            history: &plan.history,
+            own: &[&streamed, &live],
+            archive: Some(archive),
+        };
         let mut changes = Changes::default();
         let mut is_minimal = false;
         let mut has_parents_end = parent.from_standby || parent.stop_lsn > info.start_lsn;
-        let walk = path.walk(parent.start_lsn, self.waiter.monitor, |record| {
+        let walk = path.walk(parent.start_lsn, plan.monitor, |record| {
             let described = record.blocks(|block| {
                 if block.fork == Fork::Main {
                     changes.mark(block.relation, block.block.0, self.control);
