@@ -1,20 +1,17 @@
 //! Storing a cluster's files once its backup has started, whether we read them or the server sends them.
 
-use std::os::unix::fs::MetadataExt;
-
 use jiff::Timestamp;
 use pgthaw_catalog::{BackupInfo, BackupWriter, EntryKind, FileRole, Mode, Tablespace};
 use pgthaw_pgclient::BaseBackup;
-use pgthaw_pgformat::{ControlFile, Lsn, Major, paths};
+use pgthaw_pgformat::{ControlFile, Lsn, paths};
 
 use super::archived::ArchiveWaiter;
 use super::base;
 use super::changes::ChangeFinder;
 use super::copy::{Advance, Copier};
-use super::external::apart_from_cluster;
 use super::outside::save_configuration;
 use super::plan::Plan;
-use super::scan::{Inventory, Scanner, generated_entry};
+use super::scan::{generated_entry, scan};
 use super::server::{Server, timeline_changed};
 use super::source::Files;
 use super::wal::WalFacts;
@@ -49,27 +46,6 @@ impl Started<'_> {
         ArchiveWaiter { plan: self.plan, server: self.server, timeout: self.plan.options.wal_timeout }
     }
 
-    /// Lists the cluster, and those of the external directories that lie apart from it.
-    fn scan(&self, info: &mut BackupInfo, files: &dyn Files, major: Major) -> Result<Inventory> {
-        let Plan { destination, options, exclusions, .. } = self.plan;
-        let catalog =
-            destination.instance().and_then(|instance| instance.store().local_root()?.metadata().ok());
-        let log = info.pgdata.as_path().join("log");
-        let with_log =
-            options.with_log || options.external_directories.iter().any(|named| named.starts_with(&log));
-        let mut scanner =
-            Scanner::new(files, catalog.map(|root| (root.dev(), root.ino())), with_log, exclusions);
-        scanner.cluster(major)?;
-        let spaces = scanner.inventory.tablespaces.iter();
-        let mut parts: Vec<_> =
-            spaces.map(|space| space.location.as_path().join(major.tablespace_directory())).collect();
-        parts.push(info.pgdata.as_path().to_owned());
-        info.external_directories =
-            apart_from_cluster(std::mem::take(&mut info.external_directories), &parts)?;
-        info.external_directories.iter().try_for_each(|directory| scanner.external(directory))?;
-        Ok(scanner.inventory)
-    }
-
     /// For DIRECT and PRO. Returns the copy of `pg_control` that is stored.
     pub(super) fn copy_files(
         &self,
@@ -80,7 +56,7 @@ impl Started<'_> {
         advance: Advance<'_>,
     ) -> Result<ControlFile> {
         let Self { plan, writer, .. } = *self;
-        let mut inventory = self.scan(info, files, control.major)?;
+        let mut inventory = scan(plan, info, files, control.major)?;
         let configuration = save_configuration(files, server.configuration_paths()?, &plan.exclusions)?;
         let saved = configuration.entries.iter().map(|(entry, _)| entry);
         inventory.make_way_for(saved, configuration.paths.main.is_some());

@@ -3,10 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use pgthaw_catalog::ExternalDirectory;
-
-use crate::Error;
-
 /// Absolute paths joined by `:`, or `none`.
 #[derive(Clone, Debug, Default)]
 pub struct ExternalDirectories(pub Vec<PathBuf>);
@@ -30,32 +26,4 @@ impl FromStr for ExternalDirectories {
         }
         Ok(Self(paths))
     }
-}
-
-/// Leaves out the external directories that lie inside the cluster, and so are in the backup already. Refuses one that
-/// holds a part of the cluster, since a restore could not give both their place. `parts` are the data directory and
-/// each tablespace's own directory.
-pub(super) fn apart_from_cluster(
-    directories: Vec<ExternalDirectory>,
-    parts: &[PathBuf],
-) -> crate::Result<Vec<ExternalDirectory>> {
-    let mut apart = Vec::new();
-    for directory in directories {
-        let location = directory.location.as_path();
-        let shown = location.display();
-        if let Some(part) = parts.iter().find(|part| location.starts_with(part)) {
-            tracing::warn!(
-                "the external directory {shown} lies inside {}, and is backed up as a part of that",
-                part.display()
-            );
-        } else if let Some(part) = parts.iter().find(|part| part.starts_with(location)) {
-            return Err(Error::refused(
-                format!("the external directory {shown} holds a part of the cluster, {}", part.display()),
-                "name the other directories in it with -E; the cluster is backed up in any case",
-            ));
-        } else {
-            apart.push(directory);
-        }
-    }
-    Ok(apart)
 }

@@ -13,7 +13,6 @@ use pgthaw_pgformat::{TimelineHistory, paths};
 use super::exclude::Exclusions;
 use super::options::{Destination, Options, Place};
 use super::parent::{self, Parent};
-use super::scan::nested_catalog;
 use super::server::{Facts, Server};
 use super::source::Reading;
 use crate::{Error, Monitor, Result};
@@ -34,6 +33,13 @@ pub(super) struct Plan<'a> {
     pub(super) history: TimelineHistory,
     pub(super) history_file: Option<Vec<u8>>,
     pub(super) exclusions: Exclusions,
+}
+
+pub(super) fn nested_catalog(path: &Path) -> Error {
+    Error::refused(
+        format!("the catalog lies inside the cluster, at {}", path.display()),
+        "keep the catalog outside the data directory, its tablespaces and the external directories",
+    )
 }
 
 pub(super) fn check_catalog_is_outside(destination: &Destination, options: &Options<'_>) -> Result<()> {

@@ -6,14 +6,18 @@
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
-use pgthaw_catalog::{EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, SAVED_CONFIG_ROOT, Tablespace};
+use pgthaw_catalog::{
+    BackupInfo, EXTERNAL_ROOT, Entry, EntryKind, ExternalDirectory, SAVED_CONFIG_ROOT, Tablespace,
+};
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::paths::{self, Fork};
 
 use super::exclude::Exclusions;
+use super::plan::{Plan, nested_catalog};
 use super::source::{Files, Kind, Stat};
 use crate::location::normalise;
 use crate::{Error, Result};
@@ -50,21 +54,14 @@ impl Inventory {
 /// A device and an inode, where they can be known.
 type Identity = Option<(u64, u64)>;
 
-pub(super) struct Scanner<'a> {
+struct Scanner<'a> {
     files: &'a dyn Files,
     catalog: Identity,
     with_log: bool,
     exclusions: &'a Exclusions,
     tablespace_roots: HashSet<Identity>,
     ancestors: Vec<Identity>,
-    pub(super) inventory: Inventory,
-}
-
-pub(super) fn nested_catalog(path: &Path) -> Error {
-    Error::refused(
-        format!("the catalog lies inside the cluster, at {}", path.display()),
-        "keep the catalog outside the data directory, its tablespaces and the external directories",
-    )
+    inventory: Inventory,
 }
 
 /// Whether a backup leaves out what a directory of the data directory holds.
@@ -95,24 +92,61 @@ pub(super) fn generated_entry(path: &str, kind: EntryKind, mode: u32) -> Entry {
     entry
 }
 
-impl<'a> Scanner<'a> {
-    pub(super) fn new(
-        files: &'a dyn Files,
-        catalog: Identity,
-        with_log: bool,
-        exclusions: &'a Exclusions,
-    ) -> Self {
-        Self {
-            files,
-            catalog,
-            with_log,
-            exclusions,
-            tablespace_roots: HashSet::new(),
-            ancestors: Vec::new(),
-            inventory: Inventory::default(),
+/// Lists the cluster, and those of the external directories that lie apart from it.
+pub(super) fn scan(
+    plan: &Plan<'_>,
+    info: &mut BackupInfo,
+    files: &dyn Files,
+    major: Major,
+) -> Result<Inventory> {
+    let Plan { destination, options, exclusions, .. } = plan;
+    let catalog = destination.instance().and_then(|instance| instance.store().local_root()?.metadata().ok());
+    let log = info.pgdata.as_path().join("log");
+    let mut scanner = Scanner {
+        files,
+        catalog: catalog.map(|root| (root.dev(), root.ino())),
+        with_log: options.with_log
+            || options.external_directories.iter().any(|named| named.starts_with(&log)),
+        exclusions,
+        tablespace_roots: HashSet::new(),
+        ancestors: Vec::new(),
+        inventory: Inventory::default(),
+    };
+    scanner.cluster(major)?;
+    let own_directory = |space: &Tablespace| space.location.as_path().join(major.tablespace_directory());
+    let mut parts: Vec<_> = scanner.inventory.tablespaces.iter().map(own_directory).collect();
+    parts.push(info.pgdata.as_path().to_owned());
+    info.external_directories = apart_from_cluster(std::mem::take(&mut info.external_directories), &parts)?;
+    info.external_directories.iter().try_for_each(|directory| scanner.external(directory))?;
+    Ok(scanner.inventory)
+}
+
+/// Leaves out the external directories that lie inside the cluster, and so are in the backup already. Refuses one that
+/// holds a part of the cluster, since a restore could not give both their place. `parts` are the data directory and
+/// each tablespace's own directory.
+fn apart_from_cluster(named: Vec<ExternalDirectory>, parts: &[PathBuf]) -> Result<Vec<ExternalDirectory>> {
+    let mut apart = Vec::new();
+    for directory in named {
+        let location = directory.location.as_path();
+        let shown = location.display();
+        if let Some(part) = parts.iter().find(|part| location.starts_with(part)) {
+            tracing::warn!(
+                "the external directory {shown} lies inside {}, and is backed up as a part of that",
+                part.display()
+            );
+        } else if let Some(part) = parts.iter().find(|part| part.starts_with(location)) {
+            return Err(Error::refused(
+                format!("the external directory {shown} holds a part of the cluster, {}", part.display()),
+                "name the other directories in it with -E; the cluster is backed up in any case",
+            ));
+        } else {
+            apart.push(directory);
         }
     }
+    Ok(apart)
+}
 
+impl Scanner<'_> {
     fn list(&self, directory: &Path) -> Result<Vec<Stat>> {
         let mut listed = self.files.list(directory)?;
         listed.sort_by(|a, b| a.name.cmp(&b.name));
@@ -130,7 +164,7 @@ impl<'a> Scanner<'a> {
         })
     }
 
-    pub(super) fn cluster(&mut self, major: Major) -> Result<()> {
+    fn cluster(&mut self, major: Major) -> Result<()> {
         for stat in self.list(Path::new(paths::TABLESPACES))? {
             if let Some(oid) = paths::parse_oid(&stat.name) {
                 self.tablespace(oid, stat, major)?;
@@ -139,7 +173,7 @@ impl<'a> Scanner<'a> {
         self.contents(b"", Path::new(""), &self.root(Path::new(""))?)
     }
 
-    pub(super) fn external(&mut self, directory: &ExternalDirectory) -> Result<()> {
+    fn external(&mut self, directory: &ExternalDirectory) -> Result<()> {
         if !self.inventory.others.iter().any(|entry| entry.path == EXTERNAL_ROOT.as_bytes()) {
             self.inventory.others.push(Entry::new(EXTERNAL_ROOT, EntryKind::Directory, 0o700));
         }
