@@ -36,8 +36,8 @@ pub use self::external::ExternalDirectories;
 pub use self::options::{Destination, Options};
 pub use self::parent::Parent;
 use self::plan::Plan;
-use self::run::Run;
 pub use self::server::system_id;
+use self::slot::HeldSlot;
 pub use self::slot::Slot;
 pub use self::source::{Files, Kind, LocalFiles, SftpFiles, SourceFile, Stat};
 use crate::{Monitor, Result};
@@ -64,16 +64,16 @@ pub fn backup(
 
         let lease = commit::claim(&plan)?;
         tracing::info!("Backup {} started: {}", info.id, plan.summary());
-        let mut run = Run::new(&plan);
-        let taken = run.take(&mut info, reading, replication);
+        let mut slot = HeldSlot::default();
+        let taken = run::take(&plan, &mut info, reading, replication, &mut slot);
         if let Err(error) = taken.and_then(|()| commit::commit(&plan, &mut info, lease.as_ref())) {
-            run.slot.release(connector, None);
+            slot.release(connector, None);
             commit::record_failure(&plan, info);
             // An interruption can show as any error.
             monitor.check()?;
             return Err(error);
         }
-        run.slot.release(connector, Some(&info));
+        slot.release(connector, Some(&info));
 
         commit::validate(&plan, &info)?;
         dating::await_shown_time(&info);

@@ -24,76 +24,73 @@ use super::throttle::Throttle;
 use super::wal::{self, Receiver};
 use crate::{Error, Result};
 
-pub(super) struct Run<'a> {
+struct Run<'a> {
     plan: &'a Plan<'a>,
+    info: &'a mut BackupInfo,
+    writer: &'a BackupWriter,
+    /// For streaming the WAL.
+    replication: Option<Replication>,
     limits: Limits,
-    /// It outlasts the run, since it may be moved on only after the commit.
-    pub(super) slot: HeldSlot,
+    slot: &'a mut HeldSlot,
 }
 
-impl<'a> Run<'a> {
-    pub(super) fn new(plan: &'a Plan<'a>) -> Self {
-        Self { plan, limits: Limits::default(), slot: HeldSlot::default() }
+/// Writes the backup's whole file. The slot outlasts the run, since it may be moved on only after the commit.
+pub(super) fn take(
+    plan: &Plan<'_>,
+    info: &mut BackupInfo,
+    reading: Reading<'_>,
+    replication: Option<Replication>,
+    slot: &mut HeldSlot,
+) -> Result<()> {
+    let Plan { place, parent, options, .. } = plan;
+    let writer = BackupWriter::create(place.store.clone(), &place.key, info, parent.clone(), options.writer)?;
+    let mut run = Run { plan, info, writer: &writer, replication, limits: Limits::default(), slot };
+    if let Some(replication) = &mut run.replication {
+        run.limits = Limits::of(replication, run.info.cluster.major)?;
+    }
+    if !run.limits.any() {
+        run.hold_slot()?;
+    }
+    if !run.info.stream {
+        // Starting a backup finishes a segment only if something was written since the last one.
+        reading.server().map_or(Ok(()), Server::write_some_wal)?;
+    }
+    match reading {
+        Reading::Files(server, files, _) => run.take_files(&server, files),
+        Reading::Base(server, base) => run.take_base(server.as_ref(), base),
+    }?;
+    info.end_time = Some(Timestamp::now());
+    Ok(writer.finish(info)?)
+}
+
+impl Run<'_> {
+    fn label(&self) -> String {
+        format!("pgthaw {}", self.info.id)
     }
 
-    /// Writes the backup's whole file. `replication` is for streaming the WAL.
-    pub(super) fn take(
-        &mut self,
-        info: &mut BackupInfo,
-        reading: Reading<'_>,
-        mut replication: Option<Replication>,
-    ) -> Result<()> {
-        let Plan { place, parent, options, .. } = self.plan;
-        let writer =
-            BackupWriter::create(place.store.clone(), &place.key, info, parent.clone(), options.writer)?;
-        if let Some(replication) = &mut replication {
-            self.limits = Limits::of(replication, info.cluster.major)?;
-        }
-        if !self.limits.any() {
-            self.hold_slot(replication.as_mut(), info)?;
-        }
-        if !info.stream {
-            // Starting a backup finishes a segment only if something was written since the last one.
-            reading.server().map_or(Ok(()), Server::write_some_wal)?;
-        }
-        match reading {
-            Reading::Files(server, files, _) => self.take_files(info, &writer, &server, files, replication),
-            Reading::Base(server, base) => self.take_base(info, &writer, server.as_ref(), base, replication),
-        }?;
-        info.end_time = Some(Timestamp::now());
-        Ok(writer.finish(info)?)
-    }
-
-    fn hold_slot(&mut self, replication: Option<&mut Replication>, info: &BackupInfo) -> Result<()> {
-        if let (Some(slot), Some(replication)) = (&self.plan.options.stream, replication) {
-            self.slot = slot.hold(self.plan.connector, replication, info, self.limits)?;
+    fn hold_slot(&mut self) -> Result<()> {
+        if let (Some(slot), Some(replication)) = (&self.plan.options.stream, &mut self.replication) {
+            *self.slot = slot.hold(self.plan.connector, replication, self.info, self.limits)?;
         }
         Ok(())
     }
 
     /// For DIRECT and PRO.
-    fn take_files(
-        &mut self,
-        info: &mut BackupInfo,
-        writer: &BackupWriter,
-        server: &Server,
-        files: &dyn Files,
-        mut replication: Option<Replication>,
-    ) -> Result<()> {
-        info.start_lsn = server.start(&label(info), !self.plan.options.smooth_checkpoint)?;
+    fn take_files(mut self, server: &Server, files: &dyn Files) -> Result<()> {
+        let Self { plan, writer, .. } = self;
+        self.info.start_lsn = server.start(&self.label(), !plan.options.smooth_checkpoint)?;
         if self.limits.any() {
-            self.hold_slot(replication.as_mut(), info)?;
+            self.hold_slot()?;
         }
-        server.record_start(info)?;
+        server.record_start(self.info)?;
         let control = own_control(server, files)?;
-        record_control(info, &control)?;
+        record_control(self.info, &control)?;
         let directory_mode = files.stat(Path::new(""))?.map_or(0o700, |root| root.mode & 0o750);
-        let started =
-            Started { plan: self.plan, writer, server: Some(server), files: Some(files), directory_mode };
-        let stop = self.with_wal(info, &started, replication, |info, advance, before_stop| {
+        let started = Started { plan, writer, server: Some(server), files: Some(files), directory_mode };
+        let stop = self.with_wal(&started, |info, advance, before_stop| {
             let control = started.copy_files(info, server, files, &control, advance)?;
             before_stop();
-            let least = self.least_stop(info, Some(server))?;
+            let least = started.least_stop(info)?;
             let (stop, label) = server.stop()?;
             // A standby may have followed another server's promotion, which the stop does not mind.
             if info.from_standby && files.control()?.0.recovery_timeline > info.timeline {
@@ -101,64 +98,45 @@ impl<'a> Run<'a> {
             }
             Ok(Stop { lsn: stop.max(least), label, control, wal: None })
         })?;
-        self.finish(info, &started, stop)
+        started.finish(self.info, stop)
     }
 
-    fn take_base(
-        &mut self,
-        info: &mut BackupInfo,
-        writer: &BackupWriter,
-        server: Option<&Server>,
-        mut connection: Replication,
-        mut replication: Option<Replication>,
-    ) -> Result<()> {
-        let directory_mode =
-            u32::from_str_radix(&connection.show("data_directory_mode")?, 8).unwrap_or(0o700);
-        let mut stream = connection.base_backup(&BaseBackupOptions {
-            label: label(info),
-            fast: !self.plan.options.smooth_checkpoint,
-            verify_checksums: self.plan.options.verify_pages,
-            estimate_size: self.plan.monitor.progress.is_some(),
+    fn take_base(mut self, server: Option<&Server>, mut base: Replication) -> Result<()> {
+        let Self { plan, writer, .. } = self;
+        let directory_mode = u32::from_str_radix(&base.show("data_directory_mode")?, 8).unwrap_or(0o700);
+        let mut stream = base.base_backup(&BaseBackupOptions {
+            label: self.label(),
+            fast: !plan.options.smooth_checkpoint,
+            verify_checksums: plan.options.verify_pages,
+            estimate_size: plan.monitor.progress.is_some(),
         })?;
-        info.start_lsn = stream.start;
+        self.info.start_lsn = stream.start;
         if self.limits.any() {
-            self.hold_slot(replication.as_mut(), info)?;
+            self.hold_slot()?;
         }
         match server {
-            Some(server) => server.record_start(info)?,
-            None => info.state_since = Some(Timestamp::now()),
+            Some(server) => server.record_start(self.info)?,
+            None => self.info.state_since = Some(Timestamp::now()),
         }
-        let started = Started { plan: self.plan, writer, server, files: None, directory_mode };
-        let stop = self.with_wal(info, &started, replication, |info, advance, before_stop| {
+        let started = Started { plan, writer, server, files: None, directory_mode };
+        let stop = self.with_wal(&started, |info, advance, before_stop| {
             let stop = started.copy_archives(info, &mut stream, advance, before_stop)?;
-            Ok(Stop { lsn: stop.lsn.max(self.least_stop(info, server)?), ..stop })
+            Ok(Stop { lsn: stop.lsn.max(started.least_stop(info)?), ..stop })
         })?;
         // Reading a standby's WAL may need this connection's place among the server's WAL senders.
         drop(stream);
-        self.finish(info, &started, stop)
-    }
-
-    /// A standby ends a backup where its own files are consistent. That may be long before what its clients
-    /// have seen, and before pages that are taken over from the parent unread.
-    fn least_stop(&self, info: &BackupInfo, server: Option<&Server>) -> Result<Lsn> {
-        let (Some(standby), true) = (server, info.from_standby) else { return Ok(Lsn(0)) };
-        match (&self.plan.parent, info.mode) {
-            _ if info.stream => standby.replayed(),
-            (Some(parent), Mode::Page | Mode::Ptrack) => Ok(parent.info().stop_lsn),
-            _ => Ok(Lsn(0)),
-        }
+        started.finish(self.info, stop)
     }
 
     /// Runs `copy` while the WAL is streamed, or after seeing that archiving works. `copy` must call the
     /// function that it is given before the stop position comes to exist, if it can.
     fn with_wal(
-        &self,
-        info: &mut BackupInfo,
+        &mut self,
         started: &Started<'_>,
-        replication: Option<Replication>,
         copy: impl FnOnce(&mut BackupInfo, Advance<'_>, &dyn Fn()) -> Result<Stop>,
     ) -> Result<Stop> {
         let plan = self.plan;
+        let info = &mut *self.info;
         plan.destination.save(&Control::new(Status::Running, info.clone()))?;
         let stream_failed = AtomicBool::new(false);
         let check = || {
@@ -177,16 +155,15 @@ impl<'a> Run<'a> {
             throttle.pay(fetched, check)
         };
         let first = info.cluster.segment_size.segment_start(info.start_lsn);
-        let receiver = Receiver::new(started.writer, info, started.file_mode());
-        let patience = plan.options.wal_timeout;
-        let outcome = match replication {
+        let receiver = Receiver::new(self.writer, info, started.file_mode(), plan.options.wal_timeout);
+        let outcome = match self.replication.take() {
             // A standby also sends WAL that it has not replayed, so its stream begins once the end is known.
             Some(replication) if info.from_standby && !self.limits.any() => {
                 let stop = copy(info, &advance, &|| ())?;
                 let stream = self.slot.stream(replication, info)?;
                 let signal = Signal::new(&stream);
                 signal.set(Phase::StopAt(stop.lsn));
-                let received = receiver.run(Spooled::direct(stream), &signal, patience);
+                let received = receiver.run(Spooled::direct(stream), &signal);
                 received.map(|wal| Stop { wal: Some(wal), ..stop })
             }
             Some(replication) => {
@@ -198,7 +175,7 @@ impl<'a> Run<'a> {
                         true => Spooled::fill(stream, first, &signal),
                         false => Ok(Spooled::direct(stream)),
                     };
-                    let received = stream.and_then(|stream| receiver.run(stream, &signal, patience));
+                    let received = stream.and_then(|stream| receiver.run(stream, &signal));
                     received.inspect_err(|_| stream_failed.store(true, Ordering::Relaxed))
                 };
                 std::thread::scope(|scope| {
@@ -224,14 +201,27 @@ impl<'a> Run<'a> {
         info.sizes.read_bytes = read.into_inner();
         outcome
     }
+}
+
+impl Started<'_> {
+    /// A standby ends a backup where its own files are consistent. That may be long before what its clients
+    /// have seen, and before pages that are taken over from the parent unread.
+    fn least_stop(&self, info: &BackupInfo) -> Result<Lsn> {
+        let (Some(standby), true) = (self.server, info.from_standby) else { return Ok(Lsn(0)) };
+        match (&self.plan.parent, info.mode) {
+            _ if info.stream => standby.replayed(),
+            (Some(parent), Mode::Page | Mode::Ptrack) => Ok(parent.info().stop_lsn),
+            _ => Ok(Lsn(0)),
+        }
+    }
 
     /// Stores the label, makes sure of WAL that was not streamed, and dates the backup.
-    fn finish(&self, info: &mut BackupInfo, started: &Started<'_>, stop: Stop) -> Result<()> {
+    fn finish(&self, info: &mut BackupInfo, stop: Stop) -> Result<()> {
         info.stop_lsn = stop.lsn;
         if info.from_standby && !info.stream {
-            info.wal_digest = started.digest_replayed_wal(info)?;
+            info.wal_digest = self.digest_replayed_wal(info)?;
         }
-        match started.server {
+        match self.server {
             Some(server) => server.record_end(info)?,
             None => info.recovery_time = info.recovery_time.max(Some(Timestamp::now())),
         }
@@ -239,19 +229,19 @@ impl<'a> Run<'a> {
         if (parsed.start, parsed.timeline) != (info.start_lsn, info.timeline) {
             return Err(timeline_changed(info));
         }
-        let mut packer = started.writer.packer();
-        let label = generated_entry(paths::BACKUP_LABEL, EntryKind::File, started.file_mode());
+        let mut packer = self.writer.packer();
+        let label = generated_entry(paths::BACKUP_LABEL, EntryKind::File, self.file_mode());
         packer.add_file(label, FileRole::Data, stop.label.as_bytes())?;
-        let statuses = generated_entry("pg_wal/archive_status", EntryKind::Directory, started.directory_mode);
-        started.writer.add_entry(statuses);
+        let statuses = generated_entry("pg_wal/archive_status", EntryKind::Directory, self.directory_mode);
+        self.writer.add_entry(statuses);
         if let Some(history) = &self.plan.history_file {
             let name = info.timeline.history_file_name();
-            wal::add_history_file(&mut packer, &name, history, started.file_mode())?;
+            wal::add_history_file(&mut packer, &name, history, self.file_mode())?;
         }
         packer.finish()?;
         let wal = match stop.wal {
             Some(streamed) => streamed,
-            None => started.waiter().await_wal(info, &stop.control)?,
+            None => self.waiter().await_wal(info, &stop.control)?,
         };
         info.last_record_lsn = wal.last_record;
         info.tablespaces_created = wal.creations;
@@ -259,10 +249,6 @@ impl<'a> Run<'a> {
         let size = info.cluster.segment_size;
         info.sizes.wal_bytes =
             stop.lsn.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
-        dating::date(info, wal.last_commit, &stop.control, started.server)
+        dating::date(info, wal.last_commit, &stop.control, self.server)
     }
-}
-
-fn label(info: &BackupInfo) -> String {
-    format!("pgthaw {}", info.id)
 }

@@ -11,7 +11,7 @@ use pgthaw_catalog::{
     BackupInfo, BackupWriter, Entry, EntryKind, FileRole, FileWriter, Packer, TablespaceCreation,
 };
 use pgthaw_pgclient::WalMessage;
-use pgthaw_pgformat::wal::{Break, Decoder, Event, SegmentSize};
+use pgthaw_pgformat::wal::{Break, Decoder, Event};
 use pgthaw_pgformat::{Lsn, PAGE_SIZE, paths};
 
 use super::scan::generated_entry;
@@ -118,8 +118,9 @@ pub(super) struct Receiver<'a> {
     packer: Packer<'a>,
     inspector: Inspector,
     info: BackupInfo,
-    size: SegmentSize,
     mode: u32,
+    /// Bounds each silence once the stop position is known.
+    patience: Duration,
     segment: Option<Arc<FileWriter>>,
     /// Everything before this page is stored. `pending` holds what has come of the rest.
     stored_to: Lsn,
@@ -127,17 +128,16 @@ pub(super) struct Receiver<'a> {
 }
 
 impl<'a> Receiver<'a> {
-    pub(super) fn new(writer: &'a BackupWriter, info: &BackupInfo, mode: u32) -> Self {
-        let size = info.cluster.segment_size;
+    pub(super) fn new(writer: &'a BackupWriter, info: &BackupInfo, mode: u32, patience: Duration) -> Self {
         Self {
             writer,
             packer: writer.packer(),
             inspector: Inspector::new(info),
             info: info.clone(),
-            size,
             mode,
+            patience,
             segment: None,
-            stored_to: size.segment_start(info.start_lsn),
+            stored_to: info.cluster.segment_size.segment_start(info.start_lsn),
             pending: Vec::new(),
         }
     }
@@ -149,11 +149,12 @@ impl<'a> Receiver<'a> {
     /// Stores the whole pages that are pending. `genuine` is false for padding: a segment that ends in
     /// padding is one that a restored server goes on writing, and must archive itself.
     fn store(&mut self, genuine: bool) -> Result<()> {
+        let size = self.info.cluster.segment_size;
         let mut pending = std::mem::take(&mut self.pending);
         let (pages, rest) = pending.as_chunks_mut::<PAGE_SIZE>();
         for page in pages {
             let address = self.stored_to;
-            let name = || self.size.name(self.info.timeline, address).to_string();
+            let name = || size.name(self.info.timeline, address).to_string();
             let segment = match self.segment.take() {
                 Some(segment) => segment,
                 None => self.writer.begin_file(wal_entry(&name(), self.mode), FileRole::Wal)?,
@@ -163,9 +164,9 @@ impl<'a> Receiver<'a> {
             let valid = self.inspector.valid_to.0.saturating_sub(address.0) as usize;
             let kept = if self.inspector.has_ended { valid } else { PAGE_SIZE };
             page[kept..].fill(0);
-            self.packer.add(&segment, (self.size.offset(address) / PAGE_SIZE as u64) as u32, page)?;
+            self.packer.add(&segment, (size.offset(address) / PAGE_SIZE as u64) as u32, page)?;
             self.stored_to.0 += PAGE_SIZE as u64;
-            if self.size.offset(self.stored_to) != 0 {
+            if size.offset(self.stored_to) != 0 {
                 self.segment = Some(segment);
             } else {
                 self.packer.release(segment)?;
@@ -181,16 +182,11 @@ impl<'a> Receiver<'a> {
         Ok(())
     }
 
-    /// Runs until the stop position has arrived. `patience` bounds each silence once the stop position is known.
-    pub(super) fn run(
-        mut self,
-        mut stream: Spooled,
-        signal: &Signal,
-        patience: Duration,
-    ) -> Result<WalFacts> {
+    /// Runs until the stop position has arrived.
+    pub(super) fn run(mut self, mut stream: Spooled, signal: &Signal) -> Result<WalFacts> {
         let mut silent_since = None;
         let stop = loop {
-            let message = stream.next(patience.min(Duration::from_secs(1)));
+            let message = stream.next(self.patience.min(Duration::from_secs(1)));
             let received_to = self.received_to();
             let stop = match signal.settled() {
                 Phase::Abandoned => return Err(Error::Interrupted),
@@ -220,13 +216,13 @@ impl<'a> Receiver<'a> {
             if sent >= stop {
                 break stop;
             }
-            if silent_since.get_or_insert_with(Instant::now).elapsed() > patience {
+            if silent_since.get_or_insert_with(Instant::now).elapsed() > self.patience {
                 let message = format!("the server has sent WAL up to {sent}, but the backup ends at {stop}");
                 return Err(Error::refused(message, "--archive-timeout sets how long to wait"));
             }
         };
         drop(stream);
-        while self.size.offset(self.received_to()) != 0 {
+        while self.info.cluster.segment_size.offset(self.received_to()) != 0 {
             self.pending.resize(PAGE_SIZE, 0);
             self.store(false)?;
         }
