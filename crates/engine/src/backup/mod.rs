@@ -16,7 +16,6 @@ mod external;
 mod options;
 mod outside;
 mod pages;
-mod parent;
 mod plan;
 mod replayed;
 mod run;
@@ -26,15 +25,13 @@ mod server_wal;
 mod slot;
 mod source;
 mod spool;
-mod throttle;
 mod wal;
 
 use pgthaw_catalog::BackupInfo;
 use pgthaw_pgclient::Connector;
 
 pub use self::external::ExternalDirectories;
-pub use self::options::{Destination, Options};
-pub use self::parent::Parent;
+pub use self::options::{Destination, Options, Parent};
 use self::plan::Plan;
 pub use self::server::system_id;
 use self::slot::HeldSlot;

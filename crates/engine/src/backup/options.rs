@@ -10,7 +10,6 @@ use pgthaw_catalog::{
 };
 use pgthaw_storage::{LocalStore, Store, durable};
 
-use super::parent::Parent;
 use super::slot::Slot;
 use super::source::Files;
 use crate::{Error, Result, validate};
@@ -22,6 +21,14 @@ pub enum Destination {
     File(PathBuf),
     /// A store that cannot be read back. The parent is one of this chain, and the caller keeps any archived WAL.
     Stream { id: BackupId, store: Arc<dyn Store>, parent: Option<Arc<Chain>> },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Parent {
+    #[default]
+    Newest,
+    NewestFull,
+    Id(BackupId),
 }
 
 pub struct Options<'a> {

@@ -4,15 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    Archive, BackupId, BackupInfo, Chain, Control, ExternalDirectory, ImageInfo, Instance, Mode, Source,
-    StateId,
+    Archive, BackupId, BackupInfo, Chain, Control, ExternalDirectory, ImageInfo, Instance, Listing, Mode,
+    Source, StateId,
 };
 use pgthaw_pgclient::{Connector, Replication};
 use pgthaw_pgformat::{TimelineHistory, paths};
 
 use super::exclude::Exclusions;
-use super::options::{Destination, Options, Place};
-use super::parent::{self, Parent};
+use super::options::{Destination, Options, Parent, Place};
 use super::server::{Facts, Server};
 use super::source::Reading;
 use crate::{Error, Monitor, Result};
@@ -87,6 +86,31 @@ fn describe(id: BackupId, facts: Facts, reading: &Reading<'_>, options: &Options
     })
 }
 
+/// The backup that an incremental builds on, and its ancestors, nearest first.
+///
+/// A DELTA compares contents, so it is right whatever its parent. The parent must still lie on the
+/// server's own history: a backup on an abandoned timeline is one that users expect to be able to delete.
+fn choose_parent<'a>(listing: &'a Listing, wish: &Parent, info: &BackupInfo) -> Result<Vec<&'a Control>> {
+    let history = info.history();
+    let is_ancestor = |backup: &Control| {
+        backup.info.cluster == info.cluster && history.contains(backup.info.timeline, backup.info.stop_lsn)
+    };
+    let timeline = history.timeline;
+    let is_wanted = |backup: &Control| *wish == Parent::Newest || backup.info.mode == Mode::Full;
+    let parent = match wish {
+        Parent::Id(id) if is_ancestor(listing.get(id)?) => listing.get(id)?,
+        Parent::Id(id) => {
+            let message = format!("backup {id} is not on the history of the server's timeline {timeline}");
+            return Err(Error::refused(message, "leave out --parent-backup-id to have a parent chosen"));
+        }
+        _ => listing.usable().find(|backup| is_ancestor(backup) && is_wanted(backup)).ok_or_else(|| {
+            let message = format!("there is no usable backup to build on for timeline {timeline}");
+            Error::refused(message, "take a FULL backup first, with -b FULL")
+        })?,
+    };
+    Ok(listing.usable_lineage(parent)?)
+}
+
 impl<'a> Plan<'a> {
     pub(super) fn make(
         destination: &'a Destination,
@@ -127,7 +151,7 @@ impl<'a> Plan<'a> {
         let listing = destination.candidates()?;
         info.sequence = listing.next_sequence();
         info.ancestors = history.ancestors.clone();
-        let ancestors = match parent::choose(&listing, &options.parent, &info.cluster, &history) {
+        let ancestors = match choose_parent(&listing, &options.parent, &info) {
             _ if options.mode == Some(Mode::Full) => Vec::new(),
             Err(_) if options.mode.is_none() && !matches!(options.parent, Parent::Id(_)) => Vec::new(),
             chosen => chosen?,
