@@ -14,6 +14,7 @@ use crate::{Error, Replication, Result, Settings, Sql};
 /// Asks a person for the named user's password.
 pub type PasswordPrompt = Arc<dyn Fn(&str) -> Option<String> + Send + Sync>;
 
+#[derive(Clone)]
 pub struct Connector {
     settings: Settings,
     driver: Driver,
@@ -35,13 +36,7 @@ impl Connector {
 
     /// A copy that ignores interruptions, and never asks for a password.
     pub fn for_cleaning_up(&self) -> Self {
-        Self {
-            settings: self.settings.clone(),
-            driver: self.driver.uninterrupted(),
-            prompt: None,
-            prompted: self.prompted.clone(),
-            chosen: self.chosen.clone(),
-        }
+        Self { driver: self.driver.uninterrupted(), prompt: None, ..self.clone() }
     }
 
     /// The connection string of the server chosen, without secrets.

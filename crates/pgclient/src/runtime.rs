@@ -1,7 +1,8 @@
 //! The shared runtime, and blocking on it until interrupted.
 
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
@@ -17,13 +18,10 @@ pub(crate) struct Driver {
 
 impl Driver {
     pub(crate) fn new(interrupted: Arc<AtomicBool>) -> Result<Self> {
-        static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
-        let runtime = RUNTIME
-            .get_or_init(|| {
-                Builder::new_multi_thread().worker_threads(2).thread_name("pgclient").enable_all().build()
-            })
-            .as_ref()
-            .map_err(|error| std::io::Error::new(error.kind(), error.to_string()))?;
+        static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
+            Builder::new_multi_thread().worker_threads(2).thread_name("pgclient").enable_all().build()
+        });
+        let runtime = RUNTIME.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))?;
         Ok(Self { runtime, interrupted })
     }
 

@@ -55,10 +55,7 @@ struct Job<'a> {
 impl<'a> Copier<'a> {
     pub(super) fn copy(&self, mut files: Vec<(Entry, PathBuf)>, threads: usize) -> Result<()> {
         files.sort_by_key(|(entry, _)| entry.len > SMALL_FILE);
-        let jobs = files.into_iter().flat_map(|(entry, path)| match self.plan(entry, path) {
-            Ok(jobs) => jobs.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error)],
-        });
+        let jobs = files.into_iter().flat_map(|(entry, path)| parallel::spread(self.plan(entry, path)));
         parallel::run(threads, jobs, |jobs| {
             let mut packer = self.writer.packer();
             let mut buffer = vec![0; self.files.read_len()];

@@ -5,9 +5,9 @@
 
 use std::io::{self, Cursor, Read};
 use std::ops::ControlFlow;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use pgthaw_catalog::{self as catalog, BackupInfo, SegmentReader, WalDigest, WalSource};
 use pgthaw_pgclient::{WalMessage, WalStream};
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
@@ -36,8 +36,7 @@ struct Incoming {
 
 impl Read for &Streamed {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Incoming { stream, message, next } =
-            &mut *self.incoming.lock().unwrap_or_else(PoisonError::into_inner);
+        let Incoming { stream, message, next } = &mut *self.incoming.lock();
         while message.position() == message.get_ref().len() as u64 && *next < self.stop {
             match stream.next(self.patience).map_err(io::Error::other)? {
                 Some(WalMessage::Data { start, bytes }) if start == *next => {

@@ -145,7 +145,7 @@ impl Run<'_> {
                 return Err(Error::Interrupted);
             }
             plan.monitor.check()?;
-            started.server.map_or(Ok(()), Server::check_alive)
+            Ok(started.server.map_or(Ok(()), |server| server.sql.check_alive())?)
         };
         let read = AtomicU64::new(0);
         let throttle = Throttle { bytes_per_second: plan.options.max_rate, due: Mutex::new(Instant::now()) };

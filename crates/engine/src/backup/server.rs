@@ -139,10 +139,6 @@ impl Server {
         Ok(self.query_if_allowed(query, parameters)?.is_none_or(|rows| !rows.is_empty()))
     }
 
-    pub(super) fn check_alive(&self) -> Result<()> {
-        Ok(self.sql.check_alive()?)
-    }
-
     pub(super) fn check_may_back_up(&self) -> Result<()> {
         let may_back_up = "has_function_privilege('pg_backup_start(text, bool)', 'EXECUTE') AND has_function_privilege('pg_backup_stop(bool)', 'EXECUTE')";
         if self.value(may_back_up)? {
@@ -302,7 +298,7 @@ impl Server {
     pub(super) fn record_end(&self, info: &mut BackupInfo) -> Result<()> {
         info.recovery_time = self.time("clock_timestamp()")?;
         info.recovery_xid = self.value("pg_snapshot_xmax(pg_current_snapshot())")?;
-        let name = |row: &Row| Text(row.bytes(0).unwrap_or_default().to_vec());
+        let name = |row: &Row| Text(row.text(0).to_vec());
         let query = "SELECT datname::text, oid::text FROM pg_database ORDER BY pg_database.oid";
         for row in self.query_if_allowed(query, &[])?.unwrap_or_default() {
             info.databases.push(Database { oid: row.get(1)?, name: name(&row) });

@@ -59,7 +59,7 @@ impl ChangeFinder<'_> {
                 } else if has_limit_block {
                     changes.whole_relations.insert(relation);
                 } else {
-                    for block in row.bytes(4).unwrap_or_default().as_chunks().0 {
+                    for block in row.text(4).as_chunks().0 {
                         changes.mark(relation, u64::from_be_bytes(*block) as u32, self.control);
                     }
                 }

@@ -17,18 +17,19 @@ use super::server::{Server, is_shut_out};
 use crate::datadir::{PidFile, settled_control};
 use crate::{Error, Result};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
     File,
     Directory,
     /// A link that leads nowhere.
+    #[default]
     Dangling,
     /// A socket, a pipe or a device.
     Special,
 }
 
 /// What a name leads to, links followed.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Stat {
     pub name: Vec<u8>,
     pub kind: Kind,

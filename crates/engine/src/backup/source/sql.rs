@@ -107,8 +107,7 @@ impl<'a> SqlFiles<'a> {
             mode: if is_directory { self.directory_mode } else { self.directory_mode & 0o640 },
             modified: row.get(2)?,
             changed: Some(row.get(3)?),
-            link: Vec::new(),
-            identity: None,
+            ..Stat::default()
         }))
     }
 }
@@ -126,17 +125,8 @@ impl Files for SqlFiles<'_> {
         );
         let mut listed = Vec::new();
         for row in self.query(&query, directory, &[])? {
-            let name = row.bytes(4).unwrap_or_default();
-            let dangling = Stat {
-                name: name.to_vec(),
-                kind: Kind::Dangling,
-                len: 0,
-                mode: 0o777,
-                modified: 0,
-                changed: None,
-                link: Vec::new(),
-                identity: None,
-            };
+            let name = row.text(4);
+            let dangling = Stat { name: name.to_vec(), kind: Kind::Dangling, mode: 0o777, ..Stat::default() };
             let mut stat = match self.describe(name, &row)? {
                 Some(stat) => stat,
                 // A name that leads nowhere has vanished, or else is a link, which is then still listed.
