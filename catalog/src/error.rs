@@ -66,6 +66,16 @@ impl Error {
     pub fn is_store_failure(&self) -> bool {
         matches!(self, Error::Storage(pgthaw_storage::Error::Failed { .. }))
     }
+
+    /// Whether an object lies in a storage class from which it must be restored first.
+    pub fn is_archived(&self) -> bool {
+        matches!(self, Error::Storage(pgthaw_storage::Error::Archived { .. }))
+    }
+
+    pub(crate) fn missing_parent(child: &crate::BackupInfo) -> Self {
+        let parent = child.parent_id.clone().unwrap_or_else(|| child.id.clone());
+        Error::MissingParent { id: child.id.clone(), parent }
+    }
 }
 
 impl From<pgthaw_storage::Error> for Error {
@@ -121,15 +131,3 @@ impl Flaw {
 }
 
 pub(crate) type Parsed<T> = std::result::Result<T, Flaw>;
-
-impl Error {
-    /// Whether an object lies in a storage class from which it must be restored first.
-    pub fn is_archived(&self) -> bool {
-        matches!(self, Error::Storage(pgthaw_storage::Error::Archived { .. }))
-    }
-
-    pub(crate) fn missing_parent(child: &crate::BackupInfo) -> Self {
-        let parent = child.parent_id.clone().unwrap_or_else(|| child.id.clone());
-        Error::MissingParent { id: child.id.clone(), parent }
-    }
-}

@@ -194,11 +194,7 @@ impl Instance {
     }
 
     /// Changes a control record as it is now, so that no other process's change is lost. Returns the result.
-    pub fn update<E: From<Error>>(
-        &self,
-        id: &BackupId,
-        change: impl FnOnce(&mut Control) -> std::result::Result<(), E>,
-    ) -> std::result::Result<Control, E> {
+    pub fn update(&self, id: &BackupId, change: impl FnOnce(&mut Control) -> Result<()>) -> Result<Control> {
         let _lock = self.lock_records()?;
         let before = self.control(id)?;
         let mut control = before.clone();

@@ -390,7 +390,7 @@ fn no_change_to_a_control_record_is_lost_among_many_at_once() {
     instance.save(&crate::Control::new(crate::Status::Ok, info.clone())).unwrap();
     let add_one = |control: &mut crate::Control| {
         control.note.get_or_insert_default().push('x');
-        Ok::<_, Error>(())
+        Ok(())
     };
     std::thread::scope(|scope| {
         for _ in 0..4 {

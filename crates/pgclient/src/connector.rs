@@ -100,7 +100,8 @@ impl Connector {
             _ => (Tls::Required, None),
         };
         // pg_hba.conf may admit only the other kind of connection.
-        let is_about_tls = |error: &Error| error.has_code("28000") || matches!(error, Error::Tls(_));
+        let is_about_tls =
+            |error: &Error| error.server_code() == Some("28000") || matches!(error, Error::Tls(_));
         match (self.attempt_with_prompt(target, database, first), second) {
             (Err(error), Some(tls)) if is_about_tls(&error) => {
                 let again = self.attempt_with_prompt(target, database, tls);

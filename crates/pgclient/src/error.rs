@@ -47,10 +47,6 @@ fn connect_hint(cause: &Error) -> &'static str {
 }
 
 impl Error {
-    pub(crate) fn has_code(&self, sqlstate: &str) -> bool {
-        self.server_code() == Some(sqlstate)
-    }
-
     /// Whether a server was reached, and did not let this connection in.
     pub fn is_refusal(&self) -> bool {
         matches!(self, Error::Connect { cause, .. } if matches!(**cause, Error::Server { .. } | Error::PasswordNeeded))
@@ -64,22 +60,13 @@ impl Error {
             _ => None,
         }
     }
+}
 
-    pub(crate) fn server(
-        code: &str,
-        message: &str,
-        detail: Option<&str>,
-        hint: Option<&str>,
-        file: Option<&str>,
-    ) -> Self {
-        let detail = detail.map(|detail| format!(" ({detail})")).unwrap_or_default();
-        let hint = hint.map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
-        Error::Server {
-            code: code.into(),
-            message: format!("{message}{detail}{hint}"),
-            raised_in: file.unwrap_or_default().into(),
-        }
-    }
+/// A server's message, with what it adds to it.
+pub(crate) fn in_full(message: &str, detail: Option<&str>, hint: Option<&str>) -> String {
+    let detail = detail.map(|detail| format!(" ({detail})")).unwrap_or_default();
+    let hint = hint.map(|hint| format!("\nhint: {hint}")).unwrap_or_default();
+    format!("{message}{detail}{hint}")
 }
 
 impl From<openssl::error::ErrorStack> for Error {
@@ -91,13 +78,11 @@ impl From<openssl::error::ErrorStack> for Error {
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(said) = error.as_db_error() {
-            return Error::server(
-                said.code().code(),
-                said.message(),
-                said.detail(),
-                said.hint(),
-                said.file(),
-            );
+            return Error::Server {
+                code: said.code().code().into(),
+                message: in_full(said.message(), said.detail(), said.hint()),
+                raised_in: said.file().unwrap_or_default().into(),
+            };
         }
         // tokio-postgres keeps the kinds of its errors private, so only their text tells them apart.
         let cause = std::error::Error::source(&error).map(ToString::to_string);

@@ -14,6 +14,7 @@ use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::connection::Login;
+use crate::error::in_full;
 use crate::transport::Transport;
 use crate::{Error, Result, Row, Settings};
 
@@ -57,8 +58,9 @@ fn server_error(mut fields: ErrorFields<'_>) -> Error {
         found.insert(field.type_(), escaped(field.value_bytes()));
     }
     let field = |kind| found.get(&kind).map(String::as_str);
-    let message = field(b'M').unwrap_or_default();
-    Error::server(field(b'C').unwrap_or_default(), message, field(b'D'), field(b'H'), field(b'F'))
+    let text = |kind| field(kind).unwrap_or_default();
+    let message = in_full(text(b'M'), field(b'D'), field(b'H'));
+    Error::Server { code: text(b'C').into(), message, raised_in: text(b'F').into() }
 }
 
 pub(crate) fn is_ready(message: &Message) -> bool {
@@ -151,7 +153,7 @@ impl Wire {
         let notice = server_error(body.fields());
         if self.notices == Notices::Hidden {
             tracing::debug!("the server says: {notice}");
-        } else if !notice.has_code(MERE_NOTICE) {
+        } else if notice.server_code() != Some(MERE_NOTICE) {
             tracing::warn!("the server says: {notice}");
         }
         // The text may be translated, but not the name of the function that it comes from.

@@ -90,7 +90,7 @@ impl Maintenance<'_> {
                 if control.status == Status::Deleting {
                     control.status = status;
                 }
-                Ok::<_, Error>(())
+                Ok(())
             })?;
         }
         Ok(())

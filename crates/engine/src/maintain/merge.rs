@@ -207,7 +207,7 @@ impl Maintenance<'_> {
                     control.status = if control.validated_at.is_some() { Status::Ok } else { Status::Done };
                 }
                 control.replaces = merged.replaces;
-                Ok::<_, Error>(())
+                Ok(())
             })?;
             tracing::info!("Merge into backup {id} completed.");
         }

@@ -152,22 +152,19 @@ impl<'a> Maintenance<'a> {
         Ok(())
     }
 
-    /// Writes a backup's control record anew from its file, if the record is damaged. Nothing vouches for the backup
-    /// until it has been validated.
-    fn mend_record(&self, id: &BackupId) -> Result<()> {
-        let Err(damage @ catalog::Error::Damaged { .. }) = self.instance.control(id) else { return Ok(()) };
-        tracing::warn!("{damage}");
-        self.instance.save(&self.instance.control_from_file(id, Status::Corrupt)?)?;
-        tracing::warn!("the control record of backup {id} is rebuilt; if it was pinned, pin it again");
-        Ok(())
-    }
-
-    /// Mends the damaged records of a backup and its ancestors.
+    /// Writes the damaged control records of a backup and its ancestors anew from their files. Nothing vouches for
+    /// such a backup until it has been validated.
     fn mend_records(&self, id: &BackupId) -> Result<()> {
         let mut seen = HashSet::new();
         let mut next = Some(id.clone());
         while let Some(id) = next.filter(|id| seen.insert(id.clone())) {
-            self.mend_record(&id)?;
+            if let Err(damage @ catalog::Error::Damaged { .. }) = self.instance.control(&id) {
+                tracing::warn!("{damage}");
+                self.instance.save(&self.instance.control_from_file(&id, Status::Corrupt)?)?;
+                tracing::warn!(
+                    "the control record of backup {id} is rebuilt; if it was pinned, pin it again"
+                );
+            }
             let listing = self.instance.list()?;
             let oldest = listing.get(&id).ok().and_then(|backup| listing.ancestry(backup).last());
             next = oldest.and_then(|oldest| oldest.info.parent_id.clone());
@@ -187,7 +184,7 @@ impl<'a> Maintenance<'a> {
             let diverged = control.info.diverged;
             control.info = info;
             control.info.diverged = diverged;
-            Ok::<_, Error>(())
+            Ok(())
         })?;
         tracing::info!("The file maps of backup {} are rebuilt", backup.info.id);
         Ok(())

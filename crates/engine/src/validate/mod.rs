@@ -146,7 +146,7 @@ pub(crate) fn record(instance: &Instance, seen: &Control, verdict: Verdict) {
         if control.status.is_committed() && (!is_newly_damaged || verdict == Verdict::Corrupt) {
             verdict.apply(control);
         }
-        Ok::<_, catalog::Error>(())
+        Ok(())
     });
     if let Err(error) = saved {
         tracing::warn!("cannot record that backup {id} is {}: {error}", verdict.status());

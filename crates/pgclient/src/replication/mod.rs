@@ -58,7 +58,7 @@ impl Replication {
             return Ok(None);
         }
         match self.command(&format!("TIMELINE_HISTORY {timeline}")) {
-            Err(error) if error.has_code(UNDEFINED_FILE) => Ok(None),
+            Err(error) if error.server_code() == Some(UNDEFINED_FILE) => Ok(None),
             rows => Ok(Row::only(rows?)?.bytes(1).map(<[u8]>::to_vec)),
         }
     }
@@ -68,7 +68,7 @@ impl Replication {
         const DUPLICATE_OBJECT: &str = "42710";
         let kind = if temporary { "TEMPORARY PHYSICAL" } else { "PHYSICAL" };
         match self.command(&format!("CREATE_REPLICATION_SLOT {} {kind} (RESERVE_WAL)", quoted(name))) {
-            Err(error) if error.has_code(DUPLICATE_OBJECT) => Ok(false),
+            Err(error) if error.server_code() == Some(DUPLICATE_OBJECT) => Ok(false),
             other => other.map(|_| true),
         }
     }

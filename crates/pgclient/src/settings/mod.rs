@@ -75,11 +75,6 @@ impl Settings {
         Ok(settings)
     }
 
-    /// With no regard to the environment.
-    pub fn exactly(keywords: Keywords) -> Result<Self> {
-        Self::resolve_in(keywords, Keywords::default(), &|_| None)
-    }
-
     fn resolve_in(
         mut keywords: Keywords,
         fallback: Keywords,
