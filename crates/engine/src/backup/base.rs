@@ -84,13 +84,11 @@ impl Found {
             let message = format!("the server has left out a part of the cluster: {warning}");
             return Err(Error::refused(message, "use the source DIRECT or PRO, which follow links"));
         }
-        let has_checksums = |control: &ControlFile| {
+        let has_checksums = self.control.as_ref().is_some_and(|control| {
             control.checksum_version != 0 && control.pages_per_segment == PAGES_PER_SEGMENT
-        };
+        });
         match self.suspect.take() {
-            Some((lsn, corrupt)) if lsn > stop && self.control.as_ref().is_some_and(has_checksums) => {
-                Err(corrupt)
-            }
+            Some((lsn, corrupt)) if lsn > stop && has_checksums => Err(corrupt),
             _ => Ok(()),
         }
     }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use pgthaw_catalog::{BackupWriter, Entry, FileRole, FileWriter, Packer, parallel};
-use pgthaw_pgformat::page::BlockNumber;
+use pgthaw_pgformat::page::{BlockNumber, Page};
 use pgthaw_pgformat::{ControlFile, PAGE_SIZE, paths};
 
 use super::changes::{Changes, PageSet};
@@ -71,14 +71,12 @@ impl<'a> Copier<'a> {
         let Some(file) = self.files.open(&path)? else { return Ok(Vec::new()) };
         let relation = paths::relation_file(&entry.path);
         let len = entry.len;
+        let starts = (0..len.max(1)).step_by(SPAN as usize);
         let spans = match relation {
-            Some(_) => {
-                (0..len.max(1)).step_by(SPAN as usize).map(|start| start..len.min(start + SPAN)).collect()
-            }
+            Some(_) => starts.map(|start| start..len.min(start + SPAN)).collect(),
             None => Vec::from_iter(std::iter::once(0..u64::MAX)),
         };
-        let first_block =
-            relation.map(|relation| relation.segment.wrapping_mul(self.control.pages_per_segment));
+        let first_block = relation.map(|file| file.segment.wrapping_mul(self.control.pages_per_segment));
         let target = self.writer.begin_file(entry, FileRole::Data)?;
         // A file that is shorter than it was has been truncated, whatever is known of its pages.
         let changed = match (self.changes, relation) {
@@ -136,8 +134,7 @@ impl<'a> Copier<'a> {
         let checksums = self.control.checksum_version != 0;
         for (number, page) in (offset / PAGE..).zip(bytes.as_chunks_mut().0) {
             let block = BlockNumber(first_block.wrapping_add(number as u32));
-            let reread =
-                |page: &mut [u8; PAGE_SIZE]| Ok(source.file.read(number * PAGE, page)? == Some(PAGE_SIZE));
+            let reread = |page: &mut Page| Ok(source.file.read(number * PAGE, page)? == Some(PAGE_SIZE));
             if let Some(fault) = pages::settle(page, block, checksums, reread)? {
                 let path = self.files.locate(&source.path);
                 return Err(Error::CorruptPage { path, block: number as u32, fault });

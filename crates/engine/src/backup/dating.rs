@@ -33,14 +33,13 @@ pub(super) fn date(
     let now = info.time();
     let latest_possible = [after_checkpoint, replayed].into_iter().flatten().fold(now, Timestamp::min);
     let time = last_commit.unwrap_or(latest_possible);
-    (info.recovery_time, info.state_since) = (Some(time), Some(time));
+    info.recovery_time = Some(time);
+    info.state_since = Some(time);
     let is_cut_off = !server.map_or(Ok(true), Server::is_receiving)?;
     if is_cut_off || now.duration_since(time) > STALE {
         let how = if is_cut_off { "is not connected to a primary, and has" } else { "has" };
-        tracing::warn!(
-            "the standby {how} replayed no commit since {}; the backup counts as that old",
-            server_time(time)
-        );
+        let since = server_time(time);
+        tracing::warn!("the standby {how} replayed no commit since {since}; the backup counts as that old");
     }
     Ok(())
 }
@@ -51,9 +50,8 @@ pub(super) fn await_shown_time(info: &BackupInfo) {
     let (Some(shown), Some(end)) = (info.shown_time(), info.end_time) else { return };
     // A primary's clock may differ from ours, so only the time that has passed here is counted.
     let clock_at_end = if info.from_standby { end } else { info.time() };
-    let left =
-        shown.duration_since(clock_at_end) - Timestamp::now().duration_since(end).max(SignedDuration::ZERO);
-    if let Ok(left) = Duration::try_from(left) {
+    let passed = Timestamp::now().duration_since(end).max(SignedDuration::ZERO);
+    if let Ok(left) = Duration::try_from(shown.duration_since(clock_at_end) - passed) {
         std::thread::sleep(left.min(SECOND));
     }
 }

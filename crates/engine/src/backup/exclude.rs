@@ -57,22 +57,17 @@ impl Exclusions {
         roots.extend(externals.map(|external| (external.location.as_path(), &*external.stored_as)));
         let mut excluded = Vec::new();
         for path in typed {
-            let refuse = |why: &str| {
-                Error::refused(
-                    format!("{} cannot be excluded: {why}", path.display()),
-                    "--exclude takes a stray file or directory, by its path from the data directory",
-                )
-            };
+            let hint = "--exclude takes a stray file or directory, by its path from the data directory";
+            let refuse = |why| Error::refused(format!("{} cannot be excluded: {why}", path.display()), hint);
             let inside = if path.is_absolute() {
                 let whole = normalise(path);
-                roots
-                    .iter()
-                    .find_map(|(root, stored)| Some(Path::new(stored).join(whole.strip_prefix(root).ok()?)))
+                let mut roots = roots.iter();
+                roots.find_map(|(root, stored)| Some(Path::new(stored).join(whole.strip_prefix(root).ok()?)))
             } else {
                 normalise(&Path::new("/data").join(path)).strip_prefix("/data").ok().map(Path::to_owned)
             };
-            let inside: PathBuf =
-                inside.ok_or_else(|| refuse("it is outside the data directory and the external ones; a path in a tablespace begins with pg_tblspc/"))?.components().collect();
+            let outside = "it is outside the data directory and the external ones; a path in a tablespace begins with pg_tblspc/";
+            let inside: PathBuf = inside.ok_or_else(|| refuse(outside))?.components().collect();
             let is_external_root = roots.iter().any(|(_, stored)| inside == Path::new(stored));
             if is_needed(inside.as_os_str().as_bytes()) {
                 return Err(refuse("the server needs it"));
@@ -86,13 +81,9 @@ impl Exclusions {
 
     /// `path` is that of a file or directory, from the data directory, without which the configuration does not load.
     pub(super) fn check_keeps_configuration(&self, path: &Path) -> Result<()> {
-        match self.0.iter().find(|excluded| path.starts_with(excluded)) {
-            Some(excluded) => Err(Error::refused(
-                format!("{} cannot be excluded: the server needs it", excluded.display()),
-                format!("its configuration refers to {}", path.display()),
-            )),
-            None => Ok(()),
-        }
+        let Some(excluded) = self.0.iter().find(|above| path.starts_with(above)) else { return Ok(()) };
+        let message = format!("{} cannot be excluded: the server needs it", excluded.display());
+        Err(Error::refused(message, format!("its configuration refers to {}", path.display())))
     }
 
     pub(super) fn covers(&self, path: &[u8]) -> bool {

@@ -15,9 +15,9 @@ use pgthaw_pgformat::{access, paths};
 use super::exclude::Exclusions;
 use super::server::ConfigPaths;
 use super::source::{Files, Kind};
-use crate::Result;
 use crate::location::normalise;
 use crate::server_config::SECRET_FILES;
+use crate::{Error, Result};
 
 pub(super) struct SavedConfiguration {
     pub(super) paths: ConfigFiles,
@@ -79,9 +79,8 @@ impl Collector<'_> {
         if depth > MAX_DEPTH {
             return None;
         }
-        let warn = |error: &crate::Error| {
-            tracing::warn!("the configuration file {} is not backed up: {error}", path.display())
-        };
+        let shown = path.display();
+        let warn = |error: &Error| tracing::warn!("the configuration file {shown} is not backed up: {error}");
         let bytes = self.files.read_small(self.source(path)).inspect_err(warn).ok()??;
         self.save(path, Some(bytes.clone()));
         Some(bytes)
@@ -112,7 +111,7 @@ impl Collector<'_> {
 
     /// The files that an `include_dir` reads.
     fn list_included(&mut self, directory: &Path) -> Vec<PathBuf> {
-        let warn = |error: &crate::Error| tracing::warn!("{} is not backed up: {error}", directory.display());
+        let warn = |error: &Error| tracing::warn!("{} is not backed up: {error}", directory.display());
         let Ok(listed) = self.files.list(self.source(directory)).inspect_err(warn) else { return Vec::new() };
         self.save(directory, None);
         let included = listed.iter().filter(|stat| stat.kind == Kind::File && stat.name.ends_with(b".conf"));
@@ -162,11 +161,9 @@ impl Collector<'_> {
 
     fn collect(mut self, known: ConfigPaths, exclusions: &Exclusions) -> Result<SavedConfiguration> {
         // One in the data directory comes last: a restore may have left it there, though the server reads another.
-        let inside =
-            self.files.stat(Path::new(paths::MAIN_CONF))?.map(|_| self.pgdata.join(paths::MAIN_CONF));
-        let main =
-            known.main.or_else(|| self.main_from_command_line()).or(inside).map(|path| normalise(&path));
-        let Some(main) = main.filter(|main| self.follow(main, 0).is_some()) else {
+        let inside = self.files.stat(paths::MAIN_CONF.as_ref())?.map(|_| self.pgdata.join(paths::MAIN_CONF));
+        let main = known.main.or_else(|| self.main_from_command_line()).or(inside);
+        let Some(main) = main.as_deref().map(normalise).filter(|main| self.follow(main, 0).is_some()) else {
             tracing::warn!(
                 "the server's configuration files are outside its data directory, and are not backed up"
             );

@@ -46,8 +46,10 @@ mod tests {
 
     #[test]
     fn a_torn_page_is_replaced_by_its_next_valid_reading() {
-        let (mut page, mut good, mut reads) = (BAD, [0; PAGE_SIZE], 0);
+        let mut good = [0; PAGE_SIZE];
         good[12..18].copy_from_slice(&[24, 0, 0, 0x20, 0, 0x20]);
+        let mut page = BAD;
+        let mut reads = 0;
         let reread = |page: &mut Page| {
             reads += 1;
             *page = if reads < 3 { BAD } else { good };

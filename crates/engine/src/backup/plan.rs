@@ -56,17 +56,13 @@ fn describe(id: BackupId, facts: Facts, reading: &Reading<'_>, options: &Options
         Reading::Base(..) => (Source::Base, options.pgdata.map(|files| files.pgdata()).unwrap_or_default()),
     };
     if let (Source::Base, Some(mode @ (Mode::Page | Mode::Ptrack))) = (source, options.mode) {
-        return Err(Error::refused(
-            format!("the BASE source cannot read single pages, as {mode} needs"),
-            "use -b DELTA, or the source DIRECT or PRO",
-        ));
+        let message = format!("the BASE source cannot read single pages, as {mode} needs");
+        return Err(Error::refused(message, "use -b DELTA, or the source DIRECT or PRO"));
     }
     let external = &options.external_directories;
     if source == Source::Base && !external.is_empty() {
-        return Err(Error::refused(
-            "the BASE source cannot read external directories",
-            "use the source DIRECT or PRO, or -E none",
-        ));
+        let message = "the BASE source cannot read external directories";
+        return Err(Error::refused(message, "use the source DIRECT or PRO, or -E none"));
     }
     let image = ImageInfo {
         stream: options.stream.is_some(),
@@ -131,14 +127,14 @@ impl<'a> Plan<'a> {
         };
         let mut info = describe(place.id.clone(), facts, reading, options)?;
         info.conninfo = connector.conninfo();
+        let found = info.cluster.system_id;
         if let Destination::Catalog { instance, system_id, .. } = destination
-            && *system_id != info.cluster.system_id
+            && *system_id != found
         {
+            let name = instance.name();
             return Err(Error::refused(
                 format!(
-                    "the server's system identifier is {}, but instance {} holds backups of {system_id}",
-                    info.cluster.system_id,
-                    instance.name()
+                    "the server's system identifier is {found}, but instance {name} holds backups of {system_id}"
                 ),
                 "check the connection options; after initdb or pg_upgrade, add a new instance",
             ));
@@ -157,11 +153,11 @@ impl<'a> Plan<'a> {
             chosen => chosen?,
         };
         let parent = match destination {
-            Destination::Catalog { instance, .. } if !ancestors.is_empty() => {
-                Some(Arc::new(instance.open_chain(&ancestors)?))
-            }
-            Destination::Stream { parent: Some(chain), .. } if !ancestors.is_empty() => {
-                Some(Arc::new(Chain::new(chain.layers()[chain.layers().len() - ancestors.len()..].to_vec())?))
+            _ if ancestors.is_empty() => None,
+            Destination::Catalog { instance, .. } => Some(Arc::new(instance.open_chain(&ancestors)?)),
+            Destination::Stream { parent: Some(chain), .. } => {
+                let newer = chain.layers().len() - ancestors.len();
+                Some(Arc::new(Chain::new(chain.layers()[newer..].to_vec())?))
             }
             _ => None,
         };

@@ -130,9 +130,9 @@ fn apart_from_cluster(named: Vec<ExternalDirectory>, parts: &[PathBuf]) -> Resul
         let location = directory.location.as_path();
         let shown = location.display();
         if let Some(part) = parts.iter().find(|part| location.starts_with(part)) {
+            let part = part.display();
             tracing::warn!(
-                "the external directory {shown} lies inside {}, and is backed up as a part of that",
-                part.display()
+                "the external directory {shown} lies inside {part}, and is backed up as a part of that"
             );
         } else if let Some(part) = parts.iter().find(|part| part.starts_with(location)) {
             return Err(Error::refused(
@@ -155,12 +155,9 @@ impl Scanner<'_> {
     }
 
     fn root(&self, directory: &Path) -> Result<Stat> {
-        let stat = self.files.stat(directory)?.filter(|stat| stat.kind == Kind::Directory);
-        stat.ok_or_else(|| {
-            Error::refused(
-                format!("{} is not a directory", self.files.locate(directory).display()),
-                "check -D, -E and the saved external-dirs; `-E none` leaves those out",
-            )
+        self.files.stat(directory)?.filter(|stat| stat.kind == Kind::Directory).ok_or_else(|| {
+            let message = format!("{} is not a directory", self.files.locate(directory).display());
+            Error::refused(message, "check -D, -E and the saved external-dirs; `-E none` leaves those out")
         })
     }
 
@@ -232,11 +229,8 @@ impl Scanner<'_> {
             let reset_by_recovery = paths::relation_file(&path)
                 .is_some_and(|file| file.fork != Fork::Init && unlogged.contains(&file.relation.number));
             let is_stored_apart = path == paths::CONTROL_FILE.as_bytes() || path == EXTERNAL_ROOT.as_bytes();
-            let is_left_out = source.is_relative()
-                && (scanned_as_tablespace
-                    || reset_by_recovery
-                    || is_stored_apart
-                    || paths::is_transient(&path));
+            let needs_no_copy = scanned_as_tablespace || reset_by_recovery || is_stored_apart;
+            let is_left_out = source.is_relative() && (needs_no_copy || paths::is_transient(&path));
             if !is_left_out && stat.name != b"lost+found" && !self.exclusions.covers(&path) {
                 self.visit(&path, &source.join(as_path(&stat.name)), stat)?;
             }
@@ -258,10 +252,8 @@ impl Scanner<'_> {
                 }
             }
             Kind::Directory | Kind::Dangling if paths::is_needed_by_server(path) => {
-                return Err(Error::refused(
-                    format!("{shown} is a link that leads nowhere"),
-                    "check that its filesystem is mounted",
-                ));
+                let message = format!("{shown} is a link that leads nowhere");
+                return Err(Error::refused(message, "check that its filesystem is mounted"));
             }
             Kind::Directory | Kind::Dangling if !stat.link.is_empty() => {
                 tracing::warn!("{shown} leads nowhere or in a circle, so only the link is stored");

@@ -37,9 +37,8 @@ impl Facts {
     ) -> Result<Self> {
         let version = show("server_version_num")?.parse().unwrap_or_default();
         let major = Major::try_from(version / 10_000)?;
-        let segment_size =
-            (parse_memory(&show("wal_segment_size")?, 1).unwrap_or_default() as u32).try_into()?;
-        let cluster = WalIdentity { system_id, major, segment_size };
+        let segment_bytes = parse_memory(&show("wal_segment_size")?, 1).unwrap_or_default() as u32;
+        let cluster = WalIdentity { system_id, major, segment_size: segment_bytes.try_into()? };
         let standby = show("in_hot_standby")? == "on";
         let archiving = show("archive_mode")? != "off";
         Ok(Self { version, cluster, timeline, standby, archiving })
@@ -144,10 +143,8 @@ impl Server {
         if self.value(may_back_up)? {
             return Ok(());
         }
-        Err(Error::refused(
-            "the role may not start a backup",
-            "in the database that pgthaw connects to, GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop TO it",
-        ))
+        let hint = "in the database that pgthaw connects to, GRANT EXECUTE ON FUNCTION pg_backup_start, pg_backup_stop TO it";
+        Err(Error::refused("the role may not start a backup", hint))
     }
 
     /// A pooler that moves the session between backends would leave a backup running in one of them.
@@ -155,10 +152,8 @@ impl Server {
         if self.value::<i32>("pg_catalog.pg_backend_pid()")? == self.backend {
             return Ok(());
         }
-        Err(Error::refused(
-            "the session has moved to another backend",
-            "connect to the server itself, not to a pooler",
-        ))
+        let hint = "connect to the server itself, not to a pooler";
+        Err(Error::refused("the session has moved to another backend", hint))
     }
 
     /// Refuses at once where no WAL can be on its way to an archive.
@@ -271,10 +266,8 @@ impl Server {
         let Some(directory) = self.data_directory()? else { return Ok(Vec::new()) };
         let query = "SELECT DISTINCT sourcefile FROM pg_file_settings";
         let rows = self.query_if_allowed(query, &[])?.unwrap_or_default();
-        let inside = |row: &Row| {
-            Some(Path::new(OsStr::from_bytes(row.text(0))).strip_prefix(&directory).ok()?.to_owned())
-        };
-        Ok(rows.iter().filter_map(inside).collect())
+        let files = rows.iter().map(|row| Path::new(OsStr::from_bytes(row.text(0))));
+        Ok(files.filter_map(|file| file.strip_prefix(&directory).ok()).map(Path::to_owned).collect())
     }
 
     pub(super) fn has_tablespace(&self, oid: u32) -> Result<bool> {

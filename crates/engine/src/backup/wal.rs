@@ -106,10 +106,8 @@ impl Inspector {
             return Ok(self.facts);
         }
         let why = self.broken.map(|broken| format!(": found {broken}")).unwrap_or_default();
-        let valid_to = self.valid_to;
-        Err(Error::Failed(format!(
-            "the backup ends at {stop}, but its WAL is valid only up to {valid_to}{why}"
-        )))
+        let end = self.valid_to;
+        Err(Error::Failed(format!("the backup ends at {stop}, but its WAL is valid only up to {end}{why}")))
     }
 }
 

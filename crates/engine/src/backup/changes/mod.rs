@@ -102,15 +102,14 @@ impl ChangeFinder<'_> {
     }
 
     fn by(&self, mode: Mode) -> Result<Changes> {
-        let Self { info, parent, .. } = self;
+        let Self { plan, server, info, parent, .. } = self;
         let refuse = |why: &str| Err(unknown(mode, why));
         let id = &parent.id;
-        let use_summaries = self.plan.options.use_wal_summaries;
+        let use_summaries = plan.options.use_wal_summaries;
         if parent.checksum_version != info.checksum_version {
             return refuse(&format!("data checksums were switched on or off after backup {id}"));
         }
-        if parent.start_lsn > info.start_lsn || info.from_standby && self.server.replayed()? < parent.stop_lsn
-        {
+        if parent.start_lsn > info.start_lsn || info.from_standby && server.replayed()? < parent.stop_lsn {
             return refuse(&format!("the server is behind backup {id}"));
         }
         // Only the WAL itself can show that a cluster which was put back has not left the parent's history.
@@ -123,10 +122,8 @@ impl ChangeFinder<'_> {
         match mode {
             Mode::Ptrack => self.by_ptrack(),
             _ if use_summaries => self.by_summaries(),
-            _ if !info.archiving && !self.has_archived_wal()? => {
-                refuse("the server does not archive its WAL")
-            }
-            _ => self.by_wal(),
+            _ if info.archiving || self.has_archived_wal()? => self.by_wal(),
+            _ => refuse("the server does not archive its WAL"),
         }
     }
 

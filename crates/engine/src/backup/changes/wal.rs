@@ -81,19 +81,15 @@ impl ChangeFinder<'_> {
             is_minimal |= described.is_none();
             if record.lsn >= info.start_lsn { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
-        match walk.end {
-            End::Missing(segment) => {
-                Err(unknown(Mode::Page, format!("WAL segment {segment} is missing from the archive")))
+        let why = match walk.end {
+            End::Missing(segment) => format!("WAL segment {segment} is missing from the archive"),
+            End::Damaged(_, damage) => damage.to_string(),
+            End::Stopped if is_minimal => {
+                "the WAL does not describe every change, as with wal_level = minimal".into()
             }
-            End::Damaged(_, damage) => Err(unknown(Mode::Page, damage)),
-            End::Stopped if is_minimal => Err(unknown(
-                Mode::Page,
-                "the WAL does not describe every change, as with wal_level = minimal",
-            )),
-            End::Stopped if !has_parents_end => {
-                Err(unknown(Mode::Page, format!("backup {} is not part of this WAL", parent.id)))
-            }
-            End::Stopped => Ok(changes),
-        }
+            End::Stopped if !has_parents_end => format!("backup {} is not part of this WAL", parent.id),
+            End::Stopped => return Ok(changes),
+        };
+        Err(unknown(Mode::Page, why))
     }
 }

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use nix::libc::{ELOOP, S_IFDIR, S_IFLNK, S_IFREG};
 use pgthaw_pgformat::paths;
-use pgthaw_storage::{RemoteFile, RemoteStat, SftpHost, optional};
+use pgthaw_storage::{self as storage, RemoteFile, RemoteStat, SftpHost, optional};
 
 use super::{Files, Kind, SourceFile, Stat};
 use crate::{Error, Result};
@@ -28,8 +28,7 @@ impl SftpFiles {
             let Some(target) = optional(self.host.read_link(path))? else { return Ok(None) };
             link = target.into_os_string().into_vec();
             match self.host.stat(path) {
-                Err(pgthaw_storage::Error::Failed { source, .. }) if source.raw_os_error() == Some(ELOOP) => {
-                }
+                Err(storage::Error::Failed { source, .. }) if source.raw_os_error() == Some(ELOOP) => {}
                 followed => found = optional(followed)?.unwrap_or(found),
             }
         }
@@ -44,9 +43,8 @@ impl SftpFiles {
             len: found.len,
             mode: found.mode,
             modified: found.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs(),
-            changed: None,
             link,
-            identity: None,
+            ..Stat::default()
         }))
     }
 }

@@ -37,10 +37,8 @@ impl<'a> SqlFiles<'a> {
                      FROM unnest(string_to_array(rtrim($1, ')'), '), ')) name";
         let row = sql.query_one(query, &[FUNCTIONS])?;
         if !row.get::<bool>(0)? {
-            return Err(Error::refused(
-                "the role may not read the server's files",
-                format!("GRANT EXECUTE ON FUNCTION {FUNCTIONS} TO it"),
-            ));
+            let hint = format!("GRANT EXECUTE ON FUNCTION {FUNCTIONS} TO it");
+            return Err(Error::refused("the role may not read the server's files", hint));
         }
         let directory_mode = u32::from_str_radix(&row.get::<String>(1)?, 8).unwrap_or(0o700);
         let started = start_time(&sql)?;
@@ -88,11 +86,11 @@ impl<'a> SqlFiles<'a> {
     /// Empty for a tablespace that was made in place, or has just been dropped.
     fn tablespace_link(&self, oid: &[u8]) -> Result<Vec<u8>> {
         let directory = Path::new(paths::TABLESPACES);
-        let rows =
-            match self.query("SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''", directory, &[oid]) {
-                Err(_) if self.is_gone(directory, oid)? => Vec::new(),
-                rows => rows?,
-            };
+        let query = "SELECT pg_tablespace_location($2::oid) WHERE $1 <> ''";
+        let rows = match self.query(query, directory, &[oid]) {
+            Err(_) if self.is_gone(directory, oid)? => Vec::new(),
+            rows => rows?,
+        };
         let location = rows.first().and_then(|row| row.bytes(0)).unwrap_or_default();
         Ok(if location.starts_with(paths::TABLESPACES.as_bytes()) { Vec::new() } else { location.to_vec() })
     }
