@@ -152,7 +152,7 @@ pub(crate) fn dates(backups: Vec<&Control>, now: Timestamp) -> Vec<Dated<'_>> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
     use pgthaw_pgformat::{Lsn, Major, TimelineId};
 
@@ -165,7 +165,7 @@ mod tests {
     }
 
     /// A backup of a primary on the first timeline. Today is day zero.
-    fn backup(id: &str, sequence: u64, lsn: u64, date: i64) -> BackupInfo {
+    pub(crate) fn backup(id: &str, sequence: u64, lsn: u64, date: i64) -> BackupInfo {
         let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SegmentSize::DEFAULT };
         let image = ImageInfo {
             start_lsn: Lsn(lsn),
@@ -223,13 +223,8 @@ mod tests {
             assert_eq!(newest_first(&backups), "later fast:Ahead");
         }
         let with_second_on = |date| {
-            let backups = [
-                backup("a", 1, 10, -9),
-                backup("b", 2, 20, date),
-                backup("c", 3, 30, -7),
-                backup("d", 4, 40, -6),
-            ];
-            newest_first(&backups)
+            let second = backup("b", 2, 20, date);
+            newest_first(&[backup("a", 1, 10, -9), second, backup("c", 3, 30, -7), backup("d", 4, 40, -6)])
         };
         assert_eq!(with_second_on(-2), "d c b:Ahead a");
         assert_eq!(with_second_on(-9000), "d c b:Behind a");

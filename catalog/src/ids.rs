@@ -71,9 +71,8 @@ impl TryFrom<String> for BackupId {
 
     fn try_from(id: String) -> Result<Self> {
         if id.ends_with(BACKUP_SUFFIX) {
-            return Err(Error::Invalid(format!(
-                "a backup id cannot end in {BACKUP_SUFFIX}, which marks a file"
-            )));
+            let message = format!("a backup id cannot end in {BACKUP_SUFFIX}, which marks a file");
+            return Err(Error::Invalid(message));
         }
         check_name("backup id", &id).map(|()| Self(id))
     }

@@ -132,14 +132,13 @@ impl Instance {
     /// Removes a backup's objects. Its record goes last, so that nothing is left that no record leads to. One that
     /// could not be marked DELETING goes first, so that it never vouches for files that are gone.
     pub fn remove(&self, id: &BackupId) -> Result<()> {
-        let (record, rest): (Vec<_>, Vec<_>) =
-            self.objects_of(id)?.into_iter().partition(|key| *key == self.control_key(id));
+        let mut rest = self.objects_of(id)?;
+        let record: Vec<_> = rest.extract_if(.., |key| *key == self.control_key(id)).collect();
         let vouches = self.control(id).is_ok_and(|control| control.status.is_committed());
         // The first part is written last, so a lock on it is the last to run out.
-        let (first_part, rest): (Vec<_>, Vec<_>) =
-            rest.into_iter().partition(|key| *key == self.backup_key(id));
-        let mut steps =
-            if vouches { [record, first_part, rest] } else { [first_part, rest, record] }.into_iter();
+        let first_part = rest.extract_if(.., |key| *key == self.backup_key(id)).collect();
+        let order = if vouches { [record, first_part, rest] } else { [first_part, rest, record] };
+        let mut steps = order.into_iter();
         let first_step = steps.find(|keys| !keys.is_empty()).unwrap_or_default();
         match self.store.delete_all(&first_step) {
             Err(source) if source.is_read_only() => {
@@ -232,9 +231,8 @@ impl Instance {
             let is_leased = |id: &BackupId| {
                 leases.iter().any(|lease| matches!(&lease.claim, Claim::Backups(ids) if ids.contains(id)))
             };
-            for backup in
-                backups.iter_mut().filter(|backup| is_unfinished(backup) && !is_leased(&backup.info.id))
-            {
+            let is_abandoned = |backup: &&mut Control| is_unfinished(backup) && !is_leased(&backup.info.id);
+            for backup in backups.iter_mut().filter(is_abandoned) {
                 // It may have been finished since it was read.
                 match self.control(&backup.info.id) {
                     Ok(now) if !is_unfinished(&now) => *backup = now,
@@ -268,8 +266,8 @@ impl Instance {
     /// as it is open, if the catalog can be written to.
     pub fn open_chain(&self, lineage: &[&Control]) -> Result<Chain> {
         static WARNED: Once = Once::new();
-        let lease =
-            self.lease(Claim::Backups(lineage.iter().map(|control| control.info.id.clone()).collect()));
+        let ids = lineage.iter().map(|control| control.info.id.clone());
+        let lease = self.lease(Claim::Backups(ids.collect()));
         let warn = |error: &Error| {
             let risk = "without a lease, nothing keeps the backup from being deleted meanwhile";
             WARNED.call_once(|| tracing::warn!("{risk}: {error}"))

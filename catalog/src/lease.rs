@@ -19,6 +19,7 @@ use pgthaw_storage::{self as storage, Durability, IfExists, optional};
 use serde::{Deserialize, Serialize};
 
 use crate::format::document;
+use crate::ids::random_bytes;
 use crate::procfs::{self, this_machine};
 use crate::{BackupId, Error, Instance, Result, StateId, Text};
 
@@ -236,11 +237,8 @@ impl Instance {
     fn end_lease(&self, id: &str, key: &str) -> Result<()> {
         match self.store().delete(key) {
             Err(error) if error.is_read_only() => {
-                let ended = LeaseRecord {
-                    machine: None,
-                    expires: Some(ENDED),
-                    ..LeaseRecord::new(id.into(), Claim::Backups(Vec::new()))
-                };
+                let empty = LeaseRecord::new(id.into(), Claim::Backups(Vec::new()));
+                let ended = LeaseRecord { machine: None, expires: Some(ENDED), ..empty };
                 let bytes = document::encode(KIND, &ended)?;
                 Ok(self.store().put(key, &bytes, IfExists::Replace, Durability::Synced).map_err(|_| error)?)
             }
@@ -310,17 +308,15 @@ impl Instance {
             };
             drop(own);
             if began.elapsed() > LOCK_PATIENCE {
-                return Err(Error::Invalid(format!(
-                    "the control records of instance {} are being changed by {other}\n\
-                     hint: if that process is gone for good, run `pgthaw release {}`",
-                    self.name(),
-                    other.id
-                )));
+                let message =
+                    format!("the control records of instance {} are being changed by {other}", self.name);
+                let hint = format!("if that process is gone for good, run `pgthaw release {}`", other.id);
+                return Err(Error::Invalid(format!("{message}\nhint: {hint}")));
             }
             // Two that have stepped back together must not meet again.
-            let chance = u32::from_str_radix(&StateId::random()?.to_string()[..2], 16).unwrap_or_default();
+            let [chance] = random_bytes()?;
             let longest = began.elapsed().min(Duration::from_secs(2)) + Duration::from_millis(20);
-            std::thread::sleep(longest * chance / 256);
+            std::thread::sleep(longest * u32::from(chance) / 256);
         }
     }
 
@@ -344,9 +340,8 @@ impl Instance {
                 Err(Error::Storage(storage::Error::NotFound(_))) => {}
                 // The lease of a process is written without a sync. If it is torn, a crash has ended that process.
                 Err(error) if !matches!(error, Error::Damaged { .. }) || id.len() != PROCESS_ID_LEN => {
-                    return Err(Error::Invalid(format!(
-                        "{error}\nhint: if nothing uses it, run `pgthaw release {id}`"
-                    )));
+                    let hint = format!("if nothing uses it, run `pgthaw release {id}`");
+                    return Err(Error::Invalid(format!("{error}\nhint: {hint}")));
                 }
                 // No holder has to learn that these are gone, so a store that refuses to delete them is no error.
                 Ok(record) if sweep && (record.expires == Some(ENDED) || record.claim == Claim::Records) => {
@@ -380,13 +375,9 @@ fn instance_in(root: &Path) -> Instance {
 
 #[test]
 fn no_change_to_a_control_record_is_lost_among_many_at_once() {
-    use pgthaw_pgformat::wal::{SegmentSize, WalIdentity};
-
     let root = tempfile::tempdir_in("/dev/shm").unwrap();
     let instance = instance_in(root.path());
-    let cluster =
-        WalIdentity { system_id: 1, major: pgthaw_pgformat::Major::V15, segment_size: SegmentSize::DEFAULT };
-    let info = crate::BackupInfo::new("b".parse().unwrap(), StateId::random().unwrap(), cluster);
+    let info = crate::age::tests::backup("b", 0, 0, 0);
     instance.save(&crate::Control::new(crate::Status::Ok, info.clone())).unwrap();
     let add_one = |control: &mut crate::Control| {
         control.note.get_or_insert_default().push('x');

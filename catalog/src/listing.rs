@@ -22,14 +22,9 @@ impl Listing {
         let by_age = age::order(&backups, Timestamp::now());
         let mut worst_first: Vec<usize> = (0..backups.len()).collect();
         worst_first.sort_by_key(|index| {
-            let backup = &backups[*index];
-            (
-                backup.status.is_usable(),
-                backup.has_sound_pages(),
-                backup.status.is_committed(),
-                backup.info.parent_state.is_none(),
-                backup.merged_at,
-            )
+            let backup @ Control { status, merged_at, info, .. } = &backups[*index];
+            let is_full = info.parent_state.is_none();
+            (status.is_usable(), backup.has_sound_pages(), status.is_committed(), is_full, *merged_at)
         });
         let by_state = worst_first.into_iter().map(|index| (backups[index].info.state, index)).collect();
         Self { backups, by_age, unreadable, by_state }
@@ -49,13 +44,11 @@ impl Listing {
         let Some((_, error)) = self.unreadable.iter().find(|(unreadable, _)| unreadable == id) else {
             return Ok(());
         };
-        let hint = match error {
-            Error::Damaged { .. } => {
-                format!("\nhint: `pgthaw file-map -i {id}` rebuilds it from the backup's file")
-            }
-            _ => String::new(),
-        };
-        Err(Error::Invalid(format!("cannot read the control record of backup {id}: {error}{hint}")))
+        let mut message = format!("cannot read the control record of backup {id}: {error}");
+        if let Error::Damaged { .. } = error {
+            message += &format!("\nhint: `pgthaw file-map -i {id}` rebuilds it from the backup's file");
+        }
+        Err(Error::Invalid(message))
     }
 
     pub fn get(&self, id: &BackupId) -> Result<&Control> {

@@ -32,13 +32,11 @@ impl Marker {
             }
             other => other?,
         };
-        match marker.features.iter().find(|feature| *feature != ENCRYPTION) {
-            Some(feature) => Err(Error::Unsupported {
-                object: store.describe(""),
-                needs: format!("the feature {feature:?}"),
-            }),
-            None => Ok(marker),
+        if let Some(feature) = marker.features.iter().find(|feature| *feature != ENCRYPTION) {
+            let needs = format!("the feature {feature:?}");
+            return Err(Error::Unsupported { object: store.describe(""), needs });
         }
+        Ok(marker)
     }
 
     pub(crate) fn write(&self, store: &dyn Store, if_exists: IfExists) -> Result<()> {

@@ -115,10 +115,8 @@ impl Connection for Sql {
     }
 
     fn server_role(&mut self) -> Result<ServerRole> {
-        let row = self.query_one(
-            "SELECT pg_catalog.pg_is_in_recovery()::text, pg_catalog.current_setting('transaction_read_only')",
-            &[],
-        )?;
+        let query = "SELECT pg_catalog.pg_is_in_recovery()::text, pg_catalog.current_setting('transaction_read_only')";
+        let row = self.query_one(query, &[])?;
         Ok(ServerRole { is_standby: row.get(0)?, is_read_only: row.text(1) == b"on" })
     }
 }
@@ -145,11 +143,11 @@ impl Sql {
         let texts: Vec<RawText<'_>> = parameters.iter().map(|bytes| RawText(bytes)).collect();
         let parameters: Vec<_> = texts.iter().map(|text| (text as &(dyn ToSql + Sync), Type::TEXT)).collect();
         let rows = self.driver.run(async { Ok(self.client.query_typed(query, &parameters).await?) })?;
-        let column =
-            |row: &tokio_postgres::Row, index| Ok(row.try_get::<_, Option<Raw>>(index)?.map(|raw| raw.0));
-        rows.iter()
-            .map(|row| (0..row.len()).map(|index| column(row, index)).collect::<Result<_>>().map(Row))
-            .collect()
+        let convert = |row: &tokio_postgres::Row| {
+            let column = |index| Ok(row.try_get::<_, Option<Raw>>(index)?.map(|raw| raw.0));
+            (0..row.len()).map(column).collect::<Result<_>>().map(Row)
+        };
+        rows.iter().map(convert).collect()
     }
 
     pub fn query_one(&self, query: &str, parameters: &[&str]) -> Result<Row> {

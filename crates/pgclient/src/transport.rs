@@ -82,9 +82,8 @@ async fn unix_socket(settings: &Settings, path: &str) -> Result<UnixStream> {
     if !required.is_empty() {
         let peer = User::from_uid(Uid::from_raw(socket.peer_cred()?.uid())).ok().flatten();
         if peer.is_none_or(|peer| peer.name != required) {
-            return Err(Error::Protocol(format!(
-                "requirepeer is {required:?}, but another user runs the server"
-            )));
+            let message = format!("requirepeer is {required:?}, but another user runs the server");
+            return Err(Error::Protocol(message));
         }
     }
     Ok(socket)

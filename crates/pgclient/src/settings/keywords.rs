@@ -183,21 +183,14 @@ impl Keywords {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-
-    fn parsed(text: &str) -> Result<Keywords> {
-        let mut keywords = Keywords::default();
-        keywords.set_database(text).map(|()| keywords)
-    }
+    use crate::settings::tests::parsed;
 
     #[test]
     fn names_strings_and_uris_are_told_apart_and_passwords_stay_private() {
         assert_eq!(parsed("my db").unwrap().to_public_string(), "dbname='my db'");
         let pairs = parsed(r"host = h password='a \'b' dbname=x\ y").unwrap();
-        assert_eq!(
-            (pairs.get("password"), &*pairs.to_public_string()),
-            (Some("a 'b"), "dbname='x y' host=h")
-        );
+        assert_eq!(pairs.get("password"), Some("a 'b"));
+        assert_eq!(pairs.to_public_string(), "dbname='x y' host=h");
         let uri = parsed("postgresql://u:p%40w@[::1]:5,%2Ftmp/d?sslmode=require").unwrap();
         assert_eq!(uri.get("password"), Some("p@w"));
         assert_eq!(uri.to_public_string(), "dbname=d host=::1,/tmp port=5, sslmode=require user=u");

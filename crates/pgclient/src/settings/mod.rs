@@ -27,6 +27,8 @@ const CHOICES: &[(&str, &[&str])] = &[
     ("load_balance_hosts", &["disable", "random"]),
 ];
 
+type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+
 /// One server to try.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Target {
@@ -75,22 +77,15 @@ impl Settings {
         Ok(settings)
     }
 
-    fn resolve_in(
-        mut keywords: Keywords,
-        fallback: Keywords,
-        env: &dyn Fn(&str) -> Option<String>,
-    ) -> Result<Self> {
+    fn resolve_in(mut keywords: Keywords, fallback: Keywords, env: Environment<'_>) -> Result<Self> {
         let account = User::from_uid(Uid::effective()).ok().flatten();
-        let home = env("HOME")
-            .map(PathBuf::from)
-            .or_else(|| Some(account.as_ref()?.dir.clone()))
-            .unwrap_or_default();
+        let accounts_home = account.as_ref().map(|account| account.dir.clone());
+        let home = env("HOME").map(PathBuf::from).or(accounts_home).unwrap_or_default();
         let mut environment = Keywords::default();
         for (keyword, variable) in keywords::KNOWN.iter().filter(|(_, variable)| !variable.is_empty()) {
             environment.set(keyword, &env(variable).unwrap_or_default())?;
         }
-        if let Some(name) = keywords.get("service").or(environment.get("service")).or(fallback.get("service"))
-        {
+        if let Some(name) = [&keywords, &environment, &fallback].iter().find_map(|from| from.get("service")) {
             keywords.fill_from(service(name, &home, env)?);
         }
         keywords.fill_from(environment);
@@ -189,7 +184,7 @@ fn parse_number<T: FromStr>(keyword: &str, value: &str) -> Result<T> {
     value.trim().parse().map_err(|_| Error::Settings(format!("{value:?} is not a valid {keyword}")))
 }
 
-fn service(name: &str, home: &Path, env: &dyn Fn(&str) -> Option<String>) -> Result<Keywords> {
+fn service(name: &str, home: &Path, env: Environment<'_>) -> Result<Keywords> {
     let own = env("PGSERVICEFILE").map_or_else(|| home.join(".pg_service.conf"), PathBuf::from);
     let shared =
         Path::new(&env("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into())).join("pg_service.conf");
@@ -235,15 +230,14 @@ fn targets(keywords: &Keywords) -> Result<Vec<Target>> {
 mod tests {
     use super::*;
 
+    pub(super) fn parsed(text: &str) -> Result<Keywords> {
+        let mut keywords = Keywords::default();
+        keywords.set_database(text).map(|()| keywords)
+    }
+
     fn resolve(typed: &str, fallback: &str, env: &[(&str, &str)]) -> Result<Settings> {
-        let [typed, fallback] = [typed, fallback].map(|text| {
-            let mut keywords = Keywords::default();
-            keywords.set_database(text).unwrap();
-            keywords
-        });
-        Settings::resolve_in(typed, fallback, &|name| {
-            Some(env.iter().find(|(key, _)| *key == name)?.1.into())
-        })
+        let variable = |name: &str| Some(env.iter().find(|(key, _)| *key == name)?.1.into());
+        Settings::resolve_in(parsed(typed).unwrap(), parsed(fallback).unwrap(), &variable)
     }
 
     #[test]

@@ -5,10 +5,8 @@ use std::path::Path;
 
 pub(super) fn look_up(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
     if std::fs::metadata(path).ok()?.permissions().mode() & 0o077 != 0 {
-        tracing::warn!(
-            "ignoring the password file {}: others can access it; run chmod 600 on it",
-            path.display()
-        );
+        let shown = path.display();
+        tracing::warn!("ignoring the password file {shown}: others can access it; run chmod 600 on it");
         return None;
     }
     find(&std::fs::read(path).ok()?, wanted)
