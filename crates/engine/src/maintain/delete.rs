@@ -43,13 +43,9 @@ impl Maintenance<'_> {
     fn check_unused(&self, listing: &Listing, ids: &[&BackupId]) -> Result<()> {
         let leases = self.leases()?;
         let held = held(listing, &leases);
-        match ids.iter().find_map(|id| held.get_key_value(id)) {
-            Some((id, lease)) => Err(Error::refused(
-                format!("backup {id} is in use by {lease}"),
-                format!("end that use first; if it is gone for good, run `pgthaw release {}`", lease.id),
-            )),
-            None => Ok(()),
-        }
+        let Some((id, lease)) = ids.iter().find_map(|id| held.get_key_value(id)) else { return Ok(()) };
+        let hint = format!("end that use first; if it is gone for good, run `pgthaw release {}`", lease.id);
+        Err(Error::refused(format!("backup {id} is in use by {lease}"), hint))
     }
 
     fn mark_deleting(&self, doomed: &[&Control], marked: &mut Marked) -> Result<()> {

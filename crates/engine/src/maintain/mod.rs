@@ -107,15 +107,11 @@ impl<'a> Maintenance<'a> {
     /// A backup that cannot be read might need any of the others.
     fn listing(&self) -> Result<Listing> {
         let listing = self.instance.list()?;
-        match listing.unreadable().first() {
-            Some((id, error)) => Err(Error::refused(
-                format!("nothing is removed while backup {id} cannot be read: {error}"),
-                format!(
-                    "`pgthaw file-map -i {id}` mends a damaged control record; `pgthaw delete -i {id}` deletes the backup and its children"
-                ),
-            )),
-            None => Ok(listing),
-        }
+        let Some((id, error)) = listing.unreadable().first() else { return Ok(listing) };
+        let hint = format!(
+            "`pgthaw file-map -i {id}` mends a damaged control record; `pgthaw delete -i {id}` deletes the backup and its children"
+        );
+        Err(Error::refused(format!("nothing is removed while backup {id} cannot be read: {error}"), hint))
     }
 
     /// Changes a backup's pin, its note, or both. A note of `Some(None)` removes the one that it has.
@@ -175,7 +171,8 @@ impl<'a> Maintenance<'a> {
     /// Rebuilds the maps of `lineage[0]` from its frames. The rest are its ancestors, nearest first.
     fn rebuild(&self, lineage: &[&Control]) -> Result<()> {
         let Self { instance, monitor, .. } = self;
-        let (backup, ancestors) = (lineage[0], &lineage[1..]);
+        let backup = lineage[0];
+        let ancestors = &lineage[1..];
         let parent =
             if ancestors.is_empty() { None } else { Some(Arc::new(instance.open_chain(ancestors)?)) };
         let rebuild = || instance.rebuild(backup, parent, &monitor.for_catalog());

@@ -1,6 +1,7 @@
 //! Catalogs of small made-up backups and WAL, put through their commands.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use pgthaw_catalog::{
     BackupInfo, BackupWriter, Catalog, Depth, Entry, EntryKind, FileRole, Image, Mode, StateId, WriterOptions,
@@ -32,22 +33,24 @@ impl Scratch {
         let directory = tempfile::tempdir_in("/dev/shm").unwrap();
         let catalog = Catalog::init(Arc::new(LocalStore::new(directory.path()).unwrap()), None).unwrap();
         let instance = catalog.add_instance(&"main".parse().unwrap(), b"").unwrap();
-        let (now, monitor) = (Timestamp::now() + DAY, Monitor::default());
         Self {
             directory,
             instance,
-            monitor,
-            now,
+            monitor: Monitor::default(),
+            now: Timestamp::now() + DAY,
             table: Vec::new(),
             images: HashMap::new(),
             paths: vec![vec![1]],
         }
     }
 
-    fn wal(&self, timeline: u32, number: usize) -> std::path::PathBuf {
-        self.directory
-            .path()
-            .join(format!("wal/main/{}", SIZE.name(TimelineId(timeline), Lsn(number as u64 * SIZE.bytes()))))
+    fn path(&self, key: &str) -> PathBuf {
+        self.directory.path().join(key)
+    }
+
+    fn wal(&self, timeline: u32, number: usize) -> PathBuf {
+        let name = SIZE.name(TimelineId(timeline), Lsn(number as u64 * SIZE.bytes()));
+        self.path(&format!("wal/main/{name}"))
     }
 
     fn write_segment(&mut self) -> u64 {
@@ -67,7 +70,7 @@ impl Scratch {
             .collect();
         self.paths.push(path);
         let name = TimelineId(self.paths.len() as u32).history_file_name();
-        std::fs::write(self.directory.path().join("wal/main").join(name), history).unwrap();
+        std::fs::write(self.path("wal/main").join(name), history).unwrap();
         self.write_segment();
     }
 
@@ -76,21 +79,19 @@ impl Scratch {
         self.table.chunks_mut(PAGE_SIZE).skip(usize::from(seed % 7)).take(3).for_each(|page| page.fill(seed));
         let cluster = WalIdentity { system_id: 1, major: Major::V15, segment_size: SIZE };
         let mut info = BackupInfo::new(id.parse().unwrap(), StateId::random().unwrap(), cluster);
-        (info.timeline, info.start_time, info.recovery_time) =
-            (TimelineId(self.paths.len() as u32), self.now, Some(self.now));
-        (info.start_lsn, info.stop_lsn) =
-            (Lsn(self.write_segment() * SIZE.bytes() + 40), Lsn(self.write_segment() * SIZE.bytes() + 40));
+        info.timeline = TimelineId(self.paths.len() as u32);
+        info.start_time = self.now;
+        info.recovery_time = Some(self.now);
+        info.start_lsn = Lsn(self.write_segment() * SIZE.bytes() + 40);
+        info.stop_lsn = Lsn(self.write_segment() * SIZE.bytes() + 40);
         self.write_segment();
         parent.inspect(|parent| info.set_parent(&parent.info, Mode::Delta));
-        let (key, chain) =
-            (self.instance.backup_key(&info.id), parent.map(|parent| Arc::new(self.open(parent))));
-        let options = WriterOptions {
-            parts: usize::from(seed % 2) + 1,
-            writers: None,
-            durability: Durability::Unsynced,
-        };
-        let writer =
-            BackupWriter::create(self.instance.store().clone(), &key, &info, chain, options).unwrap();
+        let store = self.instance.store().clone();
+        let key = self.instance.backup_key(&info.id);
+        let chain = parent.map(|parent| Arc::new(self.open(parent)));
+        let parts = usize::from(seed % 2) + 1;
+        let options = WriterOptions { parts, writers: None, durability: Durability::Unsynced };
+        let writer = BackupWriter::create(store, &key, &info, chain, options).unwrap();
         let mut packer = writer.packer();
         packer.add_file(Entry::new("table", EntryKind::File, 0o600), FileRole::Data, &self.table).unwrap();
         packer.finish().unwrap();
@@ -116,6 +117,11 @@ impl Scratch {
         Maintenance::begin(&self.instance, false, &self.monitor).unwrap()
     }
 
+    /// Deletes the backups and the WAL that have expired.
+    fn retain(&self, policy: Policy) {
+        self.maintain().retain(&policy, &chores(false), self.now).unwrap();
+    }
+
     /// Backups named `full-*` or `delta-*` on their dates, each of the latter on the one before.
     fn dated(backups: &[(&str, &str)]) -> Self {
         let mut scratch = Self::new();
@@ -130,29 +136,22 @@ impl Scratch {
     fn assert_whole(&self, to_the_end: impl Fn(&Control) -> bool) {
         for backup in self.backups() {
             let info = &backup.info;
-            assert!(
-                self.open(&backup).read_file(b"table", u64::MAX).unwrap().unwrap()
-                    == self.images[&info.state],
-                "{}",
-                info.id
-            );
+            let table = self.open(&backup).read_file(b"table", u64::MAX).unwrap().unwrap();
+            assert!(table == self.images[&info.state], "{}", info.id);
             let [first, last] = [info.start_lsn, info.stop_lsn].map(|lsn| (lsn.0 / SIZE.bytes()) as usize);
             for path in self.paths.iter().filter(|path| path.get(last) == Some(&info.timeline.0)) {
                 let end = if to_the_end(&backup) { path.len() } else { last + 1 };
-                (first..end).for_each(|number| {
-                    assert!(self.wal(path[number], number).exists(), "{} lacks segment {number}", info.id)
-                });
+                for (number, timeline) in path.iter().enumerate().take(end).skip(first) {
+                    assert!(self.wal(*timeline, number).exists(), "{} lacks segment {number}", info.id);
+                }
             }
         }
     }
 }
 
 fn merging() -> MergeOptions {
-    MergeOptions {
-        threads: 2,
-        validate: Some(validate::Options { depth: Depth::Pages, threads: 1 }),
-        ..MergeOptions::default()
-    }
+    let validate = Some(validate::Options { depth: Depth::Pages, threads: 1 });
+    MergeOptions { threads: 2, validate, ..MergeOptions::default() }
 }
 
 fn chores(merge: bool) -> Chores {
@@ -224,18 +223,16 @@ fn a_window_of_six_days_and_two_fulls_deletes_one_chain_and_merges_the_next() {
         ("delta-3-2", "2025-02-10"),
         ("full-4", "2025-02-11"),
     ]);
-    let (policy, third) =
-        (Policy { redundancy: 2, window: 6, ..Policy::default() }, "full-3 delta-3-1 delta-3-2 full-4");
-    scratch.maintain().retain(&policy, &chores(false), scratch.now).unwrap();
+    let policy = Policy { redundancy: 2, window: 6, ..Policy::default() };
+    let third = "full-3 delta-3-1 delta-3-2 full-4";
+    scratch.retain(policy);
     assert_eq!(scratch.ids(), format!("full-2 delta-2-1 delta-2-2 {third}"));
     assert!(!scratch.wal(1, 9).exists() && scratch.wal(1, 10).exists());
     let state = scratch.backups()[2].info.state;
     scratch.maintain().retain(&policy, &chores(true), scratch.now).unwrap();
     let merged = &scratch.backups()[0].info;
-    assert_eq!(
-        (scratch.ids(), merged.mode, merged.state),
-        (format!("{} {third}", merged.id), Mode::Full, state)
-    );
+    assert_eq!(scratch.ids(), format!("{} {third}", merged.id));
+    assert_eq!((merged.mode, merged.state), (Mode::Full, state));
     scratch.assert_whole(|_| true);
 }
 
@@ -254,7 +251,7 @@ fn calendar_rules_keep_the_last_backup_of_each_period() {
         ("full-j", "2025-02-13"),
     ]);
     let policy = Policy { periods: [2, 2, 2, 2], wal_depth: 1, ..Policy::default() };
-    scratch.maintain().retain(&policy, &chores(false), scratch.now).unwrap();
+    scratch.retain(policy);
     assert_eq!(scratch.ids(), "full-c full-e full-g full-i full-j");
     assert!(!scratch.wal(1, 27).exists());
     scratch.assert_whole(|backup| backup.info.id.as_str() == "full-j");
@@ -272,35 +269,26 @@ fn a_failed_full_does_not_count_and_an_unreadable_record_stops_deletion() {
     let policy = Policy { redundancy: 2, window: 1, ..Policy::default() };
     scratch.maintain().retain(&policy, &chores(false), Timestamp::now()).unwrap();
     assert_eq!(scratch.ids(), "full-a delta-b full-d");
-    std::fs::write(scratch.directory.path().join("backups/main/delta-b.control"), "?").unwrap();
-    let refusal = scratch
-        .maintain()
-        .retain(&Policy { redundancy: 1, ..policy }, &chores(false), Timestamp::now())
-        .unwrap_err();
+    std::fs::write(scratch.path("backups/main/delta-b.control"), "?").unwrap();
+    let policy = Policy { redundancy: 1, ..policy };
+    let refusal = scratch.maintain().retain(&policy, &chores(false), Timestamp::now()).unwrap_err();
     assert!(refusal.to_string().starts_with("nothing is removed while backup delta-b cannot be read"));
     scratch.maintain().delete(&"delta-b".parse().unwrap()).unwrap();
-    assert_eq!(
-        (scratch.ids(), scratch.instance.list().unwrap().unreadable().len()),
-        ("full-a full-d".into(), 0)
-    );
+    assert_eq!(scratch.ids(), "full-a full-d");
+    assert!(scratch.instance.list().unwrap().unreadable().is_empty());
 }
 
 #[test]
 fn a_merge_that_died_after_its_commit_is_finished_by_running_it_again() {
     let scratch =
         Scratch::dated(&[("full-a", "2020-01-01"), ("delta-b", "2020-01-02"), ("delta-c", "2020-01-03")]);
-    let (span, originals) = (Span::Chain("delta-b".parse().unwrap()), scratch.backups());
+    let span = Span::Chain("delta-b".parse().unwrap());
+    let originals = scratch.backups();
     let options = MergeOptions { id: Some("merged".parse().unwrap()), ..merging() };
     scratch.maintain().merge(&span, &MergeOptions { keep_originals: true, ..options.clone() }).unwrap();
     let replaces = originals[..2].iter().map(|backup| (backup.info.id.clone(), backup.info.state)).collect();
-    scratch
-        .instance
-        .save(&Control {
-            status: Status::Merged,
-            replaces,
-            ..scratch.instance.control(&"merged".parse().unwrap()).unwrap()
-        })
-        .unwrap();
+    let merged = scratch.instance.control(&"merged".parse().unwrap()).unwrap();
+    scratch.instance.save(&Control { status: Status::Merged, replaces, ..merged }).unwrap();
     scratch.instance.remove(&originals[1].info.id).unwrap();
     scratch.assert_whole(|_| true);
     scratch.maintain().merge(&span, &options).unwrap();
@@ -314,23 +302,18 @@ fn the_window_is_anchored_on_the_live_timeline_and_a_lost_history_keeps_its_wal(
     scratch.fork(3);
     scratch.now += DAY * 20;
     scratch.back_up("full-live", None, 1);
-    scratch
-        .maintain()
-        .retain(&Policy { window: 7, ..Policy::default() }, &chores(false), scratch.now)
-        .unwrap();
+    scratch.retain(Policy { window: 7, ..Policy::default() });
     assert_eq!(scratch.ids(), "full-a full-abandoned full-live");
-    std::fs::remove_file(scratch.directory.path().join("wal/main/00000002.history")).unwrap();
-    scratch
-        .maintain()
-        .retain(&Policy { wal_depth: 1, ..Policy::default() }, &chores(false), scratch.now)
-        .unwrap();
+    std::fs::remove_file(scratch.path("wal/main/00000002.history")).unwrap();
+    scratch.retain(Policy { wal_depth: 1, ..Policy::default() });
     scratch.assert_whole(|_| true);
 }
 
 #[test]
 fn a_pin_is_never_shortened_by_a_merge_nor_lost_with_the_original_that_has_it() {
     let scratch = Scratch::dated(&[("full-a", "2020-01-01"), ("delta-b", "2020-01-02")]);
-    let (id, until) = ("delta-b".parse().unwrap(), Timestamp::now() + DAY * 9);
+    let id = "delta-b".parse().unwrap();
+    let until = Timestamp::now() + DAY * 9;
     let mounted = scratch.open(&scratch.backups()[1]);
     scratch.maintain().mark(&id, Some(Pin::Until(until)), None).unwrap();
     let options = MergeOptions { id: Some("merged".parse().unwrap()), pin: Some(Pin::For(DAY)), ..merging() };
@@ -338,10 +321,10 @@ fn a_pin_is_never_shortened_by_a_merge_nor_lost_with_the_original_that_has_it() 
     assert_eq!(scratch.backups()[2].expire_time, Some(until));
     scratch.maintain().mark(&id, Some(Pin::Until(until + DAY)), None).unwrap();
     drop(mounted);
-    scratch.maintain().retain(&Policy::default(), &chores(false), scratch.now).unwrap();
+    scratch.retain(Policy::default());
     assert_eq!(scratch.ids(), "full-a delta-b merged");
 
-    std::fs::write(scratch.directory.path().join("backups/main/full-a.control"), "?").unwrap();
+    std::fs::write(scratch.path("backups/main/full-a.control"), "?").unwrap();
     let refusal = scratch.maintain().delete(&"full-a".parse().unwrap()).unwrap_err();
     assert!(refusal.to_string().starts_with("backup delta-b is pinned"), "{refusal}");
 }
@@ -356,7 +339,7 @@ fn the_last_backup_that_the_archive_continues_stays_until_archiving_has_stopped_
         std::fs::remove_file(scratch.wal(1, number)).unwrap();
     }
     let policy = Policy { redundancy: 1, wal_depth: 1, ..Policy::default() };
-    scratch.maintain().retain(&policy, &chores(false), scratch.now).unwrap();
+    scratch.retain(policy);
     assert_eq!(scratch.ids(), "continued further-ahead");
     assert!(scratch.wal(1, 3).exists());
     scratch.maintain().retain(&policy, &chores(false), scratch.now + 7 * DAY).unwrap();
