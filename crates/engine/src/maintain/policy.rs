@@ -40,27 +40,19 @@ pub(super) enum Reason {
 
 pub(super) type Kept<'a> = HashMap<&'a BackupId, Reason>;
 
-impl std::fmt::Display for Reason {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Reason::Rule(rule) => f.write_str(rule),
-            Reason::BeforeWindow => f.write_str("it is the newest from before the window"),
-            Reason::NeededBy(id) => write!(f, "backup {id} needs it"),
-        }
-    }
-}
-
-/// What is known of the ways from the backups through the archive.
-pub(super) struct Histories<'a> {
+/// What the rules go by, besides the backups.
+pub(super) struct Situation<'a> {
     pub(super) index: &'a ArchiveIndex,
     /// The backups that the archive's WAL does not continue.
     pub(super) diverged: &'a HashSet<BackupId>,
     /// Each history that production may be on.
     pub(super) production: &'a [Choice],
+    pub(super) leases: &'a [LeaseRecord],
+    pub(super) now: Timestamp,
 }
 
 /// Whether the older of two backups has data that the way to the newer does not pass through.
-fn have_parted(older: &Control, newer: &Control, Histories { index, diverged, .. }: &Histories<'_>) -> bool {
+fn have_parted(older: &Control, newer: &Control, Situation { index, diverged, .. }: &Situation<'_>) -> bool {
     let (older, newer) = (&older.info, &newer.info);
     let history = if newer.ancestors.is_empty() { index.history(newer.timeline) } else { newer.history() };
     let is_on_one_timeline = older.timeline == newer.timeline;
@@ -82,15 +74,9 @@ impl Policy {
     }
 
     /// The backups that stay, each with the reason of the first rule that keeps it.
-    pub(super) fn keeps<'a>(
-        &self,
-        listing: &'a Listing,
-        histories: &Histories<'_>,
-        leases: &[LeaseRecord],
-        now: Timestamp,
-    ) -> Kept<'a> {
-        let rules = Rules::new(self, listing, histories, now);
-        let held = super::held(listing, leases);
+    pub(super) fn keeps<'a>(&self, listing: &'a Listing, situation: &Situation<'_>) -> Kept<'a> {
+        let rules = Rules::new(self, listing, situation);
+        let held = super::held(listing, situation.leases);
         let mut kept = Kept::new();
         for backup in listing.backups() {
             if let Some(lease) = held.get(&backup.info.id) {
@@ -122,12 +108,10 @@ fn keep_ancestors<'a>(kept: &mut Kept<'a>, listing: &'a Listing) {
     }
 }
 
-/// What the rules go by.
 struct Rules<'a, 'b> {
     policy: &'b Policy,
     listing: &'a Listing,
-    histories: &'b Histories<'b>,
-    now: Timestamp,
+    situation: &'b Situation<'b>,
     /// For each finished backup, how many have newer data, and the time of its data, corrected for wrong clocks.
     ages: HashMap<&'a BackupId, (usize, Timestamp)>,
     /// The backups that can be restored, the newest first. Of those with one image, only one counts.
@@ -137,13 +121,13 @@ struct Rules<'a, 'b> {
 }
 
 impl<'a, 'b> Rules<'a, 'b> {
-    fn new(policy: &'b Policy, listing: &'a Listing, histories: &'b Histories<'b>, now: Timestamp) -> Self {
+    fn new(policy: &'b Policy, listing: &'a Listing, situation: &'b Situation<'b>) -> Self {
         let good: Vec<&Control> = listing.usable().filter(|backup| listing.is_best(backup)).collect();
         let fulls = good.iter().copied().filter(|backup| backup.info.parent_state.is_none());
         let fulls = fulls.take(policy.redundancy as usize).collect();
-        let dated = listing.dated(now).into_iter().enumerate();
+        let dated = listing.dated(situation.now).into_iter().enumerate();
         let ages = dated.map(|(rank, dated)| (&dated.backup.info.id, (rank, dated.time))).collect();
-        Self { policy, listing, histories, now, ages, good, fulls }
+        Self { policy, listing, situation, ages, good, fulls }
     }
 
     fn time(&self, backup: &Control) -> Timestamp {
@@ -163,20 +147,20 @@ impl<'a, 'b> Rules<'a, 'b> {
 
     fn window_start(&self) -> Option<Timestamp> {
         let window = SignedDuration::from_hours(24 * i64::from(self.policy.window));
-        (self.policy.window > 0).then(|| self.now.checked_sub(window).unwrap_or(Timestamp::MIN))
+        (self.policy.window > 0).then(|| self.situation.now.checked_sub(window).unwrap_or(Timestamp::MIN))
     }
 
     /// The good backups from which the archive leads to a timeline, the newest first.
     fn leading_to(&self, timeline: TimelineId) -> impl Iterator<Item = &'a Control> {
-        let history = self.histories.index.history(timeline);
+        let history = self.situation.index.history(timeline);
         self.good.iter().copied().filter(move |Control { info, .. }| {
-            history.contains(info.timeline, info.stop_lsn) && !self.histories.diverged.contains(&info.id)
+            history.contains(info.timeline, info.stop_lsn) && !self.situation.diverged.contains(&info.id)
         })
     }
 
     /// Each timeline in the archive, with the time when it last grew.
     fn archived(&self) -> impl Iterator<Item = (Timestamp, TimelineId)> {
-        let index = self.histories.index;
+        let index = self.situation.index;
         index.timelines().filter_map(|timeline| Some((index.last_archived_on(timeline)?, timeline)))
     }
 
@@ -193,7 +177,7 @@ impl<'a, 'b> Rules<'a, 'b> {
         let is_damaged = is_committed && !good.iter().any(|good| good.info.state == backup.info.state);
         if backup.status == Status::Deleting {
             None
-        } else if backup.is_pinned(self.now) {
+        } else if backup.is_pinned(self.situation.now) {
             Some("it is pinned".into())
         } else if !policy.is_set() {
             Some("no retention policy is set".into())
@@ -227,7 +211,7 @@ impl<'a, 'b> Rules<'a, 'b> {
     /// The newest backup may be that of a test, or of a primary that has been fenced.
     fn keep_for_live_timelines(&self, kept: &mut Kept<'a>) {
         let leads_to = |timeline| format!("it is the newest that leads to timeline {timeline}");
-        for choice in self.histories.production {
+        for choice in self.situation.production {
             if let Some(backup) = self.good.iter().find(|backup| choice.backups.contains(&backup.info.id)) {
                 keep(kept, backup, leads_to(choice.line.timeline));
             }
@@ -241,9 +225,10 @@ impl<'a, 'b> Rules<'a, 'b> {
             }
         }
         // A backup that the archive has not reached may be of a copy, and then does not lead into the WAL to come.
-        let is_recent = |time: Timestamp| self.now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
+        let is_recent =
+            |time: Timestamp| self.situation.now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
         for (_, timeline) in self.archived().filter(|(time, _)| is_recent(*time)) {
-            let is_reached = |backup: &&Control| !is_ahead(&backup.info, timeline, self.histories.index);
+            let is_reached = |backup: &&Control| !is_ahead(&backup.info, timeline, self.situation.index);
             let mut leading = self.leading_to(timeline);
             if leading.next().is_some_and(|newest| !is_reached(&newest))
                 && let Some(backup) = leading.find(is_reached)
@@ -257,10 +242,10 @@ impl<'a, 'b> Rules<'a, 'b> {
     }
 
     fn keep_other_histories(&self, kept: &mut Kept<'a>) {
-        let facts = survey::facts(self.listing, self.histories.index, self.now);
+        let facts = survey::facts(self.listing, self.situation.index, self.situation.now);
         for (position, backup) in self.good.iter().enumerate().skip(1) {
             let newer = &self.good[..position];
-            let is_apart = newer.iter().rev().all(|newer| have_parted(backup, newer, self.histories));
+            let is_apart = newer.iter().rev().all(|newer| have_parted(backup, newer, self.situation));
             if is_apart && !show_use(newer, &facts) {
                 let why = "it is the newest of another history, and no two later ones show a server in use";
                 keep(kept, backup, why.into());

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use jiff::Timestamp;
 use pgthaw_catalog::{self as catalog, BackupId, Control, Listing, WalArchive};
 
-use super::policy::{Histories, Kept, Reason};
+use super::policy::{Kept, Reason, Situation};
 use super::{Maintenance, MergeOptions, Policy, Span};
 use crate::history::continuity::diverged_backups;
 use crate::history::survey::Survey;
@@ -41,7 +41,11 @@ fn report(listing: &Listing, kept: &Kept<'_>) {
     for Control { info, status, .. } in listing.backups() {
         let id = &info.id;
         match kept.get(id) {
-            Some(reason) => tracing::info!("Backup {id} stays: {reason}"),
+            Some(Reason::Rule(rule)) => tracing::info!("Backup {id} stays: {rule}"),
+            Some(Reason::BeforeWindow) => {
+                tracing::info!("Backup {id} stays: it is the newest from before the window")
+            }
+            Some(Reason::NeededBy(child)) => tracing::info!("Backup {id} stays: backup {child} needs it"),
             None if status.is_committed() => {
                 tracing::info!("Backup {id} has expired: no rule keeps it, and no backup that stays needs it")
             }
@@ -110,13 +114,10 @@ impl Maintenance<'_> {
         let diverged = diverged_backups(self.instance, &listing, &index, self.monitor)?;
         let production =
             Survey::new(&archive, &index, &listing, self.monitor).production(&listing, &diverged)?;
-        let histories = Histories { index: &index, diverged: &diverged, production: &production };
-        let listing = self.with_kept_opened(
-            listing,
-            |listing| policy.keeps(listing, &histories, &leases, now),
-            chores,
-        )?;
-        let kept = policy.keeps(&listing, &histories, &leases, now);
+        let situation =
+            Situation { index: &index, diverged: &diverged, production: &production, leases: &leases, now };
+        let listing = self.with_kept_opened(listing, |listing| policy.keeps(listing, &situation), chores)?;
+        let kept = policy.keeps(&listing, &situation);
         if changes_backups || !chores.delete_wal {
             report(&listing, &kept);
         }
