@@ -65,10 +65,10 @@ impl ArchiveWaiter<'_> {
 
     /// Waits for the whole segment that ends at `end`.
     pub(super) fn await_segment_before(&self, archive: &Archive, end: Lsn) -> Result<()> {
-        let Plan { initial, history, .. } = self.plan;
+        let info = &self.plan.initial;
         archive.check_present()?;
         let last_byte = Lsn(end.0.saturating_sub(1));
-        let name = initial.cluster.segment_size.name(history.timeline_at(last_byte), last_byte);
+        let name = info.cluster.segment_size.name(info.history().timeline_at(last_byte), last_byte);
         self.wait(|| match archive.contains(WalFile::Segment(name))? {
             true => Ok(Attempt::Done(())),
             false => Ok(not_archived(archive, name)),

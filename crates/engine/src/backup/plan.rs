@@ -29,7 +29,6 @@ pub(super) struct Plan<'a> {
     pub(super) parent: Option<Arc<Chain>>,
     /// The parent and its ancestors, nearest first.
     pub(super) ancestors: Vec<Control>,
-    pub(super) history: TimelineHistory,
     pub(super) history_file: Option<Vec<u8>>,
     pub(super) exclusions: Exclusions,
 }
@@ -139,14 +138,12 @@ impl<'a> Plan<'a> {
                 "check the connection options; after initdb or pg_upgrade, add a new instance",
             ));
         }
-        let history = match &history_file {
-            Some(file) => TimelineHistory::parse(info.timeline, file)?,
-            None => TimelineHistory::root(info.timeline),
-        };
+        if let Some(file) = &history_file {
+            info.ancestors = TimelineHistory::parse(info.timeline, file)?.ancestors;
+        }
 
         let listing = destination.candidates()?;
         info.sequence = listing.next_sequence();
-        info.ancestors = history.ancestors.clone();
         let ancestors = match choose_parent(&listing, &options.parent, &info) {
             _ if options.mode == Some(Mode::Full) => Vec::new(),
             Err(_) if options.mode.is_none() && !matches!(options.parent, Parent::Id(_)) => Vec::new(),
@@ -174,7 +171,6 @@ impl<'a> Plan<'a> {
             archive: destination.instance().map(Instance::archive),
             parent,
             ancestors: ancestors.into_iter().cloned().collect(),
-            history,
             history_file,
             exclusions: Exclusions::new(&options.exclude, &info)?,
             initial: info,

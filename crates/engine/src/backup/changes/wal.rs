@@ -39,7 +39,7 @@ impl ChangeFinder<'_> {
     pub(super) fn has_parted_from_parent(&self) -> Result<bool> {
         let live = ServerWal { files: self.files, offers: &|_| true };
         let archive = self.plan.archive.as_ref().map(|archive| archive as &dyn WalArchive);
-        let path = WalPath { info: self.parent, history: &self.plan.history, own: &[&live], archive };
+        let path = WalPath { info: self.parent, history: &self.info.history(), own: &[&live], archive };
         match link(self.parent_image, &path, self.plan.monitor)? {
             Link::Continues => Ok(false),
             Link::Differs => Ok(true),
@@ -58,7 +58,7 @@ impl ChangeFinder<'_> {
         let live = ServerWal { files: self.files, offers: &|name| self.must_come_from_server(name) };
         let path = WalPath {
             info: parent,
-            history: &plan.history,
+            history: &info.history(),
             own: &[&streamed, &live],
             archive: Some(archive),
         };
