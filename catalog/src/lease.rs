@@ -63,12 +63,6 @@ pub enum Claim {
     Records,
 }
 
-impl Claim {
-    fn suffix(&self) -> &'static str {
-        if matches!(self, Claim::Records | Claim::Wal { .. }) { LATER_SUFFIX } else { SUFFIX }
-    }
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LeaseRecord {
     pub id: String,
@@ -218,7 +212,8 @@ impl Drop for Lease {
 
 impl Instance {
     fn lease_key(&self, record: &LeaseRecord) -> String {
-        self.key(&format!("{}{}", record.id, record.claim.suffix()))
+        let is_later = matches!(record.claim, Claim::Records | Claim::Wal { .. });
+        self.key(&format!("{}{}", record.id, if is_later { LATER_SUFFIX } else { SUFFIX }))
     }
 
     fn put_lease(&self, record: &mut LeaseRecord) -> Result<()> {

@@ -53,22 +53,19 @@ impl Connector {
     }
 
     fn connect<C: Connection>(&self, database: &str) -> Result<C> {
-        let failure = |target: &Target, cause| match cause {
-            Error::Interrupted => cause,
-            _ => Error::Connect { target: target.to_string(), cause: Box::new(cause) },
-        };
-        if let Some(target) = self.chosen.get() {
-            return self.connect_to(target, database).map_err(|cause| failure(target, cause));
-        }
         let mut targets: Vec<&Target> = self.settings.targets.iter().collect();
         if self.settings.text("load_balance_hosts") == "random" {
             let random = RandomState::new();
             targets.sort_by_key(|target| random.hash_one(target.to_string()));
         }
-        let wishes = match self.settings.text("target_session_attrs") {
+        let mut wishes = match self.settings.text("target_session_attrs") {
             "prefer-standby" => vec!["standby", "any"],
             other => vec![other],
         };
+        if let Some(chosen) = self.chosen.get() {
+            targets = vec![chosen];
+            wishes = vec!["any"];
+        }
         let mut last_error = None;
         for wish in wishes {
             for &target in &targets {
@@ -80,7 +77,8 @@ impl Connector {
                     }
                     Err(Error::Interrupted) => return Err(Error::Interrupted),
                     Err(cause) => {
-                        if let Some(earlier) = last_error.replace(failure(target, cause)) {
+                        let failure = Error::Connect { target: target.to_string(), cause: Box::new(cause) };
+                        if let Some(earlier) = last_error.replace(failure) {
                             tracing::debug!("{earlier}");
                         }
                     }

@@ -36,12 +36,13 @@ pub struct Sql {
 
 type ConversionError = Box<dyn std::error::Error + Sync + Send>;
 
-/// A column's bytes, in whatever encoding the session has.
-struct Raw(Vec<u8>);
+/// A column or a `text` parameter, in whatever encoding the session has.
+#[derive(Debug)]
+struct Raw<'a>(&'a [u8]);
 
-impl FromSql<'_> for Raw {
-    fn from_sql(_: &Type, bytes: &[u8]) -> std::result::Result<Self, ConversionError> {
-        Ok(Raw(bytes.to_vec()))
+impl<'a> FromSql<'a> for Raw<'a> {
+    fn from_sql(_: &Type, bytes: &'a [u8]) -> std::result::Result<Self, ConversionError> {
+        Ok(Raw(bytes))
     }
 
     fn accepts(kind: &Type) -> bool {
@@ -49,11 +50,7 @@ impl FromSql<'_> for Raw {
     }
 }
 
-/// A parameter of the type `text`, in whatever encoding the session has.
-#[derive(Debug)]
-struct RawText<'a>(&'a [u8]);
-
-impl ToSql for RawText<'_> {
+impl ToSql for Raw<'_> {
     fn to_sql(&self, _: &Type, out: &mut bytes::BytesMut) -> std::result::Result<IsNull, ConversionError> {
         out.extend_from_slice(self.0);
         Ok(IsNull::No)
@@ -140,11 +137,11 @@ impl Sql {
     /// The same, for parameters that need not be UTF-8.
     pub fn query_bytes(&self, query: &str, parameters: &[&[u8]]) -> Result<Vec<Row>> {
         self.check_alive()?;
-        let texts: Vec<RawText<'_>> = parameters.iter().map(|bytes| RawText(bytes)).collect();
+        let texts: Vec<Raw<'_>> = parameters.iter().map(|bytes| Raw(bytes)).collect();
         let parameters: Vec<_> = texts.iter().map(|text| (text as &(dyn ToSql + Sync), Type::TEXT)).collect();
         let rows = self.driver.run(async { Ok(self.client.query_typed(query, &parameters).await?) })?;
         let convert = |row: &tokio_postgres::Row| {
-            let column = |index| Ok(row.try_get::<_, Option<Raw>>(index)?.map(|raw| raw.0));
+            let column = |index| Ok(row.try_get::<_, Option<Raw<'_>>>(index)?.map(|raw| raw.0.to_vec()));
             (0..row.len()).map(column).collect::<Result<_>>().map(Row)
         };
         rows.iter().map(convert).collect()

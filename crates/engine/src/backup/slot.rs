@@ -122,12 +122,10 @@ impl Slot {
     ) -> Result<HeldSlot> {
         let is_moved = limits.lag && !replication.may_be_synchronous()?;
         if limits.lag && !is_moved && matches!(self, Slot::Temporary(_)) {
-            match Keeper::start(connector, own_name(info)) {
-                Ok(keeper) => return Ok(HeldSlot { keeper: Some(keeper), ..HeldSlot::default() }),
-                // The stream then goes without a slot, which it needs only if it falls behind.
-                Err(error) => tracing::warn!("no slot holds this backup's WAL: {error}"),
-            }
-            return Ok(HeldSlot::default());
+            // If this fails, the stream goes without a slot, which it needs only if it falls behind.
+            let warn = |error: &Error| tracing::warn!("no slot holds this backup's WAL: {error}");
+            let keeper = Keeper::start(connector, own_name(info)).inspect_err(warn).ok();
+            return Ok(HeldSlot { keeper, ..HeldSlot::default() });
         }
         let made = self.make(replication, info, limits)?;
         Ok(HeldSlot { is_moved, may_be_lost: limits.lag && !is_moved, ..made })
