@@ -12,7 +12,6 @@ mod contents;
 mod copy;
 mod dating;
 mod exclude;
-mod external;
 mod options;
 mod outside;
 mod pages;
@@ -30,8 +29,7 @@ mod wal;
 use pgthaw_catalog::BackupInfo;
 use pgthaw_pgclient::Connector;
 
-pub use self::external::ExternalDirectories;
-pub use self::options::{Destination, Options, Parent};
+pub use self::options::{Destination, ExternalDirectories, Options, Parent};
 use self::plan::Plan;
 pub use self::server::system_id;
 use self::slot::HeldSlot;
