@@ -45,9 +45,8 @@ impl KeyFile {
             _ if secret.len() < min_len => format!("fewer than {min_len}"),
             _ => return Ok(Self { path: path.into(), secret }),
         };
-        Err(Error::Invalid(format!(
-            "the key file {shown} holds {fault} bytes\nhint: make a secret with `openssl rand -hex 32`"
-        )))
+        let hint = "make a secret with `openssl rand -hex 32`";
+        Err(Error::Invalid(format!("the key file {shown} holds {fault} bytes\nhint: {hint}")))
     }
 
     pub fn path(&self) -> &Path {

@@ -165,10 +165,9 @@ fn load_root_certificates(settings: &Settings, builder: &mut SslConnectorBuilder
     let root = settings.file("sslrootcert", ".postgresql/root.crt");
     if !root.exists() {
         if settings.text("sslmode").starts_with("verify") {
-            return Err(Error::Settings(format!(
-                "the root certificate file {} does not exist\nhint: name it in PGSSLROOTCERT, or set that to \"system\"",
-                root.display()
-            )));
+            let message = format!("the root certificate file {} does not exist", root.display());
+            let hint = "name it in PGSSLROOTCERT, or set that to \"system\"";
+            return Err(Error::Settings(format!("{message}\nhint: {hint}")));
         }
         builder.set_verify(SslVerifyMode::NONE);
         return Ok(());

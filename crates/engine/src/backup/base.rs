@@ -246,7 +246,8 @@ pub(super) fn unpack(
     let suspect = Mutex::default();
     parallel::run(plan.options.threads, pieces, |pieces| {
         // Small files have a packer to themselves, so that they are stored together.
-        let (mut large, mut small) = (writer.packer(), writer.packer());
+        let mut large = writer.packer();
+        let mut small = writer.packer();
         for piece in pieces {
             let piece = piece?;
             if plan.options.verify_pages {

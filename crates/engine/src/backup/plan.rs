@@ -34,10 +34,8 @@ pub(super) struct Plan<'a> {
 }
 
 pub(super) fn nested_catalog(path: &Path) -> Error {
-    Error::refused(
-        format!("the catalog lies inside the cluster, at {}", path.display()),
-        "keep the catalog outside the data directory, its tablespaces and the external directories",
-    )
+    let hint = "keep the catalog outside the data directory, its tablespaces and the external directories";
+    Error::refused(format!("the catalog lies inside the cluster, at {}", path.display()), hint)
 }
 
 pub(super) fn check_catalog_is_outside(destination: &Destination, options: &Options<'_>) -> Result<()> {
@@ -126,17 +124,13 @@ impl<'a> Plan<'a> {
         };
         let mut info = describe(place.id.clone(), facts, reading, options)?;
         info.conninfo = connector.conninfo();
-        let found = info.cluster.system_id;
         if let Destination::Catalog { instance, system_id, .. } = destination
-            && *system_id != found
+            && *system_id != info.cluster.system_id
         {
-            let name = instance.name();
-            return Err(Error::refused(
-                format!(
-                    "the server's system identifier is {found}, but instance {name} holds backups of {system_id}"
-                ),
-                "check the connection options; after initdb or pg_upgrade, add a new instance",
-            ));
+            let found = format!("the server's system identifier is {}", info.cluster.system_id);
+            let message = format!("{found}, but instance {} holds backups of {system_id}", instance.name());
+            let hint = "check the connection options; after initdb or pg_upgrade, add a new instance";
+            return Err(Error::refused(message, hint));
         }
         if let Some(file) = &history_file {
             info.ancestors = TimelineHistory::parse(info.timeline, file)?.ancestors;

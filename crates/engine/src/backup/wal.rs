@@ -194,9 +194,8 @@ impl<'a> Receiver<'a> {
             };
             match message? {
                 Some(WalMessage::Data { start, bytes }) if start == received_to => {
-                    let len =
-                        stop.map_or(bytes.len(), |stop| (stop.0 - start.0).min(bytes.len() as u64) as usize);
-                    self.pending.extend_from_slice(&bytes[..len]);
+                    let wanted = stop.map_or(u64::MAX, |stop| stop.0 - start.0);
+                    self.pending.extend_from_slice(&bytes[..wanted.min(bytes.len() as u64) as usize]);
                     self.store(true)?;
                     silent_since = None;
                 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
-use pgthaw_catalog::{ArchiveIndex, BackupId, Control, LeaseRecord, Listing, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, LeaseRecord, Listing, Status};
 use pgthaw_pgformat::TimelineId;
 
 use crate::history::ahead::is_ahead;
@@ -52,8 +52,8 @@ pub(super) struct Situation<'a> {
 }
 
 /// Whether the older of two backups has data that the way to the newer does not pass through.
-fn have_parted(older: &Control, newer: &Control, Situation { index, diverged, .. }: &Situation<'_>) -> bool {
-    let (older, newer) = (&older.info, &newer.info);
+fn have_parted(older: &BackupInfo, newer: &BackupInfo, situation: &Situation<'_>) -> bool {
+    let Situation { index, diverged, .. } = situation;
     let history = if newer.ancestors.is_empty() { index.history(newer.timeline) } else { newer.history() };
     let is_on_one_timeline = older.timeline == newer.timeline;
     !history.contains(older.timeline, older.stop_lsn)
@@ -210,8 +210,9 @@ impl<'a, 'b> Rules<'a, 'b> {
 
     /// The newest backup may be that of a test, or of a primary that has been fenced.
     fn keep_for_live_timelines(&self, kept: &mut Kept<'a>) {
+        let Situation { index, production, now, .. } = *self.situation;
         let leads_to = |timeline| format!("it is the newest that leads to timeline {timeline}");
-        for choice in self.situation.production {
+        for choice in production {
             if let Some(backup) = self.good.iter().find(|backup| choice.backups.contains(&backup.info.id)) {
                 keep(kept, backup, leads_to(choice.line.timeline));
             }
@@ -225,10 +226,9 @@ impl<'a, 'b> Rules<'a, 'b> {
             }
         }
         // A backup that the archive has not reached may be of a copy, and then does not lead into the WAL to come.
-        let is_recent =
-            |time: Timestamp| self.situation.now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
+        let is_recent = |time: Timestamp| now.duration_since(time).as_hours() < 24 * SILENT_DAYS;
         for (_, timeline) in self.archived().filter(|(time, _)| is_recent(*time)) {
-            let is_reached = |backup: &&Control| !is_ahead(&backup.info, timeline, self.situation.index);
+            let is_reached = |backup: &&Control| !is_ahead(&backup.info, timeline, index);
             let mut leading = self.leading_to(timeline);
             if leading.next().is_some_and(|newest| !is_reached(&newest))
                 && let Some(backup) = leading.find(is_reached)
@@ -245,8 +245,8 @@ impl<'a, 'b> Rules<'a, 'b> {
         let facts = survey::facts(self.listing, self.situation.index, self.situation.now);
         for (position, backup) in self.good.iter().enumerate().skip(1) {
             let newer = &self.good[..position];
-            let is_apart = newer.iter().rev().all(|newer| have_parted(backup, newer, self.situation));
-            if is_apart && !show_use(newer, &facts) {
+            let is_apart = |newer: &&Control| have_parted(&backup.info, &newer.info, self.situation);
+            if newer.iter().rev().all(is_apart) && !show_use(newer, &facts) {
                 let why = "it is the newest of another history, and no two later ones show a server in use";
                 keep(kept, backup, why.into());
             }

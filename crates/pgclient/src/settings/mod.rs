@@ -186,8 +186,8 @@ fn parse_number<T: FromStr>(keyword: &str, value: &str) -> Result<T> {
 
 fn service(name: &str, home: &Path, env: Environment<'_>) -> Result<Keywords> {
     let own = env("PGSERVICEFILE").map_or_else(|| home.join(".pg_service.conf"), PathBuf::from);
-    let shared =
-        Path::new(&env("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into())).join("pg_service.conf");
+    let directory = env("PGSYSCONFDIR").unwrap_or("/etc/postgresql-common".into());
+    let shared = Path::new(&directory).join("pg_service.conf");
     for path in [&own, &shared] {
         let Ok(bytes) = std::fs::read(path) else { continue };
         if let Some(keywords) = Keywords::from_service_file(&String::from_utf8_lossy(&bytes), name)? {
@@ -203,10 +203,8 @@ fn targets(keywords: &Keywords) -> Result<Vec<Target>> {
     };
     let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(list);
     let count = hosts.len().max(addresses.len()).max(1);
-    if ![0, count].contains(&hosts.len())
-        || ![0, count].contains(&addresses.len())
-        || ![0, 1, count].contains(&ports.len())
-    {
+    let fits = |list: &[&str]| list.is_empty() || list.len() == count;
+    if !(fits(&hosts) && fits(&addresses) && (fits(&ports) || ports.len() == 1)) {
         return Err(Error::Settings("the lists of hosts, host addresses and ports differ in length".into()));
     }
     let item = |list: &[&str], index: usize| {

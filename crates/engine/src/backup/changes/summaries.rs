@@ -24,13 +24,14 @@ impl ChangeFinder<'_> {
             return Err(unknown(Mode::Page, format!("the timeline has changed since backup {}", parent.id)));
         }
         let timeline = info.timeline.to_string();
-        let (from, to) = (parent.start_lsn.to_string(), info.start_lsn.to_string());
+        let from = parent.start_lsn.to_string();
+        let to = info.start_lsn.to_string();
         let query = "SELECT start_lsn::text, end_lsn::text FROM pg_available_wal_summaries() s
                      WHERE tli = $1::int8 AND s.end_lsn > $2::pg_lsn AND s.start_lsn < $3::pg_lsn ORDER BY s.start_lsn";
         let summaries = self.waiter.wait(|| {
             let rows = server.sql.query(query, &[&timeline, &from, &to])?;
-            let ranges =
-                rows.iter().map(|row| Ok((row.get(0)?, row.get(1)?))).collect::<Result<Vec<(Lsn, Lsn)>>>()?;
+            let ranges = rows.iter().map(|row| Ok((row.get(0)?, row.get(1)?)));
+            let ranges: Vec<(Lsn, Lsn)> = ranges.collect::<Result<_>>()?;
             if parent.start_lsn == info.start_lsn || ranges.iter().any(|(_, end)| *end >= info.start_lsn) {
                 return Ok(Attempt::Done(ranges));
             }

@@ -56,12 +56,8 @@ impl ChangeFinder<'_> {
         }
         let streamed = ImageWal::whole_segments(self.parent_image);
         let live = ServerWal { files: self.files, offers: &|name| self.must_come_from_server(name) };
-        let path = WalPath {
-            info: parent,
-            history: &info.history(),
-            own: &[&streamed, &live],
-            archive: Some(archive),
-        };
+        let history = &info.history();
+        let path = WalPath { info: parent, history, own: &[&streamed, &live], archive: Some(archive) };
         let mut changes = Changes::default();
         let mut is_minimal = false;
         let mut has_parents_end = parent.from_standby || parent.stop_lsn > info.start_lsn;

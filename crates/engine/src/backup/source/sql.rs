@@ -46,8 +46,8 @@ impl<'a> SqlFiles<'a> {
         let mut files = Self { connector, idle, started, pgdata: PathBuf::new(), directory_mode };
         // The setting that names it is hidden from most roles.
         let pid_file = files.read_small(Path::new(paths::PID_FILE))?.unwrap_or_default();
-        files.pgdata =
-            OsStr::from_bytes(pid_file.split(|byte| *byte == b'\n').nth(1).unwrap_or_default()).into();
+        let second_line = pid_file.split(|byte| *byte == b'\n').nth(1).unwrap_or_default();
+        files.pgdata = OsStr::from_bytes(second_line).into();
         Ok(files)
     }
 
@@ -159,7 +159,8 @@ impl SourceFile for SqlFile<'_> {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<Option<usize>> {
         // The server cannot tell a pipe from an empty file, and would wait for ever to read one.
         let query = "SELECT CASE WHEN size = 0 THEN '' ELSE pg_read_binary_file($1, $2::int8, $3::int8, true) END FROM pg_stat_file($1, true)";
-        let (offset, len) = (offset.to_string(), buffer.len().to_string());
+        let offset = offset.to_string();
+        let len = buffer.len().to_string();
         let rows = self.0.query(query, &self.1, &[offset.as_bytes(), len.as_bytes()])?;
         let Some(bytes) = rows.first().and_then(|row| row.bytes(0)) else { return Ok(None) };
         if bytes.len() > buffer.len() {
