@@ -39,10 +39,9 @@ impl Installation {
     /// The one in `named`, or else any of this version.
     pub(crate) fn require(major: Major, named: Option<&Path>) -> Result<Self> {
         let Some(bin) = named else {
+            let message = format!("the backup needs PostgreSQL {major}, which was not found");
             let hint = format!("install postgresql-{major}, or name its bin directory with --pg-bin");
-            return Self::find(major).ok_or_else(|| {
-                refused(format!("the backup needs PostgreSQL {major}, which was not found"), hint)
-            });
+            return Self::find(major).ok_or_else(|| refused(message, hint));
         };
         let has = match major_of(bin).zip(bin.canonicalize().ok()) {
             Some((found, bin)) if found == u32::from(major) => return Ok(Self { bin }),

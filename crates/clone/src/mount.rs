@@ -43,20 +43,16 @@ impl Place {
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
     if let Ok(mountpoint) = our_mountpoint(path) {
         if !matches!(mounts::status(&mountpoint), Err(MountError::Dead(_))) {
-            return Err(refused(
-                format!("a backup is already mounted at {}", path.display()),
-                format!("unmount it with `pgthaw fuse --unmount --mnt-path {}`", path.display()),
-            ));
+            let hint = format!("unmount it with `pgthaw fuse --unmount --mnt-path {}`", path.display());
+            return Err(refused(format!("a backup is already mounted at {}", path.display()), hint));
         }
         tracing::warn!("clearing the dead mount at {}", path.display());
         unmount(&mountpoint, false)?;
     }
     let mountpoint = private_directory(&location::new_location(path)?)?;
     if fs::read_dir(&mountpoint).doing("list", path)?.next().is_some() {
-        return Err(refused(
-            format!("{} is not empty", path.display()),
-            "--mnt-path needs an empty or new directory",
-        ));
+        let message = format!("{} is not empty", path.display());
+        return Err(refused(message, "--mnt-path needs an empty or new directory"));
     }
     Ok(mountpoint)
 }
@@ -78,17 +74,13 @@ impl Mount {
     pub fn new(origin: &Origin, mountpoint: &Path, options: &ImageOptions) -> Result<Self> {
         pgthaw_fuse::check_usable()?;
         if options.owner.uid != Uid::effective() && !Uid::effective().is_root() {
-            return Err(refused(
-                "only root can mount for another user",
-                "run pgthaw as that user, without --owner",
-            ));
+            let message = "only root can mount for another user";
+            return Err(refused(message, "run pgthaw as that user, without --owner"));
         }
         let mountpoint = prepare_mountpoint(mountpoint)?;
         if location::resolve(&options.cache_directory)?.starts_with(&mountpoint) {
-            return Err(refused(
-                "--cache-dir lies under the mount point, which would hide it",
-                "choose another directory",
-            ));
+            let message = "--cache-dir lies under the mount point, which would hide it";
+            return Err(refused(message, "choose another directory"));
         }
         let (fs, replaced) = origin.build(options)?;
         let fs = Arc::new(fs);
@@ -133,10 +125,8 @@ fn require_no_server(mountpoint: &Path, typed: &Path) -> Result<()> {
     {
         return Ok(());
     }
-    Err(refused(
-        format!("a PostgreSQL server (process {pid}) is running on {}", typed.display()),
-        format!("stop it with `pg_ctl -D {} stop`, or use --force", typed.display()),
-    ))
+    let message = format!("a PostgreSQL server (process {pid}) is running on {}", typed.display());
+    Err(refused(message, format!("stop it with `pg_ctl -D {} stop`, or use --force", typed.display())))
 }
 
 /// Unmounts, and waits for the mount's process to end. A running server is an obstacle unless `force`

@@ -45,12 +45,10 @@ impl Workspace {
                 base.to_str().is_some_and(|text| text.len() <= MAX_BASE_LEN && !text.contains([',', '"']));
             is_plain && base.ancestors().all(|directory| process::may_access(owner, directory, 0o1))
         };
-        let mut bases = [temporary_directory(), "/var/tmp".into(), "/tmp".into()]
-            .into_iter()
-            .filter_map(|base| base.canonicalize().ok());
-        let base = bases.find(suits).ok_or_else(|| {
-            refused("there is no directory for temporary files", "set TMPDIR to a short path")
-        })?;
+        let bases = [temporary_directory(), "/var/tmp".into(), "/tmp".into()];
+        let Some(base) = bases.iter().filter_map(|base| base.canonicalize().ok()).find(suits) else {
+            return Err(refused("there is no directory for temporary files", "set TMPDIR to a short path"));
+        };
         Ok(base.join(format!("{PREFIX}{}", random_hex(6)?)))
     }
 

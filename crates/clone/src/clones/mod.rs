@@ -133,10 +133,8 @@ impl CloneDir {
     /// The clone need not exist.
     pub fn named(state_directory: &Path, name: &str) -> Result<Self> {
         if name.parse::<InstanceName>().is_err() {
-            return Err(refused(
-                format!("{name:?} is not a valid name for a clone"),
-                "use letters, digits, - and _",
-            ));
+            let message = format!("{name:?} is not a valid name for a clone");
+            return Err(refused(message, "use letters, digits, - and _"));
         }
         let path = std::path::absolute(state_directory).doing("resolve", state_directory)?.join(name);
         Ok(Self { name: name.into(), path })
@@ -165,17 +163,14 @@ impl CloneDir {
 
     pub fn spec(&self) -> Result<Spec> {
         let path = self.path.join(SPEC_FILE);
-        let json = fs::read(&path).unless_gone("read", &path)?;
-        let json = json.ok_or_else(|| {
-            refused(format!("there is no clone {}", self.name), "`pgthaw clone list` lists the clones")
-        })?;
+        let Some(json) = fs::read(&path).unless_gone("read", &path)? else {
+            let message = format!("there is no clone {}", self.name);
+            return Err(refused(message, "`pgthaw clone list` lists the clones"));
+        };
         let is_known = |spec: &Spec| matches!(spec.version, SPEC_VERSION | ISOLATED_SPEC_VERSION);
-        let spec = serde_json::from_slice(&json).ok().filter(is_known);
-        spec.ok_or_else(|| {
-            refused(
-                format!("{} is damaged, or from a newer pgthaw", path.display()),
-                "`pgthaw clone delete` removes the clone",
-            )
+        serde_json::from_slice(&json).ok().filter(is_known).ok_or_else(|| {
+            let message = format!("{} is damaged, or from a newer pgthaw", path.display());
+            refused(message, "`pgthaw clone delete` removes the clone")
         })
     }
 
@@ -205,19 +200,14 @@ impl CloneDir {
     }
 
     fn lock(&self) -> Result<Lock> {
-        Lock::take(&self.path)?.ok_or_else(|| {
-            refused(
-                format!("clone {} is in use by another command", self.name),
-                "try again when that has ended",
-            )
-        })
+        let message = format!("clone {} is in use by another command", self.name);
+        Lock::take(&self.path)?.ok_or_else(|| refused(message, "try again when that has ended"))
     }
 
     /// Makes the directory of a new clone, and takes its lock.
     fn make_directory(&self) -> Result<Lock> {
-        let exists = || {
-            refused(format!("clone {} already exists", self.name), "choose another name, or delete it first")
-        };
+        let message = format!("clone {} already exists", self.name);
+        let exists = || refused(&message, "choose another name, or delete it first");
         let parent = private_directory(durable::parent(&self.path))?;
         match DirBuilder::new().mode(0o700).create(&self.path) {
             // A directory with nothing but a lock was left by a creation that was killed.
@@ -359,10 +349,8 @@ impl CloneDir {
             if pid.as_raw() <= 0
                 || kill(pid, Signal::SIGTERM).is_err_and(|errno| errno != nix::errno::Errno::ESRCH)
             {
-                return Err(refused(
-                    format!("clone {} runs out of this command's reach", self.name),
-                    "stop it as the user and in the container that started it",
-                ));
+                let message = format!("clone {} runs out of this command's reach", self.name);
+                return Err(refused(message, "stop it as the user and in the container that started it"));
             }
             process::wait_until(Duration::MAX, || Lock::holder(&self.path) != Some(pid));
         }

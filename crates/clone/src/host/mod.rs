@@ -30,12 +30,11 @@ impl Lack {
 
     /// `way_round` is an option with which the user can go on regardless.
     pub(crate) fn error(&self, consequence: &str, way_round: Option<&str>) -> Error {
-        let otherwise =
-            way_round.map(|option| format!(", or go on without it with {option}")).unwrap_or_default();
-        refused(
-            format!("{} is not installed here, so {consequence}", self.thing),
-            format!("{}{otherwise}", self.remedy),
-        )
+        let message = format!("{} is not installed here, so {consequence}", self.thing);
+        match way_round {
+            Some(option) => refused(message, format!("{}, or go on without it with {option}", self.remedy)),
+            None => refused(message, &self.remedy),
+        }
     }
 }
 

@@ -126,10 +126,8 @@ pub(super) fn find_database(
         return Err(not_found("database", typed.unwrap_or_default(), &names));
     };
     if found.is_half_dropped {
-        return Err(refused(
-            format!("database {} was being dropped at that moment", found.shown()),
-            "choose an earlier backup or target",
-        ));
+        let message = format!("database {} was being dropped at that moment", found.shown());
+        return Err(refused(message, "choose an earlier backup or target"));
     }
     Ok(found.clone())
 }

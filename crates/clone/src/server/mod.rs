@@ -108,10 +108,8 @@ pub(crate) fn check_promotes(plan: &Plan) -> Result<()> {
     if plan.action == Action::Promote {
         return Ok(());
     }
-    Err(refused(
-        "this command needs a server that has ended its recovery",
-        "leave out --recovery-target-action",
-    ))
+    let message = "this command needs a server that has ended its recovery";
+    Err(refused(message, "leave out --recovery-target-action"))
 }
 
 /// Mounts the image at `data`, or failing that writes it there.
@@ -161,10 +159,8 @@ fn fixed_settings(
     settings.extend([("logging_collector", "off".into()), ("log_destination", "stderr".into())]);
     let is_given = |name: &str| Setting::find(given, name).is_some();
     if let Some((name, _)) = settings.iter().find(|(name, _)| is_given(name)) {
-        return Err(refused(
-            format!("{name} cannot be set on a private server"),
-            "--listen makes it reachable through TCP, and --server-log keeps its log",
-        ));
+        let hint = "--listen makes it reachable through TCP, and --server-log keeps its log";
+        return Err(refused(format!("{name} cannot be set on a private server"), hint));
     }
     // This way each of pg_cron's jobs needs a connection, so none runs.
     const CRON_WITHOUT_CONNECTIONS: &str = "cron.use_background_workers";

@@ -66,10 +66,8 @@ fn reserve_any(addresses: &[IpAddr], earlier: Option<u16>) -> io::Result<(Socket
 impl Tcp {
     fn new(listen: &Listen, earlier: Option<&(Listen, String)>) -> Result<Self> {
         let cannot = |error| {
-            refused(
-                format!("cannot listen on {}: {error}", listen.address),
-                "--listen needs an address of this machine",
-            )
+            let message = format!("cannot listen on {}: {error}", listen.address);
+            refused(message, "--listen needs an address of this machine")
         };
         let is_everywhere = listen.address == "*";
         let resolved: Vec<IpAddr> = if is_everywhere {

@@ -11,13 +11,11 @@ const LIST: &str = "SELECT gid, dbid FROM pg_prepared_xact() p ORDER BY dbid, gi
 
 pub(super) fn explain_lock(error: Error) -> Error {
     const LOCK_NOT_AVAILABLE: &str = "55P03";
-    match error {
-        Error::Server(cause) if cause.server_code() == Some(LOCK_NOT_AVAILABLE) => refused(
-            "a prepared transaction has locked a role, a database or a catalog that the copy needs",
-            "--rollback-prepared frees its locks",
-        ),
-        other => other,
+    if !matches!(&error, Error::Server(cause) if cause.server_code() == Some(LOCK_NOT_AVAILABLE)) {
+        return error;
     }
+    let message = "a prepared transaction has locked a role, a database or a catalog that the copy needs";
+    refused(message, "--rollback-prepared frees its locks")
 }
 
 impl PrivateServer {
