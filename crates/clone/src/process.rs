@@ -24,6 +24,12 @@ pub(crate) fn server_in(directory: &Path) -> Option<Pid> {
         .find(|pid| is_server(*pid) && procfs::stat(*pid).is_some_and(|stat| !is_server(stat.parent)))
 }
 
+/// Sleeps between two tries. Short waits are noticed at once, and long ones cost little.
+pub(crate) fn pause(waiting_since: Instant) {
+    let pause = waiting_since.elapsed() / 20;
+    std::thread::sleep(pause.clamp(Duration::from_micros(500), Duration::from_millis(50)));
+}
+
 /// Returns whether `condition` came true in time.
 pub(crate) fn wait_until(timeout: Duration, mut condition: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
@@ -31,9 +37,7 @@ pub(crate) fn wait_until(timeout: Duration, mut condition: impl FnMut() -> bool)
         if start.elapsed() > timeout {
             return false;
         }
-        // Short waits are noticed at once, and long ones cost little.
-        let pause = start.elapsed() / 20;
-        std::thread::sleep(pause.clamp(Duration::from_micros(500), Duration::from_millis(50)));
+        pause(start);
     }
     true
 }

@@ -1,6 +1,6 @@
 //! Waiting for the end of a copy's recovery, and getting in as a superuser whatever the source allowed.
 
-use std::time::Duration;
+use std::time::Instant;
 
 use pgthaw_catalog::ImageInfo;
 use pgthaw_engine::Monitor;
@@ -83,41 +83,35 @@ impl Login<'_> {
     /// Waits until the server has recovered, or has refused for good.
     fn attempt(&mut self, database: &[u8]) -> Result<Attempt> {
         const NOT_AUTHORISED: [&str; 2] = ["28000", "42501"];
-        let mut outcome = Ok(Attempt::DatabaseRefused);
-        process::wait_until(Duration::MAX, || {
-            if self.monitor.check().is_err() {
-                return true;
-            }
+        let start = Instant::now();
+        loop {
+            self.monitor.check()?;
             if self.postmaster.has_exited() {
-                outcome = Err(self.postmaster.failure("failed to start"));
-                return true;
+                return Err(self.postmaster.failure("failed to start"));
             }
-            match self.sessions.open(database).and_then(|session| self.await_promotion(session)) {
-                Ok(attempt) => outcome = Ok(attempt),
-                Err(error) if is_not_ready(&error) => return false,
+            let outcome = self.sessions.open(database).and_then(|session| self.await_promotion(session));
+            self.monitor.check()?;
+            match outcome {
+                Ok(attempt) => return Ok(attempt),
+                Err(error) if is_not_ready(&error) => process::pause(start),
                 Err(error) => {
                     tracing::debug!("the copy refuses a session: {error}");
-                    if error.server_code().is_some_and(|code| NOT_AUTHORISED.contains(&code)) {
-                        outcome = Ok(Attempt::RoleRefused);
-                    }
+                    let is_for_role = error.server_code().is_some_and(|code| NOT_AUTHORISED.contains(&code));
+                    return Ok(if is_for_role { Attempt::RoleRefused } else { Attempt::DatabaseRefused });
                 }
             }
-            true
-        });
-        self.monitor.check()?;
-        outcome
+        }
     }
 
     /// Asks again and again on one session, so that promotion is not slowed by a stream of new ones.
     fn await_promotion(&self, mut session: LocalSession) -> pgthaw_pgclient::Result<Attempt> {
-        let mut is_superuser = Ok(false);
-        process::wait_until(Duration::MAX, || {
-            match session.query_one("SELECT pg_is_in_recovery(), current_setting('is_superuser')") {
-                Ok(row) if row.is_true(0) && self.monitor.check().is_ok() => return false,
-                answer => is_superuser = answer.map(|row| row.text(1) == b"on"),
+        let start = Instant::now();
+        loop {
+            let row = session.query_one("SELECT pg_is_in_recovery(), current_setting('is_superuser')")?;
+            if !row.is_true(0) || self.monitor.check().is_err() {
+                return Ok(if row.text(1) == b"on" { Attempt::In(session) } else { Attempt::RoleRefused });
             }
-            true
-        });
-        Ok(if is_superuser? { Attempt::In(session) } else { Attempt::RoleRefused })
+            process::pause(start);
+        }
     }
 }
