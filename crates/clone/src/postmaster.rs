@@ -19,14 +19,16 @@ use pgthaw_fuse::Owner;
 use crate::seal::Seal;
 use crate::{Result, process};
 
+/// Settings that override the configuration files.
+pub(crate) type Overrides = Vec<(&'static str, String)>;
+
 /// How to run the server.
 pub(crate) struct Launch {
     pub(crate) program: PathBuf,
     pub(crate) data: PathBuf,
     pub(crate) log: PathBuf,
     pub(crate) owner: Owner,
-    /// These override the configuration files.
-    pub(crate) settings: Vec<(&'static str, String)>,
+    pub(crate) settings: Overrides,
     pub(crate) seal: Option<Seal>,
 }
 

@@ -32,15 +32,14 @@ use self::network::Network;
 use self::relay::Relay;
 use self::session::Sessions;
 use self::survey::Survey;
-use crate::binaries::Installation;
 use crate::config::Replaced;
 use crate::databases::StoredDatabases;
-use crate::postmaster::{Launch, Postmaster};
+use crate::postmaster::{Launch, Overrides, Postmaster};
 use crate::seal::Seal;
 use crate::workspace::Workspace;
 use crate::{
-    ConfigMode, Endpoint, Error, ImageOptions, Isolation, Listen, Mount, Origin, Result, Setting, Task,
-    export, process, refused,
+    ConfigMode, Endpoint, Error, ImageOptions, Installation, Isolation, Listen, Mount, Origin, Result,
+    Setting, Task, export, process, refused,
 };
 
 #[derive(Clone)]
@@ -91,6 +90,9 @@ pub struct PrivateServer {
     installation: Installation,
     major: Major,
     task: Task,
+    /// No server has run on this copy before.
+    is_fresh: bool,
+    stored: StoredDatabases,
     /// The user's `--set`.
     given: Vec<Setting>,
     pub(crate) replaced: Replaced,
@@ -149,12 +151,8 @@ fn mount_or_export(
     Ok((None, replaced))
 }
 
-/// The settings that override the configuration files. Those that make the server private cannot be given with `--set`.
-fn fixed_settings(
-    network: &Network,
-    given: &[Setting],
-    is_sealed: bool,
-) -> Result<Vec<(&'static str, String)>> {
+/// The settings that make the server private cannot be given with `--set`.
+fn fixed_settings(network: &Network, given: &[Setting], is_sealed: bool) -> Result<Overrides> {
     let mut settings = network.settings();
     settings.extend([("logging_collector", "off".into()), ("log_destination", "stderr".into())]);
     let is_given = |name: &str| Setting::find(given, name).is_some();
@@ -170,33 +168,18 @@ fn fixed_settings(
     Ok(settings)
 }
 
-/// A clone must start even after its user has dropped or renamed the role that it was made with.
-fn choose_role(
-    session: &mut LocalSession,
+/// Looks for a role or a database with `find`, which gives the default for no name. A clone must start even after its
+/// user has dropped or renamed the one that it was made with.
+fn choose<T>(
     wanted: Option<&Text>,
-    superuser: &[u8],
     is_fresh: bool,
-) -> Result<Role> {
-    match cluster::find_role(session, wanted.map_or(superuser, |role| &role.0)) {
+    loss: &str,
+    mut find: impl FnMut(Option<&[u8]>) -> Result<T>,
+) -> Result<T> {
+    match find(wanted.map(|name| &name.0[..])) {
         Err(_) if !is_fresh && wanted.is_some() => {
-            tracing::warn!("the clone no longer has its role, so its URL has the superuser");
-            cluster::find_role(session, superuser)
-        }
-        found => found,
-    }
-}
-
-/// The same for its database.
-fn choose_database(
-    session: &mut LocalSession,
-    wanted: Option<&Text>,
-    all: &[Database],
-    is_fresh: bool,
-) -> Result<Database> {
-    match cluster::find_database(session, all, wanted.map(|name| &name.0[..])) {
-        Err(_) if !is_fresh && wanted.is_some() => {
-            tracing::warn!("the clone no longer has its database, so its URL has another");
-            cluster::find_database(session, all, None)
+            tracing::warn!("the clone no longer has {loss}");
+            find(None)
         }
         found => found,
     }
@@ -254,17 +237,21 @@ impl PrivateServer {
             launch.settings.push(("restore_command", relay::RESTORE_COMMAND.into()));
         }
         let mut postmaster = launch.start()?;
-        let mut sessions = Sessions::new(network.socket(), major, &given, &monitor.interrupted);
+        let mut sessions = Sessions::new(network.socket(), major, &given, monitor);
         let login = Login { launch: &launch, postmaster: &mut postmaster, sessions: &mut sessions, monitor };
         let mut session = login.run(origin.info(), &stored)?;
         drop(relay);
 
         let kept = fixtures.url_names.as_ref();
         let role = options.role.as_ref().or(kept.map(|names| &names.role));
-        let role = choose_role(&mut session, role, &sessions.superuser, is_fresh)?;
+        let role = choose(role, is_fresh, "its role, so its URL has the superuser", |name| {
+            cluster::find_role(&mut session, name.unwrap_or(&sessions.superuser))
+        })?;
         let databases = cluster::databases(&mut session, &role)?;
         let database = options.database.as_ref().or(kept.map(|names| &names.database));
-        let database = choose_database(&mut session, database, &databases, is_fresh)?;
+        let database = choose(database, is_fresh, "its database, so its URL has another", |name| {
+            cluster::find_database(&mut session, &databases, name)
+        })?;
         let mut server = Self {
             postmaster,
             _workspace: workspace,
@@ -272,6 +259,8 @@ impl PrivateServer {
             installation,
             major,
             task: if let ConfigMode::Private(task) = image.config { task } else { Task::Serve },
+            is_fresh,
+            stored,
             given,
             replaced,
             sessions,
@@ -284,27 +273,21 @@ impl PrivateServer {
         if options.roll_back_prepared && is_fresh {
             server.roll_back_prepared(&mut session)?;
         } else {
-            server.tolerate_prepared(&mut session, is_fresh)?;
+            server.tolerate_prepared(&mut session)?;
         }
         let mut made_ready = network.admit(&mut session, &server.role, is_fresh);
         // The drill goes through all databases, and says for itself what is wrong with each.
         if server.task != Task::Drill {
-            made_ready = made_ready.and_then(|()| server.make_ready(session, &stored, options, is_fresh));
+            made_ready = made_ready.and_then(|()| server.make_ready(session, options));
         }
         made_ready.map_err(prepared::explain_lock)?;
         Ok(server)
     }
 
     /// Opens the chosen database to the chosen role, and tells the user what they must know of it.
-    fn make_ready(
-        &self,
-        mut session: LocalSession,
-        stored: &StoredDatabases,
-        options: &ServerOptions,
-        is_fresh: bool,
-    ) -> Result<()> {
+    fn make_ready(&self, mut session: LocalSession, options: &ServerOptions) -> Result<()> {
         match cluster::admit(&mut session, &self.role, &self.database) {
-            Err(error) if !is_fresh => {
+            Err(error) if !self.is_fresh => {
                 tracing::warn!("{error}");
                 return Ok(());
             }
@@ -313,22 +296,22 @@ impl PrivateServer {
         if self.entrance != self.database.name {
             session = self.sessions.open(&self.database.name)?;
         }
-        if is_fresh {
+        if self.is_fresh {
             self.check_needs(&mut session)?;
         }
         // With a damaged backup, what is only looked up for a warning must not keep the rest from being used.
         let unless_it_fails = |looked: Result<()>| {
             looked.unwrap_or_else(|error| tracing::warn!("cannot look through the copy's catalogs: {error}"))
         };
-        let is_new_to_the_user = is_fresh && self.task == Task::Serve;
+        let is_new_to_the_user = self.is_fresh && self.task == Task::Serve;
         let is_for_any_database = options.database.is_none();
         let survey = Survey::new(!self.endpoint.is_sealed, is_new_to_the_user, is_for_any_database);
-        unless_it_fails(survey.run(self, &mut session, stored));
+        unless_it_fails(survey.run(self, &mut session));
         if is_new_to_the_user {
             unless_it_fails(self.warn_of_differences(&mut session));
             unless_it_fails(self.warn_of_stored_settings(&mut session, !is_for_any_database));
             if is_for_any_database {
-                stored.warn_of_missing_locales();
+                self.stored.warn_of_missing_locales();
             }
         }
         Ok(())

@@ -15,6 +15,7 @@ use pgthaw_storage::{Durability, durable};
 use socket2::{Domain, Socket, Type};
 
 use super::cluster::{self, Role};
+use crate::postmaster::Overrides;
 use crate::workspace::{Workspace, random_hex};
 use crate::{Endpoint, Listen, Result, process, refused};
 
@@ -121,7 +122,7 @@ impl Network {
         format!("{}/.s.PGSQL.{}", self.socket_directory, self.port())
     }
 
-    pub(super) fn settings(&self) -> Vec<(&'static str, String)> {
+    pub(super) fn settings(&self) -> Overrides {
         vec![
             ("unix_socket_directories", format!("\"{}\"", self.socket_directory)),
             ("listen_addresses", self.tcp.as_ref().map(|tcp| tcp.addresses.clone()).unwrap_or_default()),

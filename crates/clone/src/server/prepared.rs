@@ -21,7 +21,7 @@ pub(super) fn explain_lock(error: Error) -> Error {
 impl PrivateServer {
     /// Keeps our own sessions from waiting for their locks. Only a fresh copy warns of them: in a clone that has run
     /// before, they may be its user's own.
-    pub(super) fn tolerate_prepared(&mut self, session: &mut LocalSession, is_fresh: bool) -> Result<()> {
+    pub(super) fn tolerate_prepared(&mut self, session: &mut LocalSession) -> Result<()> {
         const LOCK_TIMEOUT: &str = "1s";
         let names: Vec<String> = session.query(LIST)?.iter().map(|row| escaped(row.text(0))).collect();
         if names.is_empty() {
@@ -29,7 +29,7 @@ impl PrivateServer {
         }
         session.query(format!("SET lock_timeout = '{LOCK_TIMEOUT}'"))?;
         self.sessions.unhindered.push(("lock_timeout", LOCK_TIMEOUT));
-        if is_fresh {
+        if self.is_fresh {
             tracing::warn!(
                 "prepared transactions hold their locks on the copy too: {}; --rollback-prepared frees them",
                 some_of(&names)

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use pgthaw_engine::Monitor;
 use pgthaw_pgclient::{LocalLogin, LocalSession};
 use pgthaw_pgformat::Major;
 use pgthaw_pgformat::text::escaped;
@@ -51,18 +52,13 @@ pub(crate) struct Sessions {
 
 impl Sessions {
     /// `given` is the user's `--set`.
-    pub(super) fn new(
-        socket: String,
-        major: Major,
-        given: &[Setting],
-        interrupted: &Arc<AtomicBool>,
-    ) -> Self {
+    pub(super) fn new(socket: String, major: Major, given: &[Setting], monitor: &Monitor) -> Self {
         let mut unhindered = UNHINDERED.to_vec();
         if major >= Major::V17 {
             unhindered.extend(UNHINDERED_FROM_17);
         }
         unhindered.extend(UNLESS_GIVEN.iter().filter(|(name, _)| Setting::find(given, name).is_none()));
-        Self { socket, superuser: Vec::new(), unhindered, interrupted: interrupted.clone() }
+        Self { socket, superuser: Vec::new(), unhindered, interrupted: monitor.interrupted.clone() }
     }
 
     pub(crate) fn open(&self, database: &[u8]) -> pgthaw_pgclient::Result<LocalSession> {

@@ -110,12 +110,7 @@ impl Survey {
     }
 
     /// `session` is in the chosen database.
-    pub(super) fn run(
-        mut self,
-        server: &PrivateServer,
-        session: &mut LocalSession,
-        stored: &StoredDatabases,
-    ) -> Result<()> {
+    pub(super) fn run(mut self, server: &PrivateServer, session: &mut LocalSession) -> Result<()> {
         const FIRST_USER_OID: u32 = 16384;
         let mut suspects = Vec::new();
         if self.looks_for_ways_out {
@@ -143,7 +138,7 @@ impl Survey {
                 self.visit(&mut inside, database, false)?;
             }
         }
-        self.report(&passed_over, stored);
+        self.report(&passed_over, &server.stored);
         Ok(())
     }
 
