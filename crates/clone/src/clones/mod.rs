@@ -10,6 +10,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Gid, Pid, Uid, User};
 use pgthaw_catalog::{InstanceName, LeaseRecord, StateId, Text};
@@ -51,15 +52,12 @@ pub struct Spec {
     pg_bin: Option<PathBuf>,
     listen: Option<Listen>,
     database: Option<Text>,
-    #[serde(default)]
     role: Option<Text>,
     #[serde(default)]
     roll_back_prepared: bool,
-    #[serde(default)]
     server_log: Option<PathBuf>,
-    #[serde(default)]
     url_names: Option<UrlNames>,
-    /// A reset has asked for the start that follows it to be sealed.
+    /// The next start is to be sealed, as a reset may ask. Each start clears this.
     #[serde(default)]
     pub seals_next_start: bool,
     workspace: PathBuf,
@@ -68,10 +66,6 @@ pub struct Spec {
 }
 
 impl Spec {
-    fn pinned_request(&self) -> Request {
-        Request { is_pinned: true, ..self.request.clone() }
-    }
-
     /// Whether it is sealed at every start.
     pub fn is_isolated(&self) -> bool {
         self.version == ISOLATED_SPEC_VERSION
@@ -258,7 +252,7 @@ impl CloneDir {
                 endpoint: None,
             };
             self.save(&spec)?;
-            self.boot(spec, Origin::Fresh(Box::new(plan)), false, monitor)
+            self.boot(spec, Origin::Fresh(Box::new(plan)), monitor)
         };
         start().map(|server| Running { server, lock }).inspect_err(|_| drop(fs::remove_dir_all(&self.path)))
     }
@@ -266,20 +260,21 @@ impl CloneDir {
     /// Starts a clone that is not running. With `isolate` it is sealed this time, even if it was not made so.
     pub fn start(&self, selection: &Selection, isolate: bool, monitor: &Monitor) -> Result<Running> {
         let lock = self.lock()?;
-        let spec = self.spec()?;
+        let mut spec = self.spec()?;
+        spec.seals_next_start |= isolate;
         let origin = if self.path.join(OVERLAY).join(pgthaw_fuse::LOG_FILE).exists() {
             let as_it_is = Request { purpose: spec.request.purpose, ..Request::default() };
-            Origin::find(&selection.with_state(spec.state)?, &as_it_is, &self.image_options(&spec), monitor)?
+            Origin::find(&selection.with_state(spec.state)?, &as_it_is, &self.options(&spec).image, monitor)?
         } else {
             let plan = Destination::original(&spec, selection, monitor)?.plan;
             self.discard_changes()?;
             Origin::Fresh(Box::new(plan))
         };
-        Ok(Running { server: self.boot(spec, origin, isolate, monitor)?, lock })
+        Ok(Running { server: self.boot(spec, origin, monitor)?, lock })
     }
 
-    fn image_options(&self, spec: &Spec) -> ImageOptions {
-        ImageOptions {
+    fn options(&self, spec: &Spec) -> ServerOptions {
+        let image = ImageOptions {
             owner: Owner { uid: Uid::from_raw(spec.owner.0), gid: Gid::from_raw(spec.owner.1) },
             cache_bytes: spec.cache_bytes,
             overlay_bytes: spec.overlay_bytes,
@@ -288,15 +283,13 @@ impl CloneDir {
             config: ConfigMode::Private(Task::Serve),
             settings: spec.settings.clone(),
             installation: None,
-        }
-    }
-
-    fn server_options(&self, spec: &Spec, image: ImageOptions) -> ServerOptions {
+        };
+        let is_sealed = spec.is_isolated() || spec.seals_next_start;
         ServerOptions {
             image,
             pg_bin: spec.pg_bin.clone(),
             no_fuse: false,
-            isolation: if spec.is_isolated() { Isolation::Required } else { Isolation::Off },
+            isolation: if is_sealed { Isolation::Required } else { Isolation::Off },
             roll_back_prepared: spec.roll_back_prepared,
             role: spec.role.clone(),
             log: Some(spec.server_log.clone().unwrap_or_else(|| self.path.join("server.log"))),
@@ -305,22 +298,16 @@ impl CloneDir {
         }
     }
 
-    fn boot(
-        &self,
-        mut spec: Spec,
-        origin: Origin,
-        isolate: bool,
-        monitor: &Monitor,
-    ) -> Result<PrivateServer> {
-        let mut image = self.image_options(&spec);
+    fn boot(&self, mut spec: Spec, origin: Origin, monitor: &Monitor) -> Result<PrivateServer> {
+        let mut options = self.options(&spec);
         if matches!(origin, Origin::Resumed(..)) {
             // They are in its configuration already, where ALTER SYSTEM may have changed them since.
-            image.settings.clear();
+            options.image.settings.clear();
         }
         workspace::sweep(durable::parent(&spec.workspace));
         if spec.workspace.symlink_metadata().is_ok() || !durable::parent(&spec.workspace).exists() {
             // Another user has taken the name since the last reboot.
-            spec.workspace = Workspace::choose_path(image.owner)?;
+            spec.workspace = Workspace::choose_path(options.image.owner)?;
         }
         let fixtures = Fixtures {
             workspace: Some(spec.workspace.clone()),
@@ -328,10 +315,6 @@ impl CloneDir {
             url_names: spec.url_names.clone(),
             restore_command: spec.request.restore_command.clone(),
         };
-        let mut options = self.server_options(&spec, image);
-        if isolate || spec.seals_next_start {
-            options.isolation = Isolation::Required;
-        }
         let server = PrivateServer::start_with(&origin, &options, fixtures, monitor)?;
         if matches!(origin, Origin::Fresh(_)) {
             spec.url_names = Some(UrlNames::of(&server.endpoint));
@@ -346,9 +329,7 @@ impl CloneDir {
         let holder = Lock::holder(&self.path);
         if let Some(pid) = holder {
             // From another process namespace, the holder shows as 0.
-            if pid.as_raw() <= 0
-                || kill(pid, Signal::SIGTERM).is_err_and(|errno| errno != nix::errno::Errno::ESRCH)
-            {
+            if pid.as_raw() <= 0 || kill(pid, Signal::SIGTERM).is_err_and(|errno| errno != Errno::ESRCH) {
                 let message = format!("clone {} runs out of this command's reach", self.name);
                 return Err(refused(message, "stop it as the user and in the container that started it"));
             }

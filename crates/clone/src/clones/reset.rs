@@ -22,7 +22,8 @@ impl Destination {
     /// The state that the clone began with.
     pub fn original(spec: &Spec, selection: &Selection, monitor: &Monitor) -> Result<Self> {
         let selection = selection.with_state(spec.state)?;
-        let destination = Self::new(spec, spec.source.clone(), &selection, &spec.pinned_request(), monitor)?;
+        let request = Request { is_pinned: true, ..spec.request.clone() };
+        let destination = Self::new(spec, spec.source.clone(), &selection, &request, monitor)?;
         // The latest URL may name a database that only the clone's changes have.
         Ok(Self { url_names: spec.url_names.clone(), ..destination })
     }
@@ -47,15 +48,10 @@ impl CloneDir {
     /// Starts a throwaway server at `destination`, as the clone would be started there. Only that shows for certain
     /// that the state has the clone's database and role, and can be run on this machine.
     pub fn try_out(&self, destination: &Destination, monitor: &Monitor) -> Result<()> {
-        let spec = self.spec()?;
-        let image =
-            ImageOptions { cache_directory: self.path.clone(), persist: false, ..self.image_options(&spec) };
-        let options = ServerOptions {
-            listen: None,
-            log: None,
-            isolation: Isolation::IfPossible,
-            ..self.server_options(&spec, image)
-        };
+        let kept = self.options(&self.spec()?);
+        let image = ImageOptions { cache_directory: self.path.clone(), persist: false, ..kept.image };
+        let isolation = Isolation::IfPossible;
+        let options = ServerOptions { image, isolation, listen: None, log: None, ..kept };
         let origin = Origin::Fresh(Box::new(destination.plan.clone()));
         let fixtures = Fixtures {
             url_names: destination.url_names.clone(),
@@ -103,6 +99,6 @@ impl CloneDir {
     ) -> Result<Running> {
         let (lock, spec) = self.move_to(&destination, isolate)?;
         let origin = Origin::Fresh(Box::new(destination.plan));
-        Ok(Running { server: self.boot(spec, origin, isolate, monitor)?, lock })
+        Ok(Running { server: self.boot(spec, origin, monitor)?, lock })
     }
 }
