@@ -91,7 +91,7 @@ impl BackupId {
 #[serde(into = "String", try_from = "String")]
 pub struct StateId(pub(crate) [u8; 16]);
 
-pub(crate) fn random_bytes<const N: usize>() -> Result<[u8; N]> {
+pub fn random_bytes<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes)
         .map_err(|error| Error::Invalid(format!("cannot get random bytes: {error}")))?;

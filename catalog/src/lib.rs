@@ -34,7 +34,7 @@ pub use error::{Error, Result, unless_damaged};
 pub use format::digest::Digest;
 pub use format::document;
 pub use format::table::{Entry, EntryKind};
-pub use ids::{BackupId, InstanceName, StateId};
+pub use ids::{BackupId, InstanceName, StateId, random_bytes};
 pub use image::check::{ImageCheck, PageHashes};
 pub use image::info::{
     ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, ImageInfo, SAVED_CONFIG_ROOT, Tablespace,

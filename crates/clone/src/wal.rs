@@ -8,8 +8,9 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use pgthaw_catalog::WalArchive;
 use pgthaw_engine::recovery::{Goal, Plan};
 use pgthaw_engine::{Error, IoContext};
@@ -44,21 +45,19 @@ impl Supplier {
     /// The segment with this name, if that is one's.
     pub(crate) fn segment(self: &Arc<Self>, key: &str) -> Option<Box<dyn Content>> {
         let name = SegmentName::parse(key)?;
-        self.supplied.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
+        self.supplied.lock().insert(name);
         Some(Box::new(Segment { supplier: self.clone(), name, key: key.into() }))
     }
 
     fn file(&self, name: SegmentName) -> pgthaw_engine::Result<Arc<File>> {
-        let mut recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut recent = self.recent.lock();
         if let Some((_, file)) = recent.iter().find(|(kept, _)| *kept == name) {
             return Ok(file.clone());
         }
         let missing =
             || Error::Failed(format!("WAL segment {name} is no longer in {}", self.archive.describe()));
         let reader = self.archive.open_segment(name)?.ok_or_else(missing)?;
-        let supplied = self.supplied.lock().unwrap_or_else(PoisonError::into_inner);
-        self.archive.read_ahead(&mut supplied.range(name..).skip(1).copied());
-        drop(supplied);
+        self.archive.read_ahead(&mut self.supplied.lock().range(name..).skip(1).copied());
         let mut file = tempfile::tempfile_in(&self.directory).doing("create a file in", &self.directory)?;
         let write = |bytes: &[u8]| file.write_all(bytes).doing("write to a file in", &self.directory);
         reader.copy(true, |_| (), write)?;

@@ -8,6 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::Uid;
+use pgthaw_catalog::random_bytes;
 use pgthaw_engine::IoContext;
 use pgthaw_fuse::{Owner, mounts};
 use pgthaw_storage::FileLock;
@@ -23,13 +24,6 @@ pub fn temporary_directory() -> PathBuf {
     let chosen = std::env::var_os("TMPDIR").filter(|path| !path.is_empty()).map(PathBuf::from);
     let is_writable = |path: &PathBuf| nix::unistd::access(path, nix::unistd::AccessFlags::W_OK).is_ok();
     chosen.or(Some("/var/tmp".into()).filter(is_writable)).unwrap_or("/tmp".into())
-}
-
-pub(crate) fn random_hex(bytes: usize) -> Result<String> {
-    let mut random = vec![0; bytes];
-    getrandom::fill(&mut random)
-        .map_err(|error| pgthaw_engine::Error::Failed(format!("cannot get random bytes: {error}")))?;
-    Ok(hex::encode(random))
 }
 
 pub(crate) struct Workspace {
@@ -49,7 +43,7 @@ impl Workspace {
         let Some(base) = bases.iter().filter_map(|base| base.canonicalize().ok()).find(suits) else {
             return Err(refused("there is no directory for temporary files", "set TMPDIR to a short path"));
         };
-        Ok(base.join(format!("{PREFIX}{}", random_hex(6)?)))
+        Ok(base.join(format!("{PREFIX}{}", hex::encode(random_bytes::<6>()?))))
     }
 
     pub(crate) fn create(path: &Path, owner: Owner) -> Result<Self> {

@@ -1,7 +1,6 @@
 //! Checking the tables and indexes of one database.
 
-use std::sync::{Mutex, PoisonError};
-
+use parking_lot::Mutex;
 use pgthaw_pgclient::{Error, LocalSession, Result};
 
 use super::index_settings::{Functions, SessionSettings, about};
@@ -155,7 +154,7 @@ impl Checker {
         settings: &SessionSettings,
         check: &[u8],
     ) -> Result<()> {
-        let _alone = self.changing_functions.lock().unwrap_or_else(PoisonError::into_inner);
+        let _alone = self.changing_functions.lock();
         let checked = session.query(
             [b"BEGIN; ", &settings.fixing_search_path(index)[..], &settings.statements(), check].concat(),
         );

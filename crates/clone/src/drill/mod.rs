@@ -6,9 +6,9 @@ mod checks;
 mod index_settings;
 mod verdict;
 
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use pgthaw_catalog::parallel;
 use pgthaw_engine::Monitor;
 use pgthaw_pgclient::LocalSession;
@@ -135,7 +135,7 @@ impl Drill<'_> {
                     let name = readable(&mut session, &relation.name);
                     pgthaw_engine::Error::Failed(format!("the check of {name} broke off: {error}"))
                 })?;
-                report.lock().unwrap_or_else(PoisonError::into_inner).record(relation, verdict, &mut session);
+                report.lock().record(relation, verdict, &mut session);
             }
             Ok(())
         })

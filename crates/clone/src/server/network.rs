@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pgthaw_catalog::Text;
+use pgthaw_catalog::{Text, random_bytes};
 use pgthaw_engine::IoContext;
 use pgthaw_pgclient::LocalSession;
 use pgthaw_storage::{Durability, durable};
@@ -16,7 +16,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::cluster::{self, Role};
 use crate::postmaster::Overrides;
-use crate::workspace::{Workspace, random_hex};
+use crate::workspace::Workspace;
 use crate::{Endpoint, Listen, Result, process, refused};
 
 /// Without TCP, the port is only a part of the socket's name.
@@ -86,7 +86,10 @@ impl Tcp {
         }
         let listed: Vec<String> = resolved.iter().map(IpAddr::to_string).collect();
         let addresses = if is_everywhere { "*".into() } else { listed.join(",") };
-        let password = earlier.map_or_else(|| random_hex(16), |(_, password)| Ok(password.clone()))?;
+        let password = match earlier {
+            Some((_, password)) => password.clone(),
+            None => hex::encode(random_bytes::<16>()?),
+        };
         Ok(Self { listen, addresses, password, _reservation: reservation })
     }
 }
