@@ -14,8 +14,7 @@ pub struct Installation {
 }
 
 fn output(program: &Path, argument: &str) -> Option<String> {
-    let output =
-        Command::new(program).arg(argument).output().ok().filter(|output| output.status.success())?;
+    let output = Command::new(program).arg(argument).output().ok().filter(|ran| ran.status.success())?;
     Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 

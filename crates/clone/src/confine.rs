@@ -13,8 +13,7 @@ use crate::Result;
 /// Sends the link of any tablespace that is created on the mount to a new directory in the mount.
 pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
     Box::new(move |fs, directory, name| {
-        let in_tablespaces = fs.resolve(paths::TABLESPACES.as_bytes()).is_ok_and(|found| found == directory);
-        if !in_tablespaces {
+        if fs.resolve(paths::TABLESPACES.as_bytes()).ok() != Some(directory) {
             return Ok(None);
         }
         let Some(oid) = paths::parse_oid(name) else { return Ok(None) };

@@ -103,10 +103,8 @@ impl StoredDatabases {
             |row: &&DatabaseRow| self.with_unlogged_tables.contains(&row.oid) && !except.contains(&row.oid);
         let names: Vec<String> = self.rows.iter().filter(has_some).map(|row| escaped(&row.name)).collect();
         if !names.is_empty() {
-            tracing::warn!(
-                "no backup has the rows of unlogged tables, so those in {} come back empty",
-                some_of(&names)
-            );
+            let names = some_of(&names);
+            tracing::warn!("no backup has the rows of unlogged tables, so those in {names} come back empty");
         }
     }
 }

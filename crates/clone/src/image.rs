@@ -129,11 +129,10 @@ impl Origin {
                 fs
             }
             Origin::Resumed(image, instance) => {
-                let supplier = instance
-                    .as_ref()
-                    .map(|instance| wal::Supplier::new(Arc::new(instance.archive()), &directory));
-                let fs =
-                    Filesystem::resume(image.clone(), fs_options, &|key| supplier.as_ref()?.segment(key))?;
+                let archive = instance.as_ref().map(|instance| Arc::new(instance.archive()));
+                let supplier = archive.map(|archive| wal::Supplier::new(archive, &directory));
+                let resupply = |key: &str| supplier.as_ref()?.segment(key);
+                let fs = Filesystem::resume(image.clone(), fs_options, &resupply)?;
                 // No server can be running on a mount that is only now being made.
                 if fs.resolve(paths::PID_FILE.as_bytes()).is_ok() {
                     fs.remove_file(paths::PID_FILE.as_bytes())?;
@@ -159,10 +158,8 @@ impl Origin {
 
 /// Makes a directory if it is missing, and returns its canonical path.
 pub(crate) fn private_directory(path: &Path) -> Result<PathBuf> {
-    let missing: Vec<&Path> = path
-        .ancestors()
-        .take_while(|ancestor| !ancestor.exists() && !ancestor.as_os_str().is_empty())
-        .collect();
+    let is_missing = |ancestor: &&Path| !ancestor.exists() && !ancestor.as_os_str().is_empty();
+    let missing: Vec<&Path> = path.ancestors().take_while(is_missing).collect();
     DirBuilder::new().recursive(true).mode(0o700).create(path).doing("create", path)?;
     missing.iter().try_for_each(|made| durable::sync_directory(durable::parent(made))).doing("sync", path)?;
     Ok(path.canonicalize().doing("resolve", path)?)

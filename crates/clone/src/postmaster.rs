@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -99,14 +99,14 @@ impl Postmaster {
     }
 
     fn log_tail(&self) -> String {
-        let read = |path: &Path| {
-            let mut file = File::open(path)?;
+        let read = || {
+            let mut file = File::open(&self.log)?;
             file.seek(SeekFrom::Start(self.log_start.max(file.metadata()?.len().saturating_sub(64 << 10))))?;
             let mut tail = Vec::new();
             file.read_to_end(&mut tail).map(|_| tail)
         };
         // The user's log may be a terminal or a pipe, which must not be read.
-        let tail = if self.log.is_file() { read(&self.log).unwrap_or_default() } else { Vec::new() };
+        let tail = if self.log.is_file() { read().unwrap_or_default() } else { Vec::new() };
         String::from_utf8_lossy(&tail).into_owned()
     }
 

@@ -34,12 +34,8 @@ pub(crate) struct Supplier {
 
 impl Supplier {
     pub(crate) fn new(archive: Arc<dyn WalArchive>, directory: &Path) -> Arc<Self> {
-        Arc::new(Self {
-            archive,
-            directory: directory.to_owned(),
-            supplied: Mutex::default(),
-            recent: Mutex::default(),
-        })
+        let directory = directory.to_owned();
+        Arc::new(Self { archive, directory, supplied: Mutex::default(), recent: Mutex::default() })
     }
 
     /// The segment with this name, if that is one's.
@@ -80,10 +76,9 @@ impl Content for Segment {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::result::Result<(), String> {
-        let read = |file: Arc<File>| {
-            file.read_exact_at(buffer, offset).doing("read a file in", &self.supplier.directory)
-        };
-        self.supplier.file(self.name).and_then(read).map_err(|error| error.to_string())
+        let file = self.supplier.file(self.name).map_err(|error| error.to_string())?;
+        let read = file.read_exact_at(buffer, offset).doing("read a file in", &self.supplier.directory);
+        read.map_err(|error| error.to_string())
     }
 }
 
@@ -92,20 +87,20 @@ pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_dir
     let wal_path = |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes();
     let info = plan.image.info();
     let size = info.cluster.segment_size;
+    let is_crash_recovery = is_crash_recovery(plan, config);
     if let Some(archive) = plan.archive.clone() {
         let supplier = Supplier::new(archive, cache_directory);
         for name in &plan.segments {
             let Some(content) = supplier.segment(&name.to_string()) else { continue };
             let file = fs.supply_file(&wal_path(&name.to_string()), size.bytes(), content)?;
-            if is_crash_recovery(plan, config) && name.start(size) == Some(size.segment_start(info.stop_lsn))
-            {
+            if is_crash_recovery && name.start(size) == Some(size.segment_start(info.stop_lsn)) {
                 // Cut at the backup's end, and padded with zeros.
                 fs.set_len(file, size.offset(info.stop_lsn))?;
                 fs.set_len(file, size.bytes())?;
             }
         }
     }
-    if is_crash_recovery(plan, config) {
+    if is_crash_recovery {
         return Ok(());
     }
     for (name, bytes) in plan.history_files()? {

@@ -13,23 +13,20 @@ const NO_REPLICATION: &str = "it must not take part in the source's replication"
 const NO_CLIENTS: &str = "the source's clients must not reach it";
 const NO_JOBS: &str = "it must not run the source's jobs";
 
+const PATHS: &[&str] =
+    &["data_directory", "config_file", "hba_file", "ident_file", "hosts_file", "external_pid_file"];
+const REPLICATION: &[&str] = &[
+    "primary_conninfo",
+    "primary_slot_name",
+    "promote_trigger_file",
+    "synchronous_standby_names",
+    "synchronized_standby_slots",
+    "sync_replication_slots",
+];
 const UNSET: &[(&str, &[&str])] = &[
-    (
-        OUTSIDE,
-        &["data_directory", "config_file", "hba_file", "ident_file", "hosts_file", "external_pid_file"],
-    ),
+    (OUTSIDE, PATHS),
     (NO_ARCHIVING, &["archive_command", "archive_library"]),
-    (
-        NO_REPLICATION,
-        &[
-            "primary_conninfo",
-            "primary_slot_name",
-            "promote_trigger_file",
-            "synchronous_standby_names",
-            "synchronized_standby_slots",
-            "sync_replication_slots",
-        ],
-    ),
+    (NO_REPLICATION, REPLICATION),
     ("it belongs to an earlier recovery", RECOVERY_SETTINGS),
 ];
 

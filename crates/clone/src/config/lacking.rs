@@ -31,20 +31,15 @@ pub(super) fn apply(major: Major, options: &ImageOptions, editor: &mut Editor) -
         None => false,
     };
     let installed = Libraries::new(major, installation.as_ref(), editor.get("dynamic_library_path"));
-    Ok(Replaced {
-        libraries: leave_out_libraries(&installed, editor),
-        money_locale: replace_locales(editor),
-        has_other_zone,
-    })
+    let libraries = leave_out_libraries(&installed, editor);
+    Ok(Replaced { libraries, money_locale: replace_locales(editor), has_other_zone })
 }
 
 /// Abbreviations matter only where a query gives a time as text.
 fn replace_abbreviations(installation: &Installation, mode: ConfigMode, editor: &mut Editor) -> Result<()> {
     const SETTING: &str = "timezone_abbreviations";
-    let Some(lack) = editor.get(SETTING).and_then(|name| zone::lack_of_abbreviations(&name, installation))
-    else {
-        return Ok(());
-    };
+    let Some(name) = editor.get(SETTING) else { return Ok(()) };
+    let Some(lack) = zone::lack_of_abbreviations(&name, installation) else { return Ok(()) };
     let way_round = format!("--set {SETTING}=Default");
     match mode {
         ConfigMode::Private(Task::Serve) => {
@@ -89,9 +84,8 @@ fn replace_zones(installation: &Installation, mode: ConfigMode, editor: &mut Edi
                 has_other_zone = true;
             }
             (_, ConfigMode::Private(Task::Serve)) => {
-                return Err(
-                    lack.error("queries would give other times and dates", Some("--set timezone=UTC"))
-                );
+                let consequence = "queries would give other times and dates";
+                return Err(lack.error(consequence, Some("--set timezone=UTC")));
             }
             // The server may yet be started where the zone is known.
             (_, ConfigMode::Safe | ConfigMode::Keep) => {

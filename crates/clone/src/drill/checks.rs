@@ -116,16 +116,15 @@ impl Checker {
     /// Fails only if the server cannot go on.
     pub(super) fn check(&self, session: &mut LocalSession, relation: &Relation) -> Result<Verdict> {
         let oid = relation.oid;
+        let name = &relation.name[..];
         let query = match (&self.amcheck, relation.kind) {
             (Amcheck::In(schema), Kind::BTree) => return self.check_index(session, schema, relation),
             // Each of these kinds has a first page from the moment that it is made.
             (_, Kind::OtherIndex) => {
-                format!("SELECT 'its file is empty' WHERE pg_relation_size('{oid}'::regclass) = 0")
-                    .into_bytes()
+                format!("SELECT 'its file is empty' WHERE pg_relation_size('{oid}'::regclass) = 0").into()
             }
             (_, Kind::Sequence) => {
-                [b"SELECT 'it has lost its value' FROM ", &relation.name[..], b" HAVING count(*) <> 1"]
-                    .concat()
+                [b"SELECT 'it has lost its value' FROM ", name, b" HAVING count(*) <> 1"].concat()
             }
             (Amcheck::In(schema), Kind::Heap) => {
                 let call = format!(".verify_heapam('{oid}'::regclass, check_toast => true) LIMIT 5");
@@ -133,10 +132,7 @@ impl Checker {
                 [findings, &schema[..], call.as_bytes()].concat()
             }
             // Turning each row into text fetches its toasted values too.
-            _ => {
-                [b"SELECT FROM ONLY ", &relation.name[..], b" r HAVING sum(octet_length(ROW(r.*)::text)) < 0"]
-                    .concat()
-            }
+            _ => [b"SELECT FROM ONLY ", name, b" r HAVING sum(octet_length(ROW(r.*)::text)) < 0"].concat(),
         };
         match session.query(query) {
             Ok(rows) if rows.is_empty() => Ok(Verdict::Sound),
@@ -145,19 +141,10 @@ impl Checker {
         }
     }
 
-    /// In the later minor releases of every version, amcheck empties the search path. So the index's functions are
-    /// changed to set their own, in a transaction that is rolled back.
-    fn check_with(
-        &self,
-        session: &mut LocalSession,
-        index: u32,
-        settings: &SessionSettings,
-        check: &[u8],
-    ) -> Result<()> {
+    /// Runs statements that change functions, in a transaction that is rolled back.
+    fn try_out(&self, session: &mut LocalSession, statements: &[u8]) -> Result<()> {
         let _alone = self.changing_functions.lock();
-        let checked = session.query(
-            [b"BEGIN; ", &settings.fixing_search_path(index)[..], &settings.statements(), check].concat(),
-        );
+        let checked = session.query([b"BEGIN; ", statements].concat());
         let rolled_back = session.query("ROLLBACK");
         checked.and(rolled_back).map(drop)
     }
@@ -173,7 +160,10 @@ impl Checker {
     ) -> Result<()> {
         let refute = |session: &mut LocalSession, settings: &SessionSettings, failure: &Error| {
             let passes = if is_finding_of_amcheck(failure) { PASSES_AFTER_A_FINDING } else { 1 };
-            (0..passes).try_for_each(|_| self.check_with(session, index, settings, check))
+            // In the later minor releases of every version, amcheck empties the search path. So the index's functions
+            // are changed to set their own.
+            let statements = [&settings.fixing_search_path(index), &settings.statements(), check].concat();
+            (0..passes).try_for_each(|_| self.try_out(session, &statements))
         };
         let of_owner = SessionSettings::of_owner(session, index)?;
         let failure = match refute(session, &of_owner, first) {
@@ -194,14 +184,14 @@ impl Checker {
     }
 
     fn check_index(&self, session: &mut LocalSession, schema: &[u8], index: &Relation) -> Result<Verdict> {
+        let oid = index.oid;
         let statement = |against_table: bool| {
-            let call =
-                format!(".bt_index_check('{}'::pg_catalog.regclass, {against_table}) OFFSET 1", index.oid);
+            let call = format!(".bt_index_check('{oid}'::pg_catalog.regclass, {against_table}) OFFSET 1");
             [b"SELECT FROM ", schema, call.as_bytes()].concat()
         };
         let mut settings = Vec::new();
         if index.has_expressions {
-            settings = SessionSettings::of_owner(session, index.oid)?.statements();
+            settings = SessionSettings::of_owner(session, oid)?.statements();
         }
         let Err(mut error) = session.query([settings, statement(true)].concat()) else {
             return Ok(Verdict::Sound);
@@ -209,18 +199,18 @@ impl Checker {
         if blame(&error) == Blame::Server {
             return Err(error);
         }
-        let functions = Functions::of(session, index.oid)?;
+        let functions = Functions::of(session, oid)?;
         if !functions.compare_keys {
             if !index.has_expressions {
-                return judge_index(session, index, error);
+                return judge_index(session, oid, error);
             }
             // This lighter check evaluates no expression, so no setting can be the reason if it fails.
             if let Err(lighter) = session.query(statement(false)) {
-                return judge_index(session, index, lighter);
+                return judge_index(session, oid, lighter);
             }
         }
         if may_be_for_settings(&error) {
-            match self.check_with_each(session, index.oid, &statement(true), &error) {
+            match self.check_with_each(session, oid, &statement(true), &error) {
                 Ok(()) => return Ok(Verdict::Sound),
                 Err(lasting) => error = lasting,
             }
@@ -233,23 +223,21 @@ impl Checker {
             Blame::Data if may_need_zone && is_finding_of_amcheck(&error) => {
                 "its function may depend on the source's time zone, which is missing here".into()
             }
-            _ => return judge_index(session, index, error),
+            _ => return judge_index(session, oid, error),
         };
         Ok(if functions.compare_keys { Verdict::Unchecked(why) } else { Verdict::SoundInItself(why) })
     }
 }
 
 /// For an error in the check of an index that none of the application's functions explains.
-fn judge_index(session: &mut LocalSession, index: &Relation, error: Error) -> Result<Verdict> {
-    if is_finding_of_amcheck(&error) {
-        let versions = session.query(about(index.oid, OTHER_COLLATION_VERSION))?;
-        if let Some(row) = versions.first() {
-            let [was, is_now] = [0, 1].map(|column| readable(session, row.text(column)));
-            let why = format!(
-                "it was sorted by version {was} of its collation, and is out of order by this machine's {is_now}"
-            );
-            return Ok(Verdict::Unchecked(why));
-        }
+fn judge_index(session: &mut LocalSession, index: u32, error: Error) -> Result<Verdict> {
+    if is_finding_of_amcheck(&error)
+        && let Some(row) = session.query(about(index, OTHER_COLLATION_VERSION))?.first()
+    {
+        let [was, is_now] = [0, 1].map(|column| readable(session, row.text(column)));
+        return Ok(Verdict::Unchecked(format!(
+            "it was sorted by version {was} of its collation, and is out of order by this machine's {is_now}"
+        )));
     }
     judge(error)
 }

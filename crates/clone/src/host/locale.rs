@@ -38,10 +38,8 @@ pub(crate) fn lack(name: &str) -> Option<Lack> {
     if is_installed(name) {
         return None;
     }
-    Some(Lack {
-        thing: format!("the locale {name}"),
-        remedy: format!("install it with `{}`", install_command(name)),
-    })
+    let remedy = format!("install it with `{}`", install_command(name));
+    Some(Lack { thing: format!("the locale {name}"), remedy })
 }
 
 /// The first of a database's locales that this machine lacks.

@@ -309,7 +309,7 @@ impl PrivateServer {
         unless_it_fails(survey.run(self, &mut session));
         if is_new_to_the_user {
             unless_it_fails(self.warn_of_differences(&mut session));
-            unless_it_fails(self.warn_of_stored_settings(&mut session, !is_for_any_database));
+            unless_it_fails(self.warn_of_stored(&mut session, !is_for_any_database));
             if is_for_any_database {
                 self.stored.warn_of_missing_locales();
             }

@@ -28,15 +28,9 @@ impl StoredSetting {
                      WHERE lower(split_part(s, '=', 1)) ~ '^(timezone$|lc_)|_preload_libraries$' ORDER BY setrole, setdatabase";
         let mut settings = Vec::new();
         for row in session.query(query)? {
-            if let Some((name, value)) = stored::split(&escaped(row.text(3))) {
-                settings.push(Self {
-                    database: row.get(0)?,
-                    role: row.get(1)?,
-                    position: row.get(2)?,
-                    name,
-                    value,
-                });
-            }
+            let Some((name, value)) = stored::split(&escaped(row.text(3))) else { continue };
+            let position = row.get(2)?;
+            settings.push(Self { database: row.get(0)?, role: row.get(1)?, position, name, value });
         }
         Ok(settings)
     }
@@ -79,12 +73,9 @@ impl PrivateServer {
         Ok(())
     }
 
-    /// For the locales and zones that are still named. With `only_chosen`, other databases are left out.
-    pub(super) fn warn_of_stored_settings(
-        &self,
-        session: &mut LocalSession,
-        only_chosen: bool,
-    ) -> Result<()> {
+    /// Warns of the locales and zones that stored settings still name.
+    /// With `only_chosen`, other databases are left out.
+    pub(super) fn warn_of_stored(&self, session: &mut LocalSession, only_chosen: bool) -> Result<()> {
         let mut settings = StoredSetting::all(session)?;
         settings.retain(|setting| !only_chosen || [0, self.database.oid].contains(&setting.database));
         let pairs = settings.into_iter().map(|setting| (setting.name, setting.value)).collect();
@@ -128,24 +119,22 @@ impl PrivateServer {
 
     fn settle_time_zone(&self, session: &mut LocalSession, settings: &[StoredSetting]) -> Result<()> {
         let Some(stored) = self.in_force(settings, "timezone") else { return Ok(()) };
-        match zone::find(&stored.value, &self.installation) {
-            Zone::Known => Ok(()),
+        let lack = match zone::find(&stored.value, &self.installation) {
+            Zone::Known => return Ok(()),
             Zone::KnownAs(other) => {
                 zone::warn_of_other_name(&stored.value, &other);
-                stored.change(session, &other)
+                return stored.change(session, &other);
             }
-            Zone::Missing(lack) => match Setting::find(&self.given, "timezone") {
-                Some(given) => stored.change(session, given),
-                None => {
-                    let whose = match stored.role {
-                        0 => format!("database {}", self.database.shown()),
-                        _ => format!("role {}", escaped(&self.role.name)),
-                    };
-                    let consequence = format!("{whose} would get other times and dates");
-                    Err(lack.error(&consequence, Some("--set timezone=UTC")))
-                }
-            },
+            Zone::Missing(lack) => lack,
+        };
+        if let Some(given) = Setting::find(&self.given, "timezone") {
+            return stored.change(session, given);
         }
+        let whose = match stored.role {
+            0 => format!("database {}", self.database.shown()),
+            _ => format!("role {}", escaped(&self.role.name)),
+        };
+        Err(lack.error(&format!("{whose} would get other times and dates"), Some("--set timezone=UTC")))
     }
 
     /// No session could begin that is set to load a missing library.
@@ -187,9 +176,8 @@ impl PrivateServer {
             lacks.extend(installed.lack("", &name).map(|lack| (lack, "its functions and types fail")));
         }
         for name in names(session, LOCALES)? {
-            lacks.extend(
-                locale::lack(&name).map(|lack| (lack, "columns with its collation cannot be compared")),
-            );
+            let consequence = "columns with its collation cannot be compared";
+            lacks.extend(locale::lack(&name).map(|lack| (lack, consequence)));
         }
         Ok(lacks)
     }
@@ -202,12 +190,11 @@ impl PrivateServer {
         let query = "SELECT datcollversion, pg_database_collation_actual_version(oid) FROM pg_database
                      WHERE datname = current_database() AND datcollversion <> pg_database_collation_actual_version(oid)";
         if let Some(row) = session.query(query)?.first() {
+            let database = self.database.shown();
+            let [was, is_now] = [0, 1].map(|column| escaped(row.text(column)));
             tracing::warn!(
-                "database {} was sorted by version {} of its locale, and this machine has {}, so an index on text may \
-                 miss rows until REINDEX",
-                self.database.shown(),
-                escaped(row.text(0)),
-                escaped(row.text(1))
+                "database {database} was sorted by version {was} of its locale, and this machine has {is_now}, so an \
+                 index on text may miss rows until REINDEX"
             );
         }
         Ok(())

@@ -113,8 +113,8 @@ impl Network {
 
     fn write_rules(&self, for_tcp: &[u8]) -> Result<()> {
         let rules = [b"local all all trust\nlocal replication all trust\n", for_tcp].concat();
-        Ok(durable::write_file(&self.rules, &rules, 0o644, Durability::Unsynced)
-            .doing("write", &self.rules)?)
+        let written = durable::write_file(&self.rules, &rules, 0o644, Durability::Unsynced);
+        Ok(written.doing("write", &self.rules)?)
     }
 
     fn port(&self) -> u16 {

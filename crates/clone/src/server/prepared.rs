@@ -49,12 +49,9 @@ impl PrivateServer {
             }
             database.open(session)?;
             let mut inside = self.sessions.open(&database.name)?;
-            for row in in_one_database {
-                inside.query([&b"ROLLBACK PREPARED "[..], &literal(row.text(0))].concat())?;
-                tracing::debug!(
-                    "the prepared transaction {} is rolled back on the copy",
-                    escaped(row.text(0))
-                );
+            for name in in_one_database.iter().map(|row| row.text(0)) {
+                inside.query([&b"ROLLBACK PREPARED "[..], &literal(name)].concat())?;
+                tracing::debug!("the prepared transaction {} is rolled back on the copy", escaped(name));
             }
         }
         Ok(())

@@ -71,10 +71,8 @@ pub(super) fn unlogged_tables(session: &mut LocalSession, condition: &str) -> Re
 
 pub(super) fn warn_of_unlogged(tables: &[String]) {
     if !tables.is_empty() {
-        tracing::warn!(
-            "no backup has the rows of unlogged tables, so these come back empty: {}",
-            some_of(tables)
-        );
+        let tables = some_of(tables);
+        tracing::warn!("no backup has the rows of unlogged tables, so these come back empty: {tables}");
     }
 }
 
