@@ -3,12 +3,11 @@
 /// What one line of a configuration file says.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Line {
+    /// Nothing, or only a comment.
     Blank,
     /// The name is in lower case, as the server compares it. Values are bytes: files have no encoding.
-    Setting {
-        name: String,
-        value: Vec<u8>,
-    },
+    Setting { name: String, value: Vec<u8> },
+    /// The server would refuse to start with it.
     Invalid,
 }
 

@@ -42,49 +42,22 @@ pub(crate) enum Made<'a> {
 pub(crate) enum Op<'a> {
     /// Ends the snapshot with which every log begins.
     Sealed,
-    Create {
-        parent: Ino,
-        name: &'a [u8],
-        ino: Ino,
-        mode: u32,
-        modified: Time,
-        made: Made<'a>,
-    },
-    Link {
-        parent: Ino,
-        name: &'a [u8],
-        ino: Ino,
-    },
-    Remove {
-        parent: Ino,
-        name: &'a [u8],
-        directory: bool,
-    },
-    Rename {
-        from: (Ino, &'a [u8]),
-        to: (Ino, &'a [u8]),
-    },
-    SetMode {
-        ino: Ino,
-        mode: u32,
-    },
-    SetModified {
-        ino: Ino,
-        modified: Time,
-    },
+    /// A new inode, with its first name.
+    Create { parent: Ino, name: &'a [u8], ino: Ino, mode: u32, modified: Time, made: Made<'a> },
+    /// A further name for an inode.
+    Link { parent: Ino, name: &'a [u8], ino: Ino },
+    /// `unlink`, or with `directory` `rmdir`.
+    Remove { parent: Ino, name: &'a [u8], directory: bool },
+    /// Replaces whatever has the new name.
+    Rename { from: (Ino, &'a [u8]), to: (Ino, &'a [u8]) },
+    /// This and the changes below may be to an inode that has lost its last name. A replay passes over those.
+    SetMode { ino: Ino, mode: u32 },
+    /// A time that a program has chosen. That of a write comes with `Resize`.
+    SetModified { ino: Ino, modified: Time },
     /// Also drops every page beyond `len`.
-    Resize {
-        ino: Ino,
-        len: u64,
-        backup_len: u64,
-        modified: Time,
-    },
+    Resize { ino: Ino, len: u64, backup_len: u64, modified: Time },
     /// A page is in the spill file at this offset and length, or else all zeros.
-    Page {
-        ino: Ino,
-        page: u32,
-        extent: Option<(u64, u16)>,
-    },
+    Page { ino: Ino, page: u32, extent: Option<(u64, u16)> },
     /// A packed page that is kept in the log itself.
     Inline {
         ino: Ino,

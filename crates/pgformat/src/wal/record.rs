@@ -60,53 +60,30 @@ pub struct Patch(pub Vec<(Lsn, u8)>);
 /// The records that matter to backups and to planning a recovery. Times are microseconds since 1970.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    TransactionEnd {
-        xid: u32,
-        time: i64,
-        committed: bool,
-    },
-    Prepare {
-        time: i64,
-    },
+    /// A commit or a rollback, also of a transaction that was prepared.
+    TransactionEnd { xid: u32, time: i64, committed: bool },
+    /// `PREPARE TRANSACTION`, which ends nothing yet.
+    Prepare { time: i64 },
     /// The end of the backup, taken on a primary, that began at `start`.
-    BackupEnd {
-        start: Lsn,
-    },
+    BackupEnd { start: Lsn },
     /// A server writes a shutdown checkpoint when it stops, and when it ends a recovery by itself.
-    Checkpoint {
-        checkpoint: Checkpoint,
-        is_shutdown: bool,
-    },
+    Checkpoint { checkpoint: Checkpoint, is_shutdown: bool },
     /// A server that was told to promote opened for writing.
-    Promotion {
-        time: i64,
-    },
-    /// The transactions in progress, from which a recovering server makes its first snapshot.
-    RunningTransactions {
-        /// Some subtransactions are left out.
-        is_incomplete: bool,
-        next_xid: u32,
-        oldest_xid: u32,
-    },
+    Promotion { time: i64 },
+    /// The transactions in progress, from which a recovering server makes its first snapshot. An incomplete list
+    /// leaves out some subtransactions.
+    RunningTransactions { is_incomplete: bool, next_xid: u32, oldest_xid: u32 },
     /// A relation's file was created or truncated.
     RelationRewritten(RelationId),
     /// A database's directory was created, copied or removed.
     DatabaseRewritten(u32),
-    RestorePoint {
-        name: Vec<u8>,
-        time: i64,
-    },
-    ParameterChange {
-        limits: RecoveryLimits,
-        wal_level_minimal: bool,
-    },
+    /// A call of `pg_create_restore_point`.
+    RestorePoint { name: Vec<u8>, time: i64 },
+    /// A server has started with other values of the settings that its standbys depend on.
+    ParameterChange { limits: RecoveryLimits, wal_level_minimal: bool },
     /// Replaying this links the server to `location`, wherever it runs. With `confine` applied to the
     /// WAL, replay makes a directory inside `pg_tblspc` instead.
-    CreateTablespace {
-        oid: u32,
-        location: Vec<u8>,
-        confine: Patch,
-    },
+    CreateTablespace { oid: u32, location: Vec<u8>, confine: Patch },
 }
 
 /// A record whose checksum has been verified.
