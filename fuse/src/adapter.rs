@@ -58,11 +58,8 @@ impl Adapter {
     }
 
     /// A panic would end one of the session's threads for good, so it becomes EIO like any other failure.
-    fn run<T>(
-        &self,
-        operation: impl FnOnce(&Filesystem) -> Result<T>,
-    ) -> std::result::Result<T, fuser::Errno> {
-        match catch_unwind(AssertUnwindSafe(|| operation(&self.fs))) {
+    fn run<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T, fuser::Errno> {
+        match catch_unwind(AssertUnwindSafe(|| call(&self.fs))) {
             Ok(result) => result.map_err(|error| {
                 self.fs.report(&error);
                 fuser::Errno::from_i32(error.errno() as i32)
@@ -95,27 +92,22 @@ impl Adapter {
         }
     }
 
-    fn entry(
-        &self,
-        reply: ReplyEntry,
-        ttl: Duration,
-        operation: impl FnOnce(&Filesystem) -> Result<Attributes>,
-    ) {
-        match self.run(operation) {
+    fn entry(&self, reply: ReplyEntry, ttl: Duration, call: impl FnOnce(&Filesystem) -> Result<Attributes>) {
+        match self.run(call) {
             Ok(attributes) => reply.entry_with_ttls(&TTL, &ttl, &self.file_attr(attributes), Generation(0)),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn attr(&self, reply: ReplyAttr, operation: impl FnOnce(&Filesystem) -> Result<Attributes>) {
-        match self.run(operation) {
+    fn attr(&self, reply: ReplyAttr, call: impl FnOnce(&Filesystem) -> Result<Attributes>) {
+        match self.run(call) {
             Ok(attributes) => reply.attr(&TTL, &self.file_attr(attributes)),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn empty(&self, reply: ReplyEmpty, operation: impl FnOnce(&Filesystem) -> Result<()>) {
-        match self.run(operation) {
+    fn empty(&self, reply: ReplyEmpty, call: impl FnOnce(&Filesystem) -> Result<()>) {
+        match self.run(call) {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
@@ -243,9 +235,8 @@ impl fuser::Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        self.entry(reply, TTL, |fs| {
-            fs.create_symlink(Ino(parent.0), name.as_bytes(), target.as_os_str().as_bytes())
-        });
+        let target = target.as_os_str().as_bytes();
+        self.entry(reply, TTL, |fs| fs.create_symlink(Ino(parent.0), name.as_bytes(), target));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -354,15 +345,8 @@ impl fuser::Filesystem for Adapter {
         self.empty(reply, |fs| fs.sync(Ino(ino.0)));
     }
 
-    fn fsyncdir(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        handle: FileHandle,
-        data_only: bool,
-        reply: ReplyEmpty,
-    ) {
-        self.fsync(request, ino, handle, data_only, reply);
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.fsync(request, ino, handle, false, reply);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {

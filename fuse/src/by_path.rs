@@ -42,7 +42,7 @@ impl Filesystem {
         if self.find(parent, name).is_ok() {
             self.remove(parent, name, false)?;
         }
-        let file = self.create_backed(parent, name, 0o600, Backing::Supplied(len, content))?.ino;
+        let file = self.create_backed((parent, name), 0o600, Backing::Supplied(len, content))?.ino;
         self.forget(file, 1);
         Ok(file)
     }

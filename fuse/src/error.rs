@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use nix::errno::Errno;
 
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a filesystem operation failed.
 #[derive(Debug, thiserror::Error)]
@@ -30,13 +30,10 @@ pub enum Error {
 
 impl Error {
     pub fn errno(&self) -> Errno {
+        let is_full = |kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
         match self {
             Error::Refused(errno) => *errno,
-            Error::Overlay { source, .. }
-                if matches!(source.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
-            {
-                Errno::ENOSPC
-            }
+            Error::Overlay { source, .. } if is_full(source.kind()) => Errno::ENOSPC,
             _ => Errno::EIO,
         }
     }

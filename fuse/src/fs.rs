@@ -15,7 +15,7 @@ use crate::disk::DiskFile;
 use crate::overlay::{Backing, Overlay, OverlayFile};
 use crate::persist::{self, Journal, Op};
 use crate::snapshot::{self, Resupply};
-use crate::tree::{Body, Node, Tree};
+use crate::tree::{Body, Name, Node, Tree};
 use crate::{Attributes, Error, Ino, Kind, OverlayHeader, Result, Status};
 
 /// Is told the directory and name of each new symbolic link, and may give it another target.
@@ -47,9 +47,8 @@ impl Filesystem {
     /// yet, from the first [`Filesystem::checkpoint`] on.
     pub fn new(image: Arc<dyn Image>, options: Options, label: Option<String>) -> Result<Self> {
         let directory = &options.spill_directory;
-        let journal = label
-            .map(|label| Journal::lock(directory, OverlayHeader { state: image.info().state, label }))
-            .transpose()?;
+        let header = label.map(|label| OverlayHeader { state: image.info().state, label });
+        let journal = header.map(|header| Journal::lock(directory, header)).transpose()?;
         let file = match &journal {
             // Another mount has made it since the caller looked.
             Some(_) if OverlayHeader::read(directory)?.is_some() => {
@@ -164,11 +163,7 @@ impl Filesystem {
     }
 
     /// Changes the tree and notes that. What `change` returns is dropped with the tree unlocked.
-    fn change_tree<T>(
-        &self,
-        op: Op<'_>,
-        change: impl FnOnce(&mut Tree) -> std::result::Result<T, Errno>,
-    ) -> Result<T> {
+    fn change_tree<T>(&self, op: Op<'_>, change: impl FnOnce(&mut Tree) -> Result<T, Errno>) -> Result<T> {
         self.change(|| {
             let mut tree = self.tree.write();
             Ok(change(&mut tree).inspect(|_| self.overlay.note([op]))?)
@@ -197,24 +192,17 @@ impl Filesystem {
     }
 
     pub fn set_mode(&self, ino: Ino, mode: u32) -> Result<()> {
-        self.change_tree(Op::SetMode { ino, mode }, |tree| {
-            tree.node_mut(ino).map(|node| node.mode = mode & 0o7777)
-        })
+        let op = Op::SetMode { ino, mode };
+        self.change_tree(op, |tree| tree.node_mut(ino).map(|node| node.mode = mode & 0o7777))
     }
 
     pub fn set_modified(&self, ino: Ino, time: SystemTime) -> Result<()> {
-        self.change_tree(Op::SetModified { ino, modified: time.into() }, |tree| {
-            tree.node_mut(ino).map(|node| node.set_modified(time))
-        })
+        let op = Op::SetModified { ino, modified: time.into() };
+        self.change_tree(op, |tree| tree.node_mut(ino).map(|node| node.set_modified(time)))
     }
 
-    fn create(
-        &self,
-        parent: Ino,
-        name: &[u8],
-        mode: u32,
-        body: impl FnOnce(Ino) -> Body,
-    ) -> Result<Attributes> {
+    fn create(&self, at: Name<'_>, mode: u32, body: impl FnOnce(Ino) -> Body) -> Result<Attributes> {
+        let (parent, name) = at;
         self.change(|| {
             let mut tree = self.tree.write();
             let now = SystemTime::now();
@@ -227,23 +215,16 @@ impl Filesystem {
     }
 
     pub fn create_file(&self, parent: Ino, name: &[u8], mode: u32) -> Result<Attributes> {
-        self.create_backed(parent, name, mode, Backing::Nothing)
+        self.create_backed((parent, name), mode, Backing::Nothing)
     }
 
-    pub(crate) fn create_backed(
-        &self,
-        parent: Ino,
-        name: &[u8],
-        mode: u32,
-        backing: Backing,
-    ) -> Result<Attributes> {
-        self.create(parent, name, mode, |ino| {
-            Body::File(OverlayFile::new(&self.overlay, ino, backing, SystemTime::now()))
-        })
+    pub(crate) fn create_backed(&self, at: Name<'_>, mode: u32, backing: Backing) -> Result<Attributes> {
+        let body = |ino| Body::File(OverlayFile::new(&self.overlay, ino, backing, SystemTime::now()));
+        self.create(at, mode, body)
     }
 
     pub fn create_directory(&self, parent: Ino, name: &[u8], mode: u32) -> Result<Attributes> {
-        self.create(parent, name, mode, |_| Body::directory())
+        self.create((parent, name), mode, |_| Body::directory())
     }
 
     pub fn create_symlink(&self, parent: Ino, name: &[u8], target: &[u8]) -> Result<Attributes> {
@@ -251,13 +232,12 @@ impl Filesystem {
             Some(redirect) => redirect(self, parent, name)?,
             None => None,
         };
-        self.create(parent, name, 0o777, |_| Body::Link(redirected.unwrap_or_else(|| target.to_vec())))
+        self.create((parent, name), 0o777, |_| Body::Link(redirected.unwrap_or_else(|| target.to_vec())))
     }
 
     pub fn create_hard_link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Attributes> {
-        self.change_tree(Op::Link { parent, name, ino }, |tree| {
-            tree.link(ino, parent, name).and_then(|()| tree.hold(ino))
-        })
+        let op = Op::Link { parent, name, ino };
+        self.change_tree(op, |tree| tree.link(ino, parent, name).and_then(|()| tree.hold(ino)))
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -269,11 +249,11 @@ impl Filesystem {
 
     /// `unlink`, or with `directory` `rmdir`.
     pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        self.change_tree(Op::Remove { parent, name, directory }, |tree| tree.remove(parent, name, directory))
-            .map(drop)
+        let op = Op::Remove { parent, name, directory };
+        self.change_tree(op, |tree| tree.remove(parent, name, directory)).map(drop)
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: bool) -> Result<()> {
+    pub fn rename(&self, from: Name<'_>, to: Name<'_>, replace: bool) -> Result<()> {
         self.change_tree(Op::Rename { from, to }, |tree| tree.rename(from, to, replace)).map(drop)
     }
 

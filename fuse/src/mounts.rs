@@ -29,11 +29,9 @@ pub(crate) fn helper() -> Option<PathBuf> {
 
 /// The path as the mount table has it. Works on a dead mount too, which cannot be examined itself.
 pub fn canonical(path: &Path) -> io::Result<PathBuf> {
-    path.canonicalize().or_else(|error| match path.file_name() {
-        Some(name) => {
-            Ok(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")).canonicalize()?.join(name))
-        }
-        None => Err(error),
+    path.canonicalize().or_else(|error| {
+        let name = path.file_name().ok_or(error)?;
+        Ok(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")).canonicalize()?.join(name))
     })
 }
 
@@ -50,16 +48,16 @@ pub fn ours_at(mountpoint: &Path) -> Result<Option<Device>, MountError> {
         _ => vec![*byte],
     };
     let wanted: Vec<u8> = mountpoint.as_os_str().as_bytes().iter().flat_map(escape).collect();
-    let mut lines =
-        table.rsplit(|byte| *byte == b'\n').map(|line| line.split(|byte| *byte == b' ').collect::<Vec<_>>());
-    Ok(match lines.find(|fields| fields.get(4) == Some(&&wanted[..])).as_deref() {
-        Some([_, _, device, .., kind, source, _])
-            if kind.starts_with(b"fuse") && *source == NAME.as_bytes() =>
+    for line in table.rsplit(|byte| *byte == b'\n') {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        if let [_, _, device, _, path, .., kind, source, _] = fields[..]
+            && path == wanted
         {
-            Some(Device(device.to_vec()))
+            let is_ours = kind.starts_with(b"fuse") && source == NAME.as_bytes();
+            return Ok(if is_ours { Some(Device(device.to_vec())) } else { None });
         }
-        _ => None,
-    })
+    }
+    Ok(None)
 }
 
 pub fn is_ours(mountpoint: &Path) -> Result<bool, MountError> {
@@ -71,10 +69,8 @@ pub fn flush(mountpoint: &Path) -> io::Result<()> {
     std::fs::File::open(mountpoint.join(STATUS_FILE))?.sync_all()
 }
 
+/// For a mount that is known to be ours.
 pub fn status(mountpoint: &Path) -> Result<Status, MountError> {
-    if !is_ours(mountpoint)? {
-        return Err(MountError::NotOurs(mountpoint.to_owned()));
-    }
     match std::fs::read(mountpoint.join(STATUS_FILE)) {
         Err(error) if matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::ConnectionAborted) => {
             Err(MountError::Dead(mountpoint.display().to_string()))

@@ -29,17 +29,10 @@ pub(crate) fn take(journal: &Journal, overlay: &Overlay, tree: &RwLock<Tree>) ->
                     log.push(Op::Link { parent, name, ino })?;
                     continue;
                 }
-                let node = tree.node(ino)?;
+                let Node { body, mode, .. } = tree.node(ino)?;
                 let modified = attributes.modified.into();
-                log.push(Op::Create {
-                    parent,
-                    name,
-                    ino,
-                    mode: node.mode,
-                    modified,
-                    made: node.body.made(),
-                })?;
-                match &node.body {
+                log.push(Op::Create { parent, name, ino, mode: *mode, modified, made: body.made() })?;
+                match body {
                     Body::Directory(_) => directories.push(ino),
                     Body::File(file) => file.describe(|op| log.push(op))?,
                     Body::Link(_) | Body::Text(_) => {}
@@ -76,8 +69,7 @@ impl Replayer<'_> {
 
     /// A file that was unlinked while open may have been changed afterwards, which no longer matters.
     fn file(&self, ino: Ino) -> Option<&OverlayFile> {
-        let Body::File(file) = &self.tree.node(ino).ok()?.body else { return None };
-        Some(file)
+        self.tree.node(ino).ok()?.file()
     }
 
     fn apply(&mut self, op: Op<'_>) -> Result<()> {

@@ -16,6 +16,9 @@ use crate::persist::Made;
 
 type Result<T> = std::result::Result<T, Errno>;
 
+/// A name, with the directory that it is in.
+pub(crate) type Name<'a> = (Ino, &'a [u8]);
+
 pub(crate) const MAX_NAME_LEN: usize = 255;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
@@ -96,6 +99,10 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    pub(crate) fn file(&self) -> Option<&OverlayFile> {
+        if let Body::File(file) = &self.body { Some(file) } else { None }
+    }
+
     pub(crate) fn set_modified(&mut self, time: SystemTime) {
         match &self.body {
             Body::File(file) => file.set_modified(time),
@@ -224,9 +231,7 @@ impl Tree {
     }
 
     pub(crate) fn files(&self) -> impl Iterator<Item = &OverlayFile> {
-        self.nodes
-            .values()
-            .filter_map(|node| if let Body::File(file) = &node.body { Some(&**file) } else { None })
+        self.nodes.values().filter_map(Node::file)
     }
 
     pub(crate) fn link(&mut self, ino: Ino, parent: Ino, name: &[u8]) -> Result<()> {
@@ -242,13 +247,8 @@ impl Tree {
         self.attach_at(self.list_end(parent)?, (parent, name), ino, when)
     }
 
-    fn attach_at(
-        &mut self,
-        position: u64,
-        (parent, name): (Ino, &[u8]),
-        ino: Ino,
-        when: SystemTime,
-    ) -> Result<()> {
+    fn attach_at(&mut self, position: u64, at: Name<'_>, ino: Ino, when: SystemTime) -> Result<()> {
+        let (parent, name) = at;
         let directory = self.changing_directory(parent, when)?;
         let name = Arc::<[u8]>::from(name);
         directory.by_name.insert(name.clone(), position);
@@ -291,12 +291,7 @@ impl Tree {
     }
 
     /// Returns the node that was replaced, if nothing uses it any more.
-    pub(crate) fn rename(
-        &mut self,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
-        replace: bool,
-    ) -> Result<Option<Node>> {
+    pub(crate) fn rename(&mut self, from: Name<'_>, to: Name<'_>, replace: bool) -> Result<Option<Node>> {
         let ino = self.find(from.0, from.1)?;
         let is_directory = self.directory(ino).is_ok();
         if is_directory && self.ancestors(to.0).any(|ancestor| ancestor == ino) {

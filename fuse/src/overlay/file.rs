@@ -63,7 +63,7 @@ pub trait Content: Send + Sync {
     fn key(&self) -> &str;
 
     /// Fills all of `buffer`, or says why not.
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::result::Result<(), String>;
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), String>;
 }
 
 /// What lies under a file's changed pages.
@@ -331,9 +331,8 @@ impl OverlayFile {
         let (numbers, packed): (Vec<u32>, Vec<PackedPage>) =
             numbers.iter().filter_map(|number| Some((number, self.pack(pages, *number)?))).unzip();
         let placed: Vec<(u32, Slot)> = numbers.into_iter().zip(self.overlay.spill.store(&packed)?).collect();
-        self.overlay.note(
-            placed.iter().map(|(number, slot)| self.page_op(*number, *slot)).chain([self.len_op(pages)]),
-        );
+        let moves = placed.iter().map(|(number, slot)| self.page_op(*number, *slot));
+        self.overlay.note(moves.chain([self.len_op(pages)]));
         for (number, slot) in placed {
             pages.memory.remove(&number);
             self.overlay.retire(pages.spilled.set(number, slot));

@@ -4,7 +4,6 @@
 //! appended one at a time, each synced before the next. Only the last can be torn, and it was never
 //! acknowledged; a bad batch with a good one after it is damage.
 
-use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 
@@ -95,7 +94,7 @@ impl NewLog {
         self.file.publish(IfExists::Replace).map_err(failed("publish", &self.path))?;
         let file = DiskFile::open(&self.path, false)?;
         file.reserve(self.len, RESERVE);
-        Ok(Log { file, salt: self.salt, len: self.len, zeroed_to: self.len, examined: Cell::default() })
+        Ok(Log { file, salt: self.salt, len: self.len, zeroed_to: self.len, examined: 0 })
     }
 }
 
@@ -106,15 +105,14 @@ pub(super) struct Log {
     /// The file's length. Between `len` and this, it holds zeros or a batch that does not count.
     zeroed_to: u64,
     /// How many bytes have been read in search of batches.
-    examined: Cell<u64>,
+    examined: u64,
 }
 
 impl Log {
     pub(super) fn open(directory: &Path) -> Result<(Self, Header)> {
         let path = directory.join(LOG_FILE);
         let file = DiskFile::open(&path, false)?;
-        let mut log =
-            Self { zeroed_to: file.len(), file, salt: 0, len: HEADER_ROOM, examined: Cell::default() };
+        let mut log = Self { zeroed_to: file.len(), file, salt: 0, len: HEADER_ROOM, examined: 0 };
         let mut start = [0; 12];
         log.file.read_at(0, &mut start)?;
         let (magic, version) = start.split_at(MAGIC.len());
@@ -130,7 +128,7 @@ impl Log {
         Ok((log, header))
     }
 
-    fn batch_at(&self, offset: u64) -> Result<Option<Vec<u8>>> {
+    fn batch_at(&mut self, offset: u64) -> Result<Option<Vec<u8>>> {
         let Some(room) = self.zeroed_to.checked_sub(offset + BATCH_HEADER_LEN as u64) else {
             return Ok(None);
         };
@@ -141,8 +139,8 @@ impl Log {
             return Ok(None);
         }
         // Looking for a batch at every sector must not take quadratic time.
-        self.examined.set(self.examined.get() + len as u64);
-        if self.examined.get() > 16 * self.zeroed_to + (1 << 30) {
+        self.examined += len as u64;
+        if self.examined > 16 * self.zeroed_to + (1 << 30) {
             return Err(self.file.damaged(format!("what follows offset {} is not a log", self.len)));
         }
         let mut payload = vec![0; len];

@@ -9,17 +9,13 @@ pub(super) const GRAIN: u64 = 32;
 
 #[derive(Default)]
 pub(super) struct Extents {
-    end: u64,
+    /// Nothing at or beyond this offset is in use.
+    pub(super) end: u64,
     len_by_start: BTreeMap<u64, u64>,
     by_len: BTreeSet<(u64, u64)>,
 }
 
 impl Extents {
-    /// Nothing at or beyond this offset is in use.
-    pub(super) fn end(&self) -> u64 {
-        self.end
-    }
-
     fn insert(&mut self, start: u64, len: u64) {
         self.len_by_start.insert(start, len);
         self.by_len.insert((len, start));

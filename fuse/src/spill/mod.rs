@@ -116,7 +116,7 @@ impl Spill {
             let gap = extents.reserve(offset, len as u64);
             self.release(gap.ok_or_else(|| self.file.damaged(format!("two pages claim offset {offset}")))?);
         }
-        self.release(extents.end()..self.file.len().next_multiple_of(HOLE));
+        self.release(extents.end..self.file.len().next_multiple_of(HOLE));
         Ok(())
     }
 
@@ -181,7 +181,7 @@ impl Spill {
         for (offset, len) in slots.into_iter().filter_map(Slot::extent) {
             let mut extents = self.extents.lock();
             let mut free = extents.free(offset, len as u64);
-            if free.start == extents.end() {
+            if free.start == extents.end {
                 free.end = u64::MAX;
             }
             // Only the pieces that this extent touches can have become empty.
