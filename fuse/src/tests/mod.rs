@@ -47,11 +47,6 @@ impl Image for InMemory {
     }
 }
 
-struct Fixture {
-    _directory: tempfile::TempDir,
-    fs: Filesystem,
-}
-
 struct Backup {
     directory: tempfile::TempDir,
     image: Arc<dyn Image>,
@@ -66,25 +61,22 @@ fn options(directory: &std::path::Path, overlay_pages: usize) -> Options {
     }
 }
 
-fn fixture(files: &[(&str, Vec<u8>)], overlay_pages: usize) -> Fixture {
+/// Its spill file has no name, and so outlives the directory.
+fn disposable(files: &[(&str, Vec<u8>)], overlay_pages: usize) -> Filesystem {
     let Backup { directory, image } = Backup::of(files);
-    Fixture {
-        fs: Filesystem::new(image, options(directory.path(), overlay_pages), None).unwrap(),
-        _directory: directory,
-    }
+    Filesystem::new(image, options(directory.path(), overlay_pages), None).unwrap()
 }
 
 fn two_files() -> [(&'static str, Vec<u8>); 2] {
-    [
-        ("0", bytes(1, 30 * PAGE_SIZE + 100)),
-        ("1", [bytes(2, 9000), bytes(0, 30_000), bytes(3, 70_000)].concat()),
-    ]
+    let with_a_hole = [bytes(2, 9000), bytes(0, 30_000), bytes(3, 70_000)].concat();
+    [("0", bytes(1, 30 * PAGE_SIZE + 100)), ("1", with_a_hole)]
 }
 
 impl Backup {
     /// The persistent overlay beside the backup, made if there is none yet.
     fn persistent(&self, overlay_pages: usize) -> Filesystem {
-        let (image, options) = (self.image.clone(), options(self.directory.path(), overlay_pages));
+        let image = self.image.clone();
+        let options = options(self.directory.path(), overlay_pages);
         if self.directory.path().join("overlay.log").exists() {
             return Filesystem::resume(image, options, &|_| None).unwrap();
         }
@@ -114,13 +106,19 @@ fn read(fs: &Filesystem, ino: Ino, offset: usize, len: usize) -> Result<Vec<u8>>
     Ok(buffer)
 }
 
-fn names(fs: &Filesystem, directory: Ino) -> Vec<String> {
-    let mut names = Vec::new();
-    let take = |_, name: &[u8], _, _| {
-        names.push(String::from_utf8(name.to_vec()).unwrap());
-        true
+/// The first names after a position, each with its own.
+fn listing(fs: &Filesystem, directory: Ino, after: u64, most: usize) -> Vec<(u64, String)> {
+    let mut listed = Vec::new();
+    let take = |position, name: &[u8], _, _| {
+        listed.push((position, String::from_utf8(name.to_vec()).unwrap()));
+        listed.len() < most
     };
-    fs.list(directory, 2, take).unwrap();
+    fs.list(directory, after, take).unwrap();
+    listed
+}
+
+fn names(fs: &Filesystem, directory: Ino) -> Vec<String> {
+    let mut names: Vec<_> = listing(fs, directory, 2, usize::MAX).into_iter().map(|(_, name)| name).collect();
     names.sort();
     names
 }
@@ -156,13 +154,17 @@ fn step() -> impl Strategy<Value = Step> {
 
 type Contents = Rc<RefCell<Vec<u8>>>;
 
-#[derive(Default)]
 struct Model {
     files: BTreeMap<String, Contents>,
     open: Vec<(Ino, Contents)>,
 }
 
 impl Model {
+    fn of(files: impl IntoIterator<Item = (String, Vec<u8>)>) -> Self {
+        let files = files.into_iter().map(|(name, bytes)| (name, Rc::new(RefCell::new(bytes))));
+        Self { files: files.collect(), open: Vec::new() }
+    }
+
     fn apply(&mut self, fs: &Filesystem, step: Step) {
         let pick = |handle: usize| self.open.get(handle % self.open.len().max(1)).cloned();
         match step {
@@ -178,10 +180,10 @@ impl Model {
             Step::Write { handle, offset, len, seed } if let Some((ino, contents)) = pick(handle) => {
                 fs.write(ino, offset as u64, &bytes(seed, len)).unwrap();
                 if len > 0 {
-                    let (mut contents, end) = (contents.borrow_mut(), offset + len);
-                    let new_len = contents.len().max(end);
+                    let mut contents = contents.borrow_mut();
+                    let new_len = contents.len().max(offset + len);
                     contents.resize(new_len, 0);
-                    contents[offset..end].copy_from_slice(&bytes(seed, len));
+                    contents[offset..][..len].copy_from_slice(&bytes(seed, len));
                 }
             }
             Step::Read { handle, offset, len } if let Some((ino, contents)) = pick(handle) => {
@@ -198,19 +200,16 @@ impl Model {
                 contents.borrow_mut().resize(len, 0);
             }
             Step::Rename { from, to } => {
-                let (from, to) = (from.to_string(), to.to_string());
+                let [from, to] = [from, to].map(|name| name.to_string());
                 let renamed = fs.rename((Ino::ROOT, from.as_bytes()), (Ino::ROOT, to.as_bytes()), true);
-                assert_eq!(
-                    renamed.is_ok(),
-                    self.files.remove(&from).map(|moved| self.files.insert(to, moved)).is_some()
-                );
+                let moved = self.files.remove(&from);
+                assert_eq!(renamed.is_ok(), moved.is_some());
+                self.files.extend(moved.map(|contents| (to, contents)));
             }
             Step::Unlink { name } => {
                 let name = name.to_string();
-                assert_eq!(
-                    fs.remove(Ino::ROOT, name.as_bytes(), false).is_ok(),
-                    self.files.remove(&name).is_some()
-                );
+                let removed = fs.remove(Ino::ROOT, name.as_bytes(), false);
+                assert_eq!(removed.is_ok(), self.files.remove(&name).is_some());
             }
             _ => {}
         }
@@ -218,10 +217,8 @@ impl Model {
 
     fn assert_matches(&self, fs: &Filesystem) {
         assert_eq!(names(fs, Ino::ROOT), self.files.keys().cloned().collect::<Vec<_>>());
-        let named = self
-            .files
-            .iter()
-            .map(|(name, contents)| (fs.resolve(name.as_bytes()).unwrap(), contents.clone()));
+        let resolve = |name: &String| fs.resolve(name.as_bytes()).unwrap();
+        let named = self.files.iter().map(|(name, contents)| (resolve(name), contents.clone()));
         for (ino, contents) in named.chain(self.open.iter().cloned()) {
             assert_eq!(fs.attributes(ino).unwrap().len, contents.borrow().len() as u64);
             assert!(read(fs, ino, 0, 64 * PAGE_SIZE).unwrap() == *contents.borrow());
@@ -237,9 +234,8 @@ proptest! {
     #[test]
     fn any_sequence_of_operations_matches_the_model(steps in prop::collection::vec(step(), 1..120), budget in 0..12usize) {
         let backup = two_files();
-        let fs = &fixture(&backup, budget).fs;
-        let files = backup.map(|(name, contents)| (name.to_owned(), Rc::new(RefCell::new(contents))));
-        let mut model = Model { files: files.into(), ..Model::default() };
+        let fs = &disposable(&backup, budget);
+        let mut model = Model::of(backup.map(|(name, contents)| (name.to_owned(), contents)));
         for step in [Step::Open { name: 0 }].into_iter().chain(steps) {
             let is_write = matches!(step, Step::Write { len: 1.., .. }) && !model.open.is_empty();
             model.apply(fs, step);
@@ -255,14 +251,14 @@ proptest! {
 
 #[test]
 fn threads_that_spill_each_others_pages_lose_nothing() {
-    let fs = &fixture(&[("shared", bytes(1, 64 * PAGE_SIZE))], 5).fs;
+    let fs = &disposable(&[("shared", bytes(1, 64 * PAGE_SIZE))], 5);
     let shared = fs.resolve(b"shared").unwrap();
     std::thread::scope(|scope| {
         for thread in 0..4 {
             scope.spawn(move || {
                 for round in 0..300 {
-                    let (offset, data) =
-                        ((thread * 16 + round % 15) * PAGE_SIZE + round, bytes(round as u8, 5000));
+                    let offset = (thread * 16 + round % 15) * PAGE_SIZE + round;
+                    let data = bytes(round as u8, 5000);
                     let own = fs.create_file(Ino::ROOT, &[b'a' + thread as u8], 0o600).unwrap().ino;
                     for ino in [shared, own] {
                         fs.write(ino, offset as u64, &data).unwrap();
@@ -279,7 +275,7 @@ fn threads_that_spill_each_others_pages_lose_nothing() {
 #[test]
 fn pages_with_a_few_changed_bits_spill_small_and_rewrites_reuse_the_space() {
     let mut table = bytes(1, 500 * PAGE_SIZE);
-    let fs = &fixture(&[("t", table.clone())], 4).fs;
+    let fs = &disposable(&[("t", table.clone())], 4);
     let ino = fs.resolve(b"t").unwrap();
     for round in 0..8 {
         table.iter_mut().step_by(137).for_each(|byte| *byte ^= 1 << round);
@@ -293,46 +289,33 @@ fn pages_with_a_few_changed_bits_spill_small_and_rewrites_reuse_the_space() {
 
 #[test]
 fn a_listing_resumes_correctly_while_its_entries_are_removed() {
-    let fs = &fixture(&[], 1).fs;
+    let fs = &disposable(&[], 1);
     let directory = fs.make_directories(b"d/e").unwrap();
     (0..100).for_each(|number| fs.write_file(format!("d/e/{number}").as_bytes(), b"").unwrap());
     assert_eq!(fs.remove(fs.resolve(b"d").unwrap(), b"e", true).unwrap_err().errno(), Errno::ENOTEMPTY);
     assert_eq!(fs.rename((Ino::ROOT, b"d"), (directory, b"x"), true).unwrap_err().errno(), Errno::EINVAL);
     let mut after = 2;
     for _ in 0..10 {
-        let (mut batch, resume) = (Vec::new(), after);
-        let take = |position, name: &[u8], _, _| {
-            batch.push(name.to_vec());
+        for (position, name) in listing(fs, directory, after, 10) {
+            fs.remove(directory, name.as_bytes(), false).unwrap();
             after = position;
-            batch.len() < 10
-        };
-        fs.list(directory, resume, take).unwrap();
-        batch.iter().for_each(|name| fs.remove(directory, name, false).unwrap());
+        }
     }
     assert_eq!(names(fs, directory), [""; 0]);
 }
 
 #[test]
 fn a_name_that_is_replaced_by_rename_keeps_its_place_in_a_listing() {
-    let fs = &fixture(&[], 1).fs;
+    let fs = &disposable(&[], 1);
     let directory = fs.make_directories(b"d").unwrap();
     for name in ["a", "b", "c"] {
         fs.write_file(format!("d/{name}").as_bytes(), b"old").unwrap();
     }
-    let positions = || {
-        let mut listed = Vec::new();
-        let take = |position, name: &[u8], _, _| {
-            listed.push((position, name.to_vec()));
-            true
-        };
-        fs.list(directory, 2, take).unwrap();
-        listed
-    };
-    let before = positions();
+    let before = listing(fs, directory, 2, usize::MAX);
     for (parent, path) in [(Ino::ROOT, "new"), (directory, "d/new")] {
         fs.write_file(path.as_bytes(), path.as_bytes()).unwrap();
         fs.rename((parent, b"new"), (directory, b"b"), true).unwrap();
-        assert_eq!(positions(), before);
+        assert_eq!(listing(fs, directory, 2, usize::MAX), before);
         assert_eq!(fs.read_file(b"d/b").unwrap(), path.as_bytes());
     }
 }

@@ -41,24 +41,14 @@ impl Promises {
             names.keys().eq(found.keys())
                 && names.values().zip(found.values()).all(|(contents, found)| self.allows(contents, found))
         };
-        assert!(
-            self.names.iter().any(fits),
-            "{:?}",
-            found.iter().map(|(name, bytes)| (name, bytes.len())).collect::<Vec<_>>()
-        );
+        let lengths: Vec<_> = found.iter().map(|(name, bytes)| (name, bytes.len())).collect();
+        assert!(self.names.iter().any(fits), "{lengths:?}");
     }
 }
 
 fn contents(fs: &Filesystem) -> BTreeMap<String, Vec<u8>> {
     let whole = |name: &String| read(fs, fs.resolve(name.as_bytes()).unwrap(), 0, 64 * PAGE_SIZE).unwrap();
     names(fs, Ino::ROOT).into_iter().map(|name| (name.clone(), whole(&name))).collect()
-}
-
-fn model_of(files: BTreeMap<String, Vec<u8>>) -> Model {
-    Model {
-        files: files.into_iter().map(|(name, bytes)| (name, Rc::new(RefCell::new(bytes)))).collect(),
-        open: Vec::new(),
-    }
 }
 
 /// Steps, each perhaps followed by syncing a handle; then perhaps a cut after some syncs, with its seed.
@@ -79,7 +69,8 @@ proptest! {
         let backup = Backup::of(&two_files());
         let mut fs = backup.persistent(budget);
         for (steps, cut) in lives {
-            let (mut model, mut promises) = (model_of(contents(&fs)), Promises::default());
+            let mut model = Model::of(contents(&fs));
+            let mut promises = Promises::default();
             promises.observe(&model);
             for (step, sync) in [(Step::Open { name: 0 }, None)].into_iter().chain(steps) {
                 model.apply(&fs, step);
@@ -133,7 +124,8 @@ fn disk_use_stays_bounded_as_pages_are_rewritten_and_files_deleted() {
 fn directories_links_and_modes_come_back() {
     let backup = Backup::of(&two_files());
     for snapshot in [false, true] {
-        let (fs, name) = (backup.persistent(4), format!("d{snapshot}"));
+        let fs = backup.persistent(4);
+        let name = format!("d{snapshot}");
         let directory = fs.make_directories(format!("{name}/inner").as_bytes()).unwrap();
         fs.create_symlink(directory, b"soft", b"target").unwrap();
         fs.create_hard_link(fs.resolve(b"0").unwrap(), directory, b"hard").unwrap();
@@ -142,10 +134,8 @@ fn directories_links_and_modes_come_back() {
         drop(fs);
         let fs = backup.persistent(4);
         let find = |path: &str| fs.resolve(format!("{name}/inner{path}").as_bytes()).unwrap();
-        assert_eq!(
-            (fs.read_link(find("/soft")).unwrap(), fs.attributes(find("")).unwrap().mode),
-            (b"target".to_vec(), 0o750)
-        );
+        assert_eq!(fs.read_link(find("/soft")).unwrap(), b"target");
+        assert_eq!(fs.attributes(find("")).unwrap().mode, 0o750);
         assert_eq!(find("/hard"), fs.resolve(b"0").unwrap());
     }
 }
@@ -156,7 +146,8 @@ fn an_overlay_is_refused_when_in_use_damaged_newer_or_another_backups() {
     let refusal = |backup: &Backup, directory| {
         Filesystem::resume(backup.image.clone(), options(directory, 4), &|_| None).err().unwrap().to_string()
     };
-    let (fs, directory) = (backup.persistent(4), backup.directory.path());
+    let fs = backup.persistent(4);
+    let directory = backup.directory.path();
     for round in 0..3 {
         fs.write_file(b"0", &bytes(round, 100)).unwrap();
         fs.sync(fs.resolve(b"0").unwrap()).unwrap();
