@@ -79,9 +79,7 @@ fn includes_and_lists_are_found_outside_quotes_and_comments() {
         references(line.as_bytes()).into_iter().map(describe).collect()
     };
     assert_eq!(found("include_dir \"more rules\" # @no"), [(Kind::Directory, "more rules".into())]);
-    assert_eq!(
-        found("local a,@dbs \"@no\",@/users trust"),
-        [(Kind::Words, "dbs".into()), (Kind::Words, "/users".into())]
-    );
+    let lists = [(Kind::Words, "dbs".into()), (Kind::Words, "/users".into())];
+    assert_eq!(found("local a,@dbs \"@no\",@/users trust"), lists);
     assert_eq!(found("# include x"), []);
 }

@@ -119,14 +119,11 @@ pub fn parse_memory(value: &str, default_unit: u64) -> Option<u64> {
 /// The items of a comma-separated list, without their double quotes.
 pub fn parse_list(value: &str) -> Vec<String> {
     let mut quoted = false;
-    value
-        .split(|c| {
-            quoted ^= c == '"';
-            c == ',' && !quoted
-        })
-        .map(|item| item.trim().trim_matches('"').to_owned())
-        .filter(|item| !item.is_empty())
-        .collect()
+    let items = value.split(|c| {
+        quoted ^= c == '"';
+        c == ',' && !quoted
+    });
+    items.map(|item| item.trim().trim_matches('"').to_owned()).filter(|item| !item.is_empty()).collect()
 }
 
 #[cfg(test)]

@@ -152,18 +152,13 @@ mod tests {
 
     #[test]
     fn relations_are_told_by_directory_and_exact_name() {
-        assert_eq!(
-            relation_file(b"pg_tblspc/16400/PG_15_202209061/5/16401_vm.2"),
-            Some(RelationFile {
-                relation: RelationId { tablespace: 16400, database: 5, number: 16401 },
-                fork: Fork::Visibility,
-                segment: 2
-            })
-        );
+        let relation = RelationId { tablespace: 16400, database: 5, number: 16401 };
+        let expected = RelationFile { relation, fork: Fork::Visibility, segment: 2 };
+        assert_eq!(relation_file(b"pg_tblspc/16400/PG_15_202209061/5/16401_vm.2"), Some(expected));
         assert!(relation_file(b"global/1262").is_some());
-        for plain in
-            ["base/5/12345.bak", "base/5/012", "base/5/1_x", "base/x/1", "pg_xact/1000", "base/5/1.0"]
-        {
+        let paths =
+            ["base/5/12345.bak", "base/5/012", "base/5/1_x", "base/x/1", "pg_xact/1000", "base/5/1.0"];
+        for plain in paths {
             assert_eq!(relation_file(plain.as_bytes()), None, "{plain}");
         }
     }

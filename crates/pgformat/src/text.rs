@@ -13,11 +13,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     };
     let text =
         text.filter(|text| !text.contains('\0')).ok_or("it is neither UTF-8 nor UTF-16; save it as UTF-8")?;
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .trim_end_matches('\u{1a}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// A name in an unknown encoding, for people to read: each byte that is not UTF-8 is written as `\xNN`.

@@ -96,10 +96,8 @@ impl TimelineHistory {
 
     /// The timeline that wrote the byte at `lsn`.
     pub fn timeline_at(&self, lsn: Lsn) -> TimelineId {
-        self.stretches()
-            .into_iter()
-            .find(|(_, stretch)| lsn < stretch.end)
-            .map_or(self.timeline, |(timeline, _)| timeline)
+        let found = self.stretches().into_iter().find(|(_, stretch)| lsn < stretch.end);
+        found.map_or(self.timeline, |(timeline, _)| timeline)
     }
 
     /// Whether the WAL of `timeline` up to `end` (exclusive) is part of this history.

@@ -61,9 +61,7 @@ impl TryFrom<u32> for Major {
     type Error = Error;
 
     fn try_from(number: u32) -> Result<Self, Error> {
-        Major::ALL
-            .into_iter()
-            .find(|major| *major as u32 == number)
-            .ok_or_else(|| Error::Unsupported(format!("PostgreSQL {number} is not supported, only 15 to 19")))
+        let unknown = || Error::Unsupported(format!("PostgreSQL {number} is not supported, only 15 to 19"));
+        Major::ALL.into_iter().find(|major| *major as u32 == number).ok_or_else(unknown)
     }
 }

@@ -38,11 +38,8 @@ pub struct RelationId {
 
 impl RelationId {
     fn parse(bytes: &[u8], at: usize) -> Option<Self> {
-        Some(Self {
-            tablespace: bytes.u32_at(at)?,
-            database: bytes.u32_at(at + 4)?,
-            number: bytes.u32_at(at + 8)?,
-        })
+        let oid = |offset| bytes.u32_at(at + offset);
+        Some(Self { tablespace: oid(0)?, database: oid(4)?, number: oid(8)? })
     }
 }
 
