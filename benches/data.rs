@@ -145,8 +145,8 @@ log-level-file=off\ncompress-type=zst\ncompress-level=1\nprocess-max=2\nstart-fa
 
     /// The seconds from `fuse` to the first query's answer. Leaves nothing mounted.
     pub fn first_query(&self, options: &str) -> f64 {
-        let seconds = self
-            .time(&format!("pgthaw fuse --detach --mnt-path mnt {options}\n{}", self.start_and_query("mnt")));
+        let query = self.start_and_query("mnt");
+        let seconds = self.time(&format!("pgthaw fuse --detach --mnt-path mnt {options}\n{query}"));
         self.unmount();
         seconds
     }

@@ -1,4 +1,7 @@
-//! Backup and restore against pgBackRest and pg_basebackup.
+//! Backup and restore against pgBackRest and pg_basebackup, and listing backups.
+
+use pgthaw_catalog::{BackupId, Catalog, StateId};
+use pgthaw_storage::LocalStore;
 
 use crate::data::{BACKUP, Bench};
 use crate::report::{Goal, Samples, row};
@@ -54,6 +57,7 @@ pub fn measure(bench: &Bench<'_>) {
     incremental_restore(bench);
     backup(bench);
     page(bench);
+    show(bench);
 }
 
 fn restore(bench: &Bench<'_>) {
@@ -103,4 +107,26 @@ fn backup(bench: &Bench<'_>) {
     let what = "DELTA after 2,000 transactions";
     row(what, &delta.seconds, (against, &their_delta.seconds), "s", Goal::AtMost(0.35));
     row("DELTA, size", &delta.megabytes, (against, &their_delta.megabytes), "MB", Goal::AtMost(0.2));
+}
+
+/// Lists a catalog of many backups, for which only their control records are read.
+fn show(bench: &Bench<'_>) {
+    let world = bench.world;
+    world.ok("pgthaw init -B many; pgthaw add-instance -B many --instance main -D source");
+    let open = |name| {
+        let store = std::sync::Arc::new(LocalStore::new(&world.path(name)).unwrap());
+        Catalog::open(store, None).unwrap().instance(None).unwrap()
+    };
+    let mut backup = open("cat").control(&"chain".parse().unwrap()).unwrap();
+    let many = open("many");
+    for _ in 0..1000 {
+        let info = &mut backup.info;
+        info.start_time += std::time::Duration::from_secs(1);
+        info.id = BackupId::at(info.start_time);
+        info.parent_state = Some(info.state);
+        info.state = StateId::random().unwrap();
+        many.save(&backup).unwrap();
+    }
+    let [shown] = bench.repeat(|_| [bench.time("pgthaw show -B many")]);
+    row("`show` of 1,000 backups", &shown, ("Limit", &1.0.into()), "s", Goal::AtMost(0.5));
 }

@@ -2,7 +2,6 @@
 //! medians, spread and ratios.
 
 mod archive;
-mod catalog;
 mod data;
 mod engine;
 #[path = "../tests/harness/mod.rs"]
@@ -63,13 +62,10 @@ fn main() {
 
 fn on_the_data_set(options: &Options, wants: impl Fn(Group) -> bool) {
     let world = harness::World::new(15);
-    let gigabytes_needed = options.size * if wants(Group::Scale) { 45.0 } else { 12.0 } + 8.0;
+    let needed = options.size * if wants(Group::Scale) { 45.0 } else { 12.0 } + 8.0;
     let disk = nix::sys::statvfs::statvfs(world.root()).unwrap();
     let free = (disk.blocks_available() * disk.fragment_size()) as f64 / 1e9;
-    assert!(
-        free > gigabytes_needed,
-        "this needs {gigabytes_needed:.0} GB in TMPDIR, which has {free:.0} GB free"
-    );
+    assert!(free > needed, "this needs {needed:.0} GB in TMPDIR, which has {free:.0} GB free");
 
     let bench = Bench::load(&world, options.size, options.runs, options.seconds, wants(Group::Archive));
     bench.describe();
@@ -86,7 +82,6 @@ fn on_the_data_set(options: &Options, wants: impl Fn(Group) -> bool) {
     }
     if wants(Group::Engine) {
         engine::measure(&bench);
-        catalog::measure(&bench);
     }
     if wants(Group::Scale) {
         scale::measure(&bench);
