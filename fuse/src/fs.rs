@@ -60,19 +60,20 @@ impl Filesystem {
         let overlay = Overlay::new(image.clone(), &options, file, journal);
         let mut tree = Tree::new();
         let mut directories = std::collections::HashMap::from([(&b""[..], Ino::ROOT)]);
-        for (file, entry) in (0..).map(FileId).zip(image.entries()).filter(|(_, entry)| !entry.is_external())
-        {
+        let entries = (0..).map(FileId).zip(image.entries());
+        for (file, entry) in entries.filter(|(_, entry)| !entry.is_external()) {
             let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(entry.modified.min(u32::MAX.into()));
+            let ino = tree.next_ino();
             let body = match entry.kind {
                 EntryKind::File => {
-                    Body::File(OverlayFile::new(&overlay, tree.next_ino(), Backing::Backup(file), modified))
+                    Body::File(OverlayFile::new(&overlay, ino, Backing::Backup(file), modified))
                 }
                 EntryKind::Directory => Body::directory(),
                 EntryKind::Link => Body::Link(entry.link.clone()),
             };
             let (directory, name) = paths::split(&entry.path);
             let parent = *directories.get(directory).ok_or(Errno::ENOENT)?;
-            let ino = tree.create(parent, name, Node::new(body, entry.mode, modified))?;
+            tree.create(ino, parent, name, Node::new(body, entry.mode, modified))?;
             if entry.kind == EntryKind::Directory {
                 directories.insert(&entry.path, ino);
             }
@@ -206,8 +207,8 @@ impl Filesystem {
         self.change(|| {
             let mut tree = self.tree.write();
             let now = SystemTime::now();
-            let node = Node::new(body(tree.next_ino()), mode, now);
-            let ino = tree.create(parent, name, node)?;
+            let ino = tree.next_ino();
+            tree.create(ino, parent, name, Node::new(body(ino), mode, now))?;
             let made = tree.node(ino)?.body.made();
             self.overlay.note([Op::Create { parent, name, ino, mode, modified: now.into(), made }]);
             Ok(tree.hold(ino)?)

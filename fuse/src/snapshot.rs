@@ -77,7 +77,7 @@ impl Replayer<'_> {
             Op::Sealed => {}
             Op::Create { parent, name, ino, mode, modified, made } => {
                 let node = Node::new(self.body(ino, made, modified.into())?, mode, modified.into());
-                self.tree.create_as(ino, parent, name, node)?;
+                self.tree.create(ino, parent, name, node)?;
             }
             Op::Link { parent, name, ino } => self.tree.link(ino, parent, name)?,
             Op::Remove { parent, name, directory } => drop(self.tree.remove(parent, name, directory)?),

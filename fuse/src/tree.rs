@@ -210,12 +210,7 @@ impl Tree {
         }
     }
 
-    pub(crate) fn create(&mut self, parent: Ino, name: &[u8], node: Node) -> Result<Ino> {
-        let ino = self.next_ino();
-        self.create_as(ino, parent, name, node).map(|()| ino)
-    }
-
-    pub(crate) fn create_as(&mut self, ino: Ino, parent: Ino, name: &[u8], node: Node) -> Result<()> {
+    pub(crate) fn create(&mut self, ino: Ino, parent: Ino, name: &[u8], node: Node) -> Result<()> {
         self.check_free(parent, name)?;
         if self.nodes.contains_key(&ino) || !(2..u64::MAX / 2).contains(&ino.0) {
             return Err(Errno::EINVAL);
