@@ -52,8 +52,10 @@ impl ReadAhead {
 
 #[test]
 fn the_window_grows_on_a_scan_and_stays_shut_for_scattered_reads() {
-    let (ahead, step) = (ReadAhead::default(), 128 << 10);
-    let (mut fetched_until, mut widest) = (0, 0);
+    let ahead = ReadAhead::default();
+    let step = 128 << 10;
+    let mut fetched_until = 0;
+    let mut widest = 0;
     for number in 0..2000u64 {
         let scattered = (number * 7919 % 1000) << 23;
         assert_eq!(ahead.after(FileId(1), scattered..scattered + 8192), None);
@@ -61,7 +63,8 @@ fn the_window_grows_on_a_scan_and_stays_shut_for_scattered_reads() {
         let start = (number ^ 1) * step;
         if let Some(range) = ahead.after(FileId(2), start..start + step) {
             assert!(fetched_until == 0 || range.start == fetched_until);
-            (fetched_until, widest) = (range.end, widest.max(range.end - start));
+            fetched_until = range.end;
+            widest = widest.max(range.end - start);
         }
         assert!(number < 3 || fetched_until > start + step);
     }

@@ -64,9 +64,13 @@ pub(crate) enum Body {
 
 impl Body {
     pub(crate) fn directory() -> Self {
-        // Positions 1 and 2 are "." and "..".
-        let (by_name, by_position) = Default::default();
-        Body::Directory(Box::new(Directory { parent: Ino::ROOT, by_name, by_position, next_position: 3 }))
+        Body::Directory(Box::new(Directory {
+            parent: Ino::ROOT,
+            by_name: HashMap::new(),
+            by_position: BTreeMap::new(),
+            // Positions 1 and 2 are "." and "..".
+            next_position: 3,
+        }))
     }
 
     /// How the log of a persistent overlay describes it.

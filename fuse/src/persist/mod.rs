@@ -87,8 +87,14 @@ impl Journal {
                 std::fs::remove_file(entry.path()).map_err(failed("clean", directory))?;
             }
         }
-        let (changing, notes, committer) = Default::default();
-        Ok(Self { directory: directory.into(), header, _lock: lock, changing, notes, committer })
+        Ok(Self {
+            directory: directory.into(),
+            header,
+            _lock: lock,
+            changing: RwLock::default(),
+            notes: Mutex::default(),
+            committer: Mutex::default(),
+        })
     }
 
     /// Shows `apply` every change in the log, which must lie over the backup with this `state`.

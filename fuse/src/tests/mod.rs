@@ -138,7 +138,8 @@ enum Step {
 fn step() -> impl Strategy<Value = Step> {
     let place =
         |pages: usize| prop_oneof![(0..pages).prop_map(|page| page * PAGE_SIZE), 0..pages * PAGE_SIZE];
-    let (handle, name) = (|| 0..8usize, || 0..4u8);
+    let handle = || 0..8usize;
+    let name = || 0..4u8;
     prop_oneof![
         2 => name().prop_map(|name| Step::Open { name }),
         1 => handle().prop_map(|handle| Step::Close { handle }),
