@@ -12,6 +12,7 @@ use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_fuse::{Filesystem, OverlayHeader, Owner};
 use pgthaw_pgformat::paths;
 use pgthaw_storage::durable;
+use serde_json::json;
 
 use crate::config::{self, ConfigMode, Replaced};
 use crate::databases::{self, StoredDatabases};
@@ -36,11 +37,6 @@ pub enum Origin {
     Fresh(Box<Plan>),
     /// A persistent overlay that exists already, and the backup under it.
     Resumed(Arc<dyn Image>, Option<Instance>),
-}
-
-/// A persistent overlay's label: the recovery that it was made with.
-fn label(request: &Request) -> String {
-    serde_json::json!(request).to_string()
 }
 
 impl Origin {
@@ -121,7 +117,8 @@ impl Origin {
                 ));
             }
             Origin::Fresh(plan) => {
-                let label = if options.persist { Some(label(&plan.request)) } else { None };
+                // A persistent overlay is labelled with the recovery that it was made with.
+                let label = if options.persist { Some(json!(plan.request).to_string()) } else { None };
                 let fs = Filesystem::new(plan.image.clone(), fs_options, label)?;
                 wal::supply(&fs, plan, options.config, &directory)?;
                 confine::confine(&fs, plan)?;

@@ -121,8 +121,8 @@ fn require_no_server(mountpoint: &Path, typed: &Path) -> Result<()> {
     let Some(pid) = process::server_in(mountpoint) else { return Ok(()) };
     // `pg_ctl stop` returns a moment before the server has gone.
     let is_leaving = !mountpoint.join(pgthaw_pgformat::paths::PID_FILE).try_exists().unwrap_or(true);
-    if is_leaving && process::wait_until(Duration::from_secs(5), || process::server_in(mountpoint).is_none())
-    {
+    let has_gone = || process::server_in(mountpoint).is_none();
+    if is_leaving && process::wait_until(Duration::from_secs(5), has_gone) {
         return Ok(());
     }
     let message = format!("a PostgreSQL server (process {pid}) is running on {}", typed.display());

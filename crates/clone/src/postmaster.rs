@@ -73,15 +73,10 @@ impl Launch {
     }
 
     /// Runs one line of SQL with no login, in place of the server, and returns its results as that mode prints them.
-    /// Errors go to the log.
-    pub(crate) fn single_user(
-        &self,
-        database: &[u8],
-        settings: &[(&str, &str)],
-        sql: &str,
-    ) -> Result<String> {
+    /// It has the `extra` settings too. Errors go to the log.
+    pub(crate) fn single_user(&self, database: &[u8], extra: &[(&str, &str)], sql: &str) -> Result<String> {
         let mut command = self.command(Some("--single"))?;
-        command.args(settings.iter().map(|(name, value)| format!("--{name}={value}")));
+        command.args(extra.iter().map(|(name, value)| format!("--{name}={value}")));
         command.arg("--").arg(OsStr::from_bytes(database)).stdout(Stdio::piped());
         let mut backend = command.spawn().doing("run", &self.program)?;
         if let Some(mut input) = backend.stdin.take() {

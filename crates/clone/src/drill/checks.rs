@@ -151,13 +151,7 @@ impl Checker {
 
     /// Runs the check of an index with the settings of each kind of session that may have filled it, until it passes.
     /// If it never does, the failure is that with the owner's. `first` is what the check has failed with already.
-    fn check_with_each(
-        &self,
-        session: &mut LocalSession,
-        index: u32,
-        check: &[u8],
-        first: &Error,
-    ) -> Result<()> {
+    fn recheck(&self, session: &mut LocalSession, index: u32, check: &[u8], first: &Error) -> Result<()> {
         let refute = |session: &mut LocalSession, settings: &SessionSettings, failure: &Error| {
             let passes = if is_finding_of_amcheck(failure) { PASSES_AFTER_A_FINDING } else { 1 };
             // In the later minor releases of every version, amcheck empties the search path. So the index's functions
@@ -210,7 +204,7 @@ impl Checker {
             }
         }
         if may_be_for_settings(&error) {
-            match self.check_with_each(session, oid, &statement(true), &error) {
+            match self.recheck(session, oid, &statement(true), &error) {
                 Ok(()) => return Ok(Verdict::Sound),
                 Err(lasting) => error = lasting,
             }

@@ -95,8 +95,8 @@ pub(super) struct Functions {
 
 impl Functions {
     pub(super) fn of(session: &mut LocalSession, index: u32) -> Result<Self> {
-        let row =
-            session.query_one(about(index, &format!("SELECT EXISTS ({CALLED}), EXISTS ({COMPARISONS})")))?;
+        let query = format!("SELECT EXISTS ({CALLED}), EXISTS ({COMPARISONS})");
+        let row = session.query_one(about(index, &query))?;
         Ok(Self { make_keys: row.is_true(0), compare_keys: row.is_true(1) })
     }
 }

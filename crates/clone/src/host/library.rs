@@ -110,13 +110,9 @@ pub(crate) struct Libraries {
 }
 
 impl Libraries {
-    pub(crate) fn new(
-        major: Major,
-        installation: Option<&Installation>,
-        search_path: Option<String>,
-    ) -> Self {
+    pub(crate) fn new(major: Major, installation: Option<&Installation>, path: Option<String>) -> Self {
         let directory = installation.and_then(Installation::library_directory);
-        Self { major, directory, search_path: search_path.unwrap_or("$libdir".into()) }
+        Self { major, directory, search_path: path.unwrap_or("$libdir".into()) }
     }
 
     fn has_file(&self, path: &str) -> bool {
