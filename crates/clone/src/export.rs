@@ -13,7 +13,7 @@ use pgthaw_storage::Durability;
 use crate::Result;
 
 /// A fresh filesystem, to which nobody writes any more, as an image. It has no links.
-struct Frozen {
+pub(crate) struct Frozen {
     fs: Filesystem,
     info: ImageInfo,
     entries: Vec<Entry>,
@@ -22,7 +22,7 @@ struct Frozen {
 }
 
 impl Frozen {
-    fn new(fs: Filesystem, info: ImageInfo) -> Result<Self> {
+    pub(crate) fn new(fs: Filesystem, info: ImageInfo) -> Result<Self> {
         let mut found = Vec::new();
         let mut pending = vec![(Ino::ROOT, Vec::new())];
         while let Some((directory, prefix)) = pending.pop() {
@@ -45,6 +45,27 @@ impl Frozen {
         let (entries, inodes) = found.into_iter().unzip();
         Ok(Self { fs, info, entries, inodes })
     }
+
+    /// Nothing is synced: the directory is as disposable as a mount. It is given to `owner` last, so that no
+    /// one else can reach into it while root writes there.
+    pub(crate) fn export(&self, root: &Path, owner: Owner, monitor: &Monitor) -> Result<()> {
+        let writer = DirectoryWriter { root, durability: Durability::Unsynced, monitor };
+        DirBuilder::new().mode(0o700).create(root).doing("create", root)?;
+        for entry in self.entries() {
+            writer.create(entry)?;
+        }
+        let threads = parallel::all_cores();
+        let options = CopyOptions { threads, is_sparse: true, ..CopyOptions::default() };
+        writer.copy_files(self, self.files().map(|(file, _)| file).collect(), options)?;
+        if owner != Owner::current() {
+            let innermost_first = self.entries().iter().rev().map(|entry| root.join(entry.as_path()));
+            for path in innermost_first.chain([root.to_owned()]) {
+                lchown(&path, Some(owner.uid.as_raw()), Some(owner.gid.as_raw()))
+                    .doing("give away", &path)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Image for Frozen {
@@ -62,30 +83,4 @@ impl Image for Frozen {
             other => catalog::Error::Invalid(other.to_string()),
         })
     }
-}
-
-/// Nothing is synced: the directory is as disposable as a mount. It is given to `owner` last, so that no
-/// one else can reach into it while root writes there.
-pub(crate) fn export(
-    fs: Filesystem,
-    info: &ImageInfo,
-    root: &Path,
-    owner: Owner,
-    monitor: &Monitor,
-) -> Result<()> {
-    let image = Frozen::new(fs, info.clone())?;
-    let writer = DirectoryWriter { root, durability: Durability::Unsynced, monitor };
-    DirBuilder::new().mode(0o700).create(root).doing("create", root)?;
-    for entry in image.entries() {
-        writer.create(entry)?;
-    }
-    let options = CopyOptions { threads: parallel::all_cores(), is_sparse: true, ..CopyOptions::default() };
-    writer.copy_files(&image, image.files().map(|(file, _)| file).collect(), options)?;
-    if owner != Owner::current() {
-        let innermost_first = image.entries().iter().rev().map(|entry| root.join(entry.as_path()));
-        for path in innermost_first.chain([root.to_owned()]) {
-            lchown(&path, Some(owner.uid.as_raw()), Some(owner.gid.as_raw())).doing("give away", &path)?;
-        }
-    }
-    Ok(())
 }

@@ -34,12 +34,13 @@ use self::session::Sessions;
 use self::survey::Survey;
 use crate::config::Replaced;
 use crate::databases::StoredDatabases;
+use crate::export::Frozen;
 use crate::postmaster::{Launch, Overrides, Postmaster};
 use crate::seal::Seal;
 use crate::workspace::Workspace;
 use crate::{
     ConfigMode, Endpoint, Error, ImageOptions, Installation, Isolation, Listen, Mount, Origin, Result,
-    Setting, Task, export, process, refused,
+    Setting, Task, process, refused,
 };
 
 #[derive(Clone)]
@@ -147,7 +148,7 @@ fn mount_or_export(
         ));
     }
     let (fs, replaced) = origin.build(image)?;
-    export::export(fs, origin.info(), data, image.owner, monitor)?;
+    Frozen::new(fs, origin.info().clone())?.export(data, image.owner, monitor)?;
     Ok((None, replaced))
 }
 
