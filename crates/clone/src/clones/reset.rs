@@ -53,11 +53,7 @@ impl CloneDir {
         let isolation = Isolation::IfPossible;
         let options = ServerOptions { image, isolation, listen: None, log: None, ..kept };
         let origin = Origin::Fresh(Box::new(destination.plan.clone()));
-        let fixtures = Fixtures {
-            url_names: destination.url_names.clone(),
-            restore_command: destination.plan.request.restore_command.clone(),
-            ..Fixtures::default()
-        };
+        let fixtures = Fixtures { url_names: destination.url_names.clone(), ..Fixtures::default() };
         PrivateServer::start_with(&origin, &options, fixtures, monitor).map(drop)
     }
 

@@ -80,6 +80,7 @@ pub(crate) struct Fixtures {
     pub(crate) workspace: Option<PathBuf>,
     pub(crate) endpoint: Option<Endpoint>,
     pub(crate) url_names: Option<UrlNames>,
+    /// For a copy that is resumed. A fresh one has that of its plan.
     pub(crate) restore_command: Option<String>,
 }
 
@@ -189,21 +190,18 @@ fn choose<T>(
 impl PrivateServer {
     /// Returns once recovery has ended. Call from a thread that outlives the server.
     pub fn start(origin: &Origin, options: &ServerOptions, monitor: &Monitor) -> Result<Self> {
-        let restore_command = match origin {
-            Origin::Fresh(plan) => plan.request.restore_command.clone(),
-            Origin::Resumed(..) => None,
-        };
-        Self::start_with(origin, options, Fixtures { restore_command, ..Fixtures::default() }, monitor)
+        Self::start_with(origin, options, Fixtures::default(), monitor)
     }
 
     pub(crate) fn start_with(
         origin: &Origin,
         options: &ServerOptions,
-        fixtures: Fixtures,
+        mut fixtures: Fixtures,
         monitor: &Monitor,
     ) -> Result<Self> {
         if let Origin::Fresh(plan) = origin {
             check_promotes(plan)?;
+            fixtures.restore_command = plan.request.restore_command.clone();
         }
         let is_fresh = matches!(origin, Origin::Fresh(_));
         let major = origin.info().cluster.major;
