@@ -101,31 +101,41 @@ fn shown_time(info: &BackupInfo) -> Timestamp {
     info.shown_time().unwrap_or(info.time())
 }
 
-impl Report {
-    fn examine_backups(&mut self, listing: &Listing) {
-        self.problems.extend(listing.unreadable().iter().map(|(_, error)| error.to_string()));
+/// What is examined, and what has been found so far.
+struct Checker<'a> {
+    instance: &'a Instance,
+    options: &'a Options<'a>,
+    listing: &'a Listing,
+    survey: Survey<'a>,
+    diverged: HashSet<BackupId>,
+    report: Report,
+}
+
+impl Checker<'_> {
+    fn problem(&mut self, problem: String) {
+        self.report.problems.push(problem);
+    }
+
+    fn examine_backups(&mut self) {
+        let listing = self.listing;
+        self.report.problems.extend(listing.unreadable().iter().map(|(_, error)| error.to_string()));
         for backup in listing.backups() {
             if backup.status.is_committed() && listing.usable_lineage(backup).is_err() {
-                self.problems.push(format!("backup {} cannot be restored", backup.info.id));
+                self.problem(format!("backup {} cannot be restored", backup.info.id));
             }
         }
         if let Some(failed) = listing.backups().last().filter(|last| last.status == Status::Error) {
-            self.problems.push(format!("the latest backup, {}, has failed", failed.info.id));
+            self.problem(format!("the latest backup, {}, has failed", failed.info.id));
         }
     }
 
     /// What the lengths and names of the files show, wherever they are.
-    fn examine_listings(
-        &mut self,
-        instance: &Instance,
-        listing: &Listing,
-        survey: &Survey<'_>,
-    ) -> Result<()> {
-        let Survey { index, size, .. } = *survey;
+    fn examine_listings(&mut self) -> Result<()> {
+        let Self { instance, listing, survey: Survey { index, size, .. }, .. } = *self;
         for id in instance.without_files(listing.usable().map(|backup| &backup.info.id))? {
             // It may have been deleted since it was listed.
             if instance.control(id).is_ok_and(|control| control.status.is_usable()) {
-                self.problems.push(format!("the file of backup {id} is missing or empty"));
+                self.problem(format!("the file of backup {id} is missing or empty"));
             }
         }
         let Some(oldest) = listing.usable().map(|backup| backup.info.start_lsn).min() else { return Ok(()) };
@@ -133,27 +143,22 @@ impl Report {
             let is_needed = |name: &SegmentName| name.start(size) >= Some(size.segment_start(oldest));
             let mut segments = index.segments_of(timeline).filter(is_needed);
             if let Some(name) = segments.find(|name| index.is_cut_short(*name, size)) {
-                self.problems.push(format!("WAL segment {name} in the archive is empty or cut short"));
+                self.problem(format!("WAL segment {name} in the archive is empty or cut short"));
             }
             let is_later = listing.usable().all(|backup| backup.info.timeline < timeline);
             if is_later && index.history(timeline).ancestors.is_empty() {
                 let file = timeline.history_file_name();
-                self.problems.push(format!("the archive has timeline {timeline}, but no intact {file}"));
+                self.problem(format!("the archive has timeline {timeline}, but no intact {file}"));
             }
         }
         Ok(())
     }
 
-    fn examine_newest(
-        &mut self,
-        instance: &Instance,
-        listing: &Listing,
-        newest: &Control,
-        max_age: Option<Duration>,
-    ) {
+    fn examine_newest(&mut self, newest: &Control) {
+        let Self { instance, listing, .. } = *self;
         let id = &newest.info.id;
         let opened = listing.ancestry(newest).try_for_each(|backup| instance.open_backup(backup).map(drop));
-        self.problems.extend(opened.err().map(|error| error.to_string()));
+        self.report.problems.extend(opened.err().map(|error| error.to_string()));
         let now = Timestamp::now();
         let dated = listing.dated(now);
         let mut by_age = dated.iter().skip_while(|dated| dated.backup.info.id != *id).peekable();
@@ -164,8 +169,7 @@ impl Report {
         if end.is_some() {
             tracing::warn!("backup {id} was dated by a wrong clock, so its age is counted from its end time");
         } else if clock == Clock::Ahead {
-            self.problems
-                .push(format!("the newest backup, {id}, is dated in the future, so its age is not known"));
+            self.problem(format!("the newest backup, {id}, is dated in the future, so its age is not known"));
         }
         // A standby of an idle primary is as recent as the backup of that primary which it has caught up with.
         let of_primary = by_age.find(|dated| !dated.backup.info.from_standby && dated.clock == Clock::Right);
@@ -174,151 +178,129 @@ impl Report {
             _ => &newest.info,
         };
         let age = now.duration_since(end.unwrap_or(info.time()));
-        if max_age.is_some_and(|limit| age.is_positive() && age.unsigned_abs() > limit) {
-            self.problems
-                .push(format!("the newest good backup, {id}, is too old: {} seconds", age.as_secs()));
+        if self.options.max_age.is_some_and(|limit| age.is_positive() && age.unsigned_abs() > limit) {
+            self.problem(format!("the newest good backup, {id}, is too old: {} seconds", age.as_secs()));
         }
-        self.newest_backup = Some((id.clone(), end.unwrap_or(shown_time(info))));
+        self.report.newest_backup = Some((id.clone(), end.unwrap_or(shown_time(info))));
     }
 
-    fn examine_archive(
-        &mut self,
-        listing: &Listing,
-        diverged: &HashSet<BackupId>,
-        survey: &Survey<'_>,
-    ) -> Result<()> {
-        let index = survey.index;
-        let mut backups: Vec<&BackupInfo> = listing.usable().map(|backup| &backup.info).collect();
-        for info in backups.iter().filter(|info| diverged.contains(&info.id)) {
+    fn examine_archive(&mut self) -> Result<()> {
+        let index = self.survey.index;
+        let mut backups: Vec<&BackupInfo> = self.listing.usable().map(|backup| &backup.info).collect();
+        for info in backups.iter().filter(|info| self.diverged.contains(&info.id)) {
             if info.stream {
-                self.recoverable.push(Recoverable::new(info.timeline, info, None));
+                self.report.recoverable.push(Recoverable::new(info.timeline, info, None));
             } else {
-                self.problems.push(format!("the WAL of backup {} differs from the archive's", info.id));
+                self.report
+                    .problems
+                    .push(format!("the WAL of backup {} differs from the archive's", info.id));
             }
         }
         backups.sort_by_key(|info| info.start_lsn);
         let timelines: BTreeSet<_> =
             index.timelines().chain(backups.iter().map(|info| info.timeline)).collect();
         for timeline in timelines {
-            self.examine_history(&index.history(timeline), &backups, diverged, survey)?;
+            self.examine_history(&index.history(timeline), &backups)?;
         }
-        self.problems.sort();
-        self.problems.dedup();
+        self.report.problems.sort();
+        self.report.problems.dedup();
         Ok(())
     }
 
     /// Follows the WAL along one history from each of the backups, which are in the order of their positions.
-    fn examine_history(
-        &mut self,
-        history: &TimelineHistory,
-        backups: &[&BackupInfo],
-        diverged: &HashSet<BackupId>,
-        survey: &Survey<'_>,
-    ) -> Result<()> {
+    fn examine_history(&mut self, history: &TimelineHistory, backups: &[&BackupInfo]) -> Result<()> {
+        let Survey { archive, index, monitor, .. } = self.survey;
         let timeline = history.timeline;
         let mut reached = Lsn(0);
         for info in backups.iter().filter(|info| history.contains(info.timeline, info.stop_lsn)) {
             // Otherwise it lies within the stretch of an earlier backup.
             let begins_stretch = info.stop_lsn >= reached;
-            let is_cut_off = if diverged.contains(&info.id) {
+            let is_cut_off = if self.diverged.contains(&info.id) {
                 !is_restored_from(history, info)
             } else {
-                begins_stretch && is_grafted(survey.archive, info, history, survey.monitor)?
+                begins_stretch && is_grafted(archive, info, history, monitor)?
             };
             if is_cut_off {
                 continue;
             }
-            let stretch = if begins_stretch { Some(reach(info, history, survey.index)) } else { None };
+            let stretch = if begins_stretch { Some(reach(info, history, index)) } else { None };
             reached = stretch.as_ref().map_or(reached, |stretch| stretch.end);
             let size = info.cluster.segment_size;
             let missing = size.name(history.timeline_at(reached), reached);
             if !info.stream && reached < info.stop_lsn {
-                self.problems.push(format!("backup {} lacks its WAL segment {missing}", info.id));
+                self.problem(format!("backup {} lacks its WAL segment {missing}", info.id));
                 continue;
             }
-            let is_newest = self.newest_backup.as_ref().is_some_and(|(id, _)| *id == info.id);
-            if is_newest && survey.index.continues_after(history, size, reached) {
-                self.problems.push(format!("the archive has a gap at {missing}, after the newest backup"));
+            let is_newest = self.report.newest_backup.as_ref().is_some_and(|(id, _)| *id == info.id);
+            if is_newest && index.continues_after(history, size, reached) {
+                self.problem(format!("the archive has a gap at {missing}, after the newest backup"));
             }
             if let Some(stretch) = stretch
                 && (reached > fork_of(history) || info.timeline == timeline)
             {
-                let last = match survey.last_commit(history, info.stop_lsn..stretch.limit)? {
+                let last = match self.survey.last_commit(history, info.stop_lsn..stretch.limit)? {
                     Tail::Commit(time) => Some(whole_second(time, RoundMode::Ceil)),
                     Tail::NotFound => stretch.archived,
                     Tail::NoCommit => None,
                 };
-                self.recoverable.push(Recoverable::new(timeline, info, last));
+                self.report.recoverable.push(Recoverable::new(timeline, info, last));
             }
         }
         Ok(())
     }
-}
 
-/// What is wrong with the archiving of a server that archives, if anything.
-fn ask_archiver(
-    sql: &Sql,
-    instance: &Instance,
-    listing: &Listing,
-    timeout: Duration,
-) -> Result<Option<String>> {
-    // A hardened server often keeps its views from ordinary roles, and seldom the functions behind them.
-    let row = sql.query_one(
-        "SELECT coalesce(last_archived_wal, ''),
+    /// What is wrong with the archiving of a server that archives, if anything.
+    fn ask_archiver(&self, sql: &Sql) -> Result<Option<String>> {
+        // A hardened server often keeps its views from ordinary roles, and seldom the functions behind them.
+        let row = sql.query_one(
+            "SELECT coalesce(last_archived_wal, ''),
                 CASE WHEN last_failed_time > coalesce(last_archived_time, '-infinity') THEN last_failed_wal ELSE '' END,
                 has_function_privilege('pg_ls_archive_statusdir()', 'EXECUTE')::text FROM pg_stat_get_archiver()",
-        &[],
-    )?;
-    let last: String = row.get(0)?;
-    let failed: String = row.get(1)?;
-    if !failed.is_empty() {
-        return Ok(Some(format!("the server fails to archive {failed}")));
-    }
-    let waiting = "SELECT left(name, -6) FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready' AND modification < now() - $1::interval ORDER BY 1 LIMIT 1";
-    if row.get(2)?
-        && let Some(row) = sql.query(waiting, &[&format!("{} ms", timeout.as_millis())])?.pop()
-    {
-        return Ok(Some(format!("{} has been waiting to be archived for too long", row.get::<String>(0)?)));
-    }
-    // Retention may have removed what lies before the newest backup.
-    let may_be_purged = |file: &WalFile| {
-        let newest = listing.usable().next().map(|backup| &backup.info);
-        newest
-            .zip(file.segment())
-            .is_some_and(|(info, name)| name < info.cluster.segment_size.name(info.timeline, info.start_lsn))
-    };
-    Ok(match last.parse::<WalFile>() {
-        Ok(file) if !may_be_purged(&file) && !instance.archive().contains(file)? => {
-            Some(format!("the server has archived {file}, but not to this catalog"))
+            &[],
+        )?;
+        let last: String = row.get(0)?;
+        let failed: String = row.get(1)?;
+        if !failed.is_empty() {
+            return Ok(Some(format!("the server fails to archive {failed}")));
         }
-        _ => None,
-    })
-}
+        let waiting = "SELECT left(name, -6) FROM pg_ls_archive_statusdir() WHERE name LIKE '%.ready' AND modification < now() - $1::interval ORDER BY 1 LIMIT 1";
+        let timeout = format!("{} ms", self.options.archive_timeout.as_millis());
+        if row.get(2)?
+            && let Some(row) = sql.query(waiting, &[&timeout])?.pop()
+        {
+            let file: String = row.get(0)?;
+            return Ok(Some(format!("{file} has been waiting to be archived for too long")));
+        }
+        // Retention may have removed what lies before the newest backup.
+        let newest = self.listing.usable().next().map(|backup| &backup.info);
+        let first_kept = newest.map(|info| info.cluster.segment_size.name(info.timeline, info.start_lsn));
+        let Ok(file) = last.parse::<WalFile>() else { return Ok(None) };
+        let may_be_purged = file.segment().is_some_and(|name| Some(name) < first_kept);
+        if may_be_purged || self.instance.archive().contains(file)? {
+            return Ok(None);
+        }
+        Ok(Some(format!("the server has archived {file}, but not to this catalog")))
+    }
 
-/// The state of the server's archiving. If it is broken, the reason is added to `problems`.
-fn ask_server(
-    instance: &Instance,
-    listing: &Listing,
-    connector: &Connector,
-    timeout: Duration,
-    problems: &mut Vec<String>,
-) -> Result<Archiving> {
-    const INSUFFICIENT_PRIVILEGE: &str = "42501";
-    let sql = connector.sql()?;
-    if sql.query_one("SELECT (current_setting('archive_mode') = 'off')::text", &[])?.get(0)? {
-        return Ok(Archiving::Unused);
-    }
-    match ask_archiver(&sql, instance, listing, timeout) {
-        Ok(None) => Ok(Archiving::Working),
-        Ok(Some(problem)) => {
-            problems.push(problem);
-            Ok(Archiving::Broken)
+    /// The state of the server's archiving. If it is broken, the reason becomes a problem.
+    fn ask_server(&mut self, connector: &Connector) -> Result<Archiving> {
+        const INSUFFICIENT_PRIVILEGE: &str = "42501";
+        let sql = connector.sql()?;
+        if sql.query_one("SELECT (current_setting('archive_mode') = 'off')::text", &[])?.get(0)? {
+            return Ok(Archiving::Unused);
         }
-        Err(Error::Server(error)) if error.server_code() == Some(INSUFFICIENT_PRIVILEGE) => {
-            tracing::warn!("this role may not ask how the server's archiving goes: {error}");
-            Ok(Archiving::Unknown)
+        match self.ask_archiver(&sql) {
+            Ok(None) => Ok(Archiving::Working),
+            Ok(Some(problem)) => {
+                self.problem(problem);
+                Ok(Archiving::Broken)
+            }
+            Err(Error::Server(error)) if error.server_code() == Some(INSUFFICIENT_PRIVILEGE) => {
+                tracing::warn!("this role may not ask how the server's archiving goes: {error}");
+                Ok(Archiving::Unknown)
+            }
+            Err(error) => Err(error),
         }
-        Err(error) => Err(error),
     }
 }
 
@@ -326,7 +308,7 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     let listing = instance.list()?;
     let archive = instance.archive();
     let index = archive.index()?;
-    let mut report = Report {
+    let report = Report {
         problems: Vec::new(),
         newest_backup: None,
         usable_backups: listing.usable().count(),
@@ -338,37 +320,37 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     let survey = Survey::new(&archive, &index, &listing, &monitor);
     let diverged = diverged_backups(instance, &listing, &index, &monitor)?;
     let production = <[Choice; 1]>::try_from(survey.production(&listing, &diverged)?).ok().map(|[only]| only);
-    report.examine_backups(&listing);
-    report.examine_listings(instance, &listing, &survey)?;
+    let mut checker = Checker { instance, options, listing: &listing, survey, diverged, report };
+    checker.examine_backups();
+    checker.examine_listings()?;
     // Where it is not clear which history production is on, the newest backup of any counts.
     let newest = production.as_ref().and_then(|choice| listing.get(choice.backups.first()?).ok());
     // A diverged server that has moved to a timeline of its own is in order again.
     let is_mended =
         newest.zip(production).is_some_and(|(newest, choice)| newest.info.timeline != choice.line.timeline);
     match newest.or(listing.usable().next()) {
-        Some(newest) => report.examine_newest(instance, &listing, newest, options.max_age),
-        None => report.problems.push("there is no usable backup".into()),
-    }
-    if let Some((id, _)) = &report.newest_backup
-        && diverged.contains(id)
-        && !is_mended
-    {
-        report.problems.push(format!("the WAL of backup {id} differs from the archive's"));
-    }
-    report.examine_archive(&listing, &diverged, &survey)?;
-    let is_expected =
-        report.last_archived.is_some() || listing.usable().next().is_some_and(|newest| newest.info.archiving);
-    let Some(connector) = options.connector else { return Ok(report) };
-    match ask_server(instance, &listing, connector, options.archive_timeout, &mut report.problems) {
-        Ok(Archiving::Unused) if is_expected => {
-            report.archiving = Archiving::Broken;
-            report.problems.push("the server has stopped archiving: archive_mode is off".into());
+        Some(newest) => {
+            checker.examine_newest(newest);
+            if checker.diverged.contains(&newest.info.id) && !is_mended {
+                checker.problem(format!("the WAL of backup {} differs from the archive's", newest.info.id));
+            }
         }
-        Ok(archiving) => report.archiving = archiving,
+        None => checker.problem("there is no usable backup".into()),
+    }
+    checker.examine_archive()?;
+    let Some(connector) = options.connector else { return Ok(checker.report) };
+    let was_archiving = listing.usable().next().is_some_and(|newest| newest.info.archiving);
+    let is_expected = was_archiving || checker.report.last_archived.is_some();
+    match checker.ask_server(connector) {
+        Ok(Archiving::Unused) if is_expected => {
+            checker.report.archiving = Archiving::Broken;
+            checker.problem("the server has stopped archiving: archive_mode is off".into());
+        }
+        Ok(archiving) => checker.report.archiving = archiving,
         Err(error) if is_expected => {
-            report.problems.push(format!("the server cannot be asked about its archiving: {error}"));
+            checker.problem(format!("the server cannot be asked about its archiving: {error}"));
         }
         Err(_) => {}
     }
-    Ok(report)
+    Ok(checker.report)
 }
