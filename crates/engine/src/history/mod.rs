@@ -4,8 +4,7 @@
 //! time, and the highest number may be somebody's test. So the choice is made from evidence:
 //!
 //! - [`facts`] is that evidence, as plain values, and [`survey`] reads it from a catalog.
-//! - [`choice`] is the decision, with its reasons. [`contest`] decides between two histories, and uses
-//!   [`by_backups`] where neither has an archived commit.
+//! - [`choice`] is the decision, with its reasons. [`contest`] decides between two histories.
 //! - [`clock`] places a time among commits whose clock has jumped.
 //! - [`continuity`] proves by content that the archive's WAL continues a backup.
 //! - [`ahead`] judges the backups whose WAL the archive has not come to.
@@ -13,7 +12,6 @@
 //! Only `survey`, `continuity` and `ahead` read anything.
 
 pub(crate) mod ahead;
-mod by_backups;
 pub(crate) mod choice;
 pub(crate) mod clock;
 mod contest;
