@@ -69,12 +69,8 @@ impl ArchiveIndex {
             }
         }
         for history in index.histories.clone().into_values() {
-            for (depth, (timeline, _)) in history.ancestors.iter().enumerate() {
-                let ancestor = || TimelineHistory {
-                    timeline: *timeline,
-                    ancestors: history.ancestors[..depth].to_vec(),
-                };
-                index.histories.entry(*timeline).or_insert_with(ancestor);
+            for (timeline, _) in &history.ancestors {
+                index.histories.entry(*timeline).or_insert_with(|| history.up_to(*timeline));
                 index.timelines.insert(*timeline);
             }
         }

@@ -76,6 +76,12 @@ impl TimelineHistory {
         Ok(Self { timeline, ancestors })
     }
 
+    /// The part of this history that leads to `timeline`.
+    pub fn up_to(&self, timeline: TimelineId) -> Self {
+        let earlier = self.ancestors.iter().take_while(|(ancestor, _)| *ancestor < timeline);
+        Self { timeline, ancestors: earlier.copied().collect() }
+    }
+
     /// The WAL that each timeline contributes to this history, oldest first.
     pub fn stretches(&self) -> Vec<(TimelineId, Range<Lsn>)> {
         let mut stretches = Vec::new();

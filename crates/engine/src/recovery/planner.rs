@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{ArchiveIndex, BackupId, Control, Image, ImageWal, WalArchive};
-use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+use pgthaw_pgformat::{Lsn, TimelineId};
 
 use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
 use super::route::{Attempt, Ending, Route};
@@ -416,10 +416,8 @@ impl<'a> Planner<'a> {
             Goal::Record(_) => findings.segments.last().map_or(image.info().timeline, |last| last.timeline),
             _ => history.timeline,
         };
-        let ancestors =
-            history.ancestors.into_iter().take_while(|(ancestor, _)| *ancestor < timeline).collect();
         let mut plan = Plan {
-            history: TimelineHistory { timeline, ancestors },
+            history: history.up_to(timeline),
             segments: findings.segments,
             limits: findings.limits,
             tablespaces_created: findings.creations,

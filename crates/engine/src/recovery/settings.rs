@@ -126,12 +126,9 @@ impl Plan {
 
     /// The history files of the timelines that recovery enters, to put in `pg_wal` beside the backup's own.
     pub(crate) fn own_history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
-        let ancestors = &self.history.ancestors;
-        let timelines = ancestors.iter().map(|(timeline, _)| *timeline).chain([self.history.timeline]);
-        let entered = timelines.enumerate().filter(|(_, timeline)| *timeline > self.image.info().timeline);
-        let history =
-            |(depth, timeline)| TimelineHistory { timeline, ancestors: ancestors[..depth].to_vec() };
-        entered.map(|entry| self.history_file(&history(entry))).collect()
+        let timelines = self.history.ancestors.iter().map(|(id, _)| *id).chain([self.history.timeline]);
+        let entered = timelines.filter(|timeline| *timeline > self.image.info().timeline);
+        entered.map(|timeline| self.history_file(&self.history.up_to(timeline))).collect()
     }
 
     /// The same for a server that cannot ask which timelines are taken. It takes the first number without a
