@@ -17,6 +17,7 @@ use crate::history::choice::Choice;
 use crate::history::clock::SKEW;
 use crate::history::continuity::{diverged_backups, is_grafted};
 use crate::history::survey::{Survey, Tail, fork_of};
+use crate::recovery::walk::WalPath;
 use crate::{Error, Monitor, Result};
 
 /// A stretch of time, to any moment of which a recovery along `timeline` is possible.
@@ -218,7 +219,7 @@ impl Checker<'_> {
             let is_cut_off = if self.diverged.contains(&info.id) {
                 !is_restored_from(history, info)
             } else {
-                begins_stretch && is_grafted(archive, info, history, monitor)?
+                begins_stretch && is_grafted(&WalPath::archived(info, history, archive), monitor)?
             };
             if is_cut_off {
                 continue;

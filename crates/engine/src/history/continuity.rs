@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use pgthaw_catalog::{
     self as catalog, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, ImageWal, Instance,
-    Listing, SegmentReader, WalArchive, WalSource, unless_damaged,
+    Listing, SegmentReader, WalArchive, WalSource,
 };
 use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
@@ -63,18 +63,6 @@ struct Digest {
     end: Option<Lsn>,
 }
 
-/// Why a segment was not read to its end.
-enum Stop {
-    AtLimit,
-    Failed(catalog::Error),
-}
-
-impl From<catalog::Error> for Stop {
-    fn from(error: catalog::Error) -> Self {
-        Stop::Failed(error)
-    }
-}
-
 fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
     let mut hasher = RecordHasher::default();
     let end = Cell::new(None);
@@ -85,11 +73,13 @@ fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
         }
     };
     // A mount waits for this, and most of a backup's last segment lies beyond its end.
-    let go_on = |_: &[u8]| if end.get() >= Some(limit) { Err(Stop::AtLimit) } else { Ok(()) };
+    let is_done = || end.get() >= Some(limit);
+    let go_on = |_: &[u8]| if is_done() { Err(catalog::Error::Interrupted) } else { Ok(()) };
     match reader.copy(true, see, go_on) {
-        Ok(()) | Err(Stop::AtLimit) => Ok(Digest { hash: hasher.hash(), end: end.get() }),
-        Err(Stop::Failed(error)) => Err(error),
+        Err(catalog::Error::Interrupted) if is_done() => {}
+        read => read?,
     }
+    Ok(Digest { hash: hasher.hash(), end: end.get() })
 }
 
 type Opener<'a, 'r> = &'a dyn Fn() -> catalog::Result<Option<SegmentReader<'r>>>;
@@ -97,7 +87,7 @@ type Opener<'a, 'r> = &'a dyn Fn() -> catalog::Result<Option<SegmentReader<'r>>>
 /// Compares two copies of a segment up to `limit`. The first is known to reach that far.
 fn agree(ours: Opener<'_, '_>, theirs: Opener<'_, '_>, limit: Lsn) -> catalog::Result<Link> {
     let (Some(other), Some(whole)) = (theirs()?, ours()?) else { return Ok(Link::Unknown) };
-    let Some(other) = unless_damaged(digest(other, limit).map(Some))? else { return Ok(Link::Unknown) };
+    let other = digest(other, limit)?;
     if digest(whole, limit)? == other {
         return Ok(Link::Continues);
     }
@@ -120,14 +110,6 @@ pub(crate) fn compare_own(
     };
     // A file in `pg_wal` may be an old segment that has been renamed for reuse.
     unknown_if_damaged(compare())
-}
-
-/// Compares a backup's segment that begins at `start` with the one on `path`.
-fn compare(image: &dyn Image, path: &WalPath<'_>, start: Lsn) -> catalog::Result<Link> {
-    let info = image.info();
-    let own = ImageWal::new(image);
-    let name = info.cluster.segment_size.name(info.timeline, start);
-    agree(&|| own.open_segment(name), &|| Ok(path.open(start)?.map(|opened| opened.reader)), info.stop_lsn)
 }
 
 /// Compares a backup's WAL with what `path` has in its place.
@@ -154,17 +136,19 @@ fn link_by_last(segments: usize, image: &dyn Image, path: &WalPath<'_>, monitor:
     }
     // A timeline that forks in the last segment may have been restored from this very backup. It has a copy of that
     // segment, and says nothing about the earlier ones.
-    let is_forked = path.history.timeline_at(info.last_segment().next(size).start(size).unwrap_or_default())
-        != info.timeline;
-    let segments = if is_forked { 1 } else { segments };
+    let following = info.last_segment().next(size).start(size).unwrap_or_default();
+    let segments = if path.history.timeline_at(following) == info.timeline { segments } else { 1 };
     let last = size.segment_start(Lsn(info.stop_lsn.0.saturating_sub(1)));
     let earlier = |start: &Lsn| start.0.checked_sub(size.bytes()).map(Lsn);
     let starts = std::iter::successors(Some(last), earlier);
+    let own = ImageWal::new(image);
     let mut link = Link::Unknown;
     for start in starts.take_while(|start| *start >= size.segment_start(info.start_lsn)).take(segments) {
         monitor.check()?;
+        let ours = || own.open_segment(size.name(info.timeline, start));
+        let theirs = || Ok(path.open(start)?.map(|opened| opened.reader));
         // Whoever needs a damaged segment will meet the damage, and name it.
-        match unknown_if_damaged(compare(image, path, start))? {
+        match unknown_if_damaged(agree(&ours, &theirs, info.stop_lsn))? {
             Link::Differs => return Ok(Link::Differs),
             found if start == last => link = found,
             _ => {}
@@ -179,15 +163,11 @@ pub(crate) fn has_own_fork(info: &BackupInfo, archived: &TimelineHistory) -> boo
     !info.ancestors.is_empty() && !archived.ancestors.is_empty() && info.ancestors != archived.ancestors
 }
 
-/// Whether some timeline of `history` that begins after a backup forks from other WAL than the archive has for its
+/// Whether some timeline of `path` that begins after its backup forks from other WAL than the archive has for its
 /// parent. That is so for a diverged server that has been given a timeline of its own. A timeline's first segment repeats
 /// its true parent's records up to the fork, and these are compared with the archive's.
-pub(crate) fn is_grafted(
-    archive: &dyn WalSource,
-    info: &BackupInfo,
-    history: &TimelineHistory,
-    monitor: &Monitor,
-) -> Result<bool> {
+pub(crate) fn is_grafted(path: &WalPath<'_>, monitor: &Monitor) -> Result<bool> {
+    let WalPath { info, history, archive: Some(archive), .. } = *path else { return Ok(false) };
     let size = info.cluster.segment_size;
     for pair in history.stretches().windows(2) {
         let [(parent, _), (child, stretch)] = pair else { continue };

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, ArchiveIndex, BackupId, Listing, WalSource};
+use pgthaw_catalog::{self as catalog, ArchiveIndex, BackupId, Listing, WalArchive};
 use pgthaw_pgformat::wal::{Event, SegmentName, SegmentSize, WalRecord};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
@@ -139,7 +139,7 @@ impl Excerpt {
 }
 
 pub(crate) struct Survey<'a> {
-    pub(crate) archive: &'a dyn WalSource,
+    pub(crate) archive: &'a dyn WalArchive,
     pub(crate) index: &'a ArchiveIndex,
     pub(crate) size: SegmentSize,
     pub(crate) monitor: &'a Monitor,
@@ -147,7 +147,7 @@ pub(crate) struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub(crate) fn new(
-        archive: &'a dyn WalSource,
+        archive: &'a dyn WalArchive,
         index: &'a ArchiveIndex,
         listing: &Listing,
         monitor: &'a Monitor,

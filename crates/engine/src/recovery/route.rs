@@ -87,25 +87,20 @@ impl Planner<'_> {
         let backup = self.candidates.listing().get(id)?;
         let image = self.open(backup)?;
         let info = &backup.info;
-        let link = match self.archive.as_deref() {
-            Some(archive) if info.stream => {
-                link(&*image, &WalPath::archived(info, history, archive), self.monitor)?
-            }
+        let archived = WalPath { info, history, own: &[], archive: self.archive.as_deref() };
+        let link = match archived.archive {
+            Some(_) if info.stream => link(&*image, &archived, self.monitor)?,
             // The search proves an ARCHIVE backup's WAL on its way.
             Some(_) => Link::Continues,
             None => Link::Unknown,
         };
-        if link == Link::Differs || link == Link::Unknown && info.diverged {
-            return Ok(Attempt::Differs);
-        }
-        if let Some(archive) = self.archive.as_deref()
-            && is_grafted(archive, info, history, self.monitor)?
-        {
+        let differs = link == Link::Differs || link == Link::Unknown && info.diverged;
+        if differs || is_grafted(&archived, self.monitor)? {
             return Ok(Attempt::Differs);
         }
         // Unless the archive continues the backup, the backup's own WAL is all that may be replayed.
         let (own, archive) = match link {
-            Link::Continues => (ImageWal::whole_segments(&*image), self.archive.as_deref()),
+            Link::Continues => (ImageWal::whole_segments(&*image), archived.archive),
             Link::Differs | Link::Unknown => (ImageWal::new(&*image), None),
         };
         let path = WalPath { info, history, own: &[&own], archive };
