@@ -3,7 +3,7 @@
 //! Histories that have parted use the same transaction ids and positions for different things, and nothing in
 //! such a target says which one is meant. So it is looked for in each, and must be found in only one.
 
-use pgthaw_pgformat::{Lsn, TimelineId};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::planner::Planner;
 use super::request::{Target, Timeline};
@@ -13,62 +13,57 @@ use crate::history::choice::{Choice, Moment, contenders};
 use crate::history::facts::{Backup, Line};
 use crate::{Error, Result};
 
-/// What looking along one history has shown.
-enum Sought {
-    Found(Box<Route>),
-    /// The hint that says how far the WAL goes. There is none if every backup ends after the target.
-    Absent(Option<String>),
-    /// The WAL breaks off, and the target may lie beyond that.
-    Blocked(Error),
-}
-
 impl Route {
     /// The history that wrote the record which is the target.
     fn owner(&self) -> Line {
         Line::archived(self.history.timeline_at(Lsn(self.findings.decided_at.0.saturating_sub(1))))
     }
+
+    /// Whether another history has that record too.
+    fn is_shared_with(&self, other: &TimelineHistory) -> bool {
+        other.contains(self.owner().timeline, self.findings.decided_at)
+    }
 }
 
 impl Planner<'_> {
-    /// Looks for the target along one history, from the newest backup first.
-    fn seek(&mut self, line: Line, mut aim: Aim<'_>) -> Result<Sought> {
+    /// Looks for the target along one history, from the newest backup first. A backup that differs is passed over.
+    fn seek(&mut self, line: Line, mut aim: Aim<'_>) -> Result<Attempt> {
         let history = self.facts.history(line);
         let may_serve = |backup: &&Backup| {
             let may_precede = !matches!(aim.target, Target::Lsn(lsn) if backup.start_lsn > *lsn);
-            let leads_there = self.facts.branch(line).is_some_and(|branch| backup.leads_to(branch));
-            may_precede && leads_there
+            may_precede && self.facts.branch(line).is_some_and(|branch| backup.leads_to(branch))
         };
         let backups: Vec<Backup> =
             self.question(Moment::End).admitted(&self.facts).filter(may_serve).cloned().collect();
         let mut blocked = None;
-        let mut reach = None;
+        let mut absent = None;
         for backup in backups {
-            match self.attempt(&backup.id, &history, aim)? {
-                Attempt::Found(route) => return Ok(Sought::Found(route)),
+            let attempt = self.attempt(&backup.id, &history, aim)?;
+            match attempt {
                 Attempt::Differs => {
                     self.facts.set_apart(&backup.id, line.timeline);
                     continue;
                 }
                 Attempt::TooEarly => {}
-                Attempt::Absent(how_far) => reach = reach.or(Some(how_far)),
+                Attempt::Absent(_) => absent = absent.or(Some(attempt)),
                 // A transaction ends once in a history, so it may still be found before the gap. A name or an
                 // LSN that is found elsewhere might not be the one that is meant.
-                Attempt::Blocked(_, error) if matches!(aim.target, Target::Xid(_)) => {
-                    blocked = blocked.or(Some(error));
+                Attempt::Blocked(..) if matches!(aim.target, Target::Xid(_)) => {
+                    blocked = blocked.or(Some(attempt))
                 }
-                Attempt::Blocked(_, error) => return Ok(Sought::Blocked(error)),
+                Attempt::Found(_) | Attempt::Blocked(..) => return Ok(attempt),
             }
             // The WAL after this backup has been searched.
             aim.limit = backup.stop_lsn;
         }
-        Ok(blocked.map_or(Sought::Absent(reach), Sought::Blocked))
+        Ok(blocked.or(absent).unwrap_or(Attempt::TooEarly))
     }
 
     pub(super) fn route_to_mark(&mut self) -> Result<(Route, Choice)> {
         let target = self.target.clone();
         // The switchpoint that is printed for a timeline means the state at the fork, without the record that begins there.
-        let is_switchpoint =
-            matches!(target, Target::Lsn(lsn) if self.is_switchpoint(lsn)) && !self.request.is_pinned;
+        let mut forks = self.facts.branches.iter().flat_map(|branch| &branch.history.ancestors);
+        let is_switchpoint = !self.request.is_pinned && forks.any(|(_, fork)| target == Target::Lsn(*fork));
         let aim = Aim { exclusive: self.request.exclusive || is_switchpoint, ..Aim::at(&target) };
         if !matches!(target, Target::Xid(xid) if xid <= u32::MAX.into()) {
             return self.find_once(aim);
@@ -114,55 +109,22 @@ impl Planner<'_> {
         let route = loop {
             let Some(line) = lines.next() else { return Err(self.not_found(production, blocked, reach)) };
             match self.seek(line, aim)? {
-                Sought::Found(route) => break *route,
-                Sought::Absent(how_far) => reach = reach.or(how_far),
-                Sought::Blocked(error) if production.is_none_or(|production| production == line) => {
+                Attempt::Found(route) => break *route,
+                Attempt::Absent(how_far) => reach = reach.or(Some(how_far)),
+                Attempt::Blocked(_, error) if production.is_none_or(|main| main == line) => {
                     return Err(error);
                 }
-                Sought::Blocked(error) => blocked = blocked.or(Some(error)),
+                Attempt::Blocked(_, error) => blocked = blocked.or(Some(error)),
+                Attempt::TooEarly | Attempt::Differs => {}
             }
         };
 
-        let choice = self.confirm_unique(&route, aim, lines, production)?;
-        Ok((route, choice))
-    }
-
-    /// Fails if one of the `unsearched` histories was in use at the time, and has another such target.
-    fn confirm_unique(
-        &mut self,
-        route: &Route,
-        aim: Aim<'_>,
-        unsearched: impl Iterator<Item = Line>,
-        production: Option<Line>,
-    ) -> Result<Choice> {
+        let mut warnings = self.confirm_unique(&route, aim, lines.as_slice())?;
         let owner = route.owner();
         let name = self.facts.name(owner);
-        let mut warnings = Vec::new();
-        let moment = Moment::At(route.findings.time(route.image.info()));
-        let rivals = contenders(&self.facts, &self.question(moment));
-        for rival in unsearched.filter(|line| rivals.contains(line)) {
-            if self.facts.history(rival).contains(owner.timeline, route.findings.decided_at) {
-                continue;
-            }
-            let option = self.facts.option(rival);
-            match self.seek(rival, aim)? {
-                Sought::Found(other)
-                    if other.stop != route.stop || other.owner() != owner && !aim.exclusive =>
-                {
-                    self.is_ambiguous = true;
-                    return Err(self.ambiguous(route.history.timeline, rival));
-                }
-                Sought::Blocked(_) => warnings.push(format!(
-                    "following {name}; {} may have one too, behind a gap, and {option} selects that",
-                    self.facts.name(rival)
-                )),
-                Sought::Found(_) | Sought::Absent(_) => {}
-            }
-        }
-        let is_on_production = |line: &Line| {
-            !line.is_diverged && self.facts.history(*line).contains(owner.timeline, route.findings.decided_at)
-        };
-        if let Some(production) = production.filter(|line| !is_on_production(line)) {
+        if let Some(production) = production
+            && (production.is_diverged || !route.is_shared_with(&self.facts.history(production)))
+        {
             let other = self.facts.name(production);
             let option = self.facts.option(production);
             warnings.push(format!(
@@ -174,17 +136,44 @@ impl Planner<'_> {
             format!("The history is {name}: {} is there, and in no other that is in use", self.target),
             self.backup_reason(&id, "is the newest from which the target is found"),
         ];
-        Ok(Choice { line: owner, backups: vec![id], heirs: Vec::new(), reasons, warnings })
+        Ok((route, Choice { line: owner, backups: vec![id], heirs: Vec::new(), reasons, warnings }))
     }
 
-    fn ambiguous(&self, timeline: TimelineId, rival: Line) -> Error {
-        let (first, second) = (timeline.min(rival.timeline), timeline.max(rival.timeline));
-        self.unreachable(
-            format!("timelines {first} and {second} each have one"),
-            format!(
-                "choose one with --recovery-target-timeline={first} or --recovery-target-timeline={second}"
-            ),
-        )
+    /// Fails if one of the `unsearched` histories was in use at the time, and has another such target. Returns a warning
+    /// for each of which that cannot be told.
+    fn confirm_unique(&mut self, route: &Route, aim: Aim<'_>, unsearched: &[Line]) -> Result<Vec<String>> {
+        let owner = route.owner();
+        let mut warnings = Vec::new();
+        let moment = Moment::At(route.findings.time(route.image.info()));
+        let rivals = contenders(&self.facts, &self.question(moment));
+        let is_another = |other: &Route| other.stop != route.stop || other.owner() != owner && !aim.exclusive;
+        for &rival in unsearched.iter().filter(|line| rivals.contains(line)) {
+            if route.is_shared_with(&self.facts.history(rival)) {
+                continue;
+            }
+            match self.seek(rival, aim)? {
+                Attempt::Found(other) if is_another(&other) => {
+                    self.is_ambiguous = true;
+                    return Err(self.ambiguous(route.history.timeline, rival.timeline));
+                }
+                Attempt::Blocked(..) => warnings.push(format!(
+                    "following {}; {} may have one too, behind a gap, and {} selects that",
+                    self.facts.name(owner),
+                    self.facts.name(rival),
+                    self.facts.option(rival)
+                )),
+                _ => {}
+            }
+        }
+        Ok(warnings)
+    }
+
+    fn ambiguous(&self, one: TimelineId, other: TimelineId) -> Error {
+        let first = one.min(other);
+        let second = one.max(other);
+        let options = format!("--recovery-target-timeline={first} or --recovery-target-timeline={second}");
+        let why = format!("timelines {first} and {second} each have one");
+        self.unreachable(why, format!("choose one with {options}"))
     }
 
     fn not_found(&self, production: Option<Line>, blocked: Option<Error>, reach: Option<String>) -> Error {
@@ -192,12 +181,9 @@ impl Planner<'_> {
         if let Some(line) = named.or(production).filter(|line| line.is_diverged) {
             return self.diverged(line);
         }
-        match (reach, blocked) {
-            (Some(reach), _) => {
-                self.unreachable("it is not in the WAL that follows any backup considered", reach)
-            }
-            (None, Some(error)) => error,
-            (None, None) => self.too_early(production),
+        if let Some(reach) = reach {
+            return self.unreachable("it is not in the WAL that follows any backup considered", reach);
         }
+        blocked.unwrap_or_else(|| self.too_early(production))
     }
 }

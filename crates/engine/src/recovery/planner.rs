@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{ArchiveIndex, BackupId, Control, Image, ImageWal, WalArchive};
-use pgthaw_pgformat::{Lsn, TimelineId};
+use pgthaw_pgformat::TimelineId;
 
 use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
 use super::route::{Attempt, Ending, Route};
@@ -426,11 +426,6 @@ impl<'a> Planner<'a> {
         };
         plan.ensure_pause(findings.snapshot, stop.lsn);
         conclude(plan, choice)
-    }
-
-    /// Whether an LSN is where some timeline forks.
-    pub(super) fn is_switchpoint(&self, lsn: Lsn) -> bool {
-        self.facts.branches.iter().any(|branch| branch.history.ancestors.iter().any(|(_, fork)| *fork == lsn))
     }
 }
 
