@@ -125,26 +125,14 @@ pub fn plan_noting(
 impl Plan {
     /// Recovery to the end of a backup that has no catalog.
     pub(crate) fn of_image(image: Arc<dyn Image>) -> Self {
-        Self::at_backup(image, None, &Request::default(), &Target::Immediate, Goal::BackupEnd)
-    }
-
-    fn at_backup(
-        image: Arc<dyn Image>,
-        archive: Option<Arc<dyn WalArchive>>,
-        request: &Request,
-        target: &Target,
-        goal: Goal,
-    ) -> Self {
         let info = image.info();
-        let pauses = request.purpose != Purpose::Mount
-            && request.target.as_ref().is_some_and(|target| *target != Target::Latest);
         Self {
-            request: request.clone(),
-            target: target.clone(),
-            goal,
-            action: request.action.unwrap_or(if pauses { Action::Pause } else { Action::Promote }),
+            request: Request::default(),
+            target: Target::Immediate,
+            goal: Goal::BackupEnd,
+            action: Action::Promote,
             history: info.history(),
-            archive,
+            archive: None,
             segments: Vec::new(),
             limits: info.limits,
             tablespaces_created: info.tablespaces_created.clone(),
@@ -182,28 +170,21 @@ impl Plan {
     pub(crate) fn cuts(&self) -> Vec<TimelineCut> {
         let Some(last) = self.segments.last() else { return Vec::new() };
         let size = self.image.info().cluster.segment_size;
-        let stretches = self.history.stretches().into_iter();
-        stretches
-            .filter(|(timeline, _)| (last.timeline..self.history.timeline).contains(timeline))
-            .map(|(timeline, stretch)| TimelineCut {
-                segment: size.name(timeline, stretch.end),
-                offset: size.offset(stretch.end),
-            })
-            .collect()
+        let mut stretches = self.history.stretches();
+        stretches.retain(|(timeline, _)| (last.timeline..self.history.timeline).contains(timeline));
+        let cut = |timeline, end| TimelineCut { segment: size.name(timeline, end), offset: size.offset(end) };
+        stretches.into_iter().map(|(timeline, stretch)| cut(timeline, stretch.end)).collect()
     }
 
     /// The bytes to change so that replaying a `CREATE TABLESPACE` stays inside the data directory.
-    pub fn edits<'a>(&'a self, creation: &'a TablespaceCreation) -> impl Iterator<Item = SegmentEdit> + 'a {
+    pub fn edits(&self, creation: &TablespaceCreation) -> impl Iterator<Item = SegmentEdit> {
         let info = self.image.info();
         let size = info.cluster.segment_size;
-        creation.confine.0.iter().map(move |(lsn, byte)| {
-            let archived =
-                self.segments.iter().find(|name| name.start(size) == Some(size.segment_start(*lsn)));
-            SegmentEdit {
-                segment: archived.copied().unwrap_or(size.name(info.timeline, *lsn)),
-                offset: size.offset(*lsn),
-                byte: *byte,
-            }
+        creation.confine.0.iter().map(move |&(lsn, byte)| {
+            let start = size.segment_start(lsn);
+            let archived = self.segments.iter().find(|name| name.start(size) == Some(start));
+            let segment = archived.copied().unwrap_or(size.name(info.timeline, lsn));
+            SegmentEdit { segment, offset: size.offset(lsn), byte }
         })
     }
 }

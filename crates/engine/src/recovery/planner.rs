@@ -115,6 +115,16 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// What was asked, from this backup and as yet with none of the archive's WAL.
+    pub(super) fn plan_from(&self, image: Arc<dyn Image>, goal: Goal) -> Plan {
+        let request = self.request.clone();
+        let has_stop = request.target.as_ref().is_some_and(|target| *target != Target::Latest);
+        let pauses = has_stop && request.purpose != Purpose::Mount;
+        let action = request.action.unwrap_or(if pauses { Action::Pause } else { Action::Promote });
+        let archive = self.archive.clone();
+        Plan { request, target: self.target.clone(), goal, action, archive, ..Plan::of_image(image) }
+    }
+
     pub(super) fn unreachable(&self, why: impl Into<String>, hint: impl Into<String>) -> Error {
         Error::Unreachable { target: self.target.to_string(), why: why.into(), hint: hint.into() }
     }
@@ -211,8 +221,7 @@ impl<'a> Planner<'a> {
     pub(super) fn plan_for_end_of(&self, backup: &Control) -> Result<Plan> {
         let image = self.open(backup)?;
         let info = &backup.info;
-        let mut plan =
-            Plan::at_backup(image.clone(), self.archive.clone(), self.request, &self.target, Goal::BackupEnd);
+        let mut plan = self.plan_from(image.clone(), Goal::BackupEnd);
         let link = self.link_for_end(&*image)?;
         plan.is_continued = link == Link::Continues;
         plan.is_diverged = link == Link::Differs || self.facts.is_diverged(&info.id);
@@ -422,7 +431,7 @@ impl<'a> Planner<'a> {
             limits: findings.limits,
             tablespaces_created: findings.creations,
             is_diverged: false,
-            ..Plan::at_backup(image, self.archive.clone(), self.request, &self.target, goal)
+            ..self.plan_from(image, goal)
         };
         plan.ensure_pause(findings.snapshot, stop.lsn);
         conclude(plan, choice)

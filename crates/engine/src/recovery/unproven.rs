@@ -51,15 +51,16 @@ impl Planner<'_> {
         let line = choice.as_ref().map(|choice| choice.line);
         let backup =
             printed.or(backups.iter().copied().find(precedes)).ok_or_else(|| self.too_early(line))?;
-        let target = if printed.is_some() { &Target::Immediate } else { &self.target };
         let id = &backup.info.id;
         tracing::warn!(
             "with --restore-command, pgthaw cannot check that {} is reachable from backup {id}, nor where the WAL \
              creates tablespaces",
             self.target
         );
-        let mut plan =
-            Plan::at_backup(self.open(backup)?, self.archive.clone(), self.request, target, Goal::Unproven);
+        let mut plan = self.plan_from(self.open(backup)?, Goal::Unproven);
+        if printed.is_some() {
+            plan.target = Target::Immediate;
+        }
         if plan.action == Action::Pause && self.request.purpose != Purpose::Mount {
             tracing::warn!(
                 "the server promotes instead of pausing if a transaction with more than 64 subtransactions is open \
