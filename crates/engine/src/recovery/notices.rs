@@ -14,29 +14,26 @@ use crate::{Error, Result};
 
 impl Planner<'_> {
     pub(super) fn report(&self, route: &Route) {
-        let info = route.image.info();
+        let Route { image, history, stop, ending, findings, .. } = route;
+        let info = image.info();
+        let id = &info.id;
         let target = &self.target;
-        let commit = match route.findings.reach.commit {
+        let commit = match findings.reach.commit {
             Some((xid, time)) => format!("transaction {xid} at {}", server_time(time)),
             None => "in the backup".into(),
         };
         tracing::info!(
-            "Recovery to {target}: from backup {} along timeline {} to LSN {}; the last commit is {commit}",
-            info.id,
-            route.history.timeline,
-            route.stop.lsn
+            "Recovery to {target}: from backup {id} along timeline {} to LSN {}; the last commit is {commit}",
+            history.timeline,
+            stop.lsn
         );
         let Target::Time(time) = *target else { return };
-        if route.ending == Ending::Target
-            || time <= route.findings.time(info)
-            || Some(time) == info.shown_time()
-        {
+        if *ending == Ending::Target || time <= findings.time(info) || Some(time) == info.shown_time() {
             return;
         }
-        if !info.archiving && route.findings.segments.is_empty() {
+        if !info.archiving && findings.segments.is_empty() {
             tracing::warn!(
-                "the server does not archive its WAL, so this is the end of backup {}, at {}, and not {target}",
-                info.id,
+                "the server does not archive its WAL, so this is the end of backup {id}, at {}, and not {target}",
                 server_time(info.time())
             );
         } else {
@@ -101,9 +98,8 @@ impl Planner<'_> {
         let Some(production) = production else { return Ok(()) };
         let name = self.facts.name(production);
         let option = self.facts.option(production);
-        let own = self.facts.backup(&info.id).map(|backup| backup.line());
         if production.is_diverged {
-            if own != Some(production) {
+            if self.facts.backup(&info.id).is_none_or(|own| own.line() != production) {
                 tracing::warn!("production has gone on as {name}; {option} selects that");
             }
             return Ok(());

@@ -18,8 +18,8 @@ use super::{BackupWal, Goal, Plan, backup_wal};
 use crate::history::ahead;
 use crate::history::choice::{Choice, Moment, Question, choose, is_newest_in_doubt};
 use crate::history::continuity::{Link, link_at_end};
-use crate::history::facts::{Facts, Line};
-use crate::history::survey::{self, Survey};
+use crate::history::facts::{Backup, Facts, Line};
+use crate::history::survey::{self, Survey, fork_of};
 use crate::select::Candidates;
 use crate::{Error, Monitor, Result};
 
@@ -130,10 +130,9 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn foreign(&self, why: String) -> Error {
-        self.unreachable(
-            why,
-            "choose another backup with -i; `pgthaw validate` marks this one, so that it is passed over",
-        )
+        let hint =
+            "choose another backup with -i; `pgthaw validate` marks this one, so that it is passed over";
+        self.unreachable(why, hint)
     }
 
     /// What the user has asked, about this moment.
@@ -225,42 +224,35 @@ impl<'a> Planner<'a> {
         let link = self.link_for_end(&*image)?;
         plan.is_continued = link == Link::Continues;
         plan.is_diverged = link == Link::Differs || self.facts.is_diverged(&info.id);
-        let findings = match self.archive.as_deref() {
-            _ if info.stream && plan.action != Action::Pause => return Ok(plan),
-            _ if info.stream => {
-                let path =
-                    WalPath { info, history: &plan.history, own: &[&ImageWal::new(&*image)], archive: None };
-                search(&path, &control_of(&*image)?, Aim::at(&Target::Immediate), self.monitor)?.1
-            }
-            None => return Err(self.no_archive()),
-            Some(archive) => match backup_wal(
-                &WalPath::archived(info, &plan.history, archive),
-                &control_of(&*image)?,
-                self.monitor,
-            )? {
+        if info.stream && plan.action != Action::Pause {
+            return Ok(plan);
+        }
+        let findings = if info.stream {
+            let own = ImageWal::new(&*image);
+            let path = WalPath { info, history: &plan.history, own: &[&own], archive: None };
+            search(&path, &control_of(&*image)?, Aim::at(&Target::Immediate), self.monitor)?.1
+        } else {
+            let path = WalPath::archived(info, &plan.history, self.needed_archive()?);
+            match backup_wal(&path, &control_of(&*image)?, self.monitor)? {
                 BackupWal::Whole(findings) => *findings,
                 BackupWal::Lacking(why) => return Err(self.unreachable(why, "choose another backup with -i")),
                 BackupWal::Foreign(why) => return Err(self.foreign(why)),
-            },
+            }
         };
         plan.ensure_pause(findings.snapshot, info.last_record_lsn);
         Ok(Plan { segments: findings.segments, ..plan })
     }
 
-    fn no_archive(&self) -> Error {
-        self.unreachable(
-            "a backup file comes with no WAL archive",
-            "name its catalog with -B and its id with -i",
-        )
+    fn needed_archive(&self) -> Result<&dyn WalArchive> {
+        let why = "a backup file comes with no WAL archive";
+        let hint = "name its catalog with -B and its id with -i";
+        self.archive.as_deref().ok_or_else(|| self.unreachable(why, hint))
     }
 
     /// The way to the target itself, through the archive.
     pub(super) fn route(&mut self) -> Result<(Route, Choice)> {
-        if self.archive.is_none() {
-            return Err(self.no_archive());
-        }
         self.read_index()?;
-        self.check_history_files()?;
+        self.check_history_files(self.needed_archive()?)?;
         match self.target {
             Target::Time(time) => self.route_to_moment(Moment::At(time)),
             Target::Latest | Target::Immediate => self.route_to_moment(Moment::End),
@@ -322,10 +314,7 @@ impl<'a> Planner<'a> {
             return Ok(attempt);
         }
         let Some(reached) = attempt.end_of_wal() else { return Ok(attempt) };
-        let forks = choice
-            .heirs
-            .iter()
-            .filter_map(|heir| Some((self.facts.history(*heir).ancestors.last()?.1, *heir)));
+        let forks = choice.heirs.iter().map(|heir| (fork_of(&self.facts.history(*heir)), *heir));
         let Some((fork, heir)) = forks.max().filter(|(fork, _)| *fork > reached) else { return Ok(attempt) };
         Ok(match self.attempt(id, &self.facts.history(heir), Aim { limit: fork, ..aim })? {
             Attempt::Found(mut route) => {
@@ -340,8 +329,7 @@ impl<'a> Planner<'a> {
     }
 
     /// A timeline whose history file is lost or damaged may be the one that production moved to.
-    fn check_history_files(&self) -> Result<()> {
-        let Some(archive) = self.archive.as_deref() else { return Ok(()) };
+    fn check_history_files(&self, archive: &dyn WalArchive) -> Result<()> {
         let is_reachable = |timeline: &TimelineId| {
             let branch = self.facts.branch(Line::archived(*timeline));
             branch.is_some_and(|branch| self.facts.backups.iter().any(|backup| backup.leads_to(branch)))
@@ -349,9 +337,8 @@ impl<'a> Planner<'a> {
         let newest_known = self.index.timelines().rfind(is_reachable);
         let newest_known = newest_known.max(self.facts.backups.iter().map(|backup| backup.timeline).max());
         for timeline in self.index.timelines().rev().take_while(|timeline| Some(*timeline) > newest_known) {
-            if !self.index.history(timeline).ancestors.is_empty()
-                && !self.index.is_history_contradicted(archive, timeline)?
-            {
+            let has_history = !self.index.history(timeline).ancestors.is_empty();
+            if has_history && !self.index.is_history_contradicted(archive, timeline)? {
                 continue;
             }
             let file = timeline.history_file_name();
@@ -371,16 +358,15 @@ impl<'a> Planner<'a> {
         let admitted = self.facts.taken_on(line).find(|backup| self.question(Moment::End).admits(backup));
         let id = admitted.or(self.facts.taken_on(line).next()).map_or("", |backup| backup.id.as_str());
         let timeline = line.timeline;
-        self.unreachable(
-            format!(
-                "the WAL of backup {id} differs from what the archive has under the same names: its server was \
-                 rolled back, or is a copy that stayed on timeline {timeline}"
-            ),
-            format!(
-                "-i {id} --recovery-target-stop=immediate gives that backup as it is, and \
-                 --recovery-target-timeline={timeline} without -i follows the archive"
-            ),
-        )
+        let why = format!(
+            "the WAL of backup {id} differs from what the archive has under the same names: its server was \
+             rolled back, or is a copy that stayed on timeline {timeline}"
+        );
+        let hint = format!(
+            "-i {id} --recovery-target-stop=immediate gives that backup as it is, and \
+             --recovery-target-timeline={timeline} without -i follows the archive"
+        );
+        self.unreachable(why, hint)
     }
 
     /// No backup that leads to `line` ends before the target.
@@ -390,19 +376,16 @@ impl<'a> Planner<'a> {
         if let Some(branch) = line.and_then(|line| self.facts.branch(line)) {
             backups.retain(|backup| backup.leads_to(branch));
         }
-        let Some(oldest) = backups.last() else {
+        let Some(Backup { id, since, stop_lsn, .. }) = backups.last() else {
             let name = line.map(|line| self.facts.name(line)).unwrap_or_default();
-            return self.unreachable(
-                format!("no backup that could reach it lies on the history of {name}"),
-                "`pgthaw show --archive` lists the timelines, and --recovery-target-timeline selects one",
-            );
+            let why = format!("no backup that could reach it lies on the history of {name}");
+            let hint =
+                "`pgthaw show --archive` lists the timelines, and --recovery-target-timeline selects one";
+            return self.unreachable(why, hint);
         };
-        let which = if backups.len() == 1 { &format!("backup {}", oldest.id) } else { "every backup" };
-        let time = server_time(oldest.since);
-        self.unreachable(
-            format!("{which} ends after it"),
-            format!("the earliest point of backup {} is {time} (LSN {})", oldest.id, oldest.stop_lsn),
-        )
+        let which = if backups.len() == 1 { &format!("backup {id}") } else { "every backup" };
+        let hint = format!("the earliest point of backup {id} is {} (LSN {stop_lsn})", server_time(*since));
+        self.unreachable(format!("{which} ends after it"), hint)
     }
 
     /// The plan that follows a route.

@@ -78,10 +78,8 @@ impl<'a> Planner<'a> {
     fn plan_for_printed(&self, backup: &Control) -> Result<Plan> {
         let id = &backup.info.id;
         let mut plan = self.plan_for_end_of(backup)?;
-        tracing::info!(
-            "Recovery to {}: this is shown for backup {id}, so recovery goes to its end",
-            self.target
-        );
+        let target = &self.target;
+        tracing::info!("Recovery to {target}: this is shown for backup {id}, so recovery goes to its end");
         plan.reasons.push(format!("The backup is {id}: the target is a value that `show` prints for it"));
         Ok(plan)
     }
@@ -98,6 +96,7 @@ impl<'a> Planner<'a> {
             return Ok(self.along(route, choice));
         };
         let info = &backup.info;
+        let id = &info.id;
         for (Control { info: other, .. }, treatment) in &printed[1..] {
             let has_same_end =
                 other.timeline == info.timeline && other.stop_lsn == info.stop_lsn && !other.diverged;
@@ -110,7 +109,7 @@ impl<'a> Planner<'a> {
         }
         match self.route() {
             Ok((route, choice)) => {
-                let is_apart = self.facts.is_diverged(&info.id);
+                let is_apart = self.facts.is_diverged(id);
                 let is_through =
                     route.history.contains(info.timeline, info.stop_lsn) && route.stop.end >= info.stop_lsn;
                 let is_literal = match treatment {
@@ -125,17 +124,15 @@ impl<'a> Planner<'a> {
                     let name = self.facts.name(choice.line);
                     let other = &route.image.info().id;
                     tracing::warn!(
-                        "backup {} is not on {name}, which production was on; -i {other} follows that",
-                        info.id
+                        "backup {id} is not on {name}, which production was on; -i {other} follows that"
                     );
                 }
             }
             Err(Error::Unreachable { target, why, .. }) if !self.is_ambiguous => {
                 if info.from_standby && matches!(self.target, Target::Time(_)) {
+                    let time = server_time(info.time());
                     tracing::warn!(
-                        "cannot recover to {target}: {why}; backup {} has its data as of {}",
-                        info.id,
-                        server_time(info.time())
+                        "cannot recover to {target}: {why}; backup {id} has its data as of {time}"
                     );
                 }
             }

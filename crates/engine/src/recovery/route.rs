@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use jiff::{RoundMode, Timestamp};
-use pgthaw_catalog::{BackupId, Clock, Control, Image, ImageInfo, ImageWal, whole_second};
+use pgthaw_catalog::{BackupId, BackupInfo, Clock, Image, ImageWal, whole_second};
 use pgthaw_pgformat::wal::{Event, SegmentName};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
@@ -14,6 +14,7 @@ use super::search::{Aim, Findings, Point, Verdict, search};
 use super::walk::{WalPath, control_of};
 use crate::history::clock::{Place, SKEW, Watch};
 use crate::history::continuity::{Link, is_grafted, link};
+use crate::history::survey::fork_of;
 use crate::{Error, Result};
 
 /// The header of a segment's first page, which a fork at the segment's beginning may lie behind.
@@ -118,27 +119,22 @@ impl Planner<'_> {
     }
 
     fn follow(&self, way: &Way<'_>, aim: Aim<'_>) -> Result<Attempt> {
-        let WalPath { info, history, .. } = way.path;
         let (verdict, findings) = search(&way.path, &way.control, aim, self.monitor)?;
         let is_for_the_end = matches!(aim.target, Target::Latest | Target::Time(_));
-        let (stop, ending) = match (verdict, findings.consistent_end(info)) {
+        let (stop, ending) = match (verdict, findings.consistent_end(way.path.info)) {
             (Verdict::Reached(stop), _) => (stop, Ending::Target),
             (Verdict::Foreign(why), _) => return Err(self.foreign(why)),
             (Verdict::AtLimit, Some(last)) if is_for_the_end => (last, Ending::KnownWal),
             (Verdict::TooEarly | Verdict::AtLimit, _) => return Ok(Attempt::TooEarly),
             (Verdict::Missing(segment), Some(last)) if !self.is_gap(way, segment, last, aim.target) => {
                 if !is_for_the_end {
-                    return Ok(Attempt::Absent(self.reach(&findings, info, history)));
+                    return Ok(Attempt::Absent(self.reach(way, &findings)));
                 }
                 (last, if way.path.archive.is_some() { Ending::Archive } else { Ending::KnownWal })
             }
             (Verdict::Missing(segment), _) => {
-                return Ok(self.stop_at_break(
-                    way,
-                    aim,
-                    findings,
-                    format!("WAL segment {segment} is missing"),
-                ));
+                let why = format!("WAL segment {segment} is missing");
+                return Ok(self.stop_at_break(way, aim, findings, why));
             }
             (Verdict::Blocked(why), _) => return Ok(self.stop_at_break(way, aim, findings, why)),
         };
@@ -148,7 +144,7 @@ impl Planner<'_> {
     /// The WAL breaks off before the target. Recovery still stops there if the target is a time that is printed for the
     /// edge of the gap: that of its last commit, or the second after.
     fn stop_at_break(&self, way: &Way<'_>, aim: Aim<'_>, mut findings: Findings, why: String) -> Attempt {
-        let WalPath { info, history, .. } = way.path;
+        let info = way.path.info;
         let known = findings.time(info);
         if let Target::Time(time) = *aim.target
             && (time <= known || time == whole_second(known, RoundMode::Ceil))
@@ -162,16 +158,12 @@ impl Planner<'_> {
             return attempt;
         }
         let reached = findings.reach.last.map_or(info.start_lsn, |last| last.end);
-        Attempt::Blocked(reached, self.unreachable(why, self.reach(&findings, info, history)))
+        Attempt::Blocked(reached, self.unreachable(why, self.reach(way, &findings)))
     }
 
     /// The backups that show how the history went on after `reached`.
-    fn backups_after<'a>(
-        &'a self,
-        history: &'a TimelineHistory,
-        reached: Lsn,
-    ) -> impl Iterator<Item = &'a Control> {
-        self.candidates.listing().finished().filter(move |Control { info, .. }| {
+    fn backups_after(&self, history: &TimelineHistory, reached: Lsn) -> impl Iterator<Item = &BackupInfo> {
+        self.candidates.listing().finished().map(|backup| &backup.info).filter(move |info| {
             info.start_lsn > reached
                 && history.contains(info.timeline, info.stop_lsn)
                 && !self.facts.is_diverged(&info.id)
@@ -184,30 +176,26 @@ impl Planner<'_> {
         let WalPath { info, history, .. } = way.path;
         let size = info.cluster.segment_size;
         let was_archiving = info.archiving || way.path.archive.is_some();
-        let has_later_backup = self.backups_after(history, last.end).next().is_some();
+        let later: Vec<&BackupInfo> = self.backups_after(history, last.end).collect();
         let is_time = matches!(target, Target::Time(_));
-        if is_time
-            && !was_archiving
-            && self.backups_after(history, last.end).any(|later| !later.info.archiving)
-        {
+        if is_time && !was_archiving && later.iter().any(|later| !later.archiving) {
             return false;
         }
         missing.start(size).is_some_and(|start| self.index.continues_after(history, size, start))
-            || history.ancestors.last().is_some_and(|(_, fork)| fork.0 > last.end.0 + LONG_HEADER_LEN)
-            || is_time && was_archiving && has_later_backup
+            || fork_of(history).0 > last.end.0 + LONG_HEADER_LEN
+            || is_time && was_archiving && !later.is_empty()
     }
 
     /// Says how far recovery can go, in values that all work as targets.
-    fn reach(&self, findings: &Findings, info: &ImageInfo, history: &TimelineHistory) -> String {
+    fn reach(&self, way: &Way<'_>, findings: &Findings) -> String {
+        let WalPath { info, history, .. } = way.path;
+        let id = &info.id;
         let Some(last) = findings.consistent_end(info) else {
-            return format!(
-                "backup {} lacks WAL that it needs to become consistent; choose another",
-                info.id
-            );
+            return format!("backup {id} lacks WAL that it needs to become consistent; choose another");
         };
         let transaction = match findings.reach.commit {
             Some((xid, _)) => format!("transaction {xid}"),
-            None => format!("no transaction after backup {}", info.id),
+            None => format!("no transaction after backup {id}"),
         };
         let time = server_time(findings.time(info));
         let mut hint = format!("recovery is possible up to {time} ({transaction}, LSN {})", last.lsn);
@@ -220,19 +208,18 @@ impl Planner<'_> {
     /// Whether the commit that ended a search for a time may have had a wrong date: something that came after it
     /// is dated before it.
     fn doubts_clock(&self, route: &Route) -> bool {
-        let Some(dated) = route.findings.decided_by else { return route.findings.has_clock_gone_back };
+        let Findings { decided_by, decided_at, has_clock_gone_back, .. } = route.findings;
+        let Some(dated) = decided_by else { return has_clock_gone_back };
         let size = route.image.info().cluster.segment_size;
         let segments = route.history.stretches().into_iter().flat_map(|(timeline, stretch)| {
-            let later = size.segment_start(route.findings.decided_at)..stretch.end;
-            self.index
-                .segments_of(timeline)
-                .filter(move |name| name.start(size).is_some_and(|at| later.contains(&at)))
+            let later = size.segment_start(decided_at)..stretch.end;
+            let is_later = move |name: &SegmentName| name.start(size).is_some_and(|at| later.contains(&at));
+            self.index.segments_of(timeline).filter(is_later)
         });
         let archived = segments.filter_map(|name| self.index.archived_at(name));
-        let backed_up =
-            self.backups_after(&route.history, route.findings.decided_at).map(|later| later.info.time());
+        let backed_up = self.backups_after(&route.history, decided_at).map(|later| later.time());
         let mut later = archived.chain(backed_up).chain([Timestamp::now()]);
-        route.findings.has_clock_gone_back || later.any(|time| dated.duration_since(time) > SKEW)
+        has_clock_gone_back || later.any(|time| dated.duration_since(time) > SKEW)
     }
 
     /// When the record that ends at `end` reached the catalog.
@@ -246,17 +233,17 @@ impl Planner<'_> {
     /// A clock that is still ahead where the WAL ends never steps back. Its only sign is that the commit which ended the
     /// search, the next after `last`, is dated later than it can have been made.
     fn fast_clock_warning(&self, way: &Way<'_>, findings: &Findings, last: Lsn) -> Option<String> {
-        let dated = findings.decided_by?;
-        let made_by =
-            self.archived_at(way, findings.decided_at).unwrap_or(Timestamp::MAX).min(Timestamp::now());
-        (dated.duration_since(made_by) > SKEW).then(|| {
-            format!(
-                "the commit after LSN {last} is dated {} seconds later than it was archived: if the server's clock was \
-                 ahead, commits from before the target are left out; --recovery-target-lsn or --recovery-target-xid \
-                 reaches them",
-                dated.duration_since(made_by).as_secs()
-            )
-        })
+        let archived = self.archived_at(way, findings.decided_at).unwrap_or(Timestamp::MAX);
+        let lead = findings.decided_by?.duration_since(archived.min(Timestamp::now()));
+        if lead <= SKEW {
+            return None;
+        }
+        Some(format!(
+            "the commit after LSN {last} is dated {} seconds later than it was archived: if the server's clock was \
+             ahead, commits from before the target are left out; --recovery-target-lsn or --recovery-target-xid \
+             reaches them",
+            lead.as_secs()
+        ))
     }
 
     /// Reads all the WAL after the backup, to see every place at which the commits pass `time`.
@@ -295,12 +282,10 @@ impl Planner<'_> {
                 Ok(attempt)
             }
             Place::Several(places) => {
-                let options: Vec<String> =
+                let why = "the server's clock was set back, and passed that time more than once";
+                let options: Vec<_> =
                     places.iter().map(|lsn| format!("--recovery-target-lsn={lsn}")).collect();
-                Err(self.unreachable(
-                    "the server's clock was set back, and passed that time more than once",
-                    format!("choose one with {}", options.join(" or ")),
-                ))
+                Err(self.unreachable(why, format!("choose one with {}", options.join(" or "))))
             }
         }
     }

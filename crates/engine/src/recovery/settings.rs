@@ -82,11 +82,9 @@ impl Plan {
         }
         if let Some(target) = target {
             let inclusive = if self.goal == Goal::Unproven && self.request.exclusive { "off" } else { "on" };
-            settings.extend([
-                target,
-                ("recovery_target_inclusive", inclusive.into()),
-                ("recovery_target_action", self.action.to_string()),
-            ]);
+            settings.push(target);
+            settings.push(("recovery_target_inclusive", inclusive.into()));
+            settings.push(("recovery_target_action", self.action.to_string()));
         }
         settings.extend(self.raised_limits(config));
         settings
@@ -95,9 +93,8 @@ impl Plan {
     /// The limits that `config` has lower than the source had, on which a recovering server would stop.
     pub fn raised_limits(&self, config: &ServerConfig) -> Vec<(&'static str, String)> {
         let mut raised = Vec::new();
-        for ((name, needed), (_, built_in)) in
-            self.limits.settings().into_iter().zip(RecoveryLimits::BUILT_IN.settings())
-        {
+        let built_in = RecoveryLimits::BUILT_IN.settings();
+        for ((name, needed), (_, built_in)) in self.limits.settings().into_iter().zip(built_in) {
             if config.get(name).and_then(|value| value.parse().ok()).unwrap_or(built_in) < needed {
                 raised.push((name, needed.to_string()));
             }

@@ -77,16 +77,11 @@ impl<'a> WalPath<'a> {
     pub(crate) fn open(&self, start: Lsn) -> catalog::Result<Option<Opened<'a>>> {
         for (timeline, limit) in self.holders(start) {
             let name = self.info.cluster.segment_size.name(timeline, start);
-            let sources =
-                self.own.iter().copied().chain(self.archive.map(|archive| archive as &dyn WalSource));
-            for (position, source) in sources.enumerate() {
+            let archive = self.archive.map(|archive| archive as &dyn WalSource);
+            for (position, source) in self.own.iter().copied().chain(archive).enumerate() {
                 if let Some(reader) = source.open_segment(name)? {
-                    return Ok(Some(Opened {
-                        reader,
-                        limit,
-                        source,
-                        is_archived: position == self.own.len(),
-                    }));
+                    let is_archived = position == self.own.len();
+                    return Ok(Some(Opened { reader, limit, source, is_archived }));
                 }
             }
         }
@@ -113,14 +108,13 @@ impl<'a> WalPath<'a> {
         loop {
             monitor.check()?;
             let start = self.info.cluster.segment_size.segment_start(decoder.wanted());
-            match self.read_segment(&mut decoder, &mut segments, &mut visit) {
-                Ok(None) => {}
-                Ok(Some(end)) => return Ok(Walk { segments, end }),
-                Err(damage @ catalog::Error::Damaged { .. }) => {
-                    return Ok(Walk { segments, end: End::Damaged(start, damage) });
-                }
+            let end = match self.read_segment(&mut decoder, &mut segments, &mut visit) {
+                Ok(None) => continue,
+                Ok(Some(end)) => end,
+                Err(damage @ catalog::Error::Damaged { .. }) => End::Damaged(start, damage),
                 Err(error) => return Err(error.into()),
-            }
+            };
+            return Ok(Walk { segments, end });
         }
     }
 

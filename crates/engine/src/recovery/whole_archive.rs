@@ -12,15 +12,15 @@ use crate::select::Selection;
 use crate::{Error, Monitor, Result};
 
 /// The WAL along a history from one backup to the next, or to its end.
-struct Span {
-    from: BackupId,
-    history: TimelineHistory,
-    next: Option<Backup>,
+struct Span<'a> {
+    from: &'a BackupId,
+    history: &'a TimelineHistory,
+    next: Option<&'a Backup>,
 }
 
 impl Planner<'_> {
     /// The spans that have WAL of this timeline's own. With a `wal_depth`, the older ones have been removed.
-    fn spans(&self, branch: &Branch, wal_depth: usize) -> Vec<Span> {
+    fn spans<'a>(&'a self, branch: &'a Branch, wal_depth: usize) -> Vec<Span<'a>> {
         let mut backups: Vec<&Backup> =
             self.facts.backups.iter().filter(|backup| backup.is_usable && backup.leads_to(branch)).collect();
         backups.sort_by_key(|backup| backup.start_lsn);
@@ -31,41 +31,34 @@ impl Planner<'_> {
             let next = backups.get(position + 1).copied();
             let is_asked_for = self.candidates.named().is_none_or(|named| *named == backup.id);
             if is_asked_for && (is_own(backup) || next.is_none_or(is_own)) {
-                spans.push(Span {
-                    from: backup.id.clone(),
-                    history: branch.history.clone(),
-                    next: next.cloned(),
-                });
+                spans.push(Span { from: &backup.id, history: &branch.history, next });
             }
         }
         spans
     }
 
     /// What is wrong with a span, if anything.
-    fn read_span(&self, span: &Span) -> Result<Option<String>> {
-        let limit = span.next.as_ref().map_or(Lsn(u64::MAX), |next| next.start_lsn);
-        let info = &self.candidates.listing().get(&span.from)?.info;
+    fn read_span(&self, span: &Span<'_>) -> Result<Option<String>> {
+        let limit = span.next.map_or(Lsn(u64::MAX), |next| next.start_lsn);
+        let info = &self.candidates.listing().get(span.from)?.info;
         let size = info.cluster.segment_size;
         let last = size.name(span.history.timeline_at(info.stop_lsn), info.stop_lsn);
         if limit <= info.stop_lsn || !info.archiving && self.index.archived_at(last).is_none() {
             return Ok(None);
         }
-        Ok(match self.attempt(&span.from, &span.history, Aim { limit, ..Aim::at(&Target::Latest) }) {
-            Err(Error::Unreachable { why, .. }) | Ok(Attempt::Blocked(_, Error::Unreachable { why, .. })) => {
-                Some(why)
+        // The segment in which the next backup starts may not have been archived yet.
+        let needed = span.next.map_or(Lsn(0), |next| size.segment_start(next.start_lsn));
+        match self.attempt(span.from, span.history, Aim { limit, ..Aim::at(&Target::Latest) }) {
+            Err(error) | Ok(Attempt::Blocked(_, error)) => match error {
+                Error::Unreachable { why, .. } => Ok(Some(why)),
+                other => Err(other),
+            },
+            Ok(Attempt::Differs) => Ok(Some("its WAL differs from the archive's".into())),
+            Ok(Attempt::Found(route)) if route.ending != Ending::Target && route.stop.end < needed => {
+                Ok(Some(format!("the archive ends at LSN {}, before the next backup", route.stop.end)))
             }
-            Err(error) | Ok(Attempt::Blocked(_, error)) => return Err(error),
-            Ok(Attempt::Differs) => Some("its WAL differs from the archive's".into()),
-            // The segment in which the next backup starts may not have been archived yet.
-            Ok(Attempt::Found(route))
-                if route.ending != Ending::Target
-                    && span.next.is_some()
-                    && route.stop.end < size.segment_start(limit) =>
-            {
-                Some(format!("the archive ends at LSN {}, before the next backup", route.stop.end))
-            }
-            Ok(_) => None,
-        })
+            Ok(_) => Ok(None),
+        }
     }
 }
 
@@ -77,7 +70,7 @@ pub fn validate_archive(selection: &Selection, wal_depth: u32, monitor: &Monitor
     let mut planner = Planner::new(&candidates, &request, monitor)?;
     planner.read_index()?;
     let branches = planner.facts.branches.iter().filter(|branch| !branch.line.is_diverged);
-    let spans: Vec<Span> = branches.flat_map(|branch| planner.spans(branch, wal_depth as usize)).collect();
+    let spans: Vec<_> = branches.flat_map(|branch| planner.spans(branch, wal_depth as usize)).collect();
     let mut broken = 0;
     for span in &spans {
         let place = format!("after backup {} along timeline {}", span.from, span.history.timeline);
@@ -92,8 +85,6 @@ pub fn validate_archive(selection: &Selection, wal_depth: u32, monitor: &Monitor
     if broken == 0 {
         return Ok(());
     }
-    Err(Error::refused(
-        format!("the archive is broken in {broken} of {} stretches", spans.len()),
-        "put the files back; a new backup makes the time after it recoverable",
-    ))
+    let message = format!("the archive is broken in {broken} of {} stretches", spans.len());
+    Err(Error::refused(message, "put the files back; a new backup makes the time after it recoverable"))
 }
