@@ -144,8 +144,8 @@ impl Archive {
         let compression = if file.segment().is_some() { compression } else { Compression::NONE };
         let key = self.key(&file.stored_name(compression.codec));
         let mut upload = self.store.create(&key, durability)?;
-        File::open(path)
-            .and_then(|mut source| stream::compress(&mut source, &mut *upload, compression))
+        let source = File::open(path).map_err(local_error(path))?;
+        stream::compress(source, &mut *upload, compression)
             .map_err(|error| stream::unwrap_error(error, local_error(path)))?;
         match upload.publish(IfExists::FailIfRaced) {
             Err(storage::Error::AlreadyExists(_)) if self.has_same(file, path, None, durability)? => {
@@ -292,12 +292,8 @@ impl WalArchive for Archive {
     fn list(&self) -> Result<Vec<ArchivedFile>> {
         let recognise = |entry: Listed| {
             let (file, codec) = WalFile::from_stored_name(&entry.name)?;
-            Some(ArchivedFile {
-                file,
-                codec,
-                bytes: entry.len.unwrap_or_default(),
-                archived: entry.modified.try_into().ok(),
-            })
+            let archived = entry.modified.try_into().ok();
+            Some(ArchivedFile { file, codec, bytes: entry.len.unwrap_or_default(), archived })
         };
         Ok(self.store.list(&self.directory)?.into_iter().filter_map(recognise).collect())
     }

@@ -14,8 +14,10 @@ use crate::{Error, Result, WalArchive};
 
 const BLOCK_LEN: usize = 256 << 10;
 
+type Source<'a> = Box<dyn Read + Send + 'a>;
+
 pub struct SegmentReader<'a> {
-    source: Box<dyn Read + Send + 'a>,
+    source: Source<'a>,
     /// How messages name the file.
     label: String,
     pub name: SegmentName,
@@ -36,12 +38,7 @@ pub(super) fn damaged(object: &str, what: impl ToString) -> Error {
 }
 
 /// Fills as much of `buffer` as `source` has, and the rest with zeros.
-fn fill(
-    source: &mut Box<dyn Read + Send + '_>,
-    buffer: &mut [u8],
-    partial: bool,
-    label: &str,
-) -> Result<usize> {
+fn fill(source: &mut Source<'_>, buffer: &mut [u8], partial: bool, label: &str) -> Result<usize> {
     let mut filled = 0;
     while filled < buffer.len() {
         match source.read(&mut buffer[filled..]) {
@@ -61,7 +58,7 @@ fn fill(
 impl<'a> SegmentReader<'a> {
     /// `None` for a partial segment of which nothing has been written yet.
     pub fn new(
-        mut source: Box<dyn Read + Send + 'a>,
+        mut source: Source<'a>,
         name: SegmentName,
         partial: bool,
         label: String,
@@ -75,17 +72,13 @@ impl<'a> SegmentReader<'a> {
             } else if WalIdentity::is_of_later_version(&block) {
                 Err(Error::Unsupported { object: label, needs: format!("a PostgreSQL later than {newest}") })
             } else {
-                Err(damaged(
-                    &label,
-                    format!("it does not begin like a WAL segment of PostgreSQL 15 to {newest}"),
-                ))
+                let what = format!("it does not begin like a WAL segment of PostgreSQL 15 to {newest}");
+                Err(damaged(&label, what))
             };
         };
         if name.start(identity.segment_size) != Some(start) {
-            return Err(damaged(
-                &label,
-                format!("it holds the WAL from {start}, which does not match its name"),
-            ));
+            let what = format!("it holds the WAL from {start}, which does not match its name");
+            return Err(damaged(&label, what));
         }
         if len < BLOCK_LEN && !partial {
             return Err(damaged(&label, "it is cut short"));
@@ -146,9 +139,8 @@ impl<'a> SegmentReader<'a> {
         let Some((archive, _)) = &self.stored else { return Ok(false) };
         let index = archive.index()?;
         let mut forks = index.timelines().flat_map(|timeline| index.history(timeline).ancestors);
-        Ok(forks.any(|(timeline, fork)| {
-            timeline == self.name.timeline && (self.start..=broken.at).contains(&fork)
-        }))
+        let before_break = self.start..=broken.at;
+        Ok(forks.any(|(timeline, fork)| timeline == self.name.timeline && before_break.contains(&fork)))
     }
 
     /// Judges a break in the records at the page last read. It is damage unless the segment may have one, and no

@@ -1,6 +1,7 @@
 //! Archived files as streams. They are in the formats of `gzip`, `lz4` and `zstd`, each with a checksum,
 //! so that those tools can read what we write and the other way round.
 
+use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
 use std::sync::Arc;
 
@@ -57,29 +58,24 @@ impl Write for UploadWriter<'_> {
     }
 }
 
-/// Returns how many bytes `source` had.
-pub(super) fn compress(
-    source: &mut dyn Read,
-    upload: &mut dyn Upload,
-    compression: Compression,
-) -> io::Result<u64> {
+pub(super) fn compress(source: File, upload: &mut dyn Upload, compression: Compression) -> io::Result<()> {
     let mut source = BufReader::with_capacity(BUFFER_LEN / 4, source);
     let mut target = UploadWriter(upload);
     let level = compression.level;
     match compression.codec {
-        Codec::None => io::copy(&mut source, &mut target),
+        Codec::None => io::copy(&mut source, &mut target).map(drop),
         Codec::Zlib => {
             let mut encoder = flate2::write::GzEncoder::new(target, flate2::Compression::new(level));
-            io::copy(&mut source, &mut encoder).and_then(|len| encoder.finish().map(|_| len))
+            io::copy(&mut source, &mut encoder).and_then(|_| encoder.finish()).map(drop)
         }
         Codec::Lz4 => {
             let mut encoder = lz4::EncoderBuilder::new().level(level).build(target)?;
-            io::copy(&mut source, &mut encoder).and_then(|len| encoder.finish().1.map(|()| len))
+            io::copy(&mut source, &mut encoder).and_then(|_| encoder.finish().1)
         }
         Codec::Zstd => {
             let mut encoder = zstd::Encoder::new(target, level as i32)?;
             encoder.include_checksum(true)?;
-            io::copy(&mut source, &mut encoder).and_then(|len| encoder.finish().map(|_| len))
+            io::copy(&mut source, &mut encoder).and_then(|_| encoder.finish()).map(drop)
         }
     }
 }

@@ -4,7 +4,7 @@
 //! So that is said only when it is proven, and everything else is an error.
 
 use std::fmt;
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -65,15 +65,11 @@ impl FromStr for SegmentEdit {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
-        let edit = || match text.split(':').collect::<Vec<_>>()[..] {
-            [segment, offset, byte] => Some(Self {
-                segment: SegmentName::parse(segment)?,
-                offset: offset.parse().ok()?,
-                byte: byte.parse().ok()?,
-            }),
-            _ => None,
+        let parse = |(place, byte): (&str, &str)| {
+            let TimelineCut { segment, offset } = place.parse().ok()?;
+            Some(Self { segment, offset, byte: byte.parse().ok()? })
         };
-        edit().ok_or("expected SEGMENT:OFFSET:BYTE")
+        text.rsplit_once(':').and_then(parse).ok_or("expected SEGMENT:OFFSET:BYTE")
     }
 }
 
@@ -157,14 +153,10 @@ fn save(reader: SegmentReader<'_>, path: &Path, options: &GetOptions) -> Result<
     };
     reader.copy(options.verify, watch, |bytes| file.append(bytes).doing("write", path))?;
     // The restore checked the places of the planned tablespaces only. A later one's may be the source's own directory.
-    let is_taken = |location: &&Text| {
-        std::fs::read_dir(location.as_path()).is_ok_and(|mut entries| entries.next().is_some())
-    };
+    let is_taken = |at: &&Text| fs::read_dir(at.as_path()).is_ok_and(|mut entries| entries.next().is_some());
     if let Some(location) = created.iter().map(|creation| &creation.tablespace.location).find(is_taken) {
-        return Err(Error::refused(
-            format!("the WAL creates a tablespace at {location}, which is in use"),
-            format!("restore again, with -T {location}=NEW_DIRECTORY"),
-        ));
+        let message = format!("the WAL creates a tablespace at {location}, which is in use");
+        return Err(Error::refused(message, format!("restore again, with -T {location}=NEW_DIRECTORY")));
     }
     file.publish(IfExists::Replace).doing("write", path)
 }
@@ -179,17 +171,16 @@ pub fn get(archive: &Archive, options: &GetOptions) -> Result<bool> {
 }
 
 fn fetch(archive: &Archive, options: &GetOptions) -> Result<bool> {
-    let destination = &options.destination;
+    let path = &options.destination;
     match options.file {
         WalFile::Segment(name) => return fetch_segment(archive, name, options),
         WalFile::Partial(_) => {
             let Some(reader) = archive.open(options.file)? else { return Ok(false) };
-            save(reader, destination, options)?;
+            save(reader, path, options)?;
         }
         WalFile::History(_) | WalFile::BackupLabel(..) => {
             let Some(text) = archive.read_text(options.file)? else { return Ok(false) };
-            durable::write_file(destination, &text, 0o600, Durability::Unsynced)
-                .doing("write", destination)?;
+            durable::write_file(path, &text, 0o600, Durability::Unsynced).doing("write", path)?;
         }
     }
     Ok(true)
@@ -224,13 +215,12 @@ fn fetch_segment(archive: &Archive, name: SegmentName, options: &GetOptions) -> 
     }
     let destination = &options.destination;
     let parent = options.prefetch_directory.as_deref().unwrap_or(options.wal_directory());
-    let prefetched = Prefetched::new(parent, &format!("{} {}", archive.describe(), options.system_id));
+    let place = archive.describe();
+    let prefetched = Prefetched::new(parent, &format!("{place} {}", options.system_id));
     if options.batch_size == 1 || !prefetched.take(name, destination) {
         let missing = |how: &str| {
-            Error::refused(
-                format!("WAL segment {name} is {how} {}, though recovery needs it", archive.describe()),
-                "put the segment back, or restore again to a point before it",
-            )
+            let message = format!("WAL segment {name} is {how} {place}, though recovery needs it");
+            Error::refused(message, "put the segment back, or restore again to a point before it")
         };
         let Some(reader) = archive.open_segment(name)? else {
             clear(&prefetched, options);

@@ -45,7 +45,7 @@ pub fn push(archive: &Archive, options: &PushOptions) -> Result<()> {
     if options.dry_run {
         return pusher.push_one(options.file, &options.path);
     }
-    if pusher.redeem_receipt(options.file, &options.path)? {
+    if pusher.redeem_receipt()? {
         tracing::info!("WAL file {} was pushed with an earlier batch", options.file);
         return Ok(());
     }
@@ -115,36 +115,32 @@ impl Pusher<'_> {
             tracing::info!("{file} only stands for another server's timeline, and is not archived");
             return Ok(());
         }
-        if let Some(found) = self.cluster_of(file, path)?
-            && found != self.options.system_id
-        {
+        let PushOptions { system_id: ours, compression, durability, dry_run, .. } = *self.options;
+        if let Some(found) = self.cluster_of(file, path)?.filter(|found| *found != ours) {
             return Err(Error::refused(
                 format!("Refuse to push WAL segment {file} into archive. Instance parameters mismatch."),
                 format!(
-                    "it is from the cluster {found}, and the instance is for {}; add an instance for it",
-                    self.options.system_id
+                    "it is from the cluster {found}, and the instance is for {ours}; add an instance for it"
                 ),
             ));
         }
         // Somebody may push by hand what a crashed server has left. Only in its `pg_wal` can that be told from damage.
         let is_in_pg_wal = self.directory.join("archive_status").is_dir();
         let file = if is_in_pg_wal { name_in_archive(file, path)? } else { file };
-        let is_new = if self.options.dry_run {
+        let is_new = if dry_run {
             self.archive.is_new(file, path)
         } else {
-            self.archive.put(file, path, self.options.compression, self.options.durability)
+            self.archive.put(file, path, compression, durability)
         };
         match is_new {
-            Ok(true) if self.options.dry_run => tracing::info!("Dry run: WAL file {file} would be pushed"),
+            Ok(true) if dry_run => tracing::info!("Dry run: WAL file {file} would be pushed"),
             Ok(true) => tracing::info!("WAL file {file} pushed"),
             Ok(false) => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
             // Each server that leaves a timeline within this segment has its own beginning of it.
-            Err(catalog::Error::WalConflict { stored }) if file.is_partial() => {
-                tracing::warn!(
-                    "{stored} is another server's, and stays; this server's part of that segment is also in the first \
+            Err(catalog::Error::WalConflict { stored }) if file.is_partial() => tracing::warn!(
+                "{stored} is another server's, and stays; this server's part of that segment is also in the first \
                  segment of its new timeline"
-                )
-            }
+            ),
             Err(error) => return Err(error.into()),
         }
         Ok(())
@@ -182,16 +178,15 @@ impl Pusher<'_> {
     fn leave_receipt(&self, file: WalFile, path: &Path) -> Result<()> {
         let receipt = self.receipt(path)?;
         let receipt_path = self.receipt_path(file);
-        fs::create_dir_all(durable::parent(&receipt_path))
-            .and_then(|()| fs::write(&receipt_path, receipt))
-            .doing("write", &receipt_path)
+        fs::create_dir_all(durable::parent(&receipt_path)).doing("write", &receipt_path)?;
+        fs::write(&receipt_path, receipt).doing("write", &receipt_path)
     }
 
-    fn redeem_receipt(&self, file: WalFile, path: &Path) -> Result<bool> {
-        let receipt_path = self.receipt_path(file);
+    fn redeem_receipt(&self) -> Result<bool> {
+        let receipt_path = self.receipt_path(self.options.file);
         let Ok(receipt) = fs::read_to_string(&receipt_path) else { return Ok(false) };
         // The directory goes with its last receipt.
         let _ = fs::remove_file(&receipt_path).and_then(|()| fs::remove_dir(durable::parent(&receipt_path)));
-        Ok(receipt == self.receipt(path)? && self.archive.contains(file)?)
+        Ok(receipt == self.receipt(&self.options.path)? && self.archive.contains(self.options.file)?)
     }
 }
