@@ -188,13 +188,12 @@ impl Checker<'_> {
     fn examine_archive(&mut self) -> Result<()> {
         let index = self.survey.index;
         let mut backups: Vec<&BackupInfo> = self.listing.usable().map(|backup| &backup.info).collect();
+        let report = &mut self.report;
         for info in backups.iter().filter(|info| self.diverged.contains(&info.id)) {
             if info.stream {
-                self.report.recoverable.push(Recoverable::new(info.timeline, info, None));
+                report.recoverable.push(Recoverable::new(info.timeline, info, None));
             } else {
-                self.report
-                    .problems
-                    .push(format!("the WAL of backup {} differs from the archive's", info.id));
+                report.problems.push(format!("the WAL of backup {} differs from the archive's", info.id));
             }
         }
         backups.sort_by_key(|info| info.start_lsn);

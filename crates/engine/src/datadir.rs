@@ -53,13 +53,12 @@ impl PidFile {
     pub(crate) fn parse(bytes: &[u8], pgdata: &Path) -> Option<Self> {
         let text = String::from_utf8_lossy(bytes);
         let line = |number: usize| text.lines().nth(number).filter(|line| !line.is_empty());
+        // A name that begins with `@` is in the abstract namespace.
+        let place = |name: &str| if name.starts_with('@') { name.into() } else { pgdata.join(name) };
         Some(Self {
             pid: line(0)?.trim().parse().ok()?,
             port: line(3).and_then(|port| port.trim().parse().ok()),
-            socket_directory: line(4).map(|directory| match directory.starts_with('@') {
-                true => directory.into(),
-                false => pgdata.join(directory),
-            }),
+            socket_directory: line(4).map(place),
         })
     }
 }

@@ -66,12 +66,10 @@ pub(crate) fn of_other_servers<'a>(survey: &Survey<'_>, listing: &'a Listing) ->
             continue;
         }
         // A server stays on its history for as long as it runs.
-        let is_same_server = |other: &&BackupInfo| {
-            info.server_run.is_some()
-                && other.server_run == info.server_run
-                && other.timeline == info.timeline
-        };
-        if others.iter().any(is_same_server) || has_later_commit(survey, backup, now)? {
+        let mut on_timeline = others.iter().filter(|other| other.timeline == info.timeline);
+        let is_same_server =
+            info.server_run.is_some() && on_timeline.any(|other| other.server_run == info.server_run);
+        if is_same_server || has_later_commit(survey, backup, now)? {
             others.push(info);
         }
     }

@@ -52,13 +52,8 @@ impl Choice {
     /// That history with its backups, and as yet no reasons.
     pub(super) fn of(branch: &Branch, facts: &Facts, question: &Question) -> Self {
         let leading = question.admitted(facts).filter(|backup| backup.leads_to(branch));
-        Self {
-            line: branch.line,
-            backups: leading.map(|backup| backup.id.clone()).collect(),
-            heirs: Vec::new(),
-            reasons: Vec::new(),
-            warnings: Vec::new(),
-        }
+        let backups = leading.map(|backup| backup.id.clone()).collect();
+        Self { line: branch.line, backups, heirs: Vec::new(), reasons: Vec::new(), warnings: Vec::new() }
     }
 }
 
@@ -119,8 +114,7 @@ pub(crate) fn contenders(facts: &Facts, question: &Question) -> Vec<Line> {
     match question.timeline {
         Some(Timeline::Number(number)) => {
             branches.retain(|branch| branch.line.timeline == number);
-            let is_reachable =
-                |branch: &&Branch| question.admitted(facts).any(|backup| backup.leads_to(branch));
+            let is_reachable = |branch| question.admitted(facts).any(|backup| backup.leads_to(branch));
             branches.sort_by_key(|branch| (!is_reachable(branch), branch.line.is_diverged));
             branches.truncate(1);
         }
@@ -197,10 +191,8 @@ fn undecided(branches: &[&Branch], facts: &Facts, question: &Question) -> Refusa
     lines.sort();
     lines.dedup();
     let options: Vec<String> = lines.into_iter().map(|line| option(line, facts, question)).collect();
-    Refusal {
-        why: format!("it is not clear which history is meant: {}", doubts.join("; ")),
-        hint: format!("choose one with {}", options.join(" or ")),
-    }
+    let why = format!("it is not clear which history is meant: {}", doubts.join("; "));
+    Refusal { why, hint: format!("choose one with {}", options.join(" or ")) }
 }
 
 pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refusal> {
@@ -216,13 +208,10 @@ pub(crate) fn choose(facts: &Facts, question: &Question) -> Result<Choice, Refus
         return Err(Refusal { why, hint: "`pgthaw show --archive` lists the timelines".into() });
     }
     let others = |line: Line| branches.iter().copied().filter(move |other| other.line != line);
-    let beats_all = |branch: &&Branch| {
-        others(branch.line)
-            .all(|other| compare(branch, other, facts, question.moment).winner == Some(branch.line))
-    };
-    let Some(chosen) = branches.iter().copied().find(beats_all) else {
-        return Err(undecided(&branches, facts, question));
-    };
+    let beats = |a: &Branch, b: &Branch| compare(a, b, facts, question.moment).winner == Some(a.line);
+    let beats_all = |branch: &&Branch| others(branch.line).all(|other| beats(branch, other));
+    let winner = branches.iter().copied().find(beats_all);
+    let chosen = winner.ok_or_else(|| undecided(&branches, facts, question))?;
 
     let mut choice = Choice::of(chosen, facts, question);
     let name = facts.name(chosen.line);
@@ -273,28 +262,19 @@ fn rollback_warning(facts: &Facts, choice: &Choice, moment: Moment) -> Option<St
             && later.start_lsn < earlier.start_lsn
             && later.stop_lsn < earlier.stop_lsn
     };
-    match moment {
+    let what = match moment {
         Moment::NewestBackup => {
-            let previous = facts.taken_on(choice.line).filter(|backup| backup.is_usable).nth(1)?;
-            went_back(previous, used).then(|| {
-                format!(
-                    "the server went back to an earlier state before backup {}; -i {} selects the state that it left",
-                    used.id, previous.id
-                )
-            })
+            let previous = facts.taken_on(choice.line).filter(|backup| backup.is_usable).nth(1);
+            let previous = previous.filter(|previous| went_back(previous, used))?;
+            format!("before backup {}; -i {} selects the state that it left", used.id, previous.id)
         }
-        Moment::At(time) => {
-            let next = facts.first_after(choice.line, time)?;
-            (went_back(used, next) && !used.is_archiving).then(|| {
-                format!(
-                    "the server went back to an earlier state at some time after backup {}; -i {} selects the first \
-                     backup since",
-                    used.id, next.id
-                )
-            })
+        Moment::At(time) if !used.is_archiving => {
+            let next = facts.first_after(choice.line, time).filter(|next| went_back(used, next))?;
+            format!("at some time after backup {}; -i {} selects the first backup since", used.id, next.id)
         }
-        Moment::End => None,
-    }
+        Moment::At(_) | Moment::End => return None,
+    };
+    Some(format!("the server went back to an earlier state {what}"))
 }
 
 /// A copy with archiving off is found out only once the archive has other WAL under the names of its backup's.
@@ -303,10 +283,11 @@ fn copy_warning(facts: &Facts, choice: &Choice) -> Option<String> {
     let used = backups.next()?;
     let previous = backups.next()?;
     let has_stopped_archiving = previous.is_archiving && !used.is_archiving && !used.from_standby;
-    (has_stopped_archiving && !choice.line.is_diverged && previous.line() == used.line()).then(|| {
-        format!(
-            "the server of backup {} did not archive, so it may have been a copy; -i {} follows the one that did",
-            used.id, previous.id
-        )
-    })
+    if !has_stopped_archiving || choice.line.is_diverged || previous.line() != used.line() {
+        return None;
+    }
+    Some(format!(
+        "the server of backup {} did not archive, so it may have been a copy; -i {} follows the one that did",
+        used.id, previous.id
+    ))
 }

@@ -119,14 +119,13 @@ fn is_side_copy(elder: &Branch, newcomer: &Branch, facts: &Facts) -> bool {
 /// has been backed up as only production is.
 fn leaves_behind(newcomer: &Branch, copy: &Branch, facts: &Facts) -> bool {
     let restored = birth(copy, facts);
-    let has_inherited_later_commit =
-        facts.branches.iter().filter(|other| other.line != newcomer.line).any(|other| {
-            other.activity.commits.iter().any(|commit| {
-                Some(commit.time) > restored && newcomer.history.contains(other.line.timeline, commit.end())
-            })
-        });
+    let has_handed_down = |other: &Branch| {
+        let mut later = other.activity.commits.iter().filter(|commit| Some(commit.time) > restored);
+        later.any(|commit| newcomer.history.contains(other.line.timeline, commit.end()))
+    };
+    let mut others = facts.branches.iter().filter(|other| other.line != newcomer.line);
     let backups_needed = if newcomer.activity.was_promoted { 1 } else { 2 };
-    has_inherited_later_commit || facts.taken_on(newcomer.line).count() >= backups_needed
+    others.any(has_handed_down) || facts.taken_on(newcomer.line).count() >= backups_needed
 }
 
 /// The time of the last commit or backup of `elder` that a promoted standby had replayed. It began after that, even if
@@ -320,12 +319,9 @@ mod tests {
     use super::*;
 
     fn committing_at(minutes: &[i64]) -> Life {
-        let commit = |minute: &i64| Commit {
-            lsn: Lsn(0),
-            time: Timestamp::from_second(minute * 60).unwrap(),
-            follows_restart: false,
-        };
-        Life { commits: minutes.iter().map(commit).collect(), backups: Vec::new() }
+        let times = minutes.iter().map(|minute| Timestamp::from_second(minute * 60).unwrap());
+        let commits = times.map(|time| Commit { lsn: Lsn(0), time, follows_restart: false });
+        Life { commits: commits.collect(), backups: Vec::new() }
     }
 
     #[test]

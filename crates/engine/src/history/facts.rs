@@ -175,14 +175,10 @@ impl Facts {
     }
 
     /// Makes sure that there is a branch for `line`.
-    pub(crate) fn add_branch(
-        &mut self,
-        line: Line,
-        history: TimelineHistory,
-        last_archived: Option<Timestamp>,
-    ) {
+    pub(crate) fn add_branch(&mut self, line: Line, history: TimelineHistory, archived: Option<Timestamp>) {
         if self.branch(line).is_none() {
-            self.branches.push(Branch { line, history, last_archived, activity: Activity::default() });
+            let activity = Activity::default();
+            self.branches.push(Branch { line, history, last_archived: archived, activity });
         }
     }
 

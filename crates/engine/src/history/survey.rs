@@ -266,11 +266,8 @@ impl<'a> Survey<'a> {
             return Ok(activity);
         }
         let first_archived = segments.first().and_then(|first| self.index.archived_at(*first));
-        let focus = Focus {
-            stretch: fork_of(history)..Lsn(u64::MAX),
-            begun: earliest([activity.born, first_archived]),
-            moment,
-        };
+        let begun = earliest([activity.born, first_archived]);
+        let focus = Focus { stretch: fork_of(history)..Lsn(u64::MAX), begun, moment };
         let (before, after) = segments.split_at(self.count_until(&segments, &focus)?);
         let mut excerpt = Excerpt::default();
         for name in before.iter().rev() {
@@ -343,16 +340,13 @@ impl<'a> Survey<'a> {
     pub(crate) fn last_commit(&self, history: &TimelineHistory, range: Range<Lsn>) -> Result<Tail> {
         let mut segments = Vec::new();
         for (timeline, stretch) in history.stretches() {
-            let overlaps = |name: &SegmentName| {
-                let start = name.start(self.size).unwrap_or_default();
-                start < stretch.end.min(range.end) && start >= self.size.segment_start(range.start)
-            };
-            let within = range.start..range.end.min(stretch.end);
-            segments
-                .extend(self.index.segments_of(timeline).filter(overlaps).map(|name| (name, within.clone())));
+            let end = stretch.end.min(range.end);
+            let starts = self.size.segment_start(range.start)..end;
+            let overlaps = |name: &SegmentName| starts.contains(&name.start(self.size).unwrap_or_default());
+            segments.extend(self.index.segments_of(timeline).filter(overlaps).map(|name| (name, end)));
         }
-        for (name, within) in segments.iter().rev().take(TAIL_SEGMENTS) {
-            let focus = Focus { stretch: within.clone(), begun: None, moment: Timestamp::MAX };
+        for (name, end) in segments.iter().rev().take(TAIL_SEGMENTS) {
+            let focus = Focus { stretch: range.start..*end, begun: None, moment: Timestamp::MAX };
             if let Some(last) = self.excerpt(*name, &focus)?.commits.last() {
                 return Ok(Tail::Commit(last.time));
             }
