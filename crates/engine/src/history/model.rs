@@ -40,6 +40,10 @@ struct Server {
 }
 
 impl Server {
+    fn new(history: TimelineHistory, log: Vec<Commit>, born: Timestamp, was_promoted: bool) -> Self {
+        Self { history, log, born, was_promoted, is_diverged: false, is_restarted: false }
+    }
+
     /// How many of its commits came before its own timeline.
     fn inherited(&self) -> usize {
         self.history.ancestors.last().map_or(0, |(_, fork)| (fork.0 / COMMIT_LEN) as usize)
@@ -112,19 +116,11 @@ fn position(commits: usize) -> Lsn {
 impl Model {
     fn new(seed: u64) -> Self {
         let now = Timestamp::now() - SignedDuration::from_hours(24 * 30);
-        let production = Server {
-            history: TimelineHistory::root(TimelineId::FIRST),
-            log: Vec::new(),
-            born: now,
-            was_promoted: false,
-            is_diverged: false,
-            is_restarted: false,
-        };
         let mut model = Self {
             rng: fastrand::Rng::with_seed(seed),
             now,
             clock_error: SignedDuration::ZERO,
-            production,
+            production: Server::new(TimelineHistory::root(TimelineId::FIRST), Vec::new(), now, false),
             archive: BTreeMap::new(),
             backups: Vec::new(),
             truth: Vec::new(),
@@ -186,14 +182,8 @@ impl Model {
         let timeline = TimelineId(self.archive.keys().last().map_or(1, |newest| newest.0) + 1);
         let mut ancestors = parent.history.ancestors;
         ancestors.push((parent.history.timeline, position(kept)));
-        let server = Server {
-            history: TimelineHistory { timeline, ancestors },
-            log: parent.log[..kept].to_vec(),
-            born: self.tick(),
-            was_promoted,
-            is_diverged: false,
-            is_restarted: false,
-        };
+        let history = TimelineHistory { timeline, ancestors };
+        let server = Server::new(history, parent.log[..kept].to_vec(), self.tick(), was_promoted);
         self.publish(&server);
         server
     }
@@ -201,11 +191,8 @@ impl Model {
     /// How many commits are left after going back by up to `most`, within production's own timeline.
     fn earlier(&mut self, most: usize) -> usize {
         let len = self.production.log.len();
-        let first_backup = self.backups[0].1.len();
-        len.saturating_sub(self.rng.usize(..=most))
-            .max(self.production.inherited())
-            .max(first_backup)
-            .min(len)
+        let least = self.production.inherited().max(self.backups[0].1.len());
+        len.saturating_sub(self.rng.usize(..=most)).max(least).min(len)
     }
 
     fn back_up(&mut self, server: &Server, commits: usize, from_standby: bool) {
@@ -305,9 +292,8 @@ impl Model {
         let kept = self.earlier(6).min(self.production.log.len() - 1);
         let mut server = self.production.clone();
         server.log.truncate(kept);
-        (server.is_diverged, server.is_restarted) = (true, true);
         self.tick();
-        self.crown(server);
+        self.crown(Server { is_diverged: true, is_restarted: true, ..server });
         self.commit();
         self.back_up_production();
         self.restore_production(self.production.log.len());
@@ -317,10 +303,8 @@ impl Model {
         self.clock_error = if self.rng.bool() { WRONG_BY } else { -WRONG_BY };
         self.work();
         // Misdated backups are told by being the fewer.
-        let is_first = self
-            .backups
-            .iter()
-            .all(|(info, _)| info.taken_at().duration_since(self.now).abs() < WRONG_BY / 2);
+        let mut ages = self.backups.iter().map(|(info, _)| info.taken_at().duration_since(self.now));
+        let is_first = ages.all(|age| age.abs() < WRONG_BY / 2);
         if is_first && self.rng.bool() {
             self.back_up_production();
         }
@@ -435,8 +419,8 @@ impl Model {
             let Moment::At(time) = moment else {
                 return if choice.backups.is_empty() { Answer::Refusal } else { Answer::State(log.clone()) };
             };
-            let continued = choice.backups.iter().filter(|id| log.starts_with(&self.backup(id).1));
-            return continued.filter_map(|id| self.replay(id, log, time)).next().unwrap_or(Answer::Refusal);
+            let mut continued = choice.backups.iter().filter(|id| log.starts_with(&self.backup(id).1));
+            return continued.find_map(|id| self.replay(id, log, time)).unwrap_or(Answer::Refusal);
         }
     }
 
