@@ -13,7 +13,6 @@ use pgthaw_pgclient::{Connector, Sql};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
-use crate::history::choice::Choice;
 use crate::history::clock::SKEW;
 use crate::history::continuity::{diverged_backups, is_grafted};
 use crate::history::survey::{Survey, Tail, fork_of};
@@ -319,12 +318,13 @@ pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
     let monitor = Monitor::default();
     let survey = Survey::new(&archive, &index, &listing, &monitor);
     let diverged = diverged_backups(instance, &listing, &index, &monitor)?;
-    let production = <[Choice; 1]>::try_from(survey.production(&listing, &diverged)?).ok().map(|[only]| only);
+    let choices = survey.production(&listing, &diverged)?;
+    let production = if let [only] = &choices[..] { Some(only) } else { None };
     let mut checker = Checker { instance, options, listing: &listing, survey, diverged, report };
     checker.examine_backups();
     checker.examine_listings()?;
     // Where it is not clear which history production is on, the newest backup of any counts.
-    let newest = production.as_ref().and_then(|choice| listing.get(choice.backups.first()?).ok());
+    let newest = production.and_then(|choice| listing.get(choice.backups.first()?).ok());
     // A diverged server that has moved to a timeline of its own is in order again.
     let is_mended =
         newest.zip(production).is_some_and(|(newest, choice)| newest.info.timeline != choice.line.timeline);

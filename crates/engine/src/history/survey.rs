@@ -26,14 +26,13 @@ const TAIL_SEGMENTS: usize = 32;
 /// What the catalog's listings say, with no activity.
 pub(crate) fn facts(listing: &Listing, index: &ArchiveIndex, now: Timestamp) -> Facts {
     let mut facts = Facts::default();
-    let dated = listing.dated(now);
     for timeline in index.timelines() {
         let last_archived = index.last_archived_on(timeline).max(index.announced_at(timeline));
         if last_archived.is_some() {
             facts.add_branch(Line::archived(timeline), history(listing, index, timeline), last_archived);
         }
     }
-    for dated in &dated {
+    for dated in &listing.dated(now) {
         let mut backup = Backup::new(dated, listing.is_usable(dated.backup));
         let info = &dated.backup.info;
         if has_own_fork(info, &index.history(info.timeline)) {

@@ -197,14 +197,12 @@ impl<'a> Planner<'a> {
 
     /// A mount of a backup's end takes nothing from the archive, so it looks there only to choose among backups.
     fn link_for_end(&self, image: &dyn Image) -> Result<Link> {
-        if self.request.purpose != Purpose::Mount {
-            return self.link_of(image);
-        }
-        if !self.has_choice_of_backups() {
+        let is_mount = self.request.purpose == Purpose::Mount;
+        if is_mount && !self.has_choice_of_backups() {
             return Ok(Link::Unknown);
         }
         match self.link_of(image) {
-            Err(Error::Catalog(error)) => {
+            Err(Error::Catalog(error)) if is_mount => {
                 tracing::warn!("cannot compare backup {} with the archive: {error}", image.info().id);
                 Ok(Link::Unknown)
             }

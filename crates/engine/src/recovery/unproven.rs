@@ -11,6 +11,7 @@ use super::request::{Action, Purpose, Target, Timeline};
 use super::{Goal, Plan};
 use crate::Result;
 use crate::history::choice::{Choice, Moment};
+use crate::history::facts::Line;
 
 impl Planner<'_> {
     /// The history to follow, if the catalog knows of several and the user has named none.
@@ -67,23 +68,21 @@ impl Planner<'_> {
                  at the target; --recovery-target-action=shutdown always stops it"
             );
         }
-        let reason = self.backup_reason(id, "is the newest that ends before the target");
-        let Some(mut choice) = choice else {
-            plan.reasons.push(reason);
-            return Ok(plan);
-        };
-        choice.reasons.push(reason);
-        self.name_timeline(&mut plan, &choice);
-        Ok(conclude(plan, choice))
+        if let Some(choice) = choice {
+            self.name_timeline(&mut plan, choice.line);
+            plan = conclude(plan, choice);
+        }
+        plan.reasons.push(self.backup_reason(id, "is the newest that ends before the target"));
+        Ok(plan)
     }
 
     /// Left to itself, the server would stay on the backup's timeline, or take the highest that its command finds.
-    fn name_timeline(&self, plan: &mut Plan, choice: &Choice) {
-        let timeline = choice.line.timeline;
+    fn name_timeline(&self, plan: &mut Plan, line: Line) {
+        let timeline = line.timeline;
         let highest = self.facts.branches.iter().map(|branch| branch.line.timeline).max();
         let is_replica = self.request.purpose == Purpose::Replica;
         let is_for_latest = is_replica || self.request.timeline == Some(Timeline::Latest);
-        plan.history = self.facts.history(choice.line);
+        plan.history = self.facts.history(line);
         if is_for_latest && highest == Some(timeline) {
             return;
         }
