@@ -268,23 +268,22 @@ impl Model {
         self.production = sides[self.rng.usize(..2)].clone();
     }
 
-    fn restore_for_a_test(&mut self) {
+    fn restore(&mut self) -> Server {
         let kept = self.earlier(8);
-        let mut test = self.fork(kept, false);
+        self.fork(kept, false)
+    }
+
+    fn restore_for_a_test(&mut self) {
+        let mut test = self.restore();
         for _ in 0..self.rng.u8(..7) {
             if self.rng.bool() {
                 self.commit();
             }
             self.commit_on(&mut test);
         }
-        if test.log.len() > kept && self.rng.u8(..4) == 0 {
+        if test.log.len() > test.inherited() && self.rng.u8(..4) == 0 {
             self.back_up(&test, test.log.len(), false);
         }
-    }
-
-    fn restore_production(&mut self, kept: usize) {
-        let restored = self.fork(kept, false);
-        self.crown(restored);
     }
 
     /// It is noticed at the next backup, which is then restored to give the server a timeline of its own.
@@ -296,7 +295,8 @@ impl Model {
         self.crown(Server { is_diverged: true, is_restarted: true, ..server });
         self.commit();
         self.back_up_production();
-        self.restore_production(self.production.log.len());
+        let restored = self.fork(self.production.log.len(), false);
+        self.crown(restored);
     }
 
     fn have_a_wrong_clock(&mut self) {
@@ -320,14 +320,11 @@ impl Model {
             Event::Failover => self.fail_over(),
             Event::SplitBrain => self.split_brain(),
             Event::TestRestore => self.restore_for_a_test(),
-            Event::Staging => {
-                let kept = self.earlier(8);
-                self.staging = Some(self.fork(kept, false));
-            }
+            Event::Staging => self.staging = Some(self.restore()),
             Event::FencedBackup => return self.back_up_fenced(),
             Event::Restore => {
-                let kept = self.earlier(8);
-                self.restore_production(kept);
+                let restored = self.restore();
+                self.crown(restored);
             }
             Event::Rollback => self.roll_back(),
             Event::WrongClock => self.have_a_wrong_clock(),
