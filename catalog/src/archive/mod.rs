@@ -207,10 +207,8 @@ impl Archive {
     /// The stored name of each file that belongs to a segment, with that segment. History files do not.
     pub fn positioned_files(&self) -> Result<Vec<(SegmentName, String)>> {
         let position = |entry: Listed| match WalFile::from_stored_name(&entry.name)?.0 {
-            WalFile::Segment(name) | WalFile::Partial(name) | WalFile::BackupLabel(name, _) => {
-                Some((name, entry.name))
-            }
-            WalFile::History(_) => None,
+            WalFile::BackupLabel(name, _) => Some((name, entry.name)),
+            file => Some((file.segment()?, entry.name)),
         };
         Ok(self.store.list(&self.directory)?.into_iter().filter_map(position).collect())
     }

@@ -41,8 +41,7 @@ impl WalFile {
 
     /// Every name that this file may be stored under, whichever tool stored it.
     pub(super) fn stored_names(self) -> Vec<(Codec, String)> {
-        let mut names: Vec<_> =
-            SUFFIXES.iter().map(|(codec, _)| (*codec, self.stored_name(*codec))).collect();
+        let mut names = Vec::from(SUFFIXES.map(|(codec, suffix)| (codec, format!("{self}{suffix}"))));
         if let WalFile::Partial(segment) = self {
             // pg_receivewal puts the suffixes the other way round.
             let compressed = SUFFIXES.iter().filter(|(codec, _)| *codec != Codec::None);

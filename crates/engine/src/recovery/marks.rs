@@ -37,6 +37,7 @@ impl Planner<'_> {
             self.question(Moment::End).admitted(&self.facts).filter(may_serve).cloned().collect();
         let mut blocked = None;
         let mut absent = None;
+        let is_xid = matches!(aim.target, Target::Xid(_));
         for backup in backups {
             let attempt = self.attempt(&backup.id, &history, aim)?;
             match attempt {
@@ -48,9 +49,7 @@ impl Planner<'_> {
                 Attempt::Absent(_) => absent = absent.or(Some(attempt)),
                 // A transaction ends once in a history, so it may still be found before the gap. A name or an
                 // LSN that is found elsewhere might not be the one that is meant.
-                Attempt::Blocked(..) if matches!(aim.target, Target::Xid(_)) => {
-                    blocked = blocked.or(Some(attempt))
-                }
+                Attempt::Blocked(..) if is_xid => blocked = blocked.or(Some(attempt)),
                 Attempt::Found(_) | Attempt::Blocked(..) => return Ok(attempt),
             }
             // The WAL after this backup has been searched.
@@ -108,12 +107,11 @@ impl Planner<'_> {
         let mut reach = None;
         let route = loop {
             let Some(line) = lines.next() else { return Err(self.not_found(production, blocked, reach)) };
+            let may_be_production = production.is_none_or(|production| production == line);
             match self.seek(line, aim)? {
                 Attempt::Found(route) => break *route,
                 Attempt::Absent(how_far) => reach = reach.or(Some(how_far)),
-                Attempt::Blocked(_, error) if production.is_none_or(|main| main == line) => {
-                    return Err(error);
-                }
+                Attempt::Blocked(_, error) if may_be_production => return Err(error),
                 Attempt::Blocked(_, error) => blocked = blocked.or(Some(error)),
                 Attempt::TooEarly | Attempt::Differs => {}
             }

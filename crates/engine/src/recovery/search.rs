@@ -218,15 +218,14 @@ impl Search<'_> {
         if self.findings.consistent_end(self.info).is_none() {
             return self.visit_within_backup(record, event, bearing);
         }
-        let stop = match bearing {
-            Bearing::BeforeTransaction => self.findings.reach.boundary,
-            Bearing::JustBefore => self.findings.reach.last,
-            Bearing::Here | Bearing::Ahead => {
-                self.replay(record, event);
-                if bearing == Bearing::Here { self.findings.reach.last } else { None }
-            }
-        };
-        stop.map(Verdict::Reached)
+        if matches!(bearing, Bearing::Here | Bearing::Ahead) {
+            self.replay(record, event);
+        }
+        match bearing {
+            Bearing::BeforeTransaction => self.findings.reach.boundary.map(Verdict::Reached),
+            Bearing::JustBefore | Bearing::Here => self.findings.reach.last.map(Verdict::Reached),
+            Bearing::Ahead => None,
+        }
     }
 
     fn visit_within_backup(
