@@ -22,13 +22,8 @@ pub(super) fn spare_cache_directory() -> PathBuf {
 #[derive(Args)]
 pub struct ReadCacheArgs {
     /// Where what is fetched from S3 or SFTP is kept for all of this user's mounts [default: ~/.cache/pgthaw]
-    #[arg(
-        long,
-        env = "PGTHAW_READ_CACHE_DIR",
-        hide_env_values = true,
-        value_name = "DIRECTORY",
-        help_heading = "Storage"
-    )]
+    #[arg(long, value_name = "DIRECTORY", help_heading = "Storage")]
+    #[arg(env = "PGTHAW_READ_CACHE_DIR", hide_env_values = true)]
     pub(super) read_cache_dir: Option<PathBuf>,
     /// Its size; 0 for none [default: as it is, or 4096]
     #[arg(long, env = "PGTHAW_READ_CACHE_SIZE", hide_env_values = true, value_name = "MB", value_parser = values::megabytes, help_heading = "Storage")]

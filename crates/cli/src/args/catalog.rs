@@ -34,13 +34,8 @@ pub struct CatalogArgs {
     #[command(flatten)]
     path: Kept<CatalogPath>,
     /// The secret of an encrypted catalog
-    #[arg(
-        long,
-        env = "PGTHAW_KEY_FILE",
-        hide_env_values = true,
-        value_name = "FILE",
-        help_heading = "Storage"
-    )]
+    #[arg(long, value_name = "FILE", help_heading = "Storage")]
+    #[arg(env = "PGTHAW_KEY_FILE", hide_env_values = true)]
     key_file: Option<std::ffi::OsString>,
     /// The size of each read from and write to the catalog; 0 leaves that to pgthaw
     #[arg(long, value_name = "BYTES", value_parser = values::buffer_size, help_heading = "Storage")]

@@ -42,14 +42,8 @@ pub struct SshArgs {
     #[arg(long, value_name = "ARGUMENTS", value_parser = arguments, allow_hyphen_values = true, help_heading = "SSH")]
     ssh_options: Option<::std::vec::Vec<String>>,
     /// The password; other users can see a command line, but not the variable
-    #[arg(
-        long,
-        env = "PGTHAW_SSH_PASSWORD",
-        hide_env_values = true,
-        value_name = "PASSWORD",
-        allow_hyphen_values = true,
-        help_heading = "SSH"
-    )]
+    #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true, help_heading = "SSH")]
+    #[arg(env = "PGTHAW_SSH_PASSWORD", hide_env_values = true)]
     ssh_password: Option<String>,
     /// Where a restored server finds this catalog
     #[arg(long, value_name = "HOST", help_heading = "SSH")]

@@ -58,14 +58,8 @@ pub struct TargetArgs {
     #[arg(long, value_name = "NAME", group = "target")]
     recovery_target_name: Option<String>,
     /// Recover to the end of the backup, or to the end of production's history
-    #[arg(
-        long,
-        alias = "recovery-target",
-        value_enum,
-        ignore_case = true,
-        value_name = "WHERE",
-        group = "target"
-    )]
+    #[arg(long, alias = "recovery-target", value_name = "WHERE", group = "target")]
+    #[arg(value_enum, ignore_case = true)]
     recovery_target_stop: Option<Stop>,
     /// Whether the time, transaction or LSN itself is included [default: true]
     #[arg(long, value_name = "BOOLEAN", value_parser = values::boolean, num_args = 0..=1, default_missing_value = "true")]

@@ -28,9 +28,8 @@ fn from_data_directory(path: PathBuf, pgdata: Option<&Path>) -> PathBuf {
 
 /// Store a WAL file in the archive; for archive_command
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  archive_command = 'pgthaw archive-push -B /srv/backups --instance main --compress --wal-file-name=%f'"
-)]
+#[command(after_help = "Example:
+  archive_command = 'pgthaw archive-push -B /srv/backups --instance main --compress --wal-file-name=%f'")]
 pub struct ArchivePush {
     #[command(flatten)]
     instance: InstanceArgs,
@@ -98,9 +97,8 @@ impl ArchivePush {
 
 /// Fetch a WAL file from the archive; for restore_command. Exits with 1 only if the file is proven absent
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  restore_command = 'pgthaw archive-get -B /srv/backups --instance main --wal-file-name=%f --wal-file-path=%p'"
-)]
+#[command(after_help = "Example:
+  restore_command = 'pgthaw archive-get -B /srv/backups --instance main --wal-file-name=%f --wal-file-path=%p'")]
 pub struct ArchiveGet {
     #[command(flatten)]
     instance: InstanceArgs,

@@ -66,9 +66,8 @@ impl WalArgs {
 
 /// Back up a running server
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw backup -B /srv/backups --instance main -b DELTA --stream --compress"
-)]
+#[command(after_help = "Example:
+  pgthaw backup -B /srv/backups --instance main -b DELTA --stream --compress")]
 pub struct Backup {
     #[command(flatten)]
     instance: InstanceArgs,

@@ -19,9 +19,8 @@ enum Format {
 
 /// Report on backups and archiving, and fail if something is wrong; for cron and monitoring
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw check -B /srv/backups --instance main --max-age 26h --format prometheus"
-)]
+#[command(after_help = "Example:
+  pgthaw check -B /srv/backups --instance main --max-age 26h --format prometheus")]
 pub struct Check {
     #[command(flatten)]
     instance: InstanceArgs,

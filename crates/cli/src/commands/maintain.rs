@@ -129,9 +129,8 @@ impl ChoreArgs {
 
 /// Apply the retention policy; a pin goes to each backup that is merged
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw retention -B /srv/backups --instance main --retention-window=14 --delete-expired --delete-wal"
-)]
+#[command(after_help = "Example:
+  pgthaw retention -B /srv/backups --instance main --retention-window=14 --delete-expired --delete-wal")]
 pub struct Retention {
     #[command(flatten)]
     instance: InstanceArgs,
@@ -163,10 +162,9 @@ impl Retention {
 
 /// Delete a backup and all that depend on it
 #[derive(Args)]
-#[command(
-    group = ArgGroup::new("what").required(true).multiple(true).args(["backup_id", "status", "delete_expired", "merge_expired", "delete_wal"]),
-    after_help = "Example:\n  pgthaw delete -B /srv/backups --instance main --status=ERROR"
-)]
+#[command(group = ArgGroup::new("what").required(true).multiple(true).args(["backup_id", "status", "delete_expired", "merge_expired", "delete_wal"]))]
+#[command(after_help = "Example:
+  pgthaw delete -B /srv/backups --instance main --status=ERROR")]
 pub struct Delete {
     #[command(flatten)]
     instance: InstanceArgs,
@@ -229,10 +227,9 @@ impl DelInstance {
 
 /// Pin a backup, or change its note
 #[derive(Args)]
-#[command(
-    group = ArgGroup::new("what").required(true).multiple(true).args(["note", "ttl", "expire_time"]),
-    after_help = "Example:\n  pgthaw set-backup -B /srv/backups --instance main -i friday --ttl=30d --note 'before the upgrade'"
-)]
+#[command(group = ArgGroup::new("what").required(true).multiple(true).args(["note", "ttl", "expire_time"]))]
+#[command(after_help = "Example:
+  pgthaw set-backup -B /srv/backups --instance main -i friday --ttl=30d --note 'before the upgrade'")]
 pub struct SetBackup {
     #[command(flatten)]
     instance: InstanceArgs,

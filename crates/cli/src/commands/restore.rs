@@ -58,9 +58,8 @@ impl PartialArgs {
 
 /// Restore a backup, by default the newest, into a directory
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw restore -B /srv/backups --instance main -D /srv/new -T /srv/fast=/srv/new-fast"
-)]
+#[command(after_help = "Example:
+  pgthaw restore -B /srv/backups --instance main -D /srv/new -T /srv/fast=/srv/new-fast")]
 pub struct Restore {
     #[command(flatten)]
     select: SelectArgs,

@@ -69,9 +69,8 @@ impl Run {
 #[derive(Args)]
 #[command(mut_arg("rollback_prepared", |arg| arg.help("Roll back the source's prepared transactions, as a dump always does")))]
 #[command(mut_arg("isolate", |arg| arg.help("Fail if the kernel cannot keep the server from opening connections")))]
-#[command(
-    after_help = "Example:\n  pgthaw dump -B /srv/backups --at '2026-03-02 14:05' -d shop -- -t orders > orders.sql"
-)]
+#[command(after_help = "Example:
+  pgthaw dump -B /srv/backups --at '2026-03-02 14:05' -d shop -- -t orders > orders.sql")]
 pub struct Dump {
     #[command(flatten)]
     select: MountSelectArgs,

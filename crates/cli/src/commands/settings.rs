@@ -45,9 +45,8 @@ impl SettingArgs {
 
 /// Save options as an instance's defaults
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw set-config -B /srv/backups --instance main --retention-redundancy=2 --compress"
-)]
+#[command(after_help = "Example:
+  pgthaw set-config -B /srv/backups --instance main --retention-redundancy=2 --compress")]
 pub struct SetConfig {
     #[command(flatten)]
     instance: InstanceArgs,

@@ -80,9 +80,8 @@ impl Init {
 
 /// Change an encrypted catalog's key file; no backup is rewritten
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw rekey -B /srv/backups --key-file key --new-key-file key.new && mv key.new key"
-)]
+#[command(after_help = "Example:
+  pgthaw rekey -B /srv/backups --key-file key --new-key-file key.new && mv key.new key")]
 pub struct Rekey {
     #[command(flatten)]
     catalog: CatalogArgs,
@@ -105,9 +104,8 @@ impl Rekey {
 
 /// Add a cluster to a catalog, saving the options given as its defaults
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw add-instance -B /srv/backups --instance main -D /var/lib/postgresql/17/main"
-)]
+#[command(after_help = "Example:
+  pgthaw add-instance -B /srv/backups --instance main -D /var/lib/postgresql/17/main")]
 pub struct AddInstance {
     #[command(flatten)]
     catalog: CatalogArgs,

@@ -18,9 +18,8 @@ const BUFFER_LEN: usize = 256 << 10;
 
 /// Stream a backup and the WAL that it needs to receive-backup, or to stdout
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw send-backup -B /srv/backups | ssh db2 pgthaw receive-backup -D /srv/new"
-)]
+#[command(after_help = "Example:
+  pgthaw send-backup -B /srv/backups | ssh db2 pgthaw receive-backup -D /srv/new")]
 pub struct SendBackup {
     #[command(flatten)]
     select: SelectArgs,
@@ -80,9 +79,8 @@ impl SendBackup {
 
 /// Restore what send-backup streams, from stdin or a port
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  pgthaw receive-backup -D /srv/new -p 5599 --listen 0.0.0.0 --secret-file secret"
-)]
+#[command(after_help = "Example:
+  pgthaw receive-backup -D /srv/new -p 5599 --listen 0.0.0.0 --secret-file secret")]
 pub struct ReceiveBackup {
     #[command(flatten)]
     layout: LayoutArgs,
