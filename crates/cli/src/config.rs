@@ -102,7 +102,7 @@ impl Config {
     pub fn get_with<T, E: Display>(
         &self,
         name: &str,
-        parse: impl Fn(&str) -> std::result::Result<T, E>,
+        parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<Option<T>> {
         let invalid =
             |value, why| Error::Failed(format!("{}: {value:?} is not a valid {name}: {why}", self.origin));
@@ -141,8 +141,7 @@ impl Config {
         let is_remote = self.values.contains_key("remote-host");
         let path =
             if is_remote { typed.into() } else { std::path::absolute(typed).doing("resolve", typed)? };
-        let not_text =
-            || Error::Usage("the data directory's path is not UTF-8; name it through a link".into());
+        let not_text = || Error::usage("the data directory's path is not UTF-8; name it through a link");
         self.set("pgdata", Some(path.to_str().ok_or_else(not_text)?))
     }
 

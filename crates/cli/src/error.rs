@@ -1,6 +1,6 @@
 use std::error::Error as StdError;
 
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -19,6 +19,12 @@ pub enum Error {
     /// Ends with this status; whatever there was to say has been said.
     #[error("exit status {0}")]
     Exit(u8),
+}
+
+impl Error {
+    pub fn usage(message: &str) -> Self {
+        Error::Usage(message.into())
+    }
 }
 
 /// Whether the system has denied access to a file. A server's socket does not count, as that has a hint of its own.
@@ -57,9 +63,7 @@ fn a_closed_file_gets_the_hint_about_users_and_a_closed_socket_does_not() {
     use pgthaw_pgclient::Error::{Connect, Io, UnreadableKey};
     let denied = || std::io::Error::from(nix::errno::Errno::EACCES);
     let connecting = |cause| Error::from(Connect { target: "host".into(), cause: Box::new(cause) });
-    assert!(matches!(
-        connecting(UnreadableKey { path: "key".into(), source: denied() }),
-        Error::AccessDenied(_)
-    ));
+    let closed_key = UnreadableKey { path: "key".into(), source: denied() };
+    assert!(matches!(connecting(closed_key), Error::AccessDenied(_)));
     assert!(matches!(connecting(Io(denied())), Error::Failed(_)));
 }

@@ -84,7 +84,7 @@ pub enum Use<'a> {
 
 impl CatalogArgs {
     fn locate(&self) -> Result<Place> {
-        let missing = || Error::Usage("no catalog is named\nhint: give -B, or set BACKUP_PATH".into());
+        let missing = || Error::usage("no catalog is named\nhint: give -B, or set BACKUP_PATH");
         let path = self.path.0.backup_path.clone().or_else(catalog_here).ok_or_else(missing)?;
         let url = as_url(&path);
         let place = match (url.as_ref().map(|(scheme, rest)| (&**scheme, *rest)), self.ssh.typed()) {
@@ -96,18 +96,16 @@ impl CatalogArgs {
                 Place::S3(self.s3.0.resolve(None, &path.to_string_lossy())?)
             }
             _ if self.s3.0.is_chosen() || self.s3.0.has_settings() => {
-                return Err(Error::Usage(
-                    "the S3 options need a catalog in a bucket\nhint: give -B s3://BUCKET/PREFIX, or --s3"
-                        .into(),
-                ));
+                let why =
+                    "the S3 options need a catalog in a bucket\nhint: give -B s3://BUCKET/PREFIX, or --s3";
+                return Err(Error::usage(why));
             }
             (Some(("sftp", rest)), _) => {
                 self.ssh.of_url(rest).map(|(target, root)| Place::Sftp(target, root, NamedBy::Url))?
             }
             (Some((scheme, _)), _) => {
-                return Err(Error::Usage(format!(
-                    "-B takes a directory, s3:// or sftp://, but not {scheme}://"
-                )));
+                let why = format!("-B takes a directory, s3:// or sftp://, but not {scheme}://");
+                return Err(Error::Usage(why));
             }
             (None, Some(target)) if !is_local_catalog(&path) => {
                 Place::Sftp(target, path, NamedBy::RemoteHost)
@@ -221,9 +219,7 @@ impl CatalogArgs {
             Place::Local(path) => (self.ssh.archive_target(config, None)?, absolute_word(path)?.into()),
             Place::Sftp(target, root, _) => (self.ssh.archive_target(config, Some(target))?, root.clone()),
             Place::S3(_) if self.ssh.names_archive() => {
-                return Err(Error::Usage(
-                    "--archive-host, --archive-port and --archive-user are not for S3".into(),
-                ));
+                return Err(Error::usage("--archive-host, --archive-port and --archive-user are not for S3"));
             }
             Place::S3(_) => (None, PathBuf::new()),
         };

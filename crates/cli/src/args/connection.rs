@@ -89,9 +89,7 @@ impl ConnectionArgs {
     pub fn save(&self, config: &mut Config) -> Result<()> {
         let typed = self.typed()?;
         if typed.get("password").or(typed.get("sslpassword")).is_some() {
-            return Err(Error::Usage(
-                "a password is never saved in the catalog\nhint: put it in ~/.pgpass".into(),
-            ));
+            return Err(Error::usage("a password is never saved in the catalog\nhint: put it in ~/.pgpass"));
         }
         config.set("pgdatabase", self.pgdatabase.as_ref())?;
         config.set("pghost", self.pghost.as_ref())?;

@@ -13,7 +13,7 @@ use pgthaw_engine::IoContext;
 use crate::error::{Error, Result};
 use crate::values;
 
-fn owner(text: &str) -> std::result::Result<Owner, &'static str> {
+fn owner(text: &str) -> Result<Owner, &'static str> {
     let by_number = || User::from_uid(Uid::from_raw(text.parse().ok()?)).ok()?;
     let user = User::from_name(text).ok().flatten().or_else(by_number).ok_or("there is no such user")?;
     Ok(Owner { uid: user.uid, gid: user.gid })
@@ -79,7 +79,7 @@ pub struct ServerArgs {
 pub const ISOLATE_VARIABLE: &str = "PGTHAW_ISOLATE";
 
 /// An empty variable is as good as none. Any other that is not understood is an error, never a no.
-pub fn switch(text: &str) -> std::result::Result<bool, &'static str> {
+pub fn switch(text: &str) -> Result<bool, &'static str> {
     if text.trim().is_empty() { Ok(false) } else { values::boolean(text.trim()) }
 }
 
@@ -129,9 +129,8 @@ impl ServerArgs {
         let absolute = |path: &PathBuf| std::path::absolute(path).doing("resolve", path);
         let mut image = self.image.options(ConfigMode::Private(task))?;
         if image.owner.uid.is_root() {
-            let refusal = || {
-                Error::Usage("PostgreSQL does not run as root\nhint: name another user with --owner".into())
-            };
+            let refusal =
+                || Error::usage("PostgreSQL does not run as root\nhint: name another user with --owner");
             if self.image.owner.is_some() {
                 return Err(refusal());
             }

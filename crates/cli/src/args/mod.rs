@@ -61,7 +61,7 @@ pub struct PgdataArgs {
 
 impl PgdataArgs {
     pub fn resolve(&self, config: &Config) -> Result<PathBuf> {
-        let missing = || Error::Usage("no data directory is named\nhint: give -D, or set PGDATA".into());
+        let missing = || Error::usage("no data directory is named\nhint: give -D, or set PGDATA");
         self.pgdata.clone().or(config.get("pgdata")?).ok_or_else(missing)
     }
 }

@@ -8,12 +8,12 @@ use pgthaw_storage::SshTarget;
 use crate::config::Config;
 use crate::error::{Error, Result};
 
-fn port(text: &str) -> std::result::Result<u16, &'static str> {
+fn port(text: &str) -> Result<u16, &'static str> {
     text.trim().parse().ok().filter(|port| *port > 0).ok_or("expected a port from 1 to 65535")
 }
 
 /// Splits as a shell would. The paths of keys and settings are fixed now, as `ssh` may run in another directory.
-fn arguments(text: &str) -> std::result::Result<Vec<String>, &'static str> {
+fn arguments(text: &str) -> Result<Vec<String>, &'static str> {
     let mut words = shlex::split(text).ok_or("a quote is not closed")?;
     for at in 1..words.len() {
         if matches!(&*words[at - 1], "-i" | "-F") && Path::new(&words[at]).exists() {
@@ -133,7 +133,7 @@ impl SshArgs {
         let user = config.get("archive-user")?;
         match named.or(ours.cloned()) {
             None if self.names_archive() => {
-                Err(Error::Usage("--archive-port and --archive-user need --archive-host".into()))
+                Err(Error::usage("--archive-port and --archive-user need --archive-host"))
             }
             target => Ok(target.map(|target| SshTarget {
                 port: self.archive_port.or(port).or(target.port),

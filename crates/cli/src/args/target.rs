@@ -23,7 +23,7 @@ enum ActionArg {
 /// A target, and the timeline that it implies.
 type Aim = (Target, Option<Timeline>);
 
-fn time_target(text: &str) -> std::result::Result<Aim, String> {
+fn time_target(text: &str) -> Result<Aim, String> {
     match &*text.trim().to_ascii_lowercase() {
         "current" => Ok((Target::Latest, Some(Timeline::Current))),
         "latest" => Ok((Target::Latest, Some(Timeline::Latest))),
@@ -31,7 +31,7 @@ fn time_target(text: &str) -> std::result::Result<Aim, String> {
     }
 }
 
-fn timeline(text: &str) -> std::result::Result<Timeline, &'static str> {
+fn timeline(text: &str) -> Result<Timeline, &'static str> {
     match &*text.trim().to_ascii_lowercase() {
         "current" => Ok(Timeline::Current),
         "latest" => Ok(Timeline::Latest),
@@ -89,9 +89,8 @@ impl TargetArgs {
         if self.recovery_target_inclusive.is_some()
             && !matches!(target, Some(Target::Time(_) | Target::Xid(_) | Target::Lsn(_)))
         {
-            return Err(Error::Usage(
-                "--recovery-target-inclusive needs a time, a transaction or an LSN as the target".into(),
-            ));
+            let why = "--recovery-target-inclusive needs a time, a transaction or an LSN as the target";
+            return Err(Error::usage(why));
         }
         Ok(Request {
             purpose,

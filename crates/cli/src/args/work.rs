@@ -73,7 +73,7 @@ impl CompressionArgs {
         let codec = self.compress_algorithm.or(saved).unwrap_or(Codec::None);
         let has_no_codec = codec == Codec::None && self.compress_algorithm.is_none();
         if has_no_codec && self.compress_level.is_some_and(|level| level > 0) {
-            return Err(Error::Usage("--compress-level needs --compress-algorithm".into()));
+            return Err(Error::usage("--compress-level needs --compress-algorithm"));
         }
         // A level saved for one codec says nothing about another.
         let level = config.get("compress-level")?;

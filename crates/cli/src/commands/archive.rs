@@ -75,7 +75,7 @@ impl ArchivePush {
             None if Path::new(paths::CONTROL_FILE).exists() => paths::WAL_DIRECTORY.into(),
             None => config
                 .get::<PathBuf>("pgdata")?
-                .ok_or(Error::Usage("the instance has no data directory\nhint: give --wal-file-path".into()))?
+                .ok_or(Error::usage("the instance has no data directory\nhint: give --wal-file-path"))?
                 .join(paths::WAL_DIRECTORY),
         };
         let from_path = || place.file_name().unwrap_or_default().to_string_lossy().parse();

@@ -17,14 +17,14 @@ use crate::values::{self, BackupName, Note};
 /// `None` for AUTO. Behind an alias, clap does not take it for an option that may be left out.
 type ModeArg = Option<Mode>;
 
-fn mode(text: &str) -> std::result::Result<ModeArg, String> {
+fn mode(text: &str) -> Result<ModeArg, String> {
     if text.eq_ignore_ascii_case("auto") {
         return Ok(None);
     }
     text.parse().map(Some).map_err(|error| format!("{error}, AUTO"))
 }
 
-fn rate(text: &str) -> std::result::Result<u64, String> {
+fn rate(text: &str) -> Result<u64, String> {
     let rate = values::size(text.trim_end_matches("/s"), 1024)?;
     if rate >= 1024 { Ok(rate) } else { Err("expected at least 1kB".into()) }
 }
@@ -158,7 +158,7 @@ impl Backup {
         } else {
             return Ok(());
         };
-        Err(Error::Usage(mistake.into()))
+        Err(Error::usage(mistake))
     }
 
     pub fn run(self) -> Result<()> {

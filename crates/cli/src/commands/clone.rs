@@ -217,9 +217,7 @@ fn delete(clone: &CloneDir, typed: &Reopened) -> Result<()> {
 impl Create {
     fn run(&self, clone: &CloneDir) -> Result<()> {
         if self.server.no_fuse || self.server.image.cache_dir.is_some() {
-            return Err(Error::Usage(
-                "a clone is always mounted, and keeps its changes under --state-dir".into(),
-            ));
+            return Err(Error::usage("a clone is always mounted, and keeps its changes under --state-dir"));
         }
         let request = self.target.request(Purpose::Mount)?;
         let options = self.client.options(&self.server, Task::Serve, self.pgdatabase.clone())?;
@@ -227,9 +225,8 @@ impl Create {
             log.starts_with("/dev") && !log.starts_with("/dev/shm") || log.exists() && !log.is_file()
         };
         if options.log.as_ref().is_some_and(is_no_file) {
-            return Err(Error::Usage(
-                "a clone outlives this command, so its --server-log must be an ordinary file".into(),
-            ));
+            let why = "a clone outlives this command, so its --server-log must be an ordinary file";
+            return Err(Error::usage(why));
         }
         in_background(clone, |monitor| {
             let selection = self.select.selection()?;

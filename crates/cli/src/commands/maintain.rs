@@ -43,7 +43,7 @@ impl MergingArgs {
     }
 }
 
-fn hours(text: &str) -> std::result::Result<Duration, String> {
+fn hours(text: &str) -> Result<Duration, String> {
     values::duration(text, Duration::from_secs(3600))
 }
 
@@ -82,7 +82,7 @@ impl Merge {
             (Some(first), None, Some(interval)) | (None, Some(first), Some(interval)) => {
                 Span::Within(first, interval)
             }
-            _ => return Err(Error::Usage("--merge-interval goes with either -i or --merge-from-id".into())),
+            _ => return Err(Error::usage("--merge-interval goes with either -i or --merge-from-id")),
         };
         let options = MergeOptions {
             id: self.target_backup_id,
@@ -144,12 +144,12 @@ impl Retention {
     pub fn run(self) -> Result<()> {
         let ChoreArgs { merging, policy, merge_expired, .. } = &self.chores;
         if self.pin.pin().is_some() && !merge_expired {
-            return Err(Error::Usage(
-                "--ttl and --expire-time pin merged backups, and so need --merge-expired".into(),
-            ));
+            let why = "--ttl and --expire-time pin merged backups, and so need --merge-expired";
+            return Err(Error::usage(why));
         }
         if !self.chores.is_any() && !merging.dry_run {
-            return Err(Error::Usage("nothing was asked for\nhint: give --delete-expired, --merge-expired, --delete-wal or --dry-run".into()));
+            let why = "nothing was asked for\nhint: give --delete-expired, --merge-expired, --delete-wal or --dry-run";
+            return Err(Error::usage(why));
         }
         let instance = self.instance.open()?;
         let chores = self.chores.chores(MergeOptions { pin: self.pin.pin(), ..merging.options() });
@@ -308,9 +308,8 @@ impl Release {
             return Ok(());
         };
         if !instance.release(&lease)? {
-            return Err(Error::Failed(format!(
-                "there is no lease {lease:?}\nhint: `pgthaw show` lists the leases"
-            )));
+            let why = format!("there is no lease {lease:?}\nhint: `pgthaw show` lists the leases");
+            return Err(Error::Failed(why));
         }
         tracing::info!("Lease {lease} is released");
         Ok(())

@@ -47,10 +47,8 @@ impl Init {
         if let Some((root, pgdata)) = store.local_root().zip(self.pgdata.as_deref())
             && resolve(root)?.starts_with(resolve(pgdata)?)
         {
-            return Err(Error::Failed(format!(
-                "the catalog would lie inside the data directory {}\nhint: choose a place outside it",
-                pgdata.display()
-            )));
+            let why = format!("the catalog would lie inside the data directory {}", pgdata.display());
+            return Err(Error::Failed(format!("{why}\nhint: choose a place outside it")));
         }
         let made = if self.dry_run {
             Catalog::check_room(&*store)
@@ -92,8 +90,7 @@ pub struct Rekey {
 
 impl Rekey {
     pub fn run(self) -> Result<()> {
-        let old =
-            self.catalog.key()?.ok_or(Error::Usage("--key-file must name the present key file".into()))?;
+        let old = self.catalog.key()?.ok_or(Error::usage("--key-file must name the present key file"))?;
         let new = KeyFile::read(&self.new_key_file, KeyFile::MIN_LEN)?;
         let store = self.catalog.store(Use::Work)?;
         let when = if Catalog::rekey(&*store, &old, &new)? { "now" } else { "already" };

@@ -43,7 +43,7 @@ impl Show {
         match self.format {
             Format::Plain => output::print(&views.iter().map(section).collect::<Vec<_>>().join("\n")),
             Format::Json => output::print_json(&views.iter().map(object).collect()),
-            Format::Tree => Err(Error::Usage("--archive is shown as plain or json".into())),
+            Format::Tree => Err(Error::usage("--archive is shown as plain or json")),
         }
     }
 

@@ -49,9 +49,8 @@ pub struct SendBackup {
 impl SendBackup {
     pub fn run(self) -> Result<()> {
         if self.port.is_none() && std::io::stdout().is_terminal() {
-            return Err(Error::Usage(
-                "a backup is not written to a terminal\nhint: pipe it to receive-backup, or give -p".into(),
-            ));
+            let why = "a backup is not written to a terminal\nhint: pipe it to receive-backup, or give -p";
+            return Err(Error::usage(why));
         }
         let options =
             SendOptions { no_merge: self.no_merge, role: self.role.role(), threads: self.threads.count };
@@ -105,10 +104,9 @@ impl ReceiveBackup {
         let monitor = progress::monitor(false)?;
         let Some(port) = self.port else {
             if std::io::stdin().is_terminal() {
-                return Err(Error::Usage(
-                    "a backup is not read from a terminal\nhint: pipe send-backup into this, or give -p"
-                        .into(),
-                ));
+                let why =
+                    "a backup is not read from a terminal\nhint: pipe send-backup into this, or give -p";
+                return Err(Error::usage(why));
             }
             let mut stdin = BufReader::with_capacity(BUFFER_LEN, std::io::stdin());
             return Ok(transfer::receive(&mut stdin, &options, &monitor)?);

@@ -60,9 +60,8 @@ impl Validate {
             tracing::error!("{unchecked}");
         }
         if problems > 0 {
-            return Err(Error::Failed(format!(
-                "backup {id} starts, but its databases have {problems} problems"
-            )));
+            let why = format!("backup {id} starts, but its databases have {problems} problems");
+            return Err(Error::Failed(why));
         }
         if !unchecked_databases.is_empty() {
             return Err(Error::Failed(format!(
@@ -90,7 +89,7 @@ impl Validate {
     ) -> Result<()> {
         let Selection::InCatalog { instance, id, .. } = selection else {
             if self.wal {
-                return Err(Error::Usage("a backup file comes with no WAL archive for --wal to read".into()));
+                return Err(Error::usage("a backup file comes with no WAL archive for --wal to read"));
             }
             let chain = selection.open()?;
             validate::check_top(&chain, self.work.validation(), monitor)?;
@@ -141,9 +140,7 @@ impl Validate {
         let monitor = self.work.monitor()?;
         let request = self.target.request(if self.start { Purpose::Mount } else { Purpose::Restore })?;
         if request.restore_command.is_some() && !self.start {
-            return Err(Error::Usage(
-                "the WAL behind --restore-command can only be checked with --start".into(),
-            ));
+            return Err(Error::usage("the WAL behind --restore-command can only be checked with --start"));
         }
         if request.target.is_some() || request.timeline.is_some() || self.start {
             return self.validate_plan(&request, &monitor);

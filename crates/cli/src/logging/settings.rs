@@ -13,9 +13,7 @@ use crate::error::Result;
 use crate::output::Format;
 use crate::values;
 
-type Parsed<T> = std::result::Result<T, String>;
-
-fn level(text: &str) -> Parsed<LevelFilter> {
+fn level(text: &str) -> Result<LevelFilter, String> {
     Ok(match &*text.to_lowercase() {
         "trace" | "verbose" => LevelFilter::TRACE,
         "debug" | "log" => LevelFilter::DEBUG,
@@ -27,28 +25,28 @@ fn level(text: &str) -> Parsed<LevelFilter> {
     })
 }
 
-fn format(text: &str) -> Parsed<Format> {
+fn format(text: &str) -> Result<Format, String> {
     Format::from_str(text, true).map_err(|_| "expected plain or json".into())
 }
 
-fn pattern(text: &str) -> Parsed<String> {
+fn pattern(text: &str) -> Result<String, String> {
     expand(text).map(|_| text.into())
 }
 
-fn directory(text: &str) -> Parsed<PathBuf> {
+fn directory(text: &str) -> Result<PathBuf, String> {
     Some(PathBuf::from(text)).filter(|path| path.is_absolute()).ok_or("expected an absolute path".into())
 }
 
-fn size(text: &str) -> Parsed<u64> {
+fn size(text: &str) -> Result<u64, String> {
     values::size(text, 1024)
 }
 
-fn age(text: &str) -> Parsed<Duration> {
+fn age(text: &str) -> Result<Duration, String> {
     values::duration(text, Duration::from_secs(60))
 }
 
 /// Checks a value, and keeps it as it was typed so that it can be saved.
-fn checked<T>(parse: fn(&str) -> Parsed<T>) -> impl Fn(&str) -> Parsed<String> + Clone {
+fn checked<T>(parse: fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<String, String> + Clone {
     move |text| parse(text).map(|_| text.into())
 }
 

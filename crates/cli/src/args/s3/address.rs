@@ -17,7 +17,7 @@ pub struct Address {
 }
 
 /// `None` leaves the choice to us.
-fn is_virtual(style: &str) -> std::result::Result<Option<bool>, &'static str> {
+fn is_virtual(style: &str) -> Result<Option<bool>, &'static str> {
     match &*style.to_ascii_lowercase() {
         "virtual" => Ok(Some(true)),
         "path" => Ok(Some(false)),
@@ -77,10 +77,8 @@ impl S3Settings {
             (Some(Provider::Google), ..) => (vec!["https://storage.googleapis.com".into()], false),
             (Some(Provider::Minio) | None, Some(hosts), _) | (_, _, Some(hosts)) => (hosts, false),
             (Some(Provider::Minio), ..) => {
-                return Err(Error::Usage(
-                    "--s3=minio needs a host\nhint: set PG_PROBACKUP_S3_HOST, or give --s3-config-file"
-                        .into(),
-                ));
+                let why = "--s3=minio needs a host\nhint: set PG_PROBACKUP_S3_HOST, or give --s3-config-file";
+                return Err(Error::usage(why));
             }
             // Amazon's certificate does not cover a name with more dots.
             _ => {

@@ -35,9 +35,8 @@ fn no_keys() -> Error {
 
 fn checked(keys: Keys) -> Result<Keys> {
     if keys.token.iter().chain([&keys.key_id]).any(|text| !text.chars().all(|c| c.is_ascii_graphic())) {
-        return Err(Error::Failed(
-            "the S3 access key or token has a space or a character that is not ASCII".into(),
-        ));
+        let why = "the S3 access key or token has a space or a character that is not ASCII";
+        return Err(Error::Failed(why.into()));
     }
     Ok(keys)
 }

@@ -71,7 +71,7 @@ fn variables_of(name: &str) -> &'static [&'static str] {
     SETTINGS.iter().find(|(known, _)| *known == name).map_or(&[""], |(_, variables)| variables)
 }
 
-fn option(text: &str) -> std::result::Result<(&'static str, String), &'static str> {
+fn option(text: &str) -> Result<(&'static str, String), &'static str> {
     let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
     Ok((known(name).ok_or("expected the name of a setting of the S3 configuration file")?, value.into()))
 }
@@ -159,9 +159,8 @@ impl S3Args {
             }
         }
         if self.s3_option.iter().any(|(name, _)| SECRETS.contains(name)) {
-            return Err(Error::Usage(
-                "--s3-option takes no key, as other users can see it\nhint: use --s3-config-file".into(),
-            ));
+            let why = "--s3-option takes no key, as other users can see it\nhint: use --s3-config-file";
+            return Err(Error::usage(why));
         }
         values.extend(self.s3_option.iter().map(|(name, value)| (*name, Value::given(value))));
         // These two say the same thing, so the one from the higher source counts.
@@ -174,9 +173,8 @@ impl S3Args {
         }
         let named = values.remove("s3-bucket").map(|bucket| bucket.text);
         let is_name = |bucket: &String| values::plain_name(bucket).is_ok();
-        let bucket = bucket.map(Into::into).or(named).filter(is_name).ok_or(Error::Usage(
-            "no valid bucket is named\nhint: give -B s3://BUCKET/PREFIX, or set PG_PROBACKUP_S3_BUCKET_NAME"
-                .into(),
+        let bucket = bucket.map(Into::into).or(named).filter(is_name).ok_or(Error::usage(
+            "no valid bucket is named\nhint: give -B s3://BUCKET/PREFIX, or set PG_PROBACKUP_S3_BUCKET_NAME",
         ))?;
         let prefix =
             prefix.split('/').filter(|part| !matches!(*part, "" | ".")).collect::<Vec<_>>().join("/");
@@ -191,11 +189,7 @@ impl S3Settings {
         self.values.get(name).map(|value| &*value.text)
     }
 
-    fn get<T, E: Display>(
-        &self,
-        name: &str,
-        parse: impl Fn(&str) -> std::result::Result<T, E>,
-    ) -> Result<Option<T>> {
+    fn get<T, E: Display>(&self, name: &str, parse: impl Fn(&str) -> Result<T, E>) -> Result<Option<T>> {
         let variable = variables_of(name)[0];
         let invalid =
             |value, why| Error::Usage(format!("{value:?} is not a valid {name} ({variable}): {why}"));
@@ -223,7 +217,7 @@ impl S3Settings {
         let encryption_key_id = self.get("s3-sse-kms-key-id", key_id)?;
         let encryption = match (self.get("s3-sse", encryption)?, &encryption_key_id) {
             (Some("AES256"), Some(_)) => {
-                return Err(Error::Usage("s3-sse-kms-key-id needs s3-sse = aws:kms".into()));
+                return Err(Error::usage("s3-sse-kms-key-id needs s3-sse = aws:kms"));
             }
             (None, Some(_)) => Some("aws:kms"),
             (encryption, _) => encryption,
@@ -240,7 +234,7 @@ impl S3Settings {
         let address = self.address()?;
         let [file, directory, certificate, key] = TLS_FILES.map(|name| self.text(name).map(PathBuf::from));
         let identity = match (certificate, key) {
-            (None, Some(_)) => return Err(Error::Usage("an S3 client key needs its certificate".into())),
+            (None, Some(_)) => return Err(Error::usage("an S3 client key needs its certificate")),
             (Some(certificate), key) => Some((certificate.clone(), key.unwrap_or(certificate))),
             (None, None) => None,
         };

@@ -53,7 +53,7 @@ fn setting(line: &str, signs: &[char]) -> Option<(String, String)> {
 }
 
 /// `None` if the text has no such section. Fails with the number of a line that may be its own, and is not understood.
-fn find_section(text: &str, wanted: (&str, &str)) -> std::result::Result<Option<Section>, usize> {
+fn find_section(text: &str, wanted: (&str, &str)) -> Result<Option<Section>, usize> {
     let mut section = None;
     let mut is_inside = false;
     // The setting that lines with more indentation belong to, and its own.
