@@ -11,11 +11,10 @@ use pgthaw_storage::{LocalStore, Patience, ReadOptions, S3Store, SftpHost, SftpS
 
 use super::absolute_word;
 use super::cache::ReadCacheArgs;
-use super::kept::Kept;
 use super::place::{as_url, catalog_here, is_local_catalog};
 use super::s3::{S3Args, S3Settings};
 use super::ssh::{self, SshArgs};
-use super::threads::ThreadArgs;
+use super::threads::{Kept, ThreadArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::signals::STOP_WAITING;

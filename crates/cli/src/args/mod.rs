@@ -6,7 +6,6 @@ mod connection;
 mod copy;
 mod data_directory;
 mod general;
-mod kept;
 mod layout;
 mod place;
 mod retention;
