@@ -33,12 +33,10 @@ pub fn run(mut command: Command, monitor: &Monitor) -> Result<()> {
     })?;
     let (sender, received) = mpsc::channel();
     std::thread::spawn(move || signals.forever().try_for_each(|origin| sender.send(origin)));
+    let cannot_wait = |error| Error::Failed(format!("cannot wait for the command: {error}"));
     let mut patience = Duration::MAX;
     loop {
-        let ended = child
-            .try_wait()
-            .map_err(|error| Error::Failed(format!("cannot wait for the command: {error}")))?;
-        if let Some(status) = ended {
+        if let Some(status) = child.try_wait().map_err(cannot_wait)? {
             return match status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or_default()) {
                 0 => Ok(()),
                 code => Err(Error::Exit(code as u8)),

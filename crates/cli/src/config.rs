@@ -160,9 +160,8 @@ impl Config {
 
     pub fn render(&self) -> String {
         let mut text = String::new();
-        for (heading, names) in
-            SECTIONS.iter().filter(|(_, names)| names.iter().any(|name| self.values.contains_key(name)))
-        {
+        let is_set = |name| self.values.contains_key(name);
+        for (heading, names) in SECTIONS.iter().filter(|(_, names)| names.iter().any(is_set)) {
             text += &format!("# {heading}\n");
             for (name, value) in names.iter().filter_map(|name| self.values.get_key_value(name)) {
                 text += &match text::parse_value(value).as_ref() == Some(value) {
@@ -187,13 +186,10 @@ mod tests {
     fn a_file_means_the_same_however_an_editor_saved_it() {
         let text = "\u{feff}# comment\r\n\r\n  PGDATA\t=  \"/d/é #1\"  # where\r\nSystem_Identifier=7";
         let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<u8>>();
-        for bytes in [
-            text.into(),
-            utf16(u16::to_le_bytes),
-            utf16(u16::to_be_bytes),
-            utf16(u16::to_le_bytes)[2..].into(),
-        ] {
-            assert_eq!(pgdata(&bytes).unwrap(), "/d/é #1");
+        let [little, big] = [u16::to_le_bytes, u16::to_be_bytes].map(utf16);
+        let unmarked = &little[2..];
+        for bytes in [text.as_bytes(), &little, &big, unmarked] {
+            assert_eq!(pgdata(bytes).unwrap(), "/d/é #1");
         }
     }
 
@@ -201,14 +197,10 @@ mod tests {
     fn a_file_that_cannot_be_understood_says_where_and_why() {
         let message = |bytes| pgdata(bytes).unwrap_err().to_string();
         assert_eq!(message(b"\npgdata /d"), "conf, line 2: expected name = value");
-        assert_eq!(
-            message(b"pgdta = /d"),
-            "conf, line 1: \"pgdta\" is not a setting\nhint: correct or remove that line by hand"
-        );
-        assert_eq!(
-            message(b"pgdata = /\xe9"),
-            "cannot read conf: it is neither UTF-8 nor UTF-16; save it as UTF-8"
-        );
+        let unknown = "conf, line 1: \"pgdta\" is not a setting\nhint: correct or remove that line by hand";
+        assert_eq!(message(b"pgdta = /d"), unknown);
+        let undecodable = "cannot read conf: it is neither UTF-8 nor UTF-16; save it as UTF-8";
+        assert_eq!(message(b"pgdata = /\xe9"), undecodable);
     }
 
     #[test]

@@ -85,11 +85,8 @@ impl Background {
             io::stderr().as_fd().try_clone_to_owned().map(File::from).and_then(|stderr| stderr.metadata());
         let mut log = Log(None);
         if !stderr.is_ok_and(|stderr| stderr.is_file()) {
-            let made = tempfile::Builder::new()
-                .prefix("pgthaw-mount-")
-                .suffix(".log")
-                .append(true)
-                .tempfile_in(log_directory);
+            let mut builder = tempfile::Builder::new();
+            let made = builder.prefix("pgthaw-mount-").suffix(".log").append(true).tempfile_in(log_directory);
             let (file, path) = made.and_then(|file| Ok(file.keep()?)).map_err(failed)?;
             tracing::info!("Further messages go to {}", path.display());
             log.0 = Some(path);
@@ -107,10 +104,9 @@ impl Background {
 
     fn let_go(mut self) -> Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null").map_err(failed)?;
-        unistd::dup2_stdin(&null)
-            .and_then(|()| unistd::dup2_stdout(&null))
-            .and_then(|()| unistd::chdir("/"))
-            .map_err(failed)?;
+        unistd::dup2_stdin(&null).map_err(failed)?;
+        unistd::dup2_stdout(&null).map_err(failed)?;
+        unistd::chdir("/").map_err(failed)?;
         self.ready.write_all(&[1]).map_err(failed)
     }
 }

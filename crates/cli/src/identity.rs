@@ -14,14 +14,10 @@ pub fn is_pg_probackup3() -> bool {
 
 pub fn version_line() -> String {
     let own = env!("CARGO_PKG_VERSION");
-    if is_pg_probackup3() {
-        format!(
-            "pg_probackup3 {INTERFACE_VERSION} (pgthaw {own}) (compressions: {})\n",
-            COMPRESSIONS.join(", ")
-        )
-    } else {
-        format!("pgthaw {own}\n")
+    if !is_pg_probackup3() {
+        return format!("pgthaw {own}\n");
     }
+    format!("pg_probackup3 {INTERFACE_VERSION} (pgthaw {own}) (compressions: {})\n", COMPRESSIONS.join(", "))
 }
 
 /// A list for JSON, given oldest first.

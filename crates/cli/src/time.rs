@@ -125,10 +125,7 @@ mod tests {
         ] {
             assert_eq!(in_berlin(text).as_deref(), Ok("2026-03-02T13:05:00Z"), "{text}");
         }
-        assert_eq!(
-            in_berlin("2026-10-25 02:30:00.123456 CEST").as_deref(),
-            Ok("2026-10-25T00:30:00.123456Z")
-        );
+        assert_eq!(in_berlin("2026-10-25 02:30:00.123456 CEST").unwrap(), "2026-10-25T00:30:00.123456Z");
         assert_eq!(in_berlin("2026-07-01").as_deref(), Ok("2026-06-30T22:00:00Z"));
     }
 

@@ -130,14 +130,8 @@ mod tests {
 
     #[test]
     fn sizes_and_durations_take_units_in_any_case() {
-        assert_eq!(
-            [megabytes("2"), megabytes("1.5 gb"), megabytes("64kB")],
-            [Ok(2 << 20), Ok(3 << 29), Ok(65536)]
-        );
-        assert_eq!(
-            [seconds("90"), seconds("1.5MIN")],
-            [Ok(Duration::from_secs(90)), Ok(Duration::from_secs(90))]
-        );
+        assert_eq!(["2", "1.5 gb", "64kB"].map(megabytes), [Ok(2 << 20), Ok(3 << 29), Ok(65536)]);
+        assert_eq!(["90", "1.5MIN"].map(seconds), [Ok(Duration::from_secs(90)), Ok(Duration::from_secs(90))]);
         for bad in ["", "-1", "1,5", "MB", "1 parsec", "nan"] {
             assert!(megabytes(bad).is_err() && seconds(bad).is_err(), "{bad}");
         }

@@ -15,13 +15,6 @@ use pgthaw_storage::{FileLock, durable};
 /// Is locked for a rotation, and holds the time at which each file was begun.
 const ROTATION_FILE: &str = "log_rotation";
 
-#[derive(Clone, Copy)]
-pub(super) struct Rotation {
-    /// Zero for no limit, as is the age.
-    pub(super) size: u64,
-    pub(super) age: Duration,
-}
-
 #[derive(Clone)]
 pub struct LogDirectory {
     pub(super) path: PathBuf,
@@ -42,7 +35,9 @@ impl LogDirectory {
 pub(super) struct LogFile {
     pub(super) directory: LogDirectory,
     pub(super) pattern: String,
-    pub(super) rotation: Rotation,
+    /// When it is rotated. Zero for no limit, as is the age.
+    pub(super) max_size: u64,
+    pub(super) max_age: Duration,
     pub(super) has_failed: AtomicBool,
 }
 
@@ -68,7 +63,7 @@ impl LogFile {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             other => other?,
         }
-        let is_rotated = self.rotation.size > 0 || !self.rotation.age.is_zero();
+        let is_rotated = self.max_size > 0 || !self.max_age.is_zero();
         let _lock = if is_rotated { Some(self.rotate(path)?) } else { None };
         self.open(File::options().append(true), path)?.write_all(line.as_bytes())
     }
@@ -95,12 +90,10 @@ impl LogFile {
         let mut begun: BTreeMap<String, Timestamp> =
             serde_json::from_reader(io::BufReader::new(lock.file())).unwrap_or_default();
         let name = path.to_string_lossy().into_owned();
-        let Rotation { size, age } = self.rotation;
         let len = fs::metadata(path).ok().map(|file| file.len());
-        let is_old = begun.get(&name).is_some_and(|time| {
-            !age.is_zero() && Timestamp::now().duration_since(*time).unsigned_abs() >= age
-        });
-        let is_due = len.is_some_and(|len| is_old || size > 0 && len >= size);
+        let age = begun.get(&name).map(|time| Timestamp::now().duration_since(*time).unsigned_abs());
+        let is_old = !self.max_age.is_zero() && age.is_some_and(|age| age >= self.max_age);
+        let is_due = len.is_some_and(|len| is_old || self.max_size > 0 && len >= self.max_size);
         if is_due {
             fs::rename(path, format!("{name}.1"))?;
         }

@@ -104,16 +104,11 @@ impl Message {
         let time = Zoned::now().strftime("%FT%T%.6f%:z").to_string();
         let pid = std::process::id();
         let level = self.level_name();
-        let line = match format {
-            Format::Plain => {
-                format!(
-                    "[{time}] [{pid}] [{level}] {}",
-                    printable(&self.text.replace("\nhint: ", "; hint: "))
-                )
-            }
-            Format::Json => json!({ "ts": time, "pid": pid, "level": level, "msg": self.text }).to_string(),
-        };
-        line + "\n"
+        if format == Format::Json {
+            return json!({ "ts": time, "pid": pid, "level": level, "msg": self.text }).to_string() + "\n";
+        }
+        let text = printable(&self.text.replace("\nhint: ", "; hint: "));
+        format!("[{time}] [{pid}] [{level}] {text}\n")
     }
 }
 

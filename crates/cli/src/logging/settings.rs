@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use tracing::level_filters::LevelFilter;
 
 use super::Logger;
-use super::file::{LogDirectory, LogFile, Rotation, expand};
+use super::file::{LogDirectory, LogFile, expand};
 use crate::config::{Config, LOG_FILENAME};
 use crate::error::Result;
 use crate::output::Format;
@@ -87,18 +87,14 @@ pub struct LoggingArgs {
 
 impl LoggingArgs {
     pub fn save(&self, config: &mut Config) -> Result<()> {
-        [
-            ("log-level-console", &self.log_level_console),
-            ("log-level-file", &self.log_level_file),
-            ("log-format-file", &self.log_format_file),
-            ("log-filename", &self.log_filename),
-            ("error-log-filename", &self.error_log_filename),
-            ("log-directory", &self.log_directory),
-            ("log-rotation-size", &self.log_rotation_size),
-            ("log-rotation-age", &self.log_rotation_age),
-        ]
-        .into_iter()
-        .try_for_each(|(name, value)| config.set(name, value.as_ref()))
+        config.set("log-level-console", self.log_level_console.as_ref())?;
+        config.set("log-level-file", self.log_level_file.as_ref())?;
+        config.set("log-format-file", self.log_format_file.as_ref())?;
+        config.set("log-filename", self.log_filename.as_ref())?;
+        config.set("error-log-filename", self.error_log_filename.as_ref())?;
+        config.set("log-directory", self.log_directory.as_ref())?;
+        config.set("log-rotation-size", self.log_rotation_size.as_ref())?;
+        config.set("log-rotation-age", self.log_rotation_age.as_ref())
     }
 
     /// For when the settings are at fault.
@@ -116,16 +112,14 @@ impl LoggingArgs {
     pub(super) fn logger(&self, mut config: Config, default: Option<&LogDirectory>) -> Result<Logger> {
         self.save(&mut config)?;
         let named = config.get_with("log-directory", directory)?;
-        let rotation = Rotation {
-            size: config.get_with("log-rotation-size", size)?.unwrap_or_default(),
-            age: config.get_with("log-rotation-age", age)?.unwrap_or_default(),
-        };
+        let max_size = config.get_with("log-rotation-size", size)?.unwrap_or_default();
+        let max_age = config.get_with("log-rotation-age", age)?.unwrap_or_default();
         let file = |pattern| {
             let directory = match &named {
                 Some(path) => LogDirectory { path: path.clone(), makes_parents: true },
                 None => default.cloned().unwrap_or_else(LogDirectory::of_user),
             };
-            LogFile { directory, pattern, rotation, has_failed: false.into() }
+            LogFile { directory, pattern, max_size, max_age, has_failed: false.into() }
         };
         let mut files = Vec::new();
         let file_level = config.get_with("log-level-file", level)?.unwrap_or(LevelFilter::OFF);
