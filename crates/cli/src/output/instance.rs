@@ -19,12 +19,8 @@ pub struct InstanceView {
 
 impl InstanceView {
     pub fn of_file(control: Control) -> Self {
-        Self {
-            name: String::new(),
-            listing: Listing::new(vec![control], Vec::new()),
-            leases: Vec::new(),
-            logs: HashMap::new(),
-        }
+        let listing = Listing::new(vec![control], Vec::new());
+        Self { name: String::new(), listing, leases: Vec::new(), logs: HashMap::new() }
     }
 
     pub fn of(instance: &Instance, only: Option<&BackupId>, with_logs: bool) -> Result<Self> {
@@ -68,10 +64,9 @@ impl InstanceView {
             None => format!("# The instance is in use by {lease}"),
         };
         let mut lines: Vec<String> = self.leases.iter().map(lease).collect();
-        for (id, log) in
-            self.listing.backups().iter().filter_map(|backup| self.logs.get_key_value(&backup.info.id))
-        {
-            lines.push(format!("# Log of backup {id}"));
+        for Control { info, .. } in self.listing.backups() {
+            let Some(log) = self.logs.get(&info.id) else { continue };
+            lines.push(format!("# Log of backup {}", info.id));
             lines.extend(log.lines().map(str::to_owned));
         }
         printable_lines(lines)
