@@ -86,15 +86,14 @@ impl CatalogArgs {
         let missing = || Error::usage("no catalog is named\nhint: give -B, or set BACKUP_PATH");
         let path = self.path.0.backup_path.clone().or_else(catalog_here).ok_or_else(missing)?;
         let url = as_url(&path);
+        let s3 = &self.s3.0;
         let place = match (url.as_ref().map(|(scheme, rest)| (&**scheme, *rest)), self.ssh.typed()) {
             (Some(("s3", rest)), _) => {
                 let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-                Place::S3(self.s3.0.resolve(Some(bucket), prefix)?)
+                Place::S3(s3.resolve(Some(bucket), prefix)?)
             }
-            (None, _) if self.s3.0.is_chosen() => {
-                Place::S3(self.s3.0.resolve(None, &path.to_string_lossy())?)
-            }
-            _ if self.s3.0.is_chosen() || self.s3.0.has_settings() => {
+            (None, _) if s3.is_chosen() => Place::S3(s3.resolve(None, &path.to_string_lossy())?),
+            _ if s3.is_chosen() || s3.has_settings() => {
                 let why =
                     "the S3 options need a catalog in a bucket\nhint: give -B s3://BUCKET/PREFIX, or --s3";
                 return Err(Error::usage(why));
@@ -106,9 +105,7 @@ impl CatalogArgs {
                 let why = format!("-B takes a directory, s3:// or sftp://, but not {scheme}://");
                 return Err(Error::Usage(why));
             }
-            (None, Some(target)) if !is_local_catalog(&path) => {
-                Place::Sftp(target, path, NamedBy::RemoteHost)
-            }
+            (None, Some(host)) if !is_local_catalog(&path) => Place::Sftp(host, path, NamedBy::RemoteHost),
             (None, _) => Place::Local(path),
         };
         if let Some(target) = self.ssh.typed() {
@@ -137,11 +134,8 @@ impl CatalogArgs {
 
     pub fn patience(&self) -> Patience {
         let usual = Patience::default();
-        Patience {
-            retry_for: self.retry_for.unwrap_or(usual.retry_for),
-            interrupted: STOP_WAITING.clone(),
-            ..usual
-        }
+        let retry_for = self.retry_for.unwrap_or(usual.retry_for);
+        Patience { retry_for, interrupted: STOP_WAITING.clone(), ..usual }
     }
 
     /// The catalog's bytes as they are stored.

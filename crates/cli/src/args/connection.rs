@@ -35,12 +35,7 @@ pub struct ConnectionArgs {
     password: bool,
 }
 
-fn keywords(
-    host: Option<String>,
-    port: Option<String>,
-    user: Option<String>,
-    database: Option<String>,
-) -> Result<Keywords> {
+fn keywords([host, port, user, database]: [Option<String>; 4]) -> Result<Keywords> {
     let mut keywords = Keywords::default();
     for (keyword, value) in [("host", host), ("port", port), ("user", user)] {
         keywords.set(keyword, &value.unwrap_or_default())?;
@@ -60,26 +55,22 @@ fn running_server(pgdata: &DataDirectory) -> Option<(String, u16)> {
 
 impl ConnectionArgs {
     fn typed(&self) -> Result<Keywords> {
-        keywords(self.pghost.clone(), self.pgport.clone(), self.pguser.clone(), self.pgdatabase.clone())
+        keywords([self.pghost.clone(), self.pgport.clone(), self.pguser.clone(), self.pgdatabase.clone()])
     }
 
     /// Where nothing says how to reach the server, the running server's own `postmaster.pid` does, or its host.
     pub fn connector(&self, config: &Config, pgdata: &DataDirectory, monitor: &Monitor) -> Result<Connector> {
         let mut typed = self.typed()?;
-        let saved = keywords(
-            config.get("pghost")?.or(pgdata.host.as_ref().map(|remote| remote.host.clone())),
-            config.get("pgport")?,
-            config.get("pguser")?,
-            config.get("pgdatabase")?,
-        )?;
+        let host = config.get("pghost")?.or(pgdata.host.as_ref().map(|remote| remote.host.clone()));
+        let saved =
+            keywords([host, config.get("pgport")?, config.get("pguser")?, config.get("pgdatabase")?])?;
         let local = running_server(pgdata);
         let ask = |user: &str| rpassword::prompt_password(format!("Password for user {user}: ")).ok();
         if self.password {
             let settings = Settings::resolve(typed.clone(), saved.clone(), local.clone())?;
-            let password = ask(settings.user()).or_else(|| std::io::stdin().lines().next()?.ok()).ok_or(
-                Error::Failed("there is no terminal to ask for a password, and none on stdin".into()),
-            )?;
-            typed.set("password", &password)?;
+            let password = ask(settings.user()).or_else(|| std::io::stdin().lines().next()?.ok());
+            let why = "there is no terminal to ask for a password, and none on stdin";
+            typed.set("password", &password.ok_or(Error::Failed(why.into()))?)?;
         }
         let prompt =
             (!self.no_password && std::io::stdin().is_terminal()).then(|| Arc::new(ask) as PasswordPrompt);

@@ -10,6 +10,7 @@ use pgthaw_catalog::Text;
 use pgthaw_clone::{ConfigMode, ImageOptions, Isolation, Listen, Owner, ServerOptions, Setting, Task};
 use pgthaw_engine::IoContext;
 
+use super::TargetArgs;
 use crate::error::{Error, Result};
 use crate::values;
 
@@ -93,6 +94,8 @@ pub struct IsolateArgs {
 /// For the commands whose server is the user's to use.
 #[derive(Args)]
 pub struct ClientArgs {
+    #[command(flatten)]
+    pub server: ServerArgs,
     /// The role that the command, the URL and TCP get [default: the oldest superuser]
     #[arg(short = 'U', long, alias = "username", value_name = "ROLE", help_heading = "The copy")]
     pguser: Option<OsString>,
@@ -101,16 +104,13 @@ pub struct ClientArgs {
     rollback_prepared: bool,
     #[command(flatten)]
     isolation: IsolateArgs,
+    #[command(flatten)]
+    pub target: TargetArgs,
 }
 
 impl ClientArgs {
-    pub fn options(
-        &self,
-        server: &ServerArgs,
-        task: Task,
-        database: Option<OsString>,
-    ) -> Result<ServerOptions> {
-        let mut options = server.options(task)?;
+    pub fn options(&self, task: Task, database: Option<OsString>) -> Result<ServerOptions> {
+        let mut options = self.server.options(task)?;
         let name = |typed: OsString| Text(typed.into_vec());
         options.database = database.map(name);
         options.role = self.pguser.clone().map(name);

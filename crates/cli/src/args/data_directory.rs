@@ -26,12 +26,8 @@ impl DataDirectory {
     }
 
     pub fn files(&self) -> Result<Option<Box<dyn Files>>> {
-        Ok(match (&self.path, &self.host) {
-            (None, _) => None,
-            (Some(path), None) => Some(Box::new(LocalFiles::new(path))),
-            (Some(path), Some(host)) => {
-                Some(Box::new(SftpFiles::new(SftpHost::new(host.clone(), self.patience.clone())?, path)?))
-            }
-        })
+        let Some(path) = &self.path else { return Ok(None) };
+        let Some(host) = &self.host else { return Ok(Some(Box::new(LocalFiles::new(path)))) };
+        Ok(Some(Box::new(SftpFiles::new(SftpHost::new(host.clone(), self.patience.clone())?, path)?)))
     }
 }

@@ -35,11 +35,10 @@ impl InstanceArgs {
 
     /// The named instance, or else all of them.
     pub fn open_all(&self) -> Result<Vec<Instance>> {
-        let all = if self.instance.is_some() {
-            vec![self.open()?]
-        } else {
-            self.catalog.open(Use::Work)?.instances()?
-        };
+        if self.instance.is_some() {
+            return Ok(vec![self.open()?]);
+        }
+        let all = self.catalog.open(Use::Work)?.instances()?;
         if let [only] = &all[..] {
             logging::follow(only);
         }
@@ -70,12 +69,11 @@ impl SelectArgs {
     }
 
     fn selection_with(&self, usage: Use<'_>) -> Result<Selection> {
-        Ok(match self.backup_id.clone() {
-            Some(BackupName::File(path)) => Selection::File(path, self.instance.catalog.key()?),
-            name => {
-                Selection::in_catalog(self.instance.open_with(usage)?, name.and_then(BackupName::into_id))
-            }
-        })
+        let id = match self.backup_id.clone() {
+            Some(BackupName::File(path)) => return Ok(Selection::File(path, self.instance.catalog.key()?)),
+            name => name.and_then(BackupName::into_id),
+        };
+        Ok(Selection::in_catalog(self.instance.open_with(usage)?, id))
     }
 }
 

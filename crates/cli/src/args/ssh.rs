@@ -86,9 +86,8 @@ impl SshArgs {
 
     /// The host and path of `sftp://[user@]host[:port]/path`, given without its scheme.
     pub fn of_url(&self, url: &str) -> Result<(SshTarget, PathBuf)> {
-        let wrong = |why: &str| {
-            Error::Usage(format!("the catalog's URL {why}\nhint: write sftp://user@host:port/path"))
-        };
+        let hint = "write sftp://user@host:port/path";
+        let wrong = |why: &str| Error::Usage(format!("the catalog's URL {why}\nhint: {hint}"));
         let (authority, path) = url.split_once('/').ok_or_else(|| wrong("has no path"))?;
         let (user, address) =
             authority.rsplit_once('@').map_or((None, authority), |(user, rest)| (Some(user), rest));

@@ -86,9 +86,8 @@ impl TargetArgs {
             .or(self.recovery_target_name.clone().map(Target::Name));
         let (target, implied) =
             stop.or(self.recovery_target_time.clone()).or(exact.map(|target| (target, None))).unzip();
-        if self.recovery_target_inclusive.is_some()
-            && !matches!(target, Some(Target::Time(_) | Target::Xid(_) | Target::Lsn(_)))
-        {
+        let can_be_excluded = matches!(target, Some(Target::Time(_) | Target::Xid(_) | Target::Lsn(_)));
+        if self.recovery_target_inclusive.is_some() && !can_be_excluded {
             let why = "--recovery-target-inclusive needs a time, a transaction or an LSN as the target";
             return Err(Error::usage(why));
         }

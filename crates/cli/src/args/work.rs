@@ -109,10 +109,7 @@ pub struct WriterArgs {
 
 impl WriterArgs {
     pub fn options(&self) -> WriterOptions {
-        WriterOptions {
-            parts: self.num_segments,
-            writers: self.num_write_threads,
-            durability: self.sync.durability(),
-        }
+        let durability = self.sync.durability();
+        WriterOptions { parts: self.num_segments, writers: self.num_write_threads, durability }
     }
 }

@@ -9,7 +9,7 @@ use pgthaw_engine::recovery::{Purpose, Request};
 use pgthaw_engine::select::Selection;
 use serde_json::json;
 
-use crate::args::{ClientArgs, IsolateArgs, MountSelectArgs, ServerArgs, TargetArgs, absolute_word};
+use crate::args::{ClientArgs, IsolateArgs, MountSelectArgs, TargetArgs, absolute_word};
 use crate::detach::{self, Side};
 use crate::error::{Error, Result};
 use crate::output::{self, Format};
@@ -86,11 +86,7 @@ struct Create {
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
     pgdatabase: Option<OsString>,
     #[command(flatten)]
-    server: ServerArgs,
-    #[command(flatten)]
     client: ClientArgs,
-    #[command(flatten)]
-    target: TargetArgs,
 }
 
 #[derive(Subcommand)]
@@ -216,11 +212,12 @@ fn delete(clone: &CloneDir, typed: &Reopened) -> Result<()> {
 
 impl Create {
     fn run(&self, clone: &CloneDir) -> Result<()> {
-        if self.server.no_fuse || self.server.image.cache_dir.is_some() {
+        let ClientArgs { server, target, .. } = &self.client;
+        if server.no_fuse || server.image.cache_dir.is_some() {
             return Err(Error::usage("a clone is always mounted, and keeps its changes under --state-dir"));
         }
-        let request = self.target.request(Purpose::Mount)?;
-        let options = self.client.options(&self.server, Task::Serve, self.pgdatabase.clone())?;
+        let request = target.request(Purpose::Mount)?;
+        let options = self.client.options(Task::Serve, self.pgdatabase.clone())?;
         let is_no_file = |log: &PathBuf| {
             log.starts_with("/dev") && !log.starts_with("/dev/shm") || log.exists() && !log.is_file()
         };

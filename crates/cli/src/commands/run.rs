@@ -6,7 +6,7 @@ use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::{Purpose, Request};
 use pgthaw_engine::select::Selection;
 
-use crate::args::{ClientArgs, MountSelectArgs, ServerArgs, TargetArgs};
+use crate::args::{ClientArgs, MountSelectArgs};
 use crate::error::Result;
 use crate::{child, progress};
 
@@ -16,11 +16,7 @@ struct CopyArgs {
     #[arg(long, conflicts_with = "no_fuse")]
     force: bool,
     #[command(flatten)]
-    server: ServerArgs,
-    #[command(flatten)]
     client: ClientArgs,
-    #[command(flatten)]
-    target: TargetArgs,
 }
 
 fn start(
@@ -53,10 +49,10 @@ pub struct Run {
 
 impl Run {
     pub fn run(self) -> Result<()> {
-        let request = self.copy.target.request(Purpose::Mount)?;
+        let request = self.copy.client.target.request(Purpose::Mount)?;
         let monitor = progress::monitor(false)?;
         let selection = self.select.selection()?.forced(self.copy.force);
-        let options = self.copy.client.options(&self.copy.server, Task::Serve, self.pgdatabase)?;
+        let options = self.copy.client.options(Task::Serve, self.pgdatabase)?;
         let server = start(&selection, &request, &options, &monitor)?;
         let mut command =
             server.command(&self.command.first().cloned().unwrap_or_else(|| server.program("psql").into()));
@@ -86,9 +82,9 @@ pub struct Dump {
 
 impl Dump {
     pub fn run(self) -> Result<()> {
-        let request = self.copy.target.request(Purpose::Mount)?;
+        let request = self.copy.client.target.request(Purpose::Mount)?;
         let monitor = progress::monitor(false)?;
-        let mut options = self.copy.client.options(&self.copy.server, Task::Dump, Some(self.pgdatabase))?;
+        let mut options = self.copy.client.options(Task::Dump, Some(self.pgdatabase))?;
         if options.isolation == Isolation::IfPossible && self.arguments.iter().any(asks_for_foreign_data) {
             options.isolation = Isolation::Off;
         }

@@ -72,6 +72,7 @@ impl S3Settings {
     pub(super) fn address(&self) -> Result<Address> {
         let region = self.region()?;
         let url = self.text("s3-endpoint").map(|url| vec![url.to_owned()]);
+        let amazon = format!("https://s3.{region}.{}", amazon_domain(&region));
         let (servers, is_usually_virtual) = match (self.provider, self.own_hosts()?, url) {
             (Some(Provider::Vk), ..) => (vec!["https://hb.vkcs.cloud".into()], false),
             (Some(Provider::Google), ..) => (vec!["https://storage.googleapis.com".into()], false),
@@ -81,9 +82,7 @@ impl S3Settings {
                 return Err(Error::usage(why));
             }
             // Amazon's certificate does not cover a name with more dots.
-            _ => {
-                (vec![format!("https://s3.{region}.{}", amazon_domain(&region))], !self.bucket.contains('.'))
-            }
+            _ => (vec![amazon], !self.bucket.contains('.')),
         };
         let names_bucket =
             self.get("s3-addressing-style", is_virtual)?.flatten().unwrap_or(is_usually_virtual);
@@ -103,21 +102,15 @@ fn each_provider_has_its_own_address_and_only_minio_takes_the_users() {
         let address = settings.address().unwrap();
         format!("{} {}", address.endpoints.join(" "), address.region)
     };
-    assert_eq!(
-        address(Some(Provider::Minio), "b", &[("s3-host", "a:1; b;::1"), ("s3-port", "80")]),
-        "http://a:1 http://b:80 http://[::1]:80 us-east-1"
-    );
+    let minio = address(Some(Provider::Minio), "b", &[("s3-host", "a:1; b;::1"), ("s3-port", "80")]);
+    assert_eq!(minio, "http://a:1 http://b:80 http://[::1]:80 us-east-1");
     let host = [("s3-host", "a")];
     assert_eq!(address(Some(Provider::Vk), "b", &host), "https://hb.vkcs.cloud ru-msk");
     assert_eq!(address(Some(Provider::Google), "b", &host), "https://storage.googleapis.com auto");
     assert_eq!(address(Some(Provider::Aws), "b", &host), "https://b.s3.us-east-1.amazonaws.com us-east-1");
     assert_eq!(address(Some(Provider::Aws), "b.c", &host), "https://s3.us-east-1.amazonaws.com us-east-1");
-    assert_eq!(
-        address(None, "b", &[("s3-addressing-style", "path")]),
-        "https://s3.us-east-1.amazonaws.com us-east-1"
-    );
-    assert_eq!(
-        address(None, "b", &[("s3-region", "cn-north-1")]),
-        "https://b.s3.cn-north-1.amazonaws.com.cn cn-north-1"
-    );
+    let by_path = address(None, "b", &[("s3-addressing-style", "path")]);
+    assert_eq!(by_path, "https://s3.us-east-1.amazonaws.com us-east-1");
+    let in_china = address(None, "b", &[("s3-region", "cn-north-1")]);
+    assert_eq!(in_china, "https://b.s3.cn-north-1.amazonaws.com.cn cn-north-1");
 }

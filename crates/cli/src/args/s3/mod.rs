@@ -93,7 +93,6 @@ pub struct S3Args {
     s3_option: Vec<(&'static str, String)>,
 }
 
-#[derive(Clone)]
 struct Value {
     text: String,
     is_from_file: bool,
@@ -106,7 +105,6 @@ impl Value {
     }
 }
 
-#[derive(Clone)]
 pub struct S3Settings {
     provider: Option<Provider>,
     file: Option<PathBuf>,
@@ -173,9 +171,9 @@ impl S3Args {
         }
         let named = values.remove("s3-bucket").map(|bucket| bucket.text);
         let is_name = |bucket: &String| values::plain_name(bucket).is_ok();
-        let bucket = bucket.map(Into::into).or(named).filter(is_name).ok_or(Error::usage(
-            "no valid bucket is named\nhint: give -B s3://BUCKET/PREFIX, or set PG_PROBACKUP_S3_BUCKET_NAME",
-        ))?;
+        let hint = "give -B s3://BUCKET/PREFIX, or set PG_PROBACKUP_S3_BUCKET_NAME";
+        let missing = || Error::Usage(format!("no valid bucket is named\nhint: {hint}"));
+        let bucket = bucket.map(Into::into).or(named).filter(is_name).ok_or_else(missing)?;
         let prefix =
             prefix.split('/').filter(|part| !matches!(*part, "" | ".")).collect::<Vec<_>>().join("/");
         let mut settings = S3Settings { provider: self.s3.flatten(), file, values, bucket, prefix };
@@ -205,10 +203,9 @@ impl S3Settings {
             class => Ok(class),
         };
         let encryption = |text: &str| {
-            let mut known = ["AES256", "aws:kms", "aws:kms:dsse"].into_iter();
-            known
-                .find(|known| known.eq_ignore_ascii_case(text))
-                .ok_or("expected AES256, aws:kms or aws:kms:dsse")
+            let is_meant = |known: &&str| known.eq_ignore_ascii_case(text);
+            let known = ["AES256", "aws:kms", "aws:kms:dsse"];
+            known.into_iter().find(is_meant).ok_or("expected AES256, aws:kms or aws:kms:dsse")
         };
         let key_id = |text: &str| {
             let is_word = !text.is_empty() && text.chars().all(|c| c.is_ascii_graphic());
@@ -239,10 +236,9 @@ impl S3Settings {
             (None, None) => None,
         };
         let skip_verification = self.get("s3-ignore-cert-ver", values::boolean)?.unwrap_or(false);
-        let part_len = if write_len > 0 {
-            write_len as u64
-        } else {
-            self.get("s3-buffer-size", values::megabytes)?.unwrap_or(16 << 20)
+        let part_len = match write_len {
+            0 => self.get("s3-buffer-size", values::megabytes)?.unwrap_or(16 << 20),
+            given => given as u64,
         };
         let timeout = self.get("s3-timeout", values::seconds)?.filter(|timeout| !timeout.is_zero());
         let authorities = file.into_iter().chain(directory).collect();

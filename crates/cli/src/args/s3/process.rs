@@ -47,14 +47,12 @@ fn parse(output: &[u8]) -> Result<Keys, String> {
     }
     let text = |name: &str| json[name].as_str().filter(|text| !text.is_empty()).map(String::from);
     let required = |name: &str| text(name).ok_or(format!("has printed no {name}"));
-    let expires = text("Expiration").map(|time| time.parse::<jiff::Timestamp>()).transpose();
+    let expires = text("Expiration").map(|time| time.parse::<jiff::Timestamp>().map(Into::into)).transpose();
     Ok(Keys {
         key_id: required("AccessKeyId")?,
         secret_key: required("SecretAccessKey")?,
         token: text("SessionToken"),
-        expires: expires
-            .map_err(|_| "has printed an Expiration that is no time with a zone")?
-            .map(Into::into),
+        expires: expires.map_err(|_| "has printed an Expiration that is no time with a zone")?,
     })
 }
 

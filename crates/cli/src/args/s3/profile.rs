@@ -12,7 +12,6 @@ use crate::error::{Error, Result};
 type Section = BTreeMap<String, String>;
 
 /// Which profile, in which files.
-#[derive(Clone)]
 pub struct ProfilePlace {
     pub name: String,
     pub config: Option<PathBuf>,
@@ -131,11 +130,8 @@ impl ProfilePlace {
     pub fn missing(&self) -> Error {
         let files: Vec<String> =
             self.config.iter().chain(&self.credentials).map(|path| path.display().to_string()).collect();
-        Error::Failed(format!(
-            "there is no AWS profile {:?} in {}\nhint: check AWS_PROFILE, or the setting s3-profile",
-            self.name,
-            files.join(" or ")
-        ))
+        let why = format!("there is no AWS profile {:?} in {}", self.name, files.join(" or "));
+        Error::Failed(format!("{why}\nhint: check AWS_PROFILE, or the setting s3-profile"))
     }
 }
 
