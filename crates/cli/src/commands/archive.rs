@@ -4,9 +4,8 @@ use std::time::Duration;
 use clap::Args;
 use pgthaw_catalog::{Instance, WalFile};
 use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange, TimelineCut};
-use pgthaw_pgformat::TimelineId;
-use pgthaw_pgformat::paths;
 use pgthaw_pgformat::wal::SegmentName;
+use pgthaw_pgformat::{TimelineId, paths};
 
 use crate::args::{CompressionArgs, InstanceArgs, SyncArgs, ThreadArgs};
 use crate::config::Config;
@@ -66,11 +65,10 @@ impl ArchivePush {
     pub fn run(self) -> Result<()> {
         let instance = self.instance.open()?;
         let config = Config::of(&instance)?;
+        let pgdata = self.pgdata.as_deref();
         let place = match self.wal_file_path {
-            Some(path) => from_data_directory(path, self.pgdata.as_deref()),
-            None if self.pgdata.is_some() => {
-                from_data_directory(paths::WAL_DIRECTORY.into(), self.pgdata.as_deref())
-            }
+            Some(path) => from_data_directory(path, pgdata),
+            None if pgdata.is_some() => from_data_directory(paths::WAL_DIRECTORY.into(), pgdata),
             // The server runs its command in its data directory, which after a failover is not the saved one.
             None if Path::new(paths::CONTROL_FILE).exists() => paths::WAL_DIRECTORY.into(),
             None => config

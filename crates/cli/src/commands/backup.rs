@@ -2,9 +2,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use jiff::Timestamp;
 use pgthaw_catalog::{BackupId, Mode, Source};
 use pgthaw_engine::backup::{self, Destination, ExternalDirectories, Parent, Slot};
-use pgthaw_engine::validate;
 
 use crate::args::{
     CompressionArgs, ConnectionArgs, DataDirectory, InstanceArgs, PgdataArgs, PinArgs, WorkArgs, WriterArgs,
@@ -168,12 +168,11 @@ impl Backup {
             None => Parent::Newest,
         };
         self.check(&parent)?;
-        let began = jiff::Timestamp::now();
+        let began = Timestamp::now();
         let (destination, config) = match self.backup_id {
             Some(BackupName::File(path)) => (Destination::File(path), Config::default()),
             name => {
-                let id =
-                    name.and_then(BackupName::into_id).or_else(|| Some(BackupId::at(jiff::Timestamp::now())));
+                let id = name.and_then(BackupName::into_id).or_else(|| Some(BackupId::at(Timestamp::now())));
                 let instance = self.instance.open()?;
                 let config = Config::of(&instance)?;
                 let system_id = config.require("system-identifier")?;
@@ -186,10 +185,8 @@ impl Backup {
             Some(_) if pgdata.host.is_some() => None,
             _ => pgdata.files().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default(),
         };
-        let validation = validate::Options {
-            threads: self.validate_threads.unwrap_or(self.work.threads()),
-            ..self.work.validation()
-        };
+        let mut validation = self.work.validation();
+        validation.threads = self.validate_threads.unwrap_or(validation.threads);
         let options = backup::Options {
             mode: self.backup_mode,
             use_wal_summaries: self.wal_summaries,

@@ -60,9 +60,8 @@ impl Check {
             Format::Prometheus => output::print(&health::prometheus(name, &report)),
         };
         if report.problems.is_empty() {
-            printed
-        } else {
-            Err(Error::Failed(format!("instance {name} is not in order: {}", report.problems.join("; "))))
+            return printed;
         }
+        Err(Error::Failed(format!("instance {name} is not in order: {}", report.problems.join("; "))))
     }
 }

@@ -132,10 +132,9 @@ impl Start {
         let isolate = self.isolation.isolate;
         if let (State::Running, Some(endpoint)) = (clone.state(), &spec.endpoint) {
             if isolate && !endpoint.is_sealed {
-                return Err(Error::Failed(format!(
-                    "clone {0} is running, and is not isolated\nhint: stop it first with `pgthaw clone stop {0}`",
-                    clone.name
-                )));
+                let hint = format!("stop it first with `pgthaw clone stop {}`", clone.name);
+                let why = format!("clone {} is running, and is not isolated", clone.name);
+                return Err(Error::Failed(format!("{why}\nhint: {hint}")));
             }
             return output::print(&format!("{}\n", endpoint.url(true)));
         }
@@ -149,12 +148,10 @@ impl Reset {
     fn destination(&self, clone: &CloneDir, spec: &Spec, monitor: &Monitor) -> Result<Destination> {
         let request = self.target.request(Purpose::Mount)?;
         let mut select = self.start.reopened.select(spec.source.clone())?;
-        if self.backup_id.is_none() && request == (Request { purpose: Purpose::Mount, ..Request::default() })
-        {
-            return Ok(Destination::original(spec, &select.selection()?, monitor)?);
-        }
         if self.backup_id.is_some() {
             select.select.backup_id = self.backup_id.clone();
+        } else if request == (Request { purpose: Purpose::Mount, ..Request::default() }) {
+            return Ok(Destination::original(spec, &select.selection()?, monitor)?);
         }
         let selection = select.selection()?;
         let destination = Destination::new(spec, select.words(&selection)?, &selection, &request, monitor)?;

@@ -90,12 +90,8 @@ impl Fuse {
         set_on_stop(&STOP_WAITING)?;
         let mount = Mount::new(&origin, &self.mnt_path, &options)?;
         let info = origin.info();
-        tracing::info!(
-            "Backup {} (PostgreSQL {}) is mounted at {}",
-            info.id,
-            info.cluster.major,
-            mount.place().path.display()
-        );
+        let path = mount.place().path.display();
+        tracing::info!("Backup {} (PostgreSQL {}) is mounted at {path}", info.id, info.cluster.major);
         origin.warn_of_surprises();
         if std::env::var(ISOLATE_VARIABLE).is_ok_and(|value| switch(&value) != Ok(false)) {
             tracing::warn!(

@@ -84,11 +84,9 @@ impl Merge {
             }
             _ => return Err(Error::usage("--merge-interval goes with either -i or --merge-from-id")),
         };
-        let options = MergeOptions {
-            id: self.target_backup_id,
-            keep_originals: self.keep_backups,
-            ..self.merging.options()
-        };
+        let mut options = self.merging.options();
+        options.id = self.target_backup_id;
+        options.keep_originals = self.keep_backups;
         let instance = self.instance.open()?;
         self.cluster.check(&instance)?;
         let monitor = self.merging.work.monitor()?;

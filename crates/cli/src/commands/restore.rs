@@ -3,7 +3,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::{Args, ValueEnum};
 use pgthaw_engine::recovery::{self, Plan, Purpose};
-use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental, Layout};
+use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::validate;
 
@@ -99,20 +99,20 @@ impl Restore {
             self.target.request(if role.is_replica { Purpose::Replica } else { Purpose::Restore })?;
         let mut layout = self.layout.places()?;
         let selection = self.select.selection()?;
-        let (config, archive_get) = match &selection {
+        let mut config = Config::default();
+        let mut archive_get = Vec::new();
+        match &selection {
             Selection::InCatalog { instance, .. } => {
-                let config = Config::of(instance)?;
-                let command = self.select.instance.archive_get_command(instance, &config)?;
-                (config, command)
+                config = Config::of(instance)?;
+                archive_get = self.select.instance.archive_get_command(instance, &config)?;
+                layout.origin = instance.store().local_root().map(Into::into);
             }
-            Selection::File(..) => Default::default(),
-        };
+            Selection::File(path, _) => layout.origin = Some(path.clone()),
+        }
         let catalog = &self.select.instance.catalog;
         if let Some(source) = catalog.database_host(&config)? {
-            tracing::warn!(
-                "a restore writes to this machine, not to {}; send-backup reaches another",
-                source.host
-            );
+            let host = source.host;
+            tracing::warn!("a restore writes to this machine, not to {host}; send-backup reaches another");
         }
         if let Some(secrets) = catalog.secrets_left_out() {
             tracing::warn!(
@@ -120,17 +120,14 @@ impl Restore {
             );
         }
         layout.pgdata = self.layout.pgdata.resolve(&config)?;
-        layout.origin = match &selection {
-            Selection::InCatalog { instance, .. } => instance.store().local_root().map(Into::into),
-            Selection::File(path, _) => Some(path.clone()),
-        };
-        let incremental = match self.incremental_mode {
+        layout.incremental = match self.incremental_mode {
             Some(IncrementalMode::Checksum) => Some(Incremental::Checksum),
             Some(IncrementalMode::Lsn) => Some(Incremental::Lsn),
             Some(IncrementalMode::None) | None => None,
         };
+        layout.force = self.force && layout.incremental.is_some();
         let options = restore::Options {
-            layout: Layout { incremental, force: self.force && incremental.is_some(), ..layout },
+            layout,
             role,
             databases: self.partial.databases(),
             discard_unarchived_wal: self.discard_unarchived_wal,

@@ -50,16 +50,16 @@ impl Init {
             let why = format!("the catalog would lie inside the data directory {}", pgdata.display());
             return Err(Error::Failed(format!("{why}\nhint: choose a place outside it")));
         }
-        let made = if self.dry_run {
-            Catalog::check_room(&*store)
-        } else {
-            Catalog::init(store.clone(), key.as_ref()).map(drop)
+        let made = match self.dry_run {
+            true => Catalog::check_room(&*store),
+            false => Catalog::init(store.clone(), key.as_ref()).map(drop),
         };
+        let place = store.describe("");
         match made {
             Ok(()) if self.dry_run => {
-                tracing::info!("Dry run: a catalog would be made in {}", store.describe(""))
+                tracing::info!("Dry run: a catalog would be made in {place}")
             }
-            Ok(()) => tracing::info!("Backup catalog {} initialized", store.describe("")),
+            Ok(()) => tracing::info!("Backup catalog {place} initialized"),
             Err(catalog::Error::CatalogExists(name)) if self.skip_if_exists => {
                 if key.is_some() {
                     // The key must be the right one.
@@ -135,10 +135,8 @@ impl AddInstance {
             && pgdata.host.is_none()
             && path.read_dir().is_err()
         {
-            tracing::warn!(
-                "{} cannot be read here, so the server is asked which cluster it is",
-                path.display()
-            );
+            let path = path.display();
+            tracing::warn!("{path} cannot be read here, so the server is asked which cluster it is");
             files = None;
         }
         let connect = || self.settings.connection.connector(&config, &pgdata, &Monitor::default());

@@ -52,18 +52,16 @@ impl Show {
             return self.show_archive();
         }
         let is_detailed = self.select.backup_id.is_some();
+        let source = &self.select.instance;
         let views = match &self.select.backup_id {
             Some(BackupName::File(path)) => {
-                let file = BackupFile::open_path(path, self.select.instance.catalog.key()?.as_ref())?;
-                let control = Control::new(Status::Done, file.info().clone());
-                vec![InstanceView::of_file(control)]
+                let file = BackupFile::open_path(path, source.catalog.key()?.as_ref())?;
+                vec![InstanceView::of_file(Control::new(Status::Done, file.info().clone()))]
             }
-            Some(BackupName::Id(id)) => {
-                vec![InstanceView::of(&self.select.instance.open()?, Some(id), self.show_log)?]
-            }
+            Some(BackupName::Id(id)) => vec![InstanceView::of(&source.open()?, Some(id), self.show_log)?],
             None => {
                 let view = |instance| InstanceView::of(instance, None, self.show_log);
-                self.select.instance.open_all()?.iter().map(view).collect::<Result<_>>()?
+                source.open_all()?.iter().map(view).collect::<Result<_>>()?
             }
         };
         let body = |view: &InstanceView| match self.format {

@@ -81,12 +81,7 @@ impl Validate {
     }
 
     /// Validates the backup `planned` if there is one, and else all that is selected.
-    fn validate_selection(
-        &self,
-        selection: &Selection,
-        planned: Option<&BackupId>,
-        monitor: &Monitor,
-    ) -> Result<()> {
+    fn validate(&self, selection: &Selection, planned: Option<&BackupId>, monitor: &Monitor) -> Result<()> {
         let Selection::InCatalog { instance, id, .. } = selection else {
             if self.wal {
                 return Err(Error::usage("a backup file comes with no WAL archive for --wal to read"));
@@ -124,7 +119,7 @@ impl Validate {
         let plan = recovery::plan_noting(&selection, request, monitor, &mut tried)
             .inspect_err(|_| self.record_blame(&selection, tried.as_ref(), monitor))?;
         let id = plan.image.info().id.clone();
-        self.validate_selection(&selection, Some(&id), monitor)?;
+        self.validate(&selection, Some(&id), monitor)?;
         if !self.start {
             tracing::info!("Recovery to {} is possible", plan.target);
             return Ok(());
@@ -146,13 +141,11 @@ impl Validate {
             return self.validate_plan(&request, &monitor);
         }
         if self.select.backup_id.is_some() {
-            return self.validate_selection(&self.select.selection()?, None, &monitor);
+            return self.validate(&self.select.selection()?, None, &monitor);
         }
         let mut all_valid = true;
         for instance in self.select.instance.open_all()? {
-            if let Err(error) =
-                self.validate_selection(&Selection::in_catalog(instance, None), None, &monitor)
-            {
+            if let Err(error) = self.validate(&Selection::in_catalog(instance, None), None, &monitor) {
                 monitor.check()?;
                 tracing::error!("{error}");
                 all_valid = false;
