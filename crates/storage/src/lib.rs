@@ -3,7 +3,6 @@
 //! A store holds objects under `/`-separated keys. It offers only what an object store can: an object is
 //! written front to back, appears whole or not at all, and is read by ranges.
 
-mod buffered;
 pub mod durable;
 mod encrypted;
 mod local;

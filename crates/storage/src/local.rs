@@ -5,7 +5,6 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use crate::buffered::{Gathering, Pieces};
 use crate::durable::{self, NewFile};
 use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload};
 
@@ -46,7 +45,8 @@ impl LocalStore {
         Ok(Self { root, read_len: 0, write_len: 0 })
     }
 
-    /// Sets the most that one read asks for, and what each write holds. With 0, requests go out as they come.
+    /// Sets the most that one read asks for, and what each write holds, for network filesystems and devices that care.
+    /// With 0, requests go out as they come.
     pub fn buffered(self, read_len: usize, write_len: usize) -> Self {
         Self { read_len, write_len, ..self }
     }
@@ -82,8 +82,7 @@ impl Store for LocalStore {
         let path = self.path(key);
         let file = File::open(&path).map_err(lookup_error("open", &path))?;
         let size = file.metadata().map_err(error("read", &path))?.len();
-        let object = Box::new(LocalObject { file, size, path });
-        Ok(if self.read_len == 0 { object } else { Box::new(Pieces { object, len: self.read_len }) })
+        Ok(Box::new(LocalObject { file, size, path, read_len: self.read_len }))
     }
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
@@ -91,11 +90,7 @@ impl Store for LocalStore {
         let mode = self.directory_mode() & 0o640;
         let file = NewFile::create(&path, mode, durability).map_err(error("create", &path))?;
         file.give_to_directory_owner();
-        let upload = Box::new(file);
-        Ok(match self.write_len {
-            0 => upload,
-            len => Box::new(Gathering { upload, len, waiting: Vec::new() }),
-        })
+        Ok(Box::new(LocalUpload { file, write_len: self.write_len, waiting: Vec::new() }))
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
@@ -155,6 +150,7 @@ struct LocalObject {
     file: File,
     size: u64,
     path: PathBuf,
+    read_len: usize,
 }
 
 impl Object for LocalObject {
@@ -163,11 +159,16 @@ impl Object for LocalObject {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.file.read_exact_at(buffer, offset).map_err(error("read", &self.path))
+        let len = if self.read_len == 0 { usize::MAX } else { self.read_len };
+        for (number, piece) in buffer.chunks_mut(len).enumerate() {
+            let offset = offset + (number * len) as u64;
+            self.file.read_exact_at(piece, offset).map_err(error("read", &self.path))?;
+        }
+        Ok(())
     }
 
     fn map_index(&self, offset: u64, len: usize) -> Option<memmap2::Mmap> {
-        if offset.checked_add(len as u64)? > self.file.metadata().ok()?.len() {
+        if self.read_len > 0 || offset.checked_add(len as u64)? > self.file.metadata().ok()?.len() {
             return None;
         }
         // SAFETY: a published object is never changed in place, and the range lies within the file.
@@ -175,14 +176,29 @@ impl Object for LocalObject {
     }
 }
 
-impl Upload for NewFile {
+struct LocalUpload {
+    file: NewFile,
+    /// Unless this is 0, each write but the last holds exactly this much.
+    write_len: usize,
+    waiting: Vec<u8>,
+}
+
+impl Upload for LocalUpload {
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.append(bytes).map_err(error("write", self.path()))
+        let mut append = |bytes: &[u8]| self.file.append(bytes).map_err(error("write", self.file.path()));
+        if self.write_len == 0 {
+            return append(bytes);
+        }
+        self.waiting.extend_from_slice(bytes);
+        self.waiting.chunks_exact(self.write_len).try_for_each(append)?;
+        self.waiting.drain(..self.waiting.len() / self.write_len * self.write_len);
+        Ok(())
     }
 
-    fn publish(self: Box<Self>, if_exists: IfExists) -> Result<()> {
-        let path = self.path().to_owned();
-        NewFile::publish(*self, if_exists).map_err(|source| match source.kind() {
+    fn publish(mut self: Box<Self>, if_exists: IfExists) -> Result<()> {
+        let path = self.file.path().to_owned();
+        self.file.append(&self.waiting).map_err(error("write", &path))?;
+        self.file.publish(if_exists).map_err(|source| match source.kind() {
             ErrorKind::AlreadyExists => Error::AlreadyExists(path.display().to_string()),
             _ => error("publish", &path)(source),
         })
