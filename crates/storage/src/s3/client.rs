@@ -2,11 +2,14 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use http::{HeaderMap, StatusCode};
 use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AwsAuthorizer, AwsCredential};
 use object_store::client::HttpRequestBody;
 use object_store::path::Path;
@@ -16,7 +19,6 @@ use object_store::{
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::runtime::Runtime;
 
-use super::conditions::Conditions;
 use super::failure::{Answer, Failure};
 use super::hosts::{COSTLY_SILENCE, Hosts};
 use super::http::Http;
@@ -32,13 +34,16 @@ use crate::{Error, Result};
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 const MOST_TAGS: u64 = 4096;
+/// A server may be upgraded, so a machine that only archives tries conditional writes again after this long.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(30 * 86_400);
 
 pub(super) struct Client {
     pub(super) options: S3Options,
     pub(super) runtime: &'static Runtime,
-    pub(super) conditions: Conditions,
+    /// A server that takes no conditional writes may refuse one only after all of it has been sent.
+    refuses_conditions: AtomicBool,
     /// The ETag that each record had when it was last read or written.
-    tags: moka::sync::Cache<String, String>,
+    tags: Cache<String, String>,
     pub(super) http: Http,
     keyring: Keyring,
     hosts: Hosts,
@@ -127,6 +132,10 @@ impl Attempt<'_> {
     }
 }
 
+fn refusal_of_conditions(options: &S3Options) -> String {
+    format!("bucket {} at {} refuses conditional writes", options.bucket, options.endpoints.join(" "))
+}
+
 impl Client {
     pub(super) fn new(options: S3Options) -> Result<Self> {
         let mut is_loopback = true;
@@ -145,13 +154,11 @@ impl Client {
                 is_loopback &= matches!(host, "localhost" | "127.0.0.1" | "[::1]");
             }
         }
+        let refusal_age = options.notes.age(&refusal_of_conditions(&options));
         Ok(Self {
             runtime: runtime()?,
-            conditions: Conditions::new(&options),
-            tags: moka::sync::Cache::builder()
-                .max_capacity(MOST_TAGS)
-                .eviction_policy(EvictionPolicy::lru())
-                .build(),
+            refuses_conditions: refusal_age.is_some_and(|age| age < REFUSAL_MEMORY).into(),
+            tags: Cache::builder().max_capacity(MOST_TAGS).eviction_policy(EvictionPolicy::lru()).build(),
             http: Http::new(&options.tls, !is_loopback, &local_names)?,
             keyring: Keyring::new(&options)?,
             hosts: Hosts::new(&options.endpoints, &options.notes),
@@ -171,6 +178,19 @@ impl Client {
     pub(super) fn path(&self, key: &str) -> Result<Path> {
         Path::parse(self.full_key(key))
             .map_err(|error| Error::failed("use the name", self.describe(key), error))
+    }
+
+    pub(super) fn refuses_conditions(&self) -> bool {
+        self.refuses_conditions.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn note_conditions(&self, are_refused: bool) {
+        let were_refused = self.refuses_conditions.swap(are_refused, Ordering::Relaxed);
+        if are_refused {
+            self.options.notes.write(&refusal_of_conditions(&self.options));
+        } else if were_refused {
+            self.options.notes.remove(&refusal_of_conditions(&self.options));
+        }
     }
 
     pub(super) fn note_tag(&self, key: &str, tag: Option<String>) {

@@ -1,7 +1,6 @@
 //! A store in an S3 bucket.
 
 mod client;
-mod conditions;
 mod failure;
 mod hosts;
 mod http;
@@ -188,7 +187,7 @@ impl Store for S3Store {
         create()?;
         let is_created_twice = create()?;
         if is_created_twice {
-            let does = if self.client.conditions.are_refused() { "refuses" } else { "ignores" };
+            let does = if self.client.refuses_conditions() { "refuses" } else { "ignores" };
             tracing::warn!("this server {does} conditional writes, so {RACING}");
         }
         match self.delete_all(&[key.into()]) {

@@ -208,7 +208,7 @@ impl S3Upload {
         });
         if is_refused { self.send_last(&bytes, &headers, must_be_new).await } else { sent }?;
         if condition == Condition::IsNew {
-            self.client.conditions.note(is_refused);
+            self.client.note_conditions(is_refused);
         }
         self.multipart = None;
         Ok(())
@@ -251,7 +251,7 @@ impl Upload for S3Upload {
         let condition = match if_exists {
             // A record is cheap to send twice, so it tests whether the server still refuses conditions.
             IfExists::Fail if is_record => Condition::IsNew,
-            _ if client.conditions.are_refused() => Condition::None,
+            _ if client.refuses_conditions() => Condition::None,
             IfExists::Fail | IfExists::FailIfRaced => Condition::IsNew,
             IfExists::Replace => match client.last_tag(&self.key).and_then(|tag| tag.parse().ok()) {
                 Some(tag) if is_record => Condition::HasTag(tag),
