@@ -284,13 +284,7 @@ mod tests {
     const SILENCE: Duration = Duration::from_secs(20);
 
     /// The seconds at which the attempts at a read begin, and at which it is given up, if each fails after `takes`.
-    fn schedule(
-        retrier: &Retrier,
-        start: Instant,
-        outlook: Outlook,
-        takes: u64,
-        asked: u64,
-    ) -> (Vec<f64>, f64) {
+    fn play(retrier: &Retrier, start: Instant, outlook: Outlook, takes: u64, asked: u64) -> (Vec<f64>, f64) {
         let mut attempts = retrier.begin_at(start, true, SILENCE);
         let mut now = start;
         let mut beginnings = Vec::new();
@@ -310,9 +304,8 @@ mod tests {
 
     #[test]
     fn an_outage_of_two_minutes_is_outlasted_with_pauses_that_grow_and_vary() {
-        let refused = || {
-            schedule(&Retrier::new(Patience::default(), None, 1), Instant::now(), Outlook::Passing, 0, 0).0
-        };
+        let refused =
+            || play(&Retrier::new(Patience::default(), None, 1), Instant::now(), Outlook::Passing, 0, 0).0;
         let beginnings = refused();
         assert_eq!(beginnings.last(), Some(&120.0));
         assert!(beginnings[1] < 0.2 && beginnings[4] - beginnings[3] >= 9.0, "{beginnings:?}");
@@ -340,7 +333,7 @@ mod tests {
     fn no_attempt_comes_sooner_than_the_server_has_asked() {
         for attempts in [None, Some(4)] {
             let retrier = Retrier::new(Patience::default(), attempts, 1);
-            let (beginnings, _) = schedule(&retrier, Instant::now(), Outlook::Passing, 0, 50);
+            let (beginnings, _) = play(&retrier, Instant::now(), Outlook::Passing, 0, 50);
             assert_eq!(beginnings.len(), 4);
             assert!(beginnings.windows(2).all(|pair| pair[1] - pair[0] >= 50.0), "{beginnings:?}");
         }
@@ -349,19 +342,15 @@ mod tests {
     #[test]
     fn a_given_count_of_attempts_holds_and_each_further_host_adds_one() {
         let count = |patience, attempts, hosts, outlook| {
-            schedule(&Retrier::new(patience, attempts, hosts), Instant::now(), outlook, 0, 0).0.len()
+            play(&Retrier::new(patience, attempts, hosts), Instant::now(), outlook, 0, 0).0.len()
         };
         assert_eq!(count(Patience::default(), Some(1), 1, Outlook::Passing), 1);
         assert_eq!(count(Patience::default(), Some(30), 3, Outlook::Passing), 32);
         assert_eq!(count(Patience::default(), None, 1, Outlook::Doubtful), 3);
-        assert_eq!(
-            count(Patience { doubts_address: true, ..Patience::default() }, None, 2, Outlook::Passing),
-            4
-        );
-        assert_eq!(
-            count(Patience { retry_for: Duration::ZERO, ..Patience::default() }, None, 2, Outlook::Passing),
-            2
-        );
+        let doubting = Patience { doubts_address: true, ..Patience::default() };
+        assert_eq!(count(doubting, None, 2, Outlook::Passing), 4);
+        let impatient = Patience { retry_for: Duration::ZERO, ..Patience::default() };
+        assert_eq!(count(impatient, None, 2, Outlook::Passing), 2);
     }
 
     #[test]
@@ -371,13 +360,13 @@ mod tests {
         {
             let retrier = Retrier::new(Patience { bounds_reads: true, ..Patience::default() }, attempts, 1);
             let start = Instant::now();
-            let (_, first) = schedule(&retrier, start, Outlook::Passing, takes, asked);
+            let (_, first) = play(&retrier, start, Outlook::Passing, takes, asked);
             let again = start + Duration::from_secs_f64(first);
-            let (_, second) = schedule(&retrier, again, Outlook::Passing, takes, asked);
+            let (_, second) = play(&retrier, again, Outlook::Passing, takes, asked);
             assert!(first >= 120.0 && first + second < 180.0, "{first} and {second}");
 
             let later = again + Duration::from_secs_f64(second) + AFTERMATH * 2;
-            assert!(schedule(&retrier, later, Outlook::Passing, takes, asked).1 >= 120.0);
+            assert!(play(&retrier, later, Outlook::Passing, takes, asked).1 >= 120.0);
         }
     }
 }

@@ -77,14 +77,8 @@ impl DiskCache {
         if blocks.metadata()?.len() > slots * BLOCK_LEN {
             blocks.set_len(slots * BLOCK_LEN)?;
         }
-        Ok(Self {
-            directory: directory.into(),
-            index,
-            blocks,
-            sets,
-            choosing: Mutex::new(()),
-            warned: Once::new(),
-        })
+        let directory = directory.into();
+        Ok(Self { directory, index, blocks, sets, choosing: Mutex::new(()), warned: Once::new() })
     }
 
     /// The slots that may hold a key, with their entries. What cannot be read counts as empty.
@@ -159,11 +153,9 @@ fn the_cache_keeps_the_most_recent_blocks_within_its_size_and_never_returns_dama
         cache.put(&key, &bytes);
         assert!(is_kept(0));
     }
-    assert_eq!(
-        (0..40).filter(|number| is_kept(*number)).collect::<Vec<_>>(),
-        [0, 33, 34, 35, 36, 37, 38, 39]
-    );
+    let kept = || (0..40).filter(|number| is_kept(*number)).collect::<Vec<_>>();
+    assert_eq!(kept(), [0, 33, 34, 35, 36, 37, 38, 39]);
     assert_eq!(cache.blocks.metadata().unwrap().len(), 2 << 20);
     cache.blocks.write_all_at(b"!", 77).unwrap();
-    assert_eq!((0..40).filter(|number| is_kept(*number)).count(), 7);
+    assert_eq!(kept().len(), 7);
 }

@@ -141,11 +141,10 @@ impl Blocks {
             catch_unwind(AssertUnwindSafe(|| (self.source)(range)))
                 .unwrap_or_else(|_| failed("the request panicked"))
         })?;
-        if bytes.len() as u64 == len {
-            Ok(bytes)
-        } else {
-            failed("the answer has another length than was asked for")
+        if bytes.len() as u64 != len {
+            return failed("the answer has another length than was asked for");
         }
+        Ok(bytes)
     }
 
     /// Fills the blocks, with one request for each run of neighbours. After a failure, the rest fail too.

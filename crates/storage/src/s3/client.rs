@@ -91,10 +91,8 @@ impl Attempt<'_> {
     /// Asks the bucket itself, and returns the body of its answer.
     pub(super) async fn query(&self, query: &[(&str, &str)]) -> Answer<Bytes> {
         let path = if self.options.endpoints_name_bucket { "" } else { &self.options.bucket };
-        let pairs: Vec<String> = query
-            .iter()
-            .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, RESERVED)))
-            .collect();
+        let pair = |(name, value): &(&str, &str)| format!("{name}={}", utf8_percent_encode(value, RESERVED));
+        let pairs: Vec<String> = query.iter().map(pair).collect();
         let url = format!("{}/{path}?{}", self.endpoint.trim_end_matches('/'), pairs.join("&"));
         let mut request =
             http::Request::get(url).body(HttpRequestBody::empty()).map_err(Failure::malformed)?;
@@ -207,11 +205,10 @@ impl Client {
     pub(super) fn error(&self, action: &'static str, key: &str, failure: Failure) -> Error {
         let object = self.describe(key);
         if failure.code == "InvalidObjectState" {
-            let remedy = format!(
-                "aws s3api restore-object --bucket {} --key {} --restore-request Days=7",
-                self.options.bucket,
-                shlex::try_quote(&self.full_key(key)).unwrap_or_default()
-            );
+            let full_key = self.full_key(key);
+            let quoted = shlex::try_quote(&full_key).unwrap_or_default();
+            let target = format!("--bucket {} --key {quoted}", self.options.bucket);
+            let remedy = format!("aws s3api restore-object {target} --restore-request Days=7");
             Error::Archived { object, remedy }
         } else if failure.is(StatusCode::FORBIDDEN) && failure.code == "AccessDenied" {
             Error::denied(action, object, failure)
@@ -274,12 +271,9 @@ impl Client {
                 other => other,
             }
         });
-        let got = self.runtime.block_on(request).map_err(|failure| {
-            if failure.is(StatusCode::NOT_FOUND) && failure.code == "NoSuchKey" {
-                Error::NotFound(self.describe(key))
-            } else {
-                self.error(action, key, failure)
-            }
+        let got = self.runtime.block_on(request).map_err(|failure| match &*failure.code {
+            "NoSuchKey" if failure.is(StatusCode::NOT_FOUND) => Error::NotFound(self.describe(key)),
+            _ => self.error(action, key, failure),
         })?;
         if got.meta.size < RECORD_LEN as u64 {
             self.note_tag(key, got.meta.e_tag.clone());

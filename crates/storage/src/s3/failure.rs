@@ -132,11 +132,8 @@ impl Failure {
             .filter_map(|cause| cause.downcast_ref::<openssl::error::ErrorStack>())
             .flat_map(|stack| stack.errors())
             .any(|error| error.reason() != Some("unexpected eof while reading"));
-        if is_from_network && !is_refused_by_tls {
-            Self::unanswered(innermost)
-        } else {
-            Self::malformed(innermost)
-        }
+        let may_pass = is_from_network && !is_refused_by_tls;
+        if may_pass { Self::unanswered(innermost) } else { Self::malformed(innermost) }
     }
 
     /// Says where the last of several attempts has failed.

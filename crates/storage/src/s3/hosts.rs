@@ -34,10 +34,8 @@ impl Hosts {
         let notes = if endpoints.len() > 1 { notes.clone() } else { Notes::default() };
         let host = |endpoint: &String| {
             let rest = notes.age(&silence_of(endpoint)).and_then(|age| REST_AFTER_SILENCE.checked_sub(age));
-            Host {
-                endpoint: endpoint.clone(),
-                rests_until: Mutex::new(rest.map(|rest| Instant::now() + rest)),
-            }
+            let rests_until = Mutex::new(rest.map(|rest| Instant::now() + rest));
+            Host { endpoint: endpoint.clone(), rests_until }
         };
         Self { hosts: endpoints.iter().map(host).collect(), turn: AtomicUsize::new(0), notes }
     }

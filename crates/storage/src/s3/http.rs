@@ -52,14 +52,11 @@ fn read<T, E: ToString>(path: &Path, parse: impl FnOnce(&[u8]) -> std::result::R
 }
 
 fn authorities(path: &Path) -> Result<Vec<Certificate>> {
+    let bundle = |path: &Path| read(path, Certificate::from_pem_bundle);
     let found = match std::fs::read_dir(path) {
         // Files that hold no certificates are passed over.
-        Ok(entries) => {
-            let bundles =
-                entries.flatten().filter_map(|entry| read(&entry.path(), Certificate::from_pem_bundle).ok());
-            bundles.flatten().collect()
-        }
-        Err(_) => read(path, Certificate::from_pem_bundle)?,
+        Ok(entries) => entries.flatten().filter_map(|entry| bundle(&entry.path()).ok()).flatten().collect(),
+        Err(_) => bundle(path)?,
     };
     if found.is_empty() {
         return Err(Error::failed("trust", path.display(), "it holds no certificate in the PEM format"));
@@ -93,11 +90,8 @@ impl Http {
             builder = builder.identity(read(certificate, |pem| Identity::from_pkcs8_pem(pem, &key))?);
         }
         let client = builder.build().map_err(|error| Error::failed("set up", "TLS", format!("{error:?}")))?;
-        Ok(Self {
-            client,
-            watch: Arc::new(Watch::new(Duration::ZERO, 0)),
-            has_seen_delete_marker: Arc::default(),
-        })
+        let watch = Arc::new(Watch::new(Duration::ZERO, 0));
+        Ok(Self { client, watch, has_seen_delete_marker: Arc::default() })
     }
 
     /// The same connections, for one attempt.

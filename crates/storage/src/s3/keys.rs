@@ -88,12 +88,8 @@ impl Held {
             let left = expiry.duration_since(SystemTime::now()).unwrap_or_default();
             expiry - MARGIN.min(left / 2)
         });
-        Self {
-            keys: Arc::new(AwsCredential { key_id, secret_key, token }),
-            renew_at,
-            reread,
-            reread_at: None,
-        }
+        let keys = Arc::new(AwsCredential { key_id, secret_key, token });
+        Self { keys, renew_at, reread, reread_at: None }
     }
 }
 

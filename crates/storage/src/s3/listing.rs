@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use quick_xml::Reader;
 use quick_xml::events::Event;
 
-use super::client::Client;
+use super::client::{Attempt, Client};
 use super::failure::{Answer, Failure};
 use super::silence::Kind;
 use crate::{Error, Listed, Result};
@@ -122,11 +122,9 @@ pub(super) fn list(client: &Client, directory: &str, beginning: &str) -> Result<
         if !token.is_empty() {
             query.insert(0, ("continuation-token", &token));
         }
-        let query = &query;
-        let request = client
-            .request(Kind::Other, |attempt| async move { Page::read(full, &attempt.query(query).await?) });
-        let page =
-            client.runtime.block_on(request).map_err(|failure| client.error("list", directory, failure))?;
+        let ask = async |attempt: Attempt<'_>| Page::read(full, &attempt.query(&query).await?);
+        let answer = client.runtime.block_on(client.request(Kind::Other, ask));
+        let page = answer.map_err(|failure| client.error("list", directory, failure))?;
         listed.extend(page.listed);
         token = page.token;
         if token.is_empty() {

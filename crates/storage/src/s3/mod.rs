@@ -18,7 +18,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use object_store::ObjectStoreExt;
 use tokio::sync::Semaphore;
 
-use self::client::{Client, Got};
+use self::client::{Attempt, Client, Got};
 pub use self::http::Tls;
 pub use self::keys::{Credentials, Keys};
 use self::silence::Kind;
@@ -90,10 +90,8 @@ impl S3Store {
     async fn delete_one(&self, key: &str) -> Result<()> {
         let path = &self.client.path(key)?;
         self.client.note_tag(key, None);
-        let delete = self
-            .client
-            .request(Kind::Other, |attempt| async move { Ok(attempt.bucket()?.delete(path).await?) });
-        match delete.await {
+        let delete = async |attempt: Attempt<'_>| Ok(attempt.bucket()?.delete(path).await?);
+        match self.client.request(Kind::Other, delete).await {
             Err(failure) if failure.code == "NoSuchKey" => Ok(()),
             Err(failure) if failure.forbids_change() => {
                 let why = failure.with_hint("the object may be locked, or these keys may not delete");

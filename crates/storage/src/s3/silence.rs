@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-pub(super) const READ_SILENCE: Duration = Duration::from_secs(20);
+const READ_SILENCE: Duration = Duration::from_secs(20);
 const OTHER_SILENCE: Duration = Duration::from_secs(30);
 /// No silence is stretched beyond this.
 const LONG_SILENCE: Duration = Duration::from_secs(300);
@@ -53,11 +53,8 @@ pub(super) struct Watch {
 
 impl Watch {
     pub(super) fn new(silence: Duration, doublings: u32) -> Self {
-        Self {
-            silence,
-            doublings,
-            signs: Mutex::new(Signs { last: Instant::now(), sent: 0, last_data: Instant::now() }),
-        }
+        let now = Instant::now();
+        Self { silence, doublings, signs: Mutex::new(Signs { last: now, sent: 0, last_data: now }) }
     }
 
     pub(super) fn note_sent(&self, len: usize) {

@@ -277,13 +277,11 @@ impl Drop for S3Upload {
     /// The parts of an unfinished upload are billed, though no listing shows them.
     fn drop(&mut self) {
         let Some(id) = &self.multipart else { return };
-        let path = &self.path;
-        let abort = self.client.request(Kind::Other, |attempt| async move {
-            Ok(attempt.bucket()?.abort_multipart(path, id).await?)
-        });
+        let abort =
+            async |attempt: Attempt<'_>| Ok(attempt.bucket()?.abort_multipart(&self.path, id).await?);
         let aborted = self.client.runtime.block_on(async {
             futures_util::future::join_all(self.running.drain(..)).await;
-            abort.await
+            self.client.request(Kind::Other, abort).await
         });
         if let Err(failure) = aborted
             && failure.code != "NoSuchUpload"
