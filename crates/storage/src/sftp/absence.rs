@@ -34,20 +34,17 @@ pub(super) async fn true_cause(session: &Session, path: &Path, is_listed: bool) 
         && path.to_str().is_some()
     {
         let directory = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
-        let (name, directory) =
-            tokio::join!(async { session.ask(session.sftp.fs().symlink_metadata(&path)).await }, async {
-                session.ask(session.sftp.fs().metadata(directory)).await
-            });
+        let of_name = async { session.ask(session.sftp.fs().symlink_metadata(&path)).await };
+        let of_directory = async { session.ask(session.sftp.fs().metadata(directory)).await };
+        let (name, directory) = tokio::join!(of_name, of_directory);
         match (kind(name)?, kind(directory)?) {
             (Some(name), _) if name.is_symlink() => {
                 links += 1;
                 if links > MAX_LINKS {
                     return Ok(Some(Errno::ELOOP));
                 }
-                let Some(target) = unless_refused(session.ask(session.sftp.fs().read_link(&path)).await)?
-                else {
-                    return Ok(None);
-                };
+                let target = session.ask(session.sftp.fs().read_link(&path)).await;
+                let Some(target) = unless_refused(target)? else { return Ok(None) };
                 path = parent.join(undisguised(&target));
             }
             // If it is what was wanted, it has appeared since.

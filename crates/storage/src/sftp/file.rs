@@ -62,7 +62,9 @@ pub(super) async fn read_range(session: &Session, file: &File, range: Range<u64>
 }
 
 impl RemoteFile {
-    pub(super) fn new(host: &Arc<SftpHost>, path: &Path, may_change: bool) -> Self {
+    /// Nothing is asked of the host until the file is used. One that `may_change` stays in its session even when that
+    /// stalls, so that it keeps its handle.
+    pub fn new(host: &Arc<SftpHost>, path: &Path, may_change: bool) -> Self {
         Self { host: host.clone(), path: path.into(), may_change, handle: Mutex::default() }
     }
 

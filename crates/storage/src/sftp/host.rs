@@ -14,7 +14,6 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::absence::true_cause;
-use super::file::RemoteFile;
 use super::replies::undisguised;
 use super::session::{Reply, SILENCE, Session, SshTarget, Trouble};
 use crate::patience::{Attempts, Outlook, Retrier};
@@ -57,16 +56,6 @@ pub(super) enum Action {
     List,
     /// With its verb, for messages.
     Other(&'static str),
-}
-
-impl Action {
-    fn verb(self) -> &'static str {
-        match self {
-            Action::Open => "open",
-            Action::List => "list",
-            Action::Other(verb) => verb,
-        }
-    }
 }
 
 /// What the server has answered.
@@ -163,17 +152,12 @@ impl SftpHost {
 
     fn refusal(&self, action: &'static str, path: &Path, error: SftpError) -> Error {
         let object = self.describe(path);
-        match error {
-            SftpError::SftpError(SftpErrorKind::Failure, _) => Error::failed(
-                action,
-                object,
-                "the server reports a failure and no cause; its disk may be full",
-            ),
-            SftpError::SftpError(SftpErrorKind::PermDenied, message) => {
-                Error::denied(action, object, message.get().0)
-            }
-            SftpError::SftpError(_, message) => Error::failed(action, object, message.get().0),
-            other => Error::failed(action, object, other),
+        let SftpError::SftpError(kind, message) = error else { return Error::failed(action, object, error) };
+        let no_cause = "the server reports a failure and no cause; its disk may be full";
+        match kind {
+            SftpErrorKind::Failure => Error::failed(action, object, no_cause),
+            SftpErrorKind::PermDenied => Error::denied(action, object, message.get().0),
+            _ => Error::failed(action, object, message.get().0),
         }
     }
 
@@ -195,15 +179,16 @@ impl SftpHost {
         path: &Path,
         mut call: impl AsyncFnMut(&Arc<Session>) -> Reply<T>,
     ) -> Result<T> {
-        let verb = action.verb();
+        let verb = match action {
+            Action::Open => "open",
+            Action::List => "list",
+            Action::Other(verb) => verb,
+        };
         if path.to_str().is_none() {
             let why = "its name is not UTF-8, which pgthaw needs over SFTP\nhint: rename it; `backup` can also leave \
                 it out with --exclude, or read it with the source BASE";
-            return Err(Error::io(
-                verb,
-                self.describe(path),
-                io::Error::new(io::ErrorKind::InvalidFilename, why),
-            ));
+            let source = io::Error::new(io::ErrorKind::InvalidFilename, why);
+            return Err(Error::io(verb, self.describe(path), source));
         }
         let mut call = async |session: &Arc<Session>| match call(session).await {
             Ok(value) => Ok(Outcome::Done(value)),
@@ -267,10 +252,8 @@ impl SftpHost {
     /// Links are not followed.
     pub fn list(&self, directory: &Path) -> Result<Vec<(OsString, RemoteStat)>> {
         self.run(Action::List, directory, async |session| {
-            let opened = session
-                .handles
-                .open(async || session.ask(session.sftp.fs().open_dir(directory)).await)
-                .await?;
+            let open = async || session.ask(session.sftp.fs().open_dir(directory)).await;
+            let opened = session.handles.open(open).await?;
             let mut entries = std::pin::pin!(opened.handle.read_dir());
             let mut listed = Vec::new();
             while let Some(entry) = session.ask(entries.try_next()).await? {
@@ -288,11 +271,5 @@ impl SftpHost {
             }
             Ok(listed)
         })
-    }
-
-    /// Nothing is asked of the host until the file is used. One that `may_change` stays in its session even when that
-    /// stalls, so that it keeps its handle.
-    pub fn file(self: &Arc<Self>, path: &Path, may_change: bool) -> RemoteFile {
-        RemoteFile::new(self, path, may_change)
     }
 }

@@ -19,6 +19,7 @@ use openssh_sftp_client::metadata::Permissions;
 pub use self::file::RemoteFile;
 use self::host::{Action, is_absent};
 pub use self::host::{RemoteStat, SftpHost};
+use self::session::Session;
 pub use self::session::{ASKPASS_VARIABLE, SshTarget};
 use self::upload::{NO_REPLACING, SftpUpload};
 use crate::durable::UNFINISHED_SUFFIX;
@@ -59,13 +60,8 @@ impl SftpStore {
     /// `write_len` is how much is gathered before it is sent; 0 for the default.
     pub fn new(host: Arc<SftpHost>, root: &Path, reading: ReadOptions, write_len: usize) -> Self {
         let batch_len = if write_len == 0 { BATCH_LEN } else { write_len };
-        Self {
-            host,
-            root: root.into(),
-            fetcher: Fetcher::new(reading),
-            batch_len,
-            directory_mode: OnceLock::new(),
-        }
+        let fetcher = Fetcher::new(reading);
+        Self { host, root: root.into(), fetcher, batch_len, directory_mode: OnceLock::new() }
     }
 
     fn path(&self, key: &str) -> PathBuf {
@@ -103,7 +99,7 @@ impl Store for SftpStore {
     }
 
     fn open(&self, key: &str) -> Result<Box<dyn Object>> {
-        let file = self.host.file(&self.path(key), false);
+        let file = RemoteFile::new(&self.host, &self.path(key), false);
         let name = self.describe(key);
         let (mut head, stat) = file.read(0..HEAD_LEN)?;
         head.truncate(stat.len.min(HEAD_LEN) as usize);
@@ -117,8 +113,7 @@ impl Store for SftpStore {
     }
 
     fn create(&self, key: &str, durability: Durability) -> Result<Box<dyn Upload>> {
-        let mode = self.directory_mode()? & 0o640;
-        Ok(Box::new(SftpUpload::new(&self.host, self.path(key), mode, self.batch_len, durability)?))
+        Ok(Box::new(SftpUpload::new(self, key, durability)?))
     }
 
     fn list(&self, directory: &str) -> Result<Vec<Listed>> {
@@ -164,10 +159,8 @@ impl Store for SftpStore {
     }
 
     fn probe(&self, key: &str) -> Result<()> {
-        if !self
-            .host
-            .run(Action::Other("use"), &self.root, async |session| Ok(session.sftp.support_posix_rename()))?
-        {
+        let can_replace = async |session: &Arc<Session>| Ok(session.sftp.support_posix_rename());
+        if !self.host.run(Action::Other("use"), &self.root, can_replace)? {
             return Err(Error::failed("keep a catalog in", self.describe(""), NO_REPLACING));
         }
         let path = self.path(key);

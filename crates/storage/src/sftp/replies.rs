@@ -11,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, BufReader};
+use tokio::process::ChildStdout;
 use tokio_util::io::StreamReader;
 
 const STATUS: u8 = 101;
@@ -136,10 +137,7 @@ async fn next_reply(server: &mut (impl AsyncRead + Unpin), observed: &Observed) 
     with_text_only(reply).map(Bytes::from).ok_or_else(malformed)
 }
 
-pub(super) fn checked<R: AsyncRead + Send + Unpin>(
-    server: R,
-    observed: Arc<Observed>,
-) -> impl AsyncRead + Send {
+pub(super) fn checked(server: ChildStdout, observed: Arc<Observed>) -> impl AsyncRead + Send {
     let state = (BufReader::new(server), observed);
     StreamReader::new(futures_util::stream::try_unfold(state, |(mut server, observed)| async {
         let reply = next_reply(&mut server, &observed).await?;
@@ -153,10 +151,8 @@ fn a_name_that_is_not_text_is_carried_whole_and_a_reply_that_is_cut_short_is_ref
     let reply = |name: &[u8], long_name: &[u8]| {
         let attributes =
             [&(HAS_EXTENSIONS | 4).to_be_bytes()[..], b"mode\0\0\0\x01", &string(b"a"), &string(b"b")];
-        string(
-            &[&[NAME, 0, 0, 0, 7, 0, 0, 0, 1][..], &string(name), &string(long_name), &attributes.concat()]
-                .concat(),
-        )
+        let header = [NAME, 0, 0, 0, 7, 0, 0, 0, 1];
+        string(&[&header[..], &string(name), &string(long_name), &attributes.concat()].concat())
     };
     assert_eq!(with_text_only(reply("é".as_bytes(), b"long")), Some(reply("é".as_bytes(), b"long")));
     let stray = reply(b"a\xff", b"\xff");

@@ -89,15 +89,11 @@ impl Trouble {
 impl Observed {
     /// Why a session has ended. A malformed reply explains more than the library's `why`.
     pub(super) fn trouble(&self, why: String) -> Trouble {
-        match self.malformed.get() {
-            Some(()) => Trouble {
-                why:
-                    "it does not answer as an SFTP server\nhint: check that its shell prints nothing at login"
-                        .into(),
-                outlook: Outlook::Doubtful,
-            },
-            None => Trouble::passing(why),
+        if self.malformed.get().is_none() {
+            return Trouble::passing(why);
         }
+        let why = "it does not answer as an SFTP server\nhint: check that its shell prints nothing at login";
+        Trouble { why: why.into(), outlook: Outlook::Doubtful }
     }
 }
 
@@ -203,16 +199,14 @@ async fn listen(mut messages: ChildStderr, said: Arc<Mutex<Vec<u8>>>) {
 impl Session {
     /// Fails with what `ssh` has said.
     pub(super) async fn connect(target: &SshTarget) -> Result<Self, Trouble> {
-        let mut ssh = target.command().spawn().map_err(|error| Trouble {
-            why: format!(
-                "cannot run ssh: {error}\nhint: install OpenSSH's client, the package openssh-client"
-            ),
-            outlook: Outlook::Lasting,
-        })?;
+        let lasting = |why| Trouble { why, outlook: Outlook::Lasting };
+        let hint = "install OpenSSH's client, the package openssh-client";
+        let spawned = target.command().spawn();
+        let mut ssh = spawned.map_err(|error| lasting(format!("cannot run ssh: {error}\nhint: {hint}")))?;
         let (Some(input), Some(output), Some(messages)) =
             (ssh.stdin.take(), ssh.stdout.take(), ssh.stderr.take())
         else {
-            return Err(Trouble { why: "ssh has no pipes".into(), outlook: Outlook::Lasting });
+            return Err(lasting("ssh has no pipes".into()));
         };
         let said = Arc::new(Mutex::new(Vec::new()));
         let listener = tokio::spawn(listen(messages, said.clone()));

@@ -15,11 +15,11 @@ use tokio::io::AsyncSeekExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 
-use super::file::{PIECE_LEN, PIECES_IN_FLIGHT, read_range};
+use super::file::{PIECE_LEN, PIECES_IN_FLIGHT, RemoteFile, read_range};
 use super::handles::Open;
 use super::host::{Action, SftpHost, is_absent};
 use super::session::{Reply, Session};
-use super::{permissions, sync_file};
+use super::{SftpStore, permissions, sync_file};
 use crate::durable::UNFINISHED_SUFFIX;
 use crate::{Durability, Error, IfExists, Result, Upload};
 
@@ -63,21 +63,17 @@ impl Unfinished {
             return Ok(Some(file));
         }
         self.may_exist = true;
-        let open = async || {
-            session
-                .ask(session.sftp.options().read(true).write(true).create(self.len == 0).open(&self.path))
-                .await
-        };
-        let mut file = session.handles.open(open).await?;
+        let mut options = session.sftp.options();
+        options.read(true).write(true).create(self.len == 0);
+        let mut file = session.handles.open(async || session.ask(options.open(&self.path)).await).await?;
         if is_same_session {
             return Ok(Some(file));
         }
         session.ask(file.handle.set_permissions(permissions(self.mode))).await?;
         let mut found = crc32fast::Hasher::new();
         for start in (self.synced_len..self.len).step_by(READ_BACK_LEN as usize) {
-            found.update(
-                &read_range(session, &file.handle, start..self.len.min(start + READ_BACK_LEN)).await?,
-            );
+            let end = self.len.min(start + READ_BACK_LEN);
+            found.update(&read_range(session, &file.handle, start..end).await?);
         }
         if found.finalize() != self.unsynced.clone().finalize() {
             self.session = None;
@@ -161,13 +157,11 @@ pub(super) struct SftpUpload {
 }
 
 impl SftpUpload {
-    pub(super) fn new(
-        host: &Arc<SftpHost>,
-        target: PathBuf,
-        mode: u32,
-        batch_len: usize,
-        durability: Durability,
-    ) -> Result<Self> {
+    pub(super) fn new(store: &SftpStore, key: &str, durability: Durability) -> Result<Self> {
+        let mode = store.directory_mode()? & 0o640;
+        let host = store.host.clone();
+        let target = store.path(key);
+        let batch_len = store.batch_len;
         let path = format!("{}.{}{UNFINISHED_SUFFIX}", target.display(), crate::unique_word()?).into();
         let file = Unfinished {
             host: host.clone(),
@@ -182,15 +176,7 @@ impl SftpUpload {
             may_exist: false,
         };
         let file = Arc::new(Mutex::new(file));
-        Ok(Self {
-            host: host.clone(),
-            target,
-            durability,
-            file,
-            batch_len,
-            waiting: Vec::new(),
-            sending: None,
-        })
+        Ok(Self { host, target, durability, file, batch_len, waiting: Vec::new(), sending: None })
     }
 
     fn wait(&mut self) -> Result<()> {
@@ -231,7 +217,7 @@ impl SftpUpload {
 
     /// Whether the file under the name is the one that was written, after an answer was lost.
     fn is_ours(&self, file: &Unfinished) -> Result<bool> {
-        let target = self.host.file(&self.target, true);
+        let target = RemoteFile::new(&self.host, &self.target, true);
         let mut found = blake3::Hasher::new();
         for start in (0..=file.len).step_by(READ_BACK_LEN as usize) {
             found.update(&target.read(start..start + READ_BACK_LEN)?.0);
@@ -260,23 +246,19 @@ impl Upload for SftpUpload {
         let mut attempts = 0;
         let is_named = self.host.run(Action::Other("publish"), &self.target, async |session| {
             if self.durability == Durability::Synced && !session.sftp.support_fsync() {
-                WARNED.call_once(|| {
-                    tracing::warn!(
-                        "the SFTP server cannot sync, so a power cut there may lose what was written"
-                    )
-                });
+                let warning = "the SFTP server cannot sync, so a power cut there may lose what was written";
+                WARNED.call_once(|| tracing::warn!("{warning}"));
             }
             attempts += 1;
             self.name(session, &mut file, if_exists, attempts > 1).await
         })?;
-        let is_published = is_named || attempts > 1 && self.is_ours(&file)?;
+        let is_repeat = attempts > 1;
+        let is_published = is_named || is_repeat && self.is_ours(&file)?;
         if !is_published {
             let name = self.host.describe(&self.target);
             return Err(match if_exists {
                 IfExists::Fail | IfExists::FailIfRaced => Error::AlreadyExists(name),
-                IfExists::Replace if attempts > 1 => {
-                    Error::failed("replace", name, "the connection was lost")
-                }
+                IfExists::Replace if is_repeat => Error::failed("replace", name, "the connection was lost"),
                 IfExists::Replace => Error::failed("replace", name, NO_REPLACING),
             });
         }

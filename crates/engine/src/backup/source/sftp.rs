@@ -69,7 +69,7 @@ impl Files for SftpFiles {
     fn open(&self, path: &Path) -> Result<Option<Box<dyn SourceFile + '_>>> {
         let is_relation = paths::relation_file(path.as_os_str().as_bytes()).is_some();
         let path = self.locate(path);
-        let file = self.host.file(&path, true);
+        let file = RemoteFile::new(&self.host, &path, true);
         Ok(Some(Box::new(SftpFile { file, path, is_relation, first: OnceLock::new() })))
     }
 
