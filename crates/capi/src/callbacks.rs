@@ -11,8 +11,8 @@ use pgthaw_catalog::{BackupId, BackupInfo, Status};
 use pgthaw_engine::application::{Application, Registration};
 use pgthaw_engine::{Error, Result};
 
-use crate::metadata::{c_string, registration_of, status_number, with_described};
-use crate::types::{CSink, CSource, MetadataProviderLib, PgproBackup, Text};
+use crate::metadata::{c_string, lend, registration_of, status_number};
+use crate::types::{CSink, CSource, Getter, MetadataProviderLib, PgproBackup, Text};
 
 /// Holds the application's pointers. They are used only with `turn` locked.
 struct Shared<T> {
@@ -27,7 +27,7 @@ unsafe impl<T> Sync for Shared<T> {}
 
 pub(crate) struct Callbacks(Shared<MetadataProviderLib>);
 
-fn needed<T>(callback: Option<T>, name: &str) -> Result<T> {
+pub(crate) fn needed<T>(callback: Option<T>, name: &str) -> Result<T> {
     callback.ok_or_else(|| Error::Failed(format!("the callback {name} is NULL")))
 }
 
@@ -41,14 +41,10 @@ impl Callbacks {
     }
 
     /// Lends a backup's metadata, with the turn held.
-    fn with_backup<T>(
-        &self,
-        id: &BackupId,
-        borrow: impl FnOnce(&PgproBackup) -> Result<T>,
-    ) -> Result<Option<T>> {
+    fn with_backup<T>(&self, id: &BackupId, borrow: impl FnOnce(&PgproBackup) -> T) -> Option<T> {
         let provider = &self.0.inner;
         let _turn = self.0.turn.lock();
-        let Some(get) = provider.get_backup_by_id else { return Ok(None) };
+        let get = provider.get_backup_by_id?;
         // SAFETY: see the module's comment.
         unsafe {
             let backup = get(c_string(id.as_str()).as_ptr(), provider.this);
@@ -58,8 +54,17 @@ impl Callbacks {
             {
                 free(backup, provider.this);
             }
-            outcome.transpose()
+            outcome
         }
+    }
+
+    /// Asks for a backup's sink or source.
+    fn stream<T: Copy>(&self, get: Getter<T>, name: &str, id: &BackupId) -> io::Result<Shared<T>> {
+        let get = get.ok_or_else(|| failed(name))?;
+        let _turn = self.0.turn.lock();
+        // SAFETY: see the module's comment.
+        let stream = unsafe { get(c_string(id.as_str()).as_ptr(), self.0.inner.this).as_ref() };
+        Ok(Shared { inner: *stream.ok_or_else(|| failed(name))?, turn: self.0.turn.clone() })
     }
 
     fn register_in_turn(&self, mut backup: PgproBackup) -> Result<()> {
@@ -72,30 +77,18 @@ impl Callbacks {
 
 impl Application for Callbacks {
     fn sink(&self, id: &BackupId) -> io::Result<Box<dyn Write + Send>> {
-        let provider = &self.0.inner;
-        let _turn = self.0.turn.lock();
-        // SAFETY: see the module's comment.
-        let sink = provider
-            .get_sink_for_backup
-            .and_then(|get| unsafe { get(c_string(id.as_str()).as_ptr(), provider.this).as_ref() });
-        let inner = *sink.ok_or_else(|| failed("get_sink_for_backup"))?;
-        Ok(Box::new(Sink(Shared { inner, turn: self.0.turn.clone() }, Vec::new())))
+        let sink = self.stream(self.0.inner.get_sink_for_backup, "get_sink_for_backup", id)?;
+        Ok(Box::new(Sink(sink, Vec::new())))
     }
 
     fn source(&self, id: &BackupId) -> io::Result<Box<dyn Read + Send>> {
-        let provider = &self.0.inner;
-        let _turn = self.0.turn.lock();
-        // SAFETY: see the module's comment.
-        let source = provider
-            .get_source_for_backup
-            .and_then(|get| unsafe { get(c_string(id.as_str()).as_ptr(), provider.this).as_ref() });
-        let inner = *source.ok_or_else(|| failed("get_source_for_backup"))?;
-        Ok(Box::new(Source(Shared { inner, turn: self.0.turn.clone() }, io::Cursor::default())))
+        let source = self.stream(self.0.inner.get_source_for_backup, "get_source_for_backup", id)?;
+        Ok(Box::new(Source(source, io::Cursor::default())))
     }
 
     fn register(&self, info: &BackupInfo, status: Status) -> Result<()> {
         let _turn = self.0.turn.lock();
-        with_described(info, status, |backup| self.register_in_turn(backup))
+        lend(info, status, |backup| self.register_in_turn(backup))
     }
 
     fn can_look_up(&self) -> bool {
@@ -107,7 +100,7 @@ impl Application for Callbacks {
     }
 
     fn registration(&self, id: &BackupId) -> Result<Option<Registration>> {
-        self.with_backup(id, |backup| registration_of(id, backup))
+        self.with_backup(id, |backup| registration_of(id, backup)).transpose()
     }
 
     fn ids(&self) -> Result<Vec<BackupId>> {
@@ -136,9 +129,8 @@ impl Application for Callbacks {
         let is_written =
             unsafe { write(c_string(id.as_str()).as_ptr(), status_number(status), self.0.inner.this) };
         if !is_written {
-            return Err(Error::Failed(format!(
-                "write_backup_status has failed to make backup {id} {status}"
-            )));
+            let why = format!("write_backup_status has failed to make backup {id} {status}");
+            return Err(Error::Failed(why));
         }
         Ok(())
     }
@@ -147,27 +139,19 @@ impl Application for Callbacks {
         // The strings are copied, as registering may free those that the application has lent.
         let copied = self.with_backup(id, |backup| {
             let lent = [backup.primary_conninfo, backup.note, backup.program_version];
-            Ok((*backup, lent.map(|text| c_string(&text.bytes().unwrap_or_default().to_string_lossy()))))
-        })?;
-        if let Some((backup, strings)) = copied {
+            (*backup, lent.map(|text| c_string(&text.bytes().unwrap_or_default().to_string_lossy())))
+        });
+        if let Some((mut backup, strings)) = copied {
             let ids = [id, parent].map(|id| c_string(id.as_str()));
             let _turn = self.0.turn.lock();
-            let [backup_id, parent_backup_id] = ids.each_ref().map(|id| Text(id.as_ptr()));
-            let [primary_conninfo, note, program_version] =
+            [backup.backup_id, backup.parent_backup_id] = ids.each_ref().map(|id| Text(id.as_ptr()));
+            [backup.primary_conninfo, backup.note, backup.program_version] =
                 strings.each_ref().map(|text| Text(text.as_ptr()));
-            self.register_in_turn(PgproBackup {
-                backup_id,
-                parent_backup_id,
-                primary_conninfo,
-                note,
-                program_version,
-                ..backup
-            })?;
+            self.register_in_turn(backup)?;
         }
         if self.registration(id)?.and_then(|stored| stored.parent).as_ref() != Some(parent) {
-            return Err(Error::Failed(format!(
-                "register_backup has not stored the new parent of backup {id}"
-            )));
+            let why = format!("register_backup has not stored the new parent of backup {id}");
+            return Err(Error::Failed(why));
         }
         Ok(())
     }
@@ -225,11 +209,9 @@ impl Read for Source {
             return len.ok().filter(|len| *len <= buffer.len()).ok_or_else(|| failed("read"));
         }
         if block.position() == block.get_ref().len() as u64 {
+            let read_one = source.read_one.ok_or_else(|| failed("read_one"))?;
             // SAFETY: see the module's comment.
-            let next = source
-                .read_one
-                .map(|read_one| unsafe { read_one(source.this) })
-                .ok_or_else(|| failed("read_one"))?;
+            let next = unsafe { read_one(source.this) };
             *block = io::Cursor::new(match next.len {
                 0 => Vec::new(),
                 len if next.ptr.is_null() || len > isize::MAX as usize => return Err(failed("read_one")),

@@ -13,7 +13,7 @@ use pgthaw_engine::{Error, Monitor, ProgressLines, Result};
 use pgthaw_pgclient::{Connector, Keywords, Settings};
 use pgthaw_storage::Durability;
 
-use crate::callbacks::Callbacks;
+use crate::callbacks::{Callbacks, needed};
 use crate::metadata::{CODECS, MODES, SOURCES};
 use crate::types::*;
 
@@ -24,27 +24,21 @@ fn count(field: &str, number: c_int, most: u32) -> Result<u32> {
 
 fn backups(provider: &MetadataProviderLib, threads: c_int, progress: bool) -> Result<ApplicationBackups> {
     let threads = count("num_threads", threads, 1024)? as usize;
+    let progress = progress.then(|| Arc::new(ProgressLines::default()) as _);
     Ok(ApplicationBackups {
         application: Arc::new(Callbacks::new(*provider)),
         threads: if threads == 0 { parallel::all_cores() } else { threads },
-        monitor: Monitor {
-            progress: progress.then(|| Arc::new(ProgressLines::default()) as _),
-            ..Default::default()
-        },
+        monitor: Monitor { progress, ..Default::default() },
     })
 }
 
 pub(crate) fn connector(options: &ConnectOptionsLib) -> Result<Connector> {
     let text = |name, text: Text| text.parse::<String>(name).map(Option::unwrap_or_default);
     let mut keywords = Keywords::default();
-    for (keyword, value) in [
-        ("host", options.pghost),
-        ("port", options.pgport),
-        ("user", options.pguser),
-        ("password", options.password),
-    ] {
-        keywords.set(keyword, &text(keyword, value)?)?;
-    }
+    keywords.set("host", &text("host", options.pghost)?)?;
+    keywords.set("port", &text("port", options.pgport)?)?;
+    keywords.set("user", &text("user", options.pguser)?)?;
+    keywords.set("password", &text("password", options.password)?)?;
     keywords.set_database(&text("pgdatabase", options.pgdatabase)?)?;
     Ok(Connector::new(Settings::resolve(keywords, Keywords::default(), None)?, None, Arc::default())?)
 }
@@ -62,12 +56,12 @@ pub(crate) fn backup(
         _ if !given.stream_wal => return Err(Error::Failed("a replication slot needs stream_wal".into())),
         (name, create) => Slot::Permanent { name, create },
     };
-    if provider.register_backup.is_none() {
-        return Err(Error::Failed("the callback register_backup is NULL".into()));
-    }
+    needed(provider.register_backup, "register_backup")?;
     let files = given.pgdata.bytes().map(|path| LocalFiles::new(Path::new(path)));
     let codec = member("compress_alg", given.compress_alg, &CODECS)?;
     let level = count("compress_level", given.compress_level, 22)?;
+    let external = |text: Text| text.parse::<ExternalDirectories>("external_dir_str");
+    let wal_timeout = if given.archive_timeout == 0 { 300 } else { given.archive_timeout };
     let options = backup::Options {
         mode,
         use_wal_summaries: mode == Some(pgthaw_catalog::Mode::Page),
@@ -76,11 +70,7 @@ pub(crate) fn backup(
         parent: given.parent_backup_id.parse("parent_backup_id")?.map_or(Parent::Newest, Parent::Id),
         stream: given.stream_wal.then_some(slot),
         smooth_checkpoint: false,
-        external_directories: given
-            .external_dir_str
-            .parse::<ExternalDirectories>("external_dir_str")?
-            .unwrap_or_default()
-            .0,
+        external_directories: external(given.external_dir_str)?.unwrap_or_default().0,
         exclude: Vec::new(),
         with_log: false,
         compression: Compression::new(codec, level)?,
@@ -88,11 +78,7 @@ pub(crate) fn backup(
         max_rate: None,
         verify_pages: given.verify_checksums,
         validate: None,
-        wal_timeout: Duration::from_secs(if given.archive_timeout == 0 {
-            300
-        } else {
-            given.archive_timeout.into()
-        }),
+        wal_timeout: Duration::from_secs(wal_timeout.into()),
         writer: Default::default(),
         note: given.backup_note.parse("backup_note")?,
         pin: None,
@@ -133,11 +119,8 @@ pub(crate) fn validate(
     with_parents: bool,
 ) -> Result<()> {
     let depth = if given.verify_checksums { Depth::Pages } else { Depth::Records };
-    backups(provider, given.num_threads, given.progress)?.validate(
-        given.backup_id.parse("backup_id")?,
-        depth,
-        with_parents,
-    )
+    let backups = backups(provider, given.num_threads, given.progress)?;
+    backups.validate(given.backup_id.parse("backup_id")?, depth, with_parents)
 }
 
 pub(crate) fn merge(given: &MergeOptionsLib, provider: &MetadataProviderLib) -> Result<()> {

@@ -31,12 +31,14 @@ impl<S: Subscriber> Layer<S> for Forward {
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let (mut text, loggers) = (String::new(), *LOGGERS.read());
+        let loggers = *LOGGERS.read();
+        let mut text = String::new();
         event.record(&mut |_: &Field, value: &dyn std::fmt::Debug| text += &format!("{value:?}"));
-        let rank = [Level::INFO, Level::WARN]
-            .iter()
-            .position(|level| level == event.metadata().level())
-            .unwrap_or(2);
+        let rank = match *event.metadata().level() {
+            Level::INFO => 0,
+            Level::WARN => 1,
+            _ => 2,
+        };
         match loggers.map(|loggers| loggers[rank]) {
             // SAFETY: the application has given this function for just such a string.
             Some(Some(logger)) => unsafe { logger(c_string(&text).as_ptr()) },

@@ -41,22 +41,18 @@ pub(crate) fn registration_of(id: &BackupId, backup: &PgproBackup) -> Result<Reg
     Ok(Registration {
         id: id.clone(),
         parent: if is_full { None } else { backup.parent_backup_id.parse("parent_backup_id")? },
-        status: backup
-            .backup_status
-            .checked_sub(1)
-            .map_or(Ok(Status::Error), |at| member("backup_status - 1", at, &STATUSES))?,
+        status: match backup.backup_status {
+            0 => Status::Error,
+            number => member("backup_status - 1", number - 1, &STATUSES)?,
+        },
         start_time: start_time
             .map_err(|error| Error::Failed(format!("start_time of backup {id} is not valid: {error}")))?,
         stored_bytes: backup.data_bytes as u64,
     })
 }
 
-/// Lends the structure, whose strings live no longer.
-pub(crate) fn with_described<T>(
-    info: &BackupInfo,
-    status: Status,
-    borrow: impl FnOnce(PgproBackup) -> T,
-) -> T {
+/// Describes a backup to `borrow`. The structure's strings live no longer than that call.
+pub(crate) fn lend<T>(info: &BackupInfo, status: Status, borrow: impl FnOnce(PgproBackup) -> T) -> T {
     let parent = info.parent_id.as_ref().map_or("", BackupId::as_str);
     let strings =
         [info.id.as_str(), parent, &info.conninfo, info.note.as_deref().unwrap_or(""), &info.program_version]

@@ -2,7 +2,9 @@
 //! numbers here, as C can put any number into one.
 
 use std::ffi::{CStr, OsStr, c_char, c_int, c_uint, c_void};
+use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
+use std::str::FromStr;
 
 use pgthaw_engine::{Error, Result};
 
@@ -19,19 +21,11 @@ impl Text {
         Some(OsStr::from_bytes(text.to_bytes())).filter(|text| !text.is_empty())
     }
 
-    pub(crate) fn parse<T: std::str::FromStr<Err: std::fmt::Display>>(
-        &self,
-        field: &str,
-    ) -> Result<Option<T>> {
-        let parse = |text: &OsStr| {
-            text.to_str()
-                .ok_or("it is not UTF-8".into())
-                .and_then(|text| text.parse().map_err(|why: T::Err| why.to_string()))
-        };
-        self.bytes()
-            .map(parse)
-            .transpose()
-            .map_err(|why| Error::Failed(format!("{field} is not valid: {why}")))
+    pub(crate) fn parse<T: FromStr<Err: Display>>(&self, field: &str) -> Result<Option<T>> {
+        let Some(bytes) = self.bytes() else { return Ok(None) };
+        let invalid = |why: &dyn Display| Error::Failed(format!("{field} is not valid: {why}"));
+        let text = bytes.to_str().ok_or_else(|| invalid(&"it is not UTF-8"))?;
+        text.parse().map(Some).map_err(|why| invalid(&why))
     }
 }
 
@@ -98,11 +92,10 @@ pub struct CSink {
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct MetadataProviderLib {
-    pub(crate) get_sink_for_backup: Option<unsafe extern "C" fn(*const c_char, *mut c_void) -> *mut CSink>,
-    pub(crate) get_source_for_backup:
-        Option<unsafe extern "C" fn(*const c_char, *mut c_void) -> *mut CSource>,
+    pub(crate) get_sink_for_backup: Getter<CSink>,
+    pub(crate) get_source_for_backup: Getter<CSource>,
     pub(crate) register_backup: Option<unsafe extern "C" fn(*mut PgproBackup, *mut c_void)>,
-    pub(crate) get_backup_by_id: Option<unsafe extern "C" fn(*const c_char, *mut c_void) -> *mut PgproBackup>,
+    pub(crate) get_backup_by_id: Getter<PgproBackup>,
     pub(crate) free_backup: Option<unsafe extern "C" fn(*mut PgproBackup, *mut c_void)>,
     pub(crate) list_backup_ids: Option<unsafe extern "C" fn(*mut c_void) -> *mut Text>,
     pub(crate) write_backup_status: Option<unsafe extern "C" fn(*const c_char, c_uint, *mut c_void) -> bool>,
@@ -165,4 +158,6 @@ pub struct MergeOptionsLib {
     pub(crate) interval: c_int,
 }
 
+/// Takes a backup's id.
+pub type Getter<T> = Option<unsafe extern "C" fn(*const c_char, *mut c_void) -> *mut T>;
 pub type Logger = Option<unsafe extern "C" fn(*const c_char)>;
