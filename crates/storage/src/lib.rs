@@ -80,7 +80,7 @@ impl Error {
     }
 
     /// Whether a link cannot be followed, for another reason than that its target is missing.
-    pub fn is_dead_end(&self) -> bool {
+    fn is_dead_end(&self) -> bool {
         use io::ErrorKind::{InvalidFilename, NotADirectory, PermissionDenied};
         let Error::Failed { source, .. } = self else { return false };
         matches!(source.kind(), InvalidFilename | NotADirectory | PermissionDenied)

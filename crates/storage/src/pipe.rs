@@ -7,20 +7,18 @@ use parking_lot::Mutex;
 
 use crate::{Durability, Error, IfExists, Listed, Object, Result, Store, Upload};
 
+const NAME: &str = "the stream";
+
 #[derive(Clone)]
 pub struct Pipe(pub Arc<Mutex<dyn Write + Send>>);
 
-fn failed(action: &'static str, source: io::Error) -> Error {
-    Error::Failed { action, object: "the stream".into(), source }
-}
-
 fn write_only<T>() -> Result<T> {
-    Err(failed("look into", io::ErrorKind::Unsupported.into()))
+    Err(Error::io("look into", NAME, io::ErrorKind::Unsupported.into()))
 }
 
 impl Store for Pipe {
     fn describe(&self, _: &str) -> String {
-        "the stream".into()
+        NAME.into()
     }
 
     fn create(&self, _: &str, _: Durability) -> Result<Box<dyn Upload>> {
@@ -50,10 +48,10 @@ impl Store for Pipe {
 
 impl Upload for Pipe {
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.0.lock().write_all(bytes).map_err(|error| failed("send", error))
+        self.0.lock().write_all(bytes).map_err(|error| Error::io("send", NAME, error))
     }
 
     fn publish(self: Box<Self>, _: IfExists) -> Result<()> {
-        self.0.lock().flush().map_err(|error| failed("send", error))
+        self.0.lock().flush().map_err(|error| Error::io("send", NAME, error))
     }
 }

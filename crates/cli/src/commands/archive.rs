@@ -164,7 +164,7 @@ impl ArchiveGet {
         if let (Some(taken), WalFile::Segment(name)) = (self.for_standby, file)
             && !options.is_required(name)
         {
-            check_for_standby(&instance, name, options.wal_directory(), taken)?;
+            check_standby(&instance, name, options.wal_directory(), taken)?;
         }
         let fetch = if self.dry_run { archive::look_for } else { archive::get };
         if fetch(&instance.archive(), &options)? {
@@ -183,17 +183,12 @@ impl ArchiveGet {
 
 /// Fails if a standby must get a segment from its primary. Status 2 says that it may have later ones from the archive,
 /// and 3 that it has no more use for the archive.
-fn check_for_standby(
-    instance: &Instance,
-    name: SegmentName,
-    wal_directory: &Path,
-    taken: TimelineId,
-) -> Result<()> {
-    if let Some(timeline) = archive::failover_within(instance, name, wal_directory, taken)? {
+fn check_standby(instance: &Instance, name: SegmentName, pg_wal: &Path, taken: TimelineId) -> Result<()> {
+    if let Some(timeline) = archive::failover_within(instance, name, pg_wal, taken)? {
         tracing::info!("WAL file {name} is left to the primary, which may have moved to timeline {timeline}");
         return Err(Error::Exit(2));
     }
-    if archive::differs_from_archive(&instance.archive(), name, wal_directory)? {
+    if archive::differs_from_archive(&instance.archive(), name, pg_wal)? {
         tracing::warn!("WAL file {name} is not fetched: the archive's WAL differs from this standby's own");
         return Err(Error::Exit(3));
     }

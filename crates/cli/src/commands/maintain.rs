@@ -79,9 +79,7 @@ impl Merge {
         let span = match (self.merge_from_id, self.backup_id, self.merge_interval) {
             (None, Some(id), None) => Span::Chain(id),
             (Some(first), Some(last), None) => Span::Between(first, last),
-            (Some(first), None, Some(interval)) | (None, Some(first), Some(interval)) => {
-                Span::Within(first, interval)
-            }
+            (Some(first), None, Some(time)) | (None, Some(first), Some(time)) => Span::Within(first, time),
             _ => return Err(Error::usage("--merge-interval goes with either -i or --merge-from-id")),
         };
         let mut options = self.merging.options();

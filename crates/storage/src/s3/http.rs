@@ -48,7 +48,7 @@ pub(super) struct Http {
 
 fn read<T, E: ToString>(path: &Path, parse: impl FnOnce(&[u8]) -> std::result::Result<T, E>) -> Result<T> {
     let bytes = std::fs::read(path).map_err(|error| Error::io("read", path.display(), error))?;
-    parse(&bytes).map_err(|error| Error::failed("read PEM data from", path.display(), error.to_string()))
+    parse(&bytes).map_err(|error| Error::failed("read PEM data from", path.display(), error))
 }
 
 fn authorities(path: &Path) -> Result<Vec<Certificate>> {

@@ -142,23 +142,13 @@ fn a_stray_key_is_passed_over_and_never_taken_for_another() {
         let rest = b"</Key><Owner><ID>1</ID></Owner><Size>3</Size><LastModified>1970-01-01T00:00:00.000Z</LastModified>";
         [b"<Contents><Key>", key, rest, b"</Contents>"].concat()
     };
-    let keys: [&[u8]; 10] = [
-        b"d/",
-        b"d//a",
-        b"d/./a",
-        b"d/..",
-        b"d/a&#x0;",
-        b"d/a&#x1;",
-        b"d/a\xff",
-        b"other/a",
-        b"d/a ",
-        b"d/a&amp;&#66;",
-    ];
+    let untidy: [&[u8]; 5] = [b"d/", b"d//a", b"d/./a", b"d/..", b"other/a"];
+    let odd: [&[u8]; 5] = [b"d/a&#x0;", b"d/a&#x1;", b"d/a\xff", b"d/a ", b"d/a&amp;&#66;"];
+    let objects = [untidy, odd].map(|keys| keys.map(object).concat()).concat();
     let prefixes = ["d//", "d/./", "d/sub/"]
         .map(|key| format!("<CommonPrefixes><Prefix>{key}</Prefix></CommonPrefixes>"));
     let start = b"<?xml version=\"1.0\"?>\n<ListBucketResult xmlns=\"s3\"><Prefix>d/</Prefix>";
-    let whole = [start, &keys.map(object).concat()[..], prefixes.concat().as_bytes(), b"</ListBucketResult>"]
-        .concat();
+    let whole = [start, &objects[..], prefixes.concat().as_bytes(), b"</ListBucketResult>"].concat();
 
     let page = Page::read("d/", &whole).unwrap();
     let found: Vec<_> = page.listed.iter().map(|entry| (&*entry.name, entry.len)).collect();

@@ -152,11 +152,9 @@ impl Store for S3Store {
         let deletes = futures_util::stream::iter(keys).map(|key| self.delete_one(key));
         self.client.runtime.block_on(deletes.buffered(DELETES_IN_FLIGHT).try_collect::<()>())?;
         if !keys.is_empty() && self.client.http.has_seen_delete_marker() {
-            self.told_of_versions.call_once(|| {
-                tracing::info!(
-                    "The bucket keeps versions, so what is deleted is billed until a lifecycle rule expires it"
-                );
-            });
+            let note =
+                "The bucket keeps versions, so what is deleted is billed until a lifecycle rule expires it";
+            self.told_of_versions.call_once(|| tracing::info!("{note}"));
         }
         Ok(())
     }
@@ -188,20 +186,17 @@ impl Store for S3Store {
             let does = if self.client.refuses_conditions() { "refuses" } else { "ignores" };
             tracing::warn!("this server {does} conditional writes, so {RACING}");
         }
-        match self.delete_all(&[key.into()]) {
-            Err(error) if error.is_read_only() => {
-                // A control record is replaced whenever its backup's status changes.
-                if self.put(key, b"probe", IfExists::Replace, Durability::Unsynced).is_err() {
-                    let why = "its objects can be neither replaced nor deleted\nhint: a catalog needs a lock that guards \
-                        versions and lets a name have a new one, as Object Lock does";
-                    return Err(Error::failed("keep a catalog in", self.describe(""), why));
-                }
-                tracing::warn!(
-                    "nothing can be deleted here with these keys, so `retention` will need others"
-                );
-                Ok(())
-            }
-            other => other,
+        let deleted = self.delete_all(&[key.into()]);
+        if !deleted.as_ref().is_err_and(Error::is_read_only) {
+            return deleted;
         }
+        // A control record is replaced whenever its backup's status changes.
+        if self.put(key, b"probe", IfExists::Replace, Durability::Unsynced).is_err() {
+            let why = "its objects can be neither replaced nor deleted\nhint: a catalog needs a lock that guards \
+                versions and lets a name have a new one, as Object Lock does";
+            return Err(Error::failed("keep a catalog in", self.describe(""), why));
+        }
+        tracing::warn!("nothing can be deleted here with these keys, so `retention` will need others");
+        Ok(())
     }
 }

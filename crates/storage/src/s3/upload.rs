@@ -167,12 +167,10 @@ impl S3Upload {
                 return Err(Failure::answered(StatusCode::PRECONDITION_FAILED, &HeaderMap::new(), ""));
             }
             let bucket = attempt.bucket_with(headers)?;
-            Ok(match &self.multipart {
-                Some(id) => bucket.complete_multipart(&self.path, id, self.done.clone()).await?,
-                None => {
-                    bucket.put_opts(&self.path, bytes.clone().into(), self.attributes.clone().into()).await?
-                }
-            })
+            if let Some(id) = &self.multipart {
+                return Ok(bucket.complete_multipart(&self.path, id, self.done.clone()).await?);
+            }
+            Ok(bucket.put_opts(&self.path, bytes.clone().into(), self.attributes.clone().into()).await?)
         });
         let tag = request.await?.e_tag;
         if self.multipart.is_none() && bytes.len() < RECORD_LEN {

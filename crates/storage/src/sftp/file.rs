@@ -85,9 +85,9 @@ impl RemoteFile {
             }
             let file =
                 session.handles.open(async || session.ask(session.sftp.open(&self.path)).await).await?;
-            let (bytes, found) = tokio::try_join!(read_range(session, &file.handle, range.clone()), async {
-                session.ask(file.handle.clone().metadata()).await
-            })?;
+            let metadata = async { session.ask(file.handle.clone().metadata()).await };
+            let (bytes, found) =
+                tokio::try_join!(read_range(session, &file.handle, range.clone()), metadata)?;
             let stat = remote_stat(found)?;
             self.replace_handle(Some((session.clone(), session.handles.keep(Reading { file, stat }))));
             Ok((bytes, stat))

@@ -42,10 +42,9 @@ impl S3Settings {
 
     /// Takes from a profile what no other source has set.
     fn take_from(&mut self, profile: &Profile) {
-        let ignores_endpoint = variable("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS")
-            .as_deref()
-            .or(profile.get("ignore_configured_endpoint_urls"))
-            .is_some_and(|text| values::boolean(text) == Ok(true));
+        let from_variable = variable("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS");
+        let switch = from_variable.as_deref().or(profile.get("ignore_configured_endpoint_urls"));
+        let ignores_endpoint = switch.is_some_and(|text| values::boolean(text) == Ok(true));
         let endpoint = if ignores_endpoint { None } else { profile.endpoint() };
         let mut found = vec![("s3-endpoint", endpoint), ("s3-ca-certificate", profile.get("ca_bundle"))];
         if !matches!(self.provider, Some(Provider::Vk | Provider::Google)) {

@@ -96,15 +96,14 @@ impl S3Settings {
     /// Paths are fixed now, as a mount in the background leaves its directory.
     pub(super) fn credentials(&self) -> Result<Credentials> {
         let own = || from_parts(SECRETS.map(|name| self.text(name).map(String::from)));
+        let fixed = |keys| Credentials::Keys { keys, reread: None };
         // A pipe cannot be read twice.
         let file: Option<PathBuf> = self.file.as_ref().and_then(|file| std::path::absolute(file).ok());
         Ok(match (self.origin_of_keys()?, file.filter(|file| file.is_file())) {
             (Origin::Instance, _) => Credentials::Instance,
             (Origin::File, Some(file)) => rereading(own()?, move || from_file(&file)),
-            (Origin::File | Origin::OwnVariables, _) => Credentials::Keys { keys: own()?, reread: None },
-            (Origin::AmazonVariables, _) => {
-                Credentials::Keys { keys: from_parts(AMAZON_VARIABLES.map(variable))?, reread: None }
-            }
+            (Origin::File | Origin::OwnVariables, _) => fixed(own()?),
+            (Origin::AmazonVariables, _) => fixed(from_parts(AMAZON_VARIABLES.map(variable))?),
             (Origin::Profile, _) => {
                 let place = self.profile_place();
                 let directory = std::env::current_dir().unwrap_or_else(|_| "/".into());
