@@ -259,7 +259,7 @@ fn list(clones: Vec<CloneDir>, format: Format) -> Result<()> {
         let disk = output::human_size(object["disk-bytes"].as_u64().unwrap_or_default());
         vec![text("name"), text("backup-id"), text("state"), disk, text("url")]
     };
-    output::print(&output::table("Name,Backup,State,Disk,URL", objects.iter().map(row)))
+    output::print(&output::table(&["Name", "Backup", "State", "Disk", "URL"], objects.iter().map(row)))
 }
 
 impl Clone {

@@ -25,8 +25,10 @@ impl ArchiveView {
         let archive = instance.archive();
         let index = archive.index()?;
         let size = index.segment_size(&archive)?.unwrap_or(SegmentSize::DEFAULT);
-        let describe = |timeline| (index.summary(timeline, size), index.history(timeline));
-        let timelines = index.timelines().map(describe).collect();
+        let timelines = index
+            .timelines()
+            .map(|timeline| (index.summary(timeline, size), index.history(timeline)))
+            .collect();
         Ok(Self { listing, size, timelines })
     }
 
@@ -41,8 +43,19 @@ impl ArchiveView {
     }
 
     pub fn table(&self) -> String {
-        const COLUMNS: &str =
-            "TLI,Parent TLI,Switchpoint,Min Segno,Max Segno,N segments,Size,Zalg,Zratio,N backups,Status";
+        const COLUMNS: [&str; 11] = [
+            "TLI",
+            "Parent TLI",
+            "Switchpoint",
+            "Min Segno",
+            "Max Segno",
+            "N segments",
+            "Size",
+            "Zalg",
+            "Zratio",
+            "N backups",
+            "Status",
+        ];
         let row = |(summary, _): &(TimelineSummary, _)| {
             let range = summary.range.as_ref();
             vec![
@@ -59,7 +72,7 @@ impl ArchiveView {
                 status(summary).into(),
             ]
         };
-        super::table(COLUMNS, self.timelines.iter().map(row))
+        super::table(&COLUMNS, self.timelines.iter().map(row))
     }
 
     pub fn json(&self) -> Value {

@@ -26,14 +26,31 @@ fn duration(info: &BackupInfo) -> Option<String> {
 }
 
 pub fn table(instance: &str, listing: &Listing) -> String {
-    const COLUMNS: &str = "Instance,Version,ID,End time,Mode,WAL Mode,TLI,Duration,Data,WAL,Zalg,Zratio,Start LSN,Stop LSN,Status";
+    const COLUMNS: [&str; 15] = [
+        "Instance",
+        "Version",
+        "ID",
+        "End time",
+        "Mode",
+        "WAL Mode",
+        "TLI",
+        "Duration",
+        "Data",
+        "WAL",
+        "Zalg",
+        "Zratio",
+        "Start LSN",
+        "Stop LSN",
+        "Status",
+    ];
     let row = |Control { info, status, .. }: &Control| {
         let sizes = info.sizes;
         let dash = || "-".to_owned();
         let size = |bytes| if bytes == 0 { dash() } else { human_size(bytes) };
-        let ratio = match sizes.data_bytes {
-            0 => 1.0,
-            stored => sizes.uncompressed_bytes as f64 / stored as f64,
+        let ratio = if sizes.data_bytes == 0 {
+            1.0
+        } else {
+            sizes.uncompressed_bytes as f64 / sizes.data_bytes as f64
         };
         vec![
             instance.to_owned(),
@@ -53,7 +70,7 @@ pub fn table(instance: &str, listing: &Listing) -> String {
             status.to_string(),
         ]
     };
-    super::table(COLUMNS, listing.backups().iter().map(row))
+    super::table(&COLUMNS, listing.backups().iter().map(row))
 }
 
 pub fn tree(listing: &Listing) -> String {

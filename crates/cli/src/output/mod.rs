@@ -52,10 +52,10 @@ pub fn heading(instance: &str) -> String {
     format!("BACKUP INSTANCE '{instance}', version 3\n")
 }
 
-/// Columns under a ruled header, whose names are given with commas between them.
-pub fn table(header: &str, rows: impl IntoIterator<Item = Vec<String>>) -> String {
+/// Columns under a ruled header.
+pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header.split(',')).add_rows(rows);
+    table.load_preset(presets::NOTHING).set_header(header).add_rows(rows);
     let lines: Vec<String> = table.lines().collect();
     let rule = "=".repeat(lines.first().map_or(0, |header| header.chars().count()));
     let mut text = String::new();
