@@ -24,6 +24,7 @@ mod server_wal;
 mod slot;
 mod source;
 mod spool;
+mod throttle;
 mod wal;
 
 use pgthaw_catalog::BackupInfo;

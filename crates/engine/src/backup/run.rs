@@ -5,10 +5,8 @@
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use pgthaw_catalog::{BackupInfo, BackupWriter, Control, EntryKind, FileRole, Mode, Status};
 use pgthaw_pgclient::{BaseBackupOptions, Replication};
 use pgthaw_pgformat::{BackupLabel, Lsn, paths};
@@ -22,6 +20,7 @@ use super::server::{Server, timeline_changed};
 use super::slot::{HeldSlot, Limits};
 use super::source::{Files, Reading, own_control};
 use super::spool::{Phase, Signal, Spooled};
+use super::throttle::Throttle;
 use super::wal::{self, Receiver};
 use crate::{Error, Result};
 
@@ -148,7 +147,7 @@ impl Run<'_> {
             Ok(started.server.map_or(Ok(()), |server| server.sql.check_alive())?)
         };
         let read = AtomicU64::new(0);
-        let throttle = Throttle { bytes_per_second: plan.options.max_rate, due: Mutex::new(Instant::now()) };
+        let throttle = Throttle::new(plan.options.max_rate);
         let advance = |done, fetched| {
             read.fetch_add(fetched, Ordering::Relaxed);
             plan.monitor.advance(done)?;
@@ -251,31 +250,5 @@ impl Started<'_> {
         info.sizes.wal_bytes =
             stop.lsn.0.next_multiple_of(size.bytes()).saturating_sub(size.segment_start(info.start_lsn).0);
         dating::date(info, wal.last_commit, &stop.control, self.server)
-    }
-}
-
-/// Holds all threads together to a rate.
-struct Throttle {
-    bytes_per_second: Option<u64>,
-    /// When all that has been read so far will have been earned.
-    due: Mutex<Instant>,
-}
-
-impl Throttle {
-    /// Waits until `bytes` more are within the rate, or `check` fails.
-    fn pay(&self, bytes: u64, check: impl Fn() -> Result<()>) -> Result<()> {
-        const STEP: Duration = Duration::from_millis(100);
-        let Some(rate) = self.bytes_per_second else { return Ok(()) };
-        let until = {
-            // A pause earns no more than one step's worth, so no burst follows it.
-            let mut due = self.due.lock();
-            *due = (*due).max(Instant::now() - STEP) + Duration::from_secs_f64(bytes as f64 / rate as f64);
-            *due
-        };
-        while let Some(left) = until.checked_duration_since(Instant::now()) {
-            std::thread::sleep(left.min(STEP));
-            check()?;
-        }
-        Ok(())
     }
 }
