@@ -35,13 +35,16 @@ fn parts_notes_logs_dry_runs_and_files_of_their_own() {
     world.ok("pgthaw backup --stream --dry-run");
     assert_eq!(world.digest("cat"), before);
 
-    world.backup("parts", "--num-segments 3 --num-write-threads 2 --backup-threads 3 --validate-threads 1 --note 'größe 1' --backup-pg-log --no-sync");
+    world.backup("parts", "--num-segments 3 --num-write-threads 2 --backup-threads 3 --validate-threads 1 --note 'größe 1' --backup-pg-log --no-sync --buffer-size 5000");
     assert_eq!(
         world.ok("cd cat/backups/main; echo parts.backup*"),
         "parts.backup parts.backup~1 parts.backup~2"
     );
     assert_eq!(world.show("parts")["note"], "größe 1");
-    assert_eq!(world.ok("pgthaw restore -D restored --no-sync; cat restored/log/today"), "line");
+    assert_eq!(
+        world.ok("pgthaw restore -D restored --no-sync --buffer-size 999; cat restored/log/today"),
+        "line"
+    );
     world.fails("rm cat/backups/main/parts.backup~2; pgthaw validate", "parts.backup~2");
 
     let said =
