@@ -12,7 +12,8 @@ use super::archived::DIVERGED;
 use super::options::Destination;
 use super::plan::Plan;
 use crate::Result;
-use crate::history::continuity::{Link, has_own_fork, link_at_end};
+use crate::history::continuity::{Link, link_at_end};
+use crate::history::survey::has_own_fork;
 use crate::validate::{self, Damage, Verdict};
 
 /// Takes the backup's id in the catalog, if there is one.

@@ -10,14 +10,14 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use pgthaw_catalog::{
-    self as catalog, ArchiveIndex, BackupId, BackupInfo, Chain, Image, ImageInfo, ImageWal, Instance,
-    Listing, SegmentReader, WalArchive, WalSource,
+    self as catalog, ArchiveIndex, BackupId, Chain, Image, ImageInfo, ImageWal, Instance, Listing,
+    SegmentReader, WalArchive, WalSource,
 };
 use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
 use pgthaw_pgformat::{Checkpoint, ControlFile, Lsn, TimelineHistory, TimelineId};
 
 use super::ahead;
-use super::survey::Survey;
+use super::survey::{Survey, has_own_fork};
 use crate::recovery::walk::{WalPath, control_of};
 use crate::recovery::{BackupWal, backup_wal, creation};
 use crate::{Error, Monitor, Result};
@@ -63,6 +63,15 @@ struct Digest {
     end: Option<Lsn>,
 }
 
+/// Why a segment was not read to its end.
+#[derive(Debug, thiserror::Error)]
+enum Stop {
+    #[error("the rest is not wanted")]
+    AtLimit,
+    #[error(transparent)]
+    Failed(#[from] catalog::Error),
+}
+
 fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
     let mut hasher = RecordHasher::default();
     let end = Cell::new(None);
@@ -73,13 +82,11 @@ fn digest(reader: SegmentReader<'_>, limit: Lsn) -> catalog::Result<Digest> {
         }
     };
     // A mount waits for this, and most of a backup's last segment lies beyond its end.
-    let is_done = || end.get() >= Some(limit);
-    let go_on = |_: &[u8]| if is_done() { Err(catalog::Error::Interrupted) } else { Ok(()) };
+    let go_on = |_: &[u8]| if end.get() >= Some(limit) { Err(Stop::AtLimit) } else { Ok(()) };
     match reader.copy(true, see, go_on) {
-        Err(catalog::Error::Interrupted) if is_done() => {}
-        read => read?,
+        Ok(()) | Err(Stop::AtLimit) => Ok(Digest { hash: hasher.hash(), end: end.get() }),
+        Err(Stop::Failed(error)) => Err(error),
     }
-    Ok(Digest { hash: hasher.hash(), end: end.get() })
 }
 
 type Opener<'a, 'r> = &'a dyn Fn() -> catalog::Result<Option<SegmentReader<'r>>>;
@@ -155,12 +162,6 @@ fn link_by_last(segments: usize, image: &dyn Image, path: &WalPath<'_>, monitor:
         }
     }
     Ok(link)
-}
-
-/// Whether a backup's server came to its timeline by another way than the archive's timeline of that number did. A
-/// standby that cannot see the archive takes a number that may be in use there.
-pub(crate) fn has_own_fork(info: &BackupInfo, archived: &TimelineHistory) -> bool {
-    !info.ancestors.is_empty() && !archived.ancestors.is_empty() && info.ancestors != archived.ancestors
 }
 
 /// Whether some timeline of `path` that begins after its backup forks from other WAL than the archive has for its

@@ -7,13 +7,12 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, ArchiveIndex, BackupId, Listing, WalArchive};
+use pgthaw_catalog::{self as catalog, ArchiveIndex, BackupId, BackupInfo, Listing, WalArchive};
 use pgthaw_pgformat::wal::{Event, SegmentName, SegmentSize, WalRecord};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::choice::{Choice, Moment, Question, choose, contenders};
 use super::clock;
-use super::continuity::has_own_fork;
 use super::facts::{Activity, Backup, Commit, FEW_COMMITS, Facts, Line};
 use crate::{Monitor, Result};
 
@@ -359,4 +358,10 @@ pub(crate) enum Tail {
     NoCommit,
     /// There is none in the segments that were read, but there are more.
     NotFound,
+}
+
+/// Whether a backup's server came to its timeline by another way than the archive's timeline of that number did. A
+/// standby that cannot see the archive takes a number that may be in use there.
+pub(crate) fn has_own_fork(info: &BackupInfo, archived: &TimelineHistory) -> bool {
+    !info.ancestors.is_empty() && !archived.ancestors.is_empty() && info.ancestors != archived.ancestors
 }
