@@ -84,8 +84,8 @@ impl<'a, R: Read> BackupStream<'a, R> {
         Ok(VerifiedRecord { kind, at: Location { part: self.header.part, offset, len }, bytes })
     }
 
-    /// Shows `visit` each page that the backup stores: its file's path, which has not been checked, its offset and
-    /// its bytes. Returns what comes last: the backup's facts and its file table.
+    /// Shows `visit` each run of pages that the backup stores: its file's path, which has not been checked, its offset
+    /// and its bytes. Returns what comes last: the backup's facts and its file table.
     pub fn visit_pages<E: From<Error>>(
         mut self,
         mut visit: impl FnMut(&[u8], u64, &[u8]) -> Result<(), E>,
@@ -103,8 +103,11 @@ impl<'a, R: Read> BackupStream<'a, R> {
                     let frame = Frame::parse(payload).map_err(damaged)?;
                     decoded.resize(frame.data.raw_len, 0);
                     frame.data.unpack_into(&mut decoded).map_err(damaged)?;
-                    for (page, bytes) in frame.pages.iter().zip(decoded.chunks(PAGE_SIZE)) {
-                        visit(frame.path, page_offset(*page), bytes)?;
+                    let mut rest = &decoded[..];
+                    for run in frame.pages.chunk_by(|a, b| a + 1 == *b) {
+                        let bytes =
+                            rest.split_off(..rest.len().min(run.len() * PAGE_SIZE)).unwrap_or_default();
+                        visit(frame.path, page_offset(run[0]), bytes)?;
                     }
                 }
                 Kind::Zeros => {
