@@ -140,4 +140,8 @@ fn a_newcomers_first_mistakes_are_answered_with_what_to_do() {
     world.backup("full", "");
     let said = world.run(&format!("pgthaw validate --at {}", source.now())).succeeded().stderr;
     assert!(said.contains("does not archive its WAL, so this is the end of backup full"), "{said}");
+    world.fails(
+        "chmod 0 cat/backups/main/full.control; pgthaw show -i full",
+        "hint: run pgthaw as the server's",
+    );
 }

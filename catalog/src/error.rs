@@ -40,6 +40,8 @@ pub enum Error {
     NoSuchBackup(BackupId),
     #[error("backup {id} has status {status} and cannot be used\nhint: {}", .status.advice())]
     Unusable { id: BackupId, status: Status },
+    #[error("cannot read the control record of backup {id}: {source}")]
+    UnreadableControl { id: BackupId, source: pgthaw_storage::Error },
     /// All of it is still there.
     #[error("backup {id} stays: {source}")]
     Undeletable { id: BackupId, source: pgthaw_storage::Error },

@@ -44,6 +44,9 @@ impl Listing {
         let Some((_, error)) = self.unreadable.iter().find(|(unreadable, _)| unreadable == id) else {
             return Ok(());
         };
+        if let Error::Storage(failure @ pgthaw_storage::Error::Failed { .. }) = error {
+            return Err(Error::UnreadableControl { id: id.clone(), source: failure.duplicate() });
+        }
         let mut message = format!("cannot read the control record of backup {id}: {error}");
         if let Error::Damaged { .. } = error {
             message += &format!("\nhint: `pgthaw file-map -i {id}` rebuilds it from the backup's file");
