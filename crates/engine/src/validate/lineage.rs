@@ -54,8 +54,8 @@ impl<E: Examiner> Validation<E> {
             }
             match self.examiner.examine(id)? {
                 Verdict::Valid => {
-                    self.conclude(id, Verdict::Valid)?;
                     tracing::info!("Backup {id} is valid");
+                    self.conclude(id, Verdict::Valid)?;
                 }
                 Verdict::LacksWal => self.conclude(id, Verdict::LacksWal)?,
                 Verdict::Corrupt => {
