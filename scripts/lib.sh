@@ -28,14 +28,14 @@ system_pg_bin() {
 }
 
 # PostgreSQL refuses to run as root, and the checkout may be closed to other users. So this copies the
-# release binary, a script and its other files into a new directory, runs the script there as an
+# demo's binary, a script and its other files into a new directory, runs the script there as an
 # ordinary user with both programs on PATH, and removes the directory.
 run_in_sandbox() {
   local script=$1 pg_bin
   pg_bin=$(system_pg_bin)
   sandbox=$(mktemp -d "${TMPDIR:-/var/tmp}/pgthaw.XXXXXX")
   trap 'rm -rf --one-file-system "$sandbox"' EXIT
-  cp "${CARGO_TARGET_DIR:-target}/release/pgthaw" scripts/lib.sh "$@" "$sandbox"
+  cp "${CARGO_TARGET_DIR:-target}/quick/pgthaw" scripts/lib.sh "$@" "$sandbox"
   local command=(env -i -C "$sandbox" "PATH=$sandbox:$pg_bin:/usr/bin:/bin" "HOME=$sandbox" LC_ALL=C
     bash "$(basename "$script")")
   if [ "$(id -u)" = 0 ]; then
