@@ -64,11 +64,6 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether a store has failed to answer. That says nothing about what it holds, and may pass.
-    pub fn is_store_failure(&self) -> bool {
-        matches!(self, Error::Storage(pgthaw_storage::Error::Failed { .. }))
-    }
-
     /// Whether an object lies in a storage class from which it must be restored first.
     pub fn is_archived(&self) -> bool {
         matches!(self, Error::Storage(pgthaw_storage::Error::Archived { .. }))

@@ -34,7 +34,7 @@ pub struct Piece {
     pub bytes: Vec<u8>,
 }
 
-/// One thread's job: stored bytes that are decoded as its pieces are asked for.
+/// One thread's job. Its stored bytes are decoded as the pieces are asked for.
 pub type Pieces<'a> = Box<dyn Iterator<Item = Result<Piece>> + Send + 'a>;
 
 /// A data directory as a backup read it. Mounts, restores and recovery plans know backups only in this form.
@@ -77,7 +77,7 @@ pub trait Image: Any + Send + Sync {
     fn allow_cache(&self, _bytes: u64) {}
 
     /// `Some` if its store cannot seek. [`Image::read_at`] then owes only `pg_control` and the configuration files.
-    /// Between them, the batches have every page once, and an empty piece of each empty file.
+    /// Between them, the jobs have every page once, and an empty piece of each empty file.
     fn in_stored_order(&self) -> Option<Box<dyn Iterator<Item = Pieces<'_>> + Send + '_>> {
         None
     }

@@ -21,11 +21,14 @@ fn master_key(directory: &Path, key: &KeyFile, name: &str) -> Result<Option<Mast
 
 impl BackupFile {
     pub fn open_path(path: &Path, key: Option<&KeyFile>) -> Result<Self> {
-        let file_name = path.file_name().and_then(|name| name.to_str()).filter(|_| path.is_file());
-        let file_name = file_name
-            .ok_or_else(|| Error::Invalid(format!("there is no backup file at {}", path.display())))?;
-        let (directory, name) = (durable::parent(path), format!("backup file {}", path.display()));
-        let (store, mut magic) = (LocalStore::new(directory)?, [0; ENCRYPTED_MAGIC.len()]);
+        let (Some(file_name), true) = (path.file_name().and_then(|name| name.to_str()), path.is_file())
+        else {
+            return Err(Error::Invalid(format!("there is no backup file at {}", path.display())));
+        };
+        let name = format!("backup file {}", path.display());
+        let directory = durable::parent(path);
+        let store = LocalStore::new(directory)?;
+        let mut magic = [0; ENCRYPTED_MAGIC.len()];
         let is_encrypted = store.open(file_name)?.read_at(0, &mut magic).is_ok() && magic == *ENCRYPTED_MAGIC;
         let master = match (is_encrypted, key) {
             (false, None) => None,

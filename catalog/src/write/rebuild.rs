@@ -98,13 +98,12 @@ impl Rebuilder<'_> {
         let inherited = self.parent.and_then(|parent| Some((parent, parent.find_file(&entry.path)?)));
         for (page, _) in (0..).zip(is_stored).filter(|(_, is_stored)| !is_stored) {
             let offset = page_offset(page);
-            let lost = || {
-                let what =
-                    format!("page {page} of {} is lost, which no map can mend", entry.path.escape_ascii());
-                self.backup.damaged(Flaw::Damaged(what))
+            let is_in_parent = offset + len_of(page) as u64 <= target.parent_len;
+            let (Some((parent, file)), true) = (inherited, is_in_parent) else {
+                let path = entry.path.escape_ascii();
+                let what = format!("page {page} of {path} is lost, which no map can mend");
+                return Err(self.backup.damaged(Flaw::Damaged(what)));
             };
-            let (parent, file) =
-                inherited.filter(|_| offset + len_of(page) as u64 <= target.parent_len).ok_or_else(lost)?;
             if len_of(page) == PAGE_SIZE {
                 self.packer.keep(target, page..page + 1)?;
             } else {

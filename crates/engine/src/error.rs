@@ -44,8 +44,9 @@ impl Error {
         matches!(self, Error::Interrupted | Error::Catalog(pgthaw_catalog::Error::Interrupted))
     }
 
+    /// Whether a store has failed to answer. That says nothing about what it holds, and may pass.
     pub(crate) fn is_store_failure(&self) -> bool {
-        matches!(self, Error::Catalog(error) if error.is_store_failure())
+        matches!(self, Error::Catalog(pgthaw_catalog::Error::Storage(pgthaw_storage::Error::Failed { .. })))
     }
 }
 
