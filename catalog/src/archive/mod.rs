@@ -49,7 +49,7 @@ struct StoredCopy {
 }
 
 pub(crate) fn local_error(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |source| storage::Error::Failed { action: "read", object: path.display().to_string(), source }.into()
+    move |source| storage::Error::io("read", path.display(), source).into()
 }
 
 /// Empty at the end.

@@ -11,9 +11,7 @@ pub(crate) fn take(input: &mut dyn Read, len: usize, buffer: &mut Vec<u8>, name:
     match input.take(len as u64).read_to_end(buffer) {
         Ok(got) if got == len => Ok(()),
         Ok(_) => Err(Flaw::from("it is cut short").of(name)),
-        Err(source) => {
-            Err(pgthaw_storage::Error::Failed { action: "read", object: name.into(), source }.into())
-        }
+        Err(source) => Err(pgthaw_storage::Error::io("read", name, source).into()),
     }
 }
 

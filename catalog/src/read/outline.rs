@@ -49,8 +49,7 @@ impl Outline {
         threads: usize,
         progress: Progress<'_>,
     ) -> Result<Self> {
-        let failed =
-            |source| storage::Error::Failed { action: "keep the outline of", object: name.into(), source };
+        let failed = |source| storage::Error::io("keep the outline of", name, source);
         let kept = tempfile::NamedTempFile::new().map_err(failed)?;
         let records = BackupStream::open(reopen()?, &[], name)?;
         kept.as_file().write_all_at(&records.header.encode(), 0).map_err(failed)?;
