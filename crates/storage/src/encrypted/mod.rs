@@ -227,7 +227,7 @@ mod tests {
     use super::*;
     use crate::LocalStore;
 
-    /// The known answers come from the release of format version 1, which used another library, aws-lc.
+    /// The known answers come from the same format written with another library, aws-lc.
     #[test]
     fn a_known_key_and_header_give_the_known_bytes() {
         let sealed_key = "f6b4851728f93cfaf637ed198cd55c6c806e4c64420a30e63c526ad086778b0c0ea53f9538f6f6f5\
