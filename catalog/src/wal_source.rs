@@ -75,12 +75,8 @@ impl<'a> ImageWal<'a> {
         if !self.has_last_segment && name >= self.image.info().last_segment() {
             return None;
         }
-        self.image.find_file(in_pg_wal(WalFile::Segment(name)).as_bytes())
+        self.image.find_file(paths::wal_file(name).as_bytes())
     }
-}
-
-fn in_pg_wal(file: WalFile) -> String {
-    format!("{}/{file}", paths::WAL_DIRECTORY)
 }
 
 /// A file of an image as a stream.
@@ -104,12 +100,13 @@ impl Read for ImageFile<'_> {
 impl WalSource for ImageWal<'_> {
     fn open_segment(&self, name: SegmentName) -> Result<Option<SegmentReader<'_>>> {
         let Some(file) = self.file(name) else { return Ok(None) };
-        let label = format!("{} in backup {}", in_pg_wal(WalFile::Segment(name)), self.image.info().id);
+        let label = format!("{} in backup {}", paths::wal_file(name), self.image.info().id);
         SegmentReader::new(Box::new(ImageFile { image: self.image, file, offset: 0 }), name, true, label)
     }
 
     fn history_file(&self, timeline: TimelineId) -> Result<Option<Vec<u8>>> {
-        self.image.read_file(in_pg_wal(WalFile::History(timeline)).as_bytes(), crate::archive::MAX_TEXT_LEN)
+        let path = paths::wal_file(WalFile::History(timeline));
+        self.image.read_file(path.as_bytes(), crate::archive::MAX_TEXT_LEN)
     }
 
     fn read_ahead(&self, names: &mut dyn Iterator<Item = SegmentName>) {

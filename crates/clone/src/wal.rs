@@ -84,7 +84,6 @@ impl Content for Segment {
 
 /// Puts into the filesystem all that the plan's recovery reads.
 pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_directory: &Path) -> Result<()> {
-    let wal_path = |name: &str| format!("{}/{name}", paths::WAL_DIRECTORY).into_bytes();
     let info = plan.image.info();
     let size = info.cluster.segment_size;
     let is_crash_recovery = is_crash_recovery(plan, config);
@@ -92,7 +91,7 @@ pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_dir
         let supplier = Supplier::new(archive, cache_directory);
         for name in &plan.segments {
             let Some(content) = supplier.segment(&name.to_string()) else { continue };
-            let file = fs.supply_file(&wal_path(&name.to_string()), size.bytes(), content)?;
+            let file = fs.supply_file(paths::wal_file(name).as_bytes(), size.bytes(), content)?;
             if is_crash_recovery && name.start(size) == Some(size.segment_start(info.stop_lsn)) {
                 // Cut at the backup's end, and padded with zeros.
                 fs.set_len(file, size.offset(info.stop_lsn))?;
@@ -104,7 +103,7 @@ pub(crate) fn supply(fs: &Filesystem, plan: &Plan, config: ConfigMode, cache_dir
         return Ok(());
     }
     for (name, bytes) in plan.history_files()? {
-        fs.write_file(&wal_path(&name), &bytes)?;
+        fs.write_file(paths::wal_file(name).as_bytes(), &bytes)?;
     }
     if config == ConfigMode::Keep {
         for mark in plan.archived_marks(true) {

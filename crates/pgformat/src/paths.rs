@@ -28,6 +28,11 @@ pub struct RelationFile {
     pub segment: u32,
 }
 
+/// The path of a segment or a history file in a data directory.
+pub fn wal_file(name: impl std::fmt::Display) -> String {
+    format!("{WAL_DIRECTORY}/{name}")
+}
+
 /// The directory part (empty at the top) and the name.
 pub fn split(path: &[u8]) -> (&[u8], &[u8]) {
     match path.iter().rposition(|byte| *byte == b'/') {

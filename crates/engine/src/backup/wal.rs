@@ -30,7 +30,7 @@ fn mark_archived(packer: &mut Packer<'_>, name: &str, mode: u32) -> Result<()> {
 }
 
 fn wal_entry(name: &str, mode: u32) -> Entry {
-    generated_entry(&format!("{}/{name}", paths::WAL_DIRECTORY), EntryKind::File, mode)
+    generated_entry(&paths::wal_file(name), EntryKind::File, mode)
 }
 
 /// What reading a backup's WAL has shown.

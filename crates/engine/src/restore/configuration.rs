@@ -268,7 +268,7 @@ impl Configuration<'_> {
         // The user's own command does not go through the script, which answers for the other timelines.
         let needs_all = plan.request.restore_command.is_some() && !self.role.is_replica;
         for (name, bytes) in if needs_all { plan.history_files()? } else { plan.own_history_files()? } {
-            files.push((format!("{}/{name}", paths::WAL_DIRECTORY).into(), bytes));
+            files.push((paths::wal_file(&name).into(), bytes));
             files.push((format!("{}/archive_status/{name}.done", paths::WAL_DIRECTORY).into(), Vec::new()));
         }
         let marks = plan.archived_marks(self.archive_get.is_empty());

@@ -45,10 +45,6 @@ fn broken(error: std::io::Error) -> Error {
     Error::Failed(format!("cannot send: {error}"))
 }
 
-fn path_of(segment: SegmentName) -> Vec<u8> {
-    format!("{}/{segment}", paths::WAL_DIRECTORY).into()
-}
-
 impl<'a> Shipment<'a> {
     pub fn plan(recovery: &'a Plan, options: &'a SendOptions) -> Result<Self> {
         let chain = Chain::of(&*recovery.image)
@@ -140,10 +136,11 @@ impl<'a> Shipment<'a> {
         let mut packer = writer.packer();
         let mut added = Vec::new();
         for name in self.segments.iter().copied() {
-            let file = writer.begin_file(Entry::new(path_of(name), EntryKind::File, mode), FileRole::Wal)?;
+            let path = paths::wal_file(name).into_bytes();
+            let file = writer.begin_file(Entry::new(&path[..], EntryKind::File, mode), FileRole::Wal)?;
             self.pack_segment(name, &file, &mut packer, monitor)?;
             packer.release(file)?;
-            added.push(path_of(name));
+            added.push(path);
         }
         for (path, bytes) in &self.generated {
             packer.add_file(Entry::new(&path[..], EntryKind::File, mode), FileRole::Data, bytes)?;
