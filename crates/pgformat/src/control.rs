@@ -62,7 +62,7 @@ impl RecoveryLimits {
 }
 
 /// What a checkpoint's WAL record says. `pg_control` keeps a copy of the latest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub redo: Lsn,
     pub timeline: TimelineId,

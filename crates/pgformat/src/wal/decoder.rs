@@ -10,9 +10,9 @@ use super::record::{HEADER_LEN, WalRecord, retained_len};
 use crate::page::Page;
 use crate::{Fields, Lsn, Major, PAGE_SIZE, TimelineId};
 
-const CONTINUES_RECORD: u16 = 1;
+pub(super) const CONTINUES_RECORD: u16 = 1;
 const LONG_HEADER: u16 = 2;
-const OVERWRITES_ABORTED_RECORD: u16 = 8;
+pub(super) const OVERWRITES_ABORTED_RECORD: u16 = 8;
 const MAX_RECORD_LEN: usize = 1 << 30;
 
 /// What every segment of one cluster's WAL has in common.
@@ -106,6 +106,12 @@ impl Decoder {
     /// The position of the page to push next. After a segment switch it leaps to the next segment.
     pub fn wanted(&self) -> Lsn {
         Lsn(self.position.0 - self.position.0 % PAGE_SIZE as u64)
+    }
+
+    /// The record under way: where it begins, how many of its bytes are still to come, and its first bytes.
+    pub(super) fn unfinished(&self) -> Option<(Lsn, usize, &[u8])> {
+        let missing = self.partial.missing();
+        (missing > 0).then_some((self.partial.lsn, missing, &self.partial.retained))
     }
 
     pub fn push(&mut self, page: &Page, mut on_record: impl FnMut(&WalRecord<'_>)) -> Result<(), Break> {

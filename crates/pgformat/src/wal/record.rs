@@ -16,7 +16,7 @@ pub(super) const HEADER_LEN: usize = 24;
 const XLOG: u8 = 0;
 const TRANSACTION: u8 = 1;
 const STORAGE: u8 = 2;
-const DATABASE: u8 = 4;
+pub(super) const DATABASE: u8 = 4;
 const TABLESPACE: u8 = 5;
 const STANDBY: u8 = 8;
 
@@ -29,7 +29,16 @@ pub(super) fn retained_len(first_bytes: &[u8]) -> usize {
     if first_bytes.get(17) == Some(&TRANSACTION) { 64 << 20 } else { PAGE_SIZE }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Whether a record with this header can be an [`Event`].
+pub(super) fn may_be_event(header: &[u8]) -> bool {
+    const PAGE_IMAGES: [u8; 2] = [0xA0, 0xB0];
+    match header[17] {
+        XLOG => !PAGE_IMAGES.contains(&(header[16] & 0xF0)),
+        manager => matches!(manager, TRANSACTION | STORAGE | DATABASE | TABLESPACE | STANDBY),
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct RelationId {
     pub tablespace: u32,
     pub database: u32,
@@ -55,7 +64,9 @@ pub struct BlockRef {
 pub struct Patch(pub Vec<(Lsn, u8)>);
 
 /// The records that matter to backups and to planning a recovery. Times are microseconds since 1970.
-#[derive(Clone, Debug, PartialEq, Eq)]
+///
+/// The archive's index stores these, so a change here needs a new version of its entries.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Event {
     /// A commit or a rollback, also of a transaction that was prepared.
     TransactionEnd { xid: u32, time: i64, committed: bool },
@@ -102,8 +113,13 @@ impl WalRecord<'_> {
         self.bytes.u32_at(20).unwrap_or_default()
     }
 
+    /// Where the record before this one begins.
+    pub(super) fn previous(&self) -> Lsn {
+        Lsn(self.bytes.u64_at(8).unwrap_or_default())
+    }
+
     /// The resource manager, and its own four bits of the info byte.
-    fn kind(&self) -> (u8, u8) {
+    pub(super) fn kind(&self) -> (u8, u8) {
         (self.bytes[17], self.bytes[16] & 0xF0)
     }
 
@@ -154,10 +170,10 @@ impl WalRecord<'_> {
     }
 
     pub fn event(&self) -> Option<Event> {
-        let (manager, operation) = self.kind();
-        if !matches!(manager, XLOG | TRANSACTION | STORAGE | DATABASE | TABLESPACE | STANDBY) {
+        if !may_be_event(self.bytes) {
             return None;
         }
+        let (manager, operation) = self.kind();
         let main_at = self.blocks(|_| ())?;
         let main = self.bytes.get(main_at..)?;
         let time_at = |at| Some((main.u64_at(at)? as i64).saturating_add(POSTGRES_EPOCH));
@@ -200,6 +216,28 @@ impl WalRecord<'_> {
             }
             _ => None,
         }
+    }
+
+    /// The subtransactions that end with a transaction, and the files that are then removed. Most have neither.
+    pub(super) fn ended_with(&self) -> Option<(Vec<u32>, Vec<RelationId>)> {
+        const HAS_LISTS: u8 = 0x80;
+        if self.kind().1 & HAS_LISTS == 0 {
+            return None;
+        }
+        let main = self.bytes.get(self.blocks(|_| ())?..)?;
+        let present = main.u32_at(8)?;
+        let mut at = if present & 0x01 != 0 { 20 } else { 12 };
+        let mut list = |flag: u32, item_len: usize| {
+            let mut items = &main[..0];
+            if present & flag != 0 {
+                items = main.get(at + 4..)?.get(..main.u32_at(at)? as usize * item_len)?;
+                at += 4 + items.len();
+            }
+            Some(items.chunks(item_len))
+        };
+        let subtransactions = list(0x02, 4)?.filter_map(|xid| xid.u32_at(0)).collect();
+        let files = list(0x04, 12)?.filter_map(|file| RelationId::parse(file, 0)).collect();
+        Some((subtransactions, files))
     }
 
     /// The id of a prepared transaction that ends. It follows the optional lists of subtransactions, dropped relations,
