@@ -41,7 +41,7 @@ impl Instance {
     }
 
     pub fn archive(&self) -> Archive {
-        Archive::new(self.store.clone(), format!("wal/{}", self.name))
+        Archive::new(self.store.clone(), &self.name)
     }
 
     pub(crate) fn directory(&self) -> String {
@@ -149,9 +149,9 @@ impl Instance {
         Ok(steps.try_for_each(|keys| self.store.delete_all(&keys))?)
     }
 
-    /// Removes the archive, the settings and the instance's directories, once it has no backups.
+    /// Removes the archive, its index, the settings and the instance's directories, once it has no backups.
     pub fn remove_rest(&self) -> Result<()> {
-        for directory in [format!("wal/{}", self.name), self.directory()] {
+        for directory in [format!("index/{}", self.name), format!("wal/{}", self.name), self.directory()] {
             let listed = optional(self.store.list(&directory))?.unwrap_or_default();
             let keys: Vec<String> =
                 listed.iter().map(|entry| format!("{directory}/{}", entry.name)).collect();

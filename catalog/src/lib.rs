@@ -26,7 +26,9 @@ mod wal_source;
 mod write;
 
 pub use age::{Clock, Dated};
-pub use archive::{Archive, ArchiveIndex, ArchivedFile, SegmentReader, TimelineSummary, WalFile};
+pub use archive::{
+    Archive, ArchiveIndex, ArchivedFile, IndexEntry, SegmentReader, TimelineSummary, WalFile, WalIndex,
+};
 pub use catalog::Catalog;
 pub use codec::{Codec, Compression};
 pub use control::{Control, Status};

@@ -8,7 +8,7 @@ use pgthaw_pgformat::wal::{SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, TimelineId, paths};
 
 use crate::archive::local_error;
-use crate::{ArchiveIndex, ArchivedFile, Error, FileId, Image, Result, SegmentReader, WalFile};
+use crate::{ArchiveIndex, ArchivedFile, Error, FileId, Image, Result, SegmentReader, WalFile, WalIndex};
 
 /// How many segments our own sources read ahead. Two of the usual size leave most of a remote store's memory to others.
 pub(crate) const SEGMENTS_AHEAD: usize = 2;
@@ -41,6 +41,9 @@ pub trait WalArchive: WalSource + Send + Sync {
     /// Whether the archive itself exists. Fails if that cannot be told.
     fn is_present(&self) -> Result<bool>;
 
+    /// Whether reads may have to wait for a network.
+    fn is_remote(&self) -> bool;
+
     fn list(&self) -> Result<Vec<ArchivedFile>>;
 
     /// Whether it has this very file, without listing the others.
@@ -51,6 +54,11 @@ pub trait WalArchive: WalSource + Send + Sync {
 
     fn index(&self) -> Result<ArchiveIndex> {
         ArchiveIndex::of(self)
+    }
+
+    /// Where what has been learnt of its segments is kept. Without that, each plan reads them.
+    fn wal_index(&self) -> Option<&WalIndex> {
+        None
     }
 }
 

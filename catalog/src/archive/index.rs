@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use jiff::Timestamp;
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize, page_timeline};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
+use pgthaw_storage::Listed;
 
 use crate::{Codec, Result, WalArchive, WalFile, WalSource, unless_damaged};
 
@@ -17,6 +18,12 @@ pub struct ArchivedFile {
     /// As it is stored.
     pub bytes: u64,
     pub archived: Option<Timestamp>,
+}
+
+impl ArchivedFile {
+    pub(super) fn listed(file: WalFile, codec: Codec, entry: &Listed) -> Self {
+        Self { file, codec, bytes: entry.len.unwrap_or_default(), archived: entry.modified.try_into().ok() }
+    }
 }
 
 #[derive(Default)]
@@ -104,6 +111,16 @@ impl ArchiveIndex {
     /// A timeline whose history is unknown appears to have no ancestors.
     pub fn history(&self, timeline: TimelineId) -> TimelineHistory {
         self.histories.get(&timeline).cloned().unwrap_or(TimelineHistory::root(timeline))
+    }
+
+    /// Each timeline that another has forked from, and where.
+    pub(super) fn forks(&self) -> Vec<(TimelineId, Lsn)> {
+        self.histories.values().flat_map(|history| history.ancestors.iter().copied()).collect()
+    }
+
+    /// A segment's file, unless only a part of it is archived.
+    pub fn whole_segment(&self, name: SegmentName) -> Option<&ArchivedFile> {
+        self.segments.get(&name).filter(|stored| !stored.file.is_partial())
     }
 
     /// When a segment was archived, whole or in part.

@@ -7,6 +7,7 @@ mod index;
 mod name;
 mod segment;
 mod stream;
+mod wal_index;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -18,16 +19,17 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pgthaw_pgformat::TimelineId;
 use pgthaw_pgformat::wal::SegmentName;
+use pgthaw_pgformat::{Lsn, TimelineId};
 use pgthaw_storage::durable::UNFINISHED_SUFFIX;
 use pgthaw_storage::{self as storage, Durability, IfExists, Listed, Object, Store, optional};
 
 pub use self::index::{ArchiveIndex, ArchivedFile, TimelineSummary};
 pub use self::name::WalFile;
 pub use self::segment::SegmentReader;
+pub use self::wal_index::{IndexEntry, WalIndex};
 use crate::wal_source::SEGMENTS_AHEAD;
-use crate::{Codec, Compression, Error, Result, WalArchive, WalSource, parallel};
+use crate::{Codec, Compression, Error, InstanceName, Result, WalArchive, WalSource, parallel};
 
 /// For history files and backup labels.
 pub(crate) const MAX_TEXT_LEN: u64 = 16 << 20;
@@ -36,9 +38,14 @@ pub(crate) const MAX_TEXT_LEN: u64 = 16 << 20;
 pub struct Archive {
     store: Arc<dyn Store>,
     directory: String,
+    wal_index: WalIndex,
+    /// Where each timeline was left, as of the last listing.
+    forks: Arc<Mutex<Option<Forks>>>,
     /// The segments that are being fetched before they are asked for.
     ahead: Arc<Mutex<BTreeMap<SegmentName, JoinHandle<Option<StoredCopy>>>>>,
 }
+
+type Forks = Vec<(TimelineId, Lsn)>;
 
 /// One copy of a file. There is more than one only if it was stored in several ways at once.
 struct StoredCopy {
@@ -60,8 +67,21 @@ fn next_piece(source: impl Read) -> io::Result<Vec<u8>> {
 }
 
 impl Archive {
-    pub(crate) fn new(store: Arc<dyn Store>, directory: String) -> Self {
-        Self { store, directory, ahead: Arc::default() }
+    pub(crate) fn new(store: Arc<dyn Store>, instance: &InstanceName) -> Self {
+        let wal_index = WalIndex::new(store.clone(), format!("index/{instance}"));
+        Self {
+            store,
+            directory: format!("wal/{instance}"),
+            wal_index,
+            forks: Arc::default(),
+            ahead: Arc::default(),
+        }
+    }
+
+    /// Lists the archive only if that has not been done yet.
+    fn forks(&self) -> Result<Forks> {
+        let known = self.forks.lock().clone();
+        known.map_or_else(|| Ok(self.index()?.forks()), Ok)
     }
 
     fn key(&self, name: &str) -> String {
@@ -163,6 +183,16 @@ impl Archive {
         }
     }
 
+    /// Indexes a segment that has just been stored with this codec, from the local file at `path`.
+    pub fn add_to_index(&self, name: SegmentName, path: &Path, codec: Codec) -> Result<()> {
+        let source = File::open(path).map_err(local_error(path))?;
+        let reader = SegmentReader::new(Box::new(source), name, false, path.display().to_string())?;
+        let Some(entry) = reader.map(IndexEntry::of).transpose()?.flatten() else { return Ok(()) };
+        let file = WalFile::Segment(name);
+        let stored = self.store.stat(&self.key(&file.stored_name(codec)))?;
+        self.wal_index.put(&ArchivedFile::listed(file, codec, &stored), &entry)
+    }
+
     /// What [`Archive::put`] would return.
     pub fn is_new(&self, file: WalFile, path: &Path) -> Result<bool> {
         self.check_present()?;
@@ -217,19 +247,26 @@ impl Archive {
         Ok(self.store.delete_all(&stored_names.iter().map(|name| self.key(name)).collect::<Vec<_>>())?)
     }
 
-    /// Removes what pushes that died have left, if it is older than `age`. Finding all of it means listing
-    /// the archive, so that is done for one segment in 256. Otherwise only `<name>.part` is looked for, as
-    /// other tools leave it. In a bucket, an object has no name until it is whole.
+    /// Removes `<name>.part`, as other tools leave it when a push dies, if it is older than `age`. In a bucket, an object
+    /// has no name until it is whole.
     pub fn remove_unfinished(&self, file: WalFile, age: Duration) -> Result<()> {
         if !self.store.has_directories() {
             return Ok(());
         }
-        let own_key = self.key(&format!("{file}{UNFINISHED_SUFFIX}"));
-        let candidates = match file {
-            WalFile::Segment(name) if name.to_string().ends_with("00") => self.store.list(&self.directory)?,
-            _ => Vec::from_iter(optional(self.store.stat(&own_key))?),
-        };
-        for entry in candidates {
+        let found = optional(self.store.stat(&self.key(&format!("{file}{UNFINISHED_SUFFIX}"))))?;
+        self.remove_stale(Vec::from_iter(found), age)
+    }
+
+    /// The same for our own unfinished files too. Their names are random, so this lists the archive.
+    pub fn remove_all_unfinished(&self, age: Duration) -> Result<()> {
+        if !self.store.has_directories() {
+            return Ok(());
+        }
+        self.remove_stale(self.store.list(&self.directory)?, age)
+    }
+
+    fn remove_stale(&self, listed: Vec<Listed>, age: Duration) -> Result<()> {
+        for entry in listed {
             let is_old = entry.modified.elapsed().is_ok_and(|since| since >= age);
             if is_old && entry.name.ends_with(UNFINISHED_SUFFIX) {
                 self.store.delete(&self.key(&entry.name))?;
@@ -256,7 +293,7 @@ impl WalSource for Archive {
 
     /// Opening is a round trip too, so each segment is opened on a thread of its own.
     fn read_ahead(&self, names: &mut dyn Iterator<Item = SegmentName>) {
-        if self.store.local_root().is_some() {
+        if !self.is_remote() {
             return;
         }
         let mut ahead = self.ahead.lock();
@@ -287,13 +324,26 @@ impl WalArchive for Archive {
         }
     }
 
+    fn is_remote(&self) -> bool {
+        self.store.local_root().is_none()
+    }
+
     fn list(&self) -> Result<Vec<ArchivedFile>> {
         let recognise = |entry: Listed| {
             let (file, codec) = WalFile::from_stored_name(&entry.name)?;
-            let archived = entry.modified.try_into().ok();
-            Some(ArchivedFile { file, codec, bytes: entry.len.unwrap_or_default(), archived })
+            Some(ArchivedFile::listed(file, codec, &entry))
         };
         Ok(self.store.list(&self.directory)?.into_iter().filter_map(recognise).collect())
+    }
+
+    fn index(&self) -> Result<ArchiveIndex> {
+        let index = ArchiveIndex::of(self)?;
+        *self.forks.lock() = Some(index.forks());
+        Ok(index)
+    }
+
+    fn wal_index(&self) -> Option<&WalIndex> {
+        Some(&self.wal_index)
     }
 
     fn contains(&self, file: WalFile) -> Result<bool> {

@@ -10,7 +10,7 @@ use pgthaw_storage::Object;
 
 use super::Archive;
 use super::stream::unwrap_error;
-use crate::{Error, Result, WalArchive};
+use crate::{Error, Result};
 
 const BLOCK_LEN: usize = 256 << 10;
 
@@ -137,8 +137,7 @@ impl<'a> SegmentReader<'a> {
             return Ok(true);
         }
         let Some((archive, _)) = &self.stored else { return Ok(false) };
-        let index = archive.index()?;
-        let mut forks = index.timelines().flat_map(|timeline| index.history(timeline).ancestors);
+        let mut forks = archive.forks()?.into_iter();
         let before_break = self.start..=broken.at;
         Ok(forks.any(|(timeline, fork)| timeline == self.name.timeline && before_break.contains(&fork)))
     }
@@ -156,6 +155,26 @@ impl<'a> SegmentReader<'a> {
     /// Verifies the whole segment, and shows `visit` each record that lies wholly inside it.
     pub fn read_records(self, visit: impl FnMut(&WalRecord<'_>)) -> Result<()> {
         self.copy(true, visit, |_| Ok(()))
+    }
+
+    /// Hands the whole segment to `sink` in pieces, and fails at the end unless it has the `checksum` of its
+    /// [`IndexEntry`](super::IndexEntry).
+    pub fn copy_matching<E: From<Error>>(
+        mut self,
+        checksum: u32,
+        mut sink: impl FnMut(&[u8]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        let mut found = crc32fast::Hasher::new();
+        while self.next_page()?.is_some() {
+            if (self.offset as usize).is_multiple_of(BLOCK_LEN) {
+                found.update(&self.block);
+                sink(&self.block)?;
+            }
+        }
+        if found.finalize() != checksum {
+            return Err(self.damaged("it has changed since it was indexed").into());
+        }
+        Ok(())
     }
 
     /// Hands the whole segment to `sink` in pieces. With `verify`, the checksum of every record that lies

@@ -2,8 +2,11 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
+use std::time::Duration;
 
-use pgthaw_catalog::{ArchiveIndex, BackupId, Claim, Control, LeaseRecord, Listing, Status, WalArchive};
+use pgthaw_catalog::{
+    Archive, ArchiveIndex, BackupId, Claim, Control, LeaseRecord, Listing, Status, WalArchive,
+};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{Lsn, TimelineId};
 
@@ -14,6 +17,8 @@ use crate::history::continuity::diverged_backups;
 
 /// Leases are read again after this many files, for the sake of a recovery that has just begun.
 const BATCH: usize = 256;
+/// No push that is still at work has left its file alone for this long.
+const UNFINISHED_AGE: Duration = Duration::from_secs(3600);
 
 /// What decides which WAL stays, leases aside.
 struct Needs<'a> {
@@ -81,6 +86,15 @@ impl Needs<'_> {
     }
 }
 
+/// Removes what pushes that died have left, and the index's entries for segments that are not `present`. Neither does any
+/// harm by staying.
+fn tidy(archive: &Archive, present: impl Fn(SegmentName) -> bool) {
+    let entries = archive.wal_index().map_or(Ok(()), |index| index.retain(present));
+    if let Err(error) = entries.and(archive.remove_all_unfinished(UNFINISHED_AGE)) {
+        tracing::warn!("{error}");
+    }
+}
+
 impl Maintenance<'_> {
     /// `is_gone` names the backups that a dry run has only pretended to delete.
     pub(super) fn delete_wal(&self, depth: u32, is_gone: &dyn Fn(&Control) -> bool) -> Result<()> {
@@ -101,6 +115,7 @@ impl Maintenance<'_> {
         let needs = Needs { index: &index, listing: &listing, backups: &backups, diverged: &diverged, depth };
         let mut ranges = needs.ranges(&self.leases()?);
         let mut removed = 0;
+        let mut gone = HashSet::new();
         let mut files = files.iter();
         loop {
             let is_needed = |segment: &SegmentName| {
@@ -109,8 +124,10 @@ impl Maintenance<'_> {
                 let overlaps = |range: &Range<Lsn>| start < range.end && range.start < end;
                 ranges.iter().any(|(timeline, range)| *timeline == segment.timeline && overlaps(range))
             };
-            let doomed = files.by_ref().filter(|(segment, _)| !is_needed(segment)).take(BATCH);
-            let names: Vec<&str> = doomed.map(|(_, name)| &**name).collect();
+            let doomed: Vec<_> =
+                files.by_ref().filter(|(segment, _)| !is_needed(segment)).take(BATCH).collect();
+            let names: Vec<&str> = doomed.iter().map(|(_, name)| &**name).collect();
+            gone.extend(doomed.iter().map(|(segment, _)| *segment));
             if !self.dry_run {
                 archive.remove(&names)?;
             }
@@ -126,6 +143,9 @@ impl Maintenance<'_> {
             ranges.extend(needs.ranges(&self.leases()?));
         }
         tracing::info!("{removed} WAL files {}removed.", if self.dry_run { "would be " } else { "" });
+        if !self.dry_run {
+            tidy(&archive, |name| index.whole_segment(name).is_some() && !gone.contains(&name));
+        }
         Ok(())
     }
 }
