@@ -15,6 +15,8 @@ pub enum Error {
     Backup(#[from] pgthaw_catalog::Error),
     #[error("{0}")]
     Supplied(String),
+    #[error("a file can no longer be read or synced, since a write that had been acknowledged was lost: {0}")]
+    LostWrite(String),
     #[error("cannot {action} the overlay at {}: {source}", .path.display())]
     Overlay { action: &'static str, path: PathBuf, source: io::Error },
     #[error("the overlay in {} is in use by another mount", .0.display())]

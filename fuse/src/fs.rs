@@ -1,5 +1,6 @@
 //! The filesystem's operations, by inode, with no knowledge of the kernel's protocol.
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -134,6 +135,7 @@ impl Filesystem {
             return self.flush();
         }
         if let Ok(file) = self.file(ino) {
+            file.check_whole()?;
             self.change(|| file.note_unsynced())?;
         }
         self.commit(journal)
@@ -289,11 +291,28 @@ impl Filesystem {
         Ok(len)
     }
 
+    /// For a file that came from the image: which one it was there, and the runs of its pages that have not been written or
+    /// cut off since.
+    pub fn unchanged_pages(&self, ino: Ino) -> Option<(FileId, Vec<Range<u32>>)> {
+        self.file(ino).ok()?.unchanged_pages()
+    }
+
     /// Writes all of `bytes`, or nothing.
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
         self.change(|| self.file(ino)?.write(offset, bytes))?;
         self.bytes_written.fetch_add(bytes.len() as u64, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// The same for bytes from the kernel's cache, whose writer has long been told that they are written. If that fails, so
+    /// does every later read and sync of the file: the kernel may drop those pages, and must never get older ones back.
+    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        let file = self.file(ino)?;
+        self.write(ino, offset, bytes).inspect_err(|error| file.note_lost_write(error))
+    }
+
+    pub(crate) fn is_supplied(&self, ino: Ino) -> bool {
+        self.file(ino).is_ok_and(|file| file.is_supplied())
     }
 
     pub fn set_len(&self, ino: Ino, len: u64) -> Result<()> {

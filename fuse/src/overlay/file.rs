@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::SystemTime;
 
 use nix::errno::Errno;
@@ -81,6 +81,10 @@ pub(crate) struct OverlayFile {
     pub(super) pages: RwLock<Pages>,
     /// The length again, and the time: `stat` must not wait for a file that is busy.
     pub(super) stat: Mutex<(u64, SystemTime)>,
+    /// The bytes read less those written. Replay overwrites pages unread, and a scan that sets hint bits does not.
+    read_surplus: AtomicI64,
+    /// Why a write has failed that its writer takes to have succeeded.
+    lost_write: OnceLock<String>,
 }
 
 /// Splits a byte range at page boundaries: each page's number, its part of the page, and of the range.
@@ -125,6 +129,8 @@ impl OverlayFile {
             backing,
             pages: RwLock::new(Pages { len, backup_len: len, ..Pages::default() }),
             stat: Mutex::new((len, modified)),
+            read_surplus: AtomicI64::new(0),
+            lost_write: OnceLock::new(),
         })
     }
 
@@ -182,17 +188,52 @@ impl OverlayFile {
         Ok(())
     }
 
+    pub(crate) fn is_supplied(&self) -> bool {
+        matches!(self.backing, Backing::Supplied(..))
+    }
+
+    pub(crate) fn note_lost_write(&self, cause: &Error) {
+        self.lost_write.get_or_init(|| cause.to_string());
+    }
+
+    /// Fails if the file has older bytes than someone has been told.
+    pub(crate) fn check_whole(&self) -> Result<()> {
+        self.lost_write.get().map_or(Ok(()), |cause| Err(Error::LostWrite(cause.clone())))
+    }
+
     pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.check_whole()?;
         let pages = self.pages.read();
         let len = pages.len.saturating_sub(offset).min(buffer.len() as u64) as usize;
         let outstanding = self.read_changes(&pages, offset, &mut buffer[..len])?;
         drop(pages);
+        self.read_surplus.fetch_add(len as i64, Ordering::Relaxed);
         if let (Backing::Backup(file), Some(read_ahead)) = (&self.backing, &self.overlay.read_ahead)
             && let Some(ahead) = read_ahead.after(*file, offset..offset + len as u64)
         {
             self.overlay.image.prefetch(*file, ahead);
         }
         self.read_outstanding(outstanding, offset, buffer).map(|()| len)
+    }
+
+    /// The backup's file under this one, and the runs of pages that still read as they do there.
+    pub(crate) fn unchanged_pages(&self) -> Option<(FileId, Vec<Range<u32>>)> {
+        let Backing::Backup(file) = self.backing else { return None };
+        let pages = self.pages.read();
+        let has_same_end = pages.backup_len == pages.len && pages.len == self.overlay.image.entry(file).len;
+        let end = if has_same_end { pages.len.div_ceil(PAGE) } else { pages.backup_len / PAGE } as u32;
+        let mut changed: Vec<u32> = pages.spilled.iter().map(|(page, _)| page).collect();
+        changed.extend(pages.memory.keys());
+        changed.sort_unstable();
+        let mut runs = Vec::new();
+        let mut start = 0;
+        for page in changed.into_iter().filter(|page| *page < end).chain([end]) {
+            if start < page {
+                runs.push(start..page);
+            }
+            start = page + 1;
+        }
+        Some((file, runs))
     }
 
     fn current_page(&self, pages: &Pages, number: u32) -> Result<Box<Page>> {
@@ -251,6 +292,7 @@ impl OverlayFile {
         if bytes.is_empty() {
             return Ok(());
         }
+        self.read_surplus.fetch_sub(bytes.len() as i64, Ordering::Relaxed);
         self.overlay.make_room(pieces(offset, bytes.len()).count())?;
         self.change(|pages| {
             // Partial pages are completed first: only that can fail.
@@ -319,8 +361,10 @@ impl OverlayFile {
         let offset = u64::from(number) * PAGE;
         let mut original = [0; PAGE_SIZE];
         // A page is stored whole if its original cannot be read, or only across a network: other writers are
-        // waiting for this one.
+        // waiting for this one. So are the pages of a file that is written more than it is read. They are scattered, and
+        // each would cost the decoding of a frame, both now and when it is read.
         let has_original = offset < pages.backup_len
+            && self.read_surplus.load(Ordering::Relaxed) >= 0
             && matches!(self.backing, Backing::Backup(file) if self.overlay.image.is_at_hand(file, offset..offset + PAGE))
             && self.read_backup(offset, &mut original).is_ok();
         Some(PackedPage::new(self.ino, number, &page.bytes, has_original.then_some(&original)))

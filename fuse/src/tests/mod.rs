@@ -279,6 +279,7 @@ fn pages_with_a_few_changed_bits_spill_small_and_rewrites_reuse_the_space() {
     let fs = &disposable(&[("t", table.clone())], 4);
     let ino = fs.resolve(b"t").unwrap();
     for round in 0..8 {
+        read(fs, ino, 0, table.len()).unwrap();
         table.iter_mut().step_by(137).for_each(|byte| *byte ^= 1 << round);
         for (number, page) in table.chunks(PAGE_SIZE).enumerate() {
             fs.write(ino, (number * PAGE_SIZE) as u64, page).unwrap();
@@ -286,6 +287,31 @@ fn pages_with_a_few_changed_bits_spill_small_and_rewrites_reuse_the_space() {
     }
     assert!((1..table.len() as u64 / 20).contains(&fs.status().overlay_disk_bytes), "{:?}", fs.status());
     assert!(read(fs, ino, 0, table.len()).unwrap() == table);
+}
+
+#[test]
+fn pages_that_are_overwritten_unread_spill_without_a_look_at_the_backup() {
+    let table = bytes(1, 50 * PAGE_SIZE);
+    let fs = &disposable(&[("t", table.clone())], 4);
+    let ino = fs.resolve(b"t").unwrap();
+    fs.write(ino, 0, &table).unwrap();
+    // As differences, they would take next to no room.
+    assert!(fs.status().overlay_disk_bytes > table.len() as u64 / 2, "{:?}", fs.status());
+}
+
+#[test]
+fn a_page_counts_as_unchanged_only_while_it_reads_as_in_the_backup() {
+    let fs = &disposable(&[("t", bytes(1, 10 * PAGE_SIZE + 100))], 1);
+    let ino = fs.resolve(b"t").unwrap();
+    let unchanged = || Vec::from_iter(fs.unchanged_pages(ino).unwrap().1.into_iter().flatten());
+    assert_eq!(unchanged(), Vec::from_iter(0..11));
+    fs.write(ino, PAGE_SIZE as u64 + 5, &bytes(3, PAGE_SIZE)).unwrap();
+    fs.write(ino, 4 * PAGE_SIZE as u64, &bytes(0, PAGE_SIZE)).unwrap();
+    fs.allocate(ino, 10 * PAGE_SIZE as u64 + 101).unwrap();
+    assert_eq!(unchanged(), [0, 3, 5, 6, 7, 8, 9]);
+    fs.set_len(ino, 6 * PAGE_SIZE as u64 + 1).unwrap();
+    fs.set_len(ino, 10 * PAGE_SIZE as u64 + 100).unwrap();
+    assert_eq!(unchanged(), [0, 3, 5]);
 }
 
 #[test]
