@@ -69,7 +69,7 @@ impl Error {
         matches!(self, Error::Storage(pgthaw_storage::Error::Archived { .. }))
     }
 
-    pub(crate) fn missing_parent(child: &crate::BackupInfo) -> Self {
+    pub fn missing_parent(child: &crate::BackupInfo) -> Self {
         let parent = child.parent_id.clone().unwrap_or_else(|| child.id.clone());
         Error::MissingParent { id: child.id.clone(), parent }
     }

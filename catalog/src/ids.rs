@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::instance::BACKUP_SUFFIX;
 use crate::{Error, Result};
 
+/// No id that a user could choose in format version 1 has a `=`, so a program of that time overlooks rolled backups.
+const ROLLED_PREFIX: &str = "rolled=";
+
 /// Names become file names and object keys, so they are kept to what every store and shell takes as is.
 fn check_name(what: &str, name: &str) -> Result<()> {
     let allowed = |c: char| c.is_alphanumeric() || matches!(c, '_' | '-' | '.' | '+' | ':' | '@');
@@ -74,7 +77,7 @@ impl TryFrom<String> for BackupId {
             let message = format!("a backup id cannot end in {BACKUP_SUFFIX}, which marks a file");
             return Err(Error::Invalid(message));
         }
-        check_name("backup id", &id).map(|()| Self(id))
+        check_name("backup id", id.strip_prefix(ROLLED_PREFIX).unwrap_or(&id)).map(|()| Self(id))
     }
 }
 
@@ -82,6 +85,15 @@ impl BackupId {
     /// The default id: the time in UTC, to the millisecond.
     pub fn at(time: jiff::Timestamp) -> Self {
         Self(time.strftime("%Y-%m-%d-%H-%M-%S-%3f").to_string())
+    }
+
+    /// The id of a rolled backup. `place` tells it from the others.
+    pub fn rolled(place: &str) -> Self {
+        Self(format!("{ROLLED_PREFIX}{place}"))
+    }
+
+    pub fn is_rolled(&self) -> bool {
+        self.0.starts_with(ROLLED_PREFIX)
     }
 }
 

@@ -28,8 +28,11 @@ pub enum Source {
     Direct,
     Base,
     Pro,
+    /// From a private copy, for a rolled backup or a snapshot. A program that does not know those cannot read this value,
+    /// so it never takes one for a server's backup.
+    Copy,
 }
-keywords!(Source { Direct = "direct", Base = "base", Pro = "pro" });
+keywords!(Source { Direct = "direct", Base = "base", Pro = "pro"; Copy = "copy" });
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sizes {
@@ -60,7 +63,7 @@ pub struct BackupInfo {
     pub server_version: u32,
     pub checksum_version: u32,
     /// Counts an instance's backups in the order in which they were begun, whatever the clock said. Zero where
-    /// that was not recorded.
+    /// that was not recorded. Rolled backups are counted apart, from 1 after each server's backup.
     #[serde(default)]
     pub sequence: u64,
     /// Tells this run of the server from any other: it changes with every restart, and every crash.

@@ -8,7 +8,7 @@ use pgthaw_storage::{self as storage, Durability, IfExists, Store, durable, opti
 
 use crate::format::document;
 use crate::{
-    Archive, BackupFile, BackupId, Chain, Claim, Control, Error, InstanceName, Listing, Result, Status,
+    Archive, BackupFile, BackupId, Chain, Claim, Control, Error, InstanceName, Kind, Listing, Result, Status,
     parallel,
 };
 
@@ -178,6 +178,11 @@ impl Instance {
     /// Takes a new backup's id, which only one process can do.
     pub fn claim(&self, control: &Control) -> Result<()> {
         let id = &control.info.id;
+        if id.is_rolled() != (control.info.kind == Kind::Rolled) {
+            return Err(Error::Invalid(format!(
+                "an id like {id} is only for what `pgthaw roll-forward` stores"
+            )));
+        }
         if optional(self.store.stat(&self.backup_key(id)))?.is_some() {
             return Err(Error::BackupExists(id.clone()));
         }
@@ -209,11 +214,38 @@ impl Instance {
         Ok(self.store.put(&self.control_key(&control.info.id), &bytes, if_exists, Durability::Synced)?)
     }
 
+    /// Every backup's id, with no record read.
+    pub fn ids(&self) -> Result<Vec<BackupId>> {
+        let listed = self.store.list(&self.directory())?;
+        Ok(listed.iter().filter_map(|entry| entry.name.strip_suffix(CONTROL_SUFFIX)?.parse().ok()).collect())
+    }
+
     /// A backup that is being written, but by no one, has the status ERROR.
     pub fn list(&self) -> Result<Listing> {
-        let listed = self.store.list(&self.directory())?;
-        let ids: Vec<BackupId> =
-            listed.iter().filter_map(|entry| entry.name.strip_suffix(CONTROL_SUFFIX)?.parse().ok()).collect();
+        self.listing_of(self.ids()?)
+    }
+
+    /// The same at a cost that does not grow with the rolled backups, of which it gives only the ids.
+    pub fn list_without_rolled(&self) -> Result<(Listing, HashSet<BackupId>)> {
+        let mut ids = self.ids()?;
+        let rolled = ids.extract_if(.., |id| id.is_rolled()).collect();
+        Ok((self.listing_of(ids)?, rolled))
+    }
+
+    /// A rolled backup and those of its ancestors that are rolled too, nearest first.
+    pub fn rolled_ancestry(&self, id: &BackupId) -> Result<Vec<Control>> {
+        let mut ancestry: Vec<Control> = Vec::new();
+        let mut next = Some(id.clone());
+        // Only forged records could lead round in a circle.
+        while let Some(id) = next.filter(|id| ancestry.iter().all(|known| known.info.id != *id)) {
+            let control = self.control(&id)?;
+            next = control.info.parent_id.clone().filter(BackupId::is_rolled);
+            ancestry.push(control);
+        }
+        Ok(ancestry)
+    }
+
+    fn listing_of(&self, ids: Vec<BackupId>) -> Result<Listing> {
         let controls = parallel::map(METADATA_THREADS, &ids, |id| Ok::<_, Error>(self.control(id)))?;
         let mut backups = Vec::new();
         let mut unreadable = Vec::new();

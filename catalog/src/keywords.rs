@@ -1,10 +1,10 @@
-//! Gives a fieldless enum the names by which it is typed, in any case, and shown.
+//! Gives a fieldless enum the names by which it is typed, in any case, and shown. Those after a semicolon are only shown.
 
 macro_rules! keywords {
-    ($name:ident { $($variant:ident = $word:literal),+ $(,)? }) => {
+    ($name:ident { $($variant:ident = $word:literal),+ $(,)? $(; $shown:ident = $shown_word:literal)? }) => {
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.pad(match self { $(Self::$variant => $word),+ })
+                f.pad(match self { $(Self::$variant => $word,)+ $(Self::$shown => $shown_word)? })
             }
         }
 

@@ -61,6 +61,8 @@ pub enum Claim {
     Wal { from: Lsn, marker: Text },
     /// Control records are being read and written again, which only one process may do at a time.
     Records,
+    /// The archive is being rolled forward, which only one process may do.
+    Rolling,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -212,7 +214,7 @@ impl Drop for Lease {
 
 impl Instance {
     fn lease_key(&self, record: &LeaseRecord) -> String {
-        let is_later = matches!(record.claim, Claim::Records | Claim::Wal { .. });
+        let is_later = matches!(record.claim, Claim::Records | Claim::Rolling | Claim::Wal { .. });
         self.key(&format!("{}{}", record.id, if is_later { LATER_SUFFIX } else { SUFFIX }))
     }
 

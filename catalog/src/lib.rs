@@ -39,7 +39,7 @@ pub use format::table::{Entry, EntryKind};
 pub use ids::{BackupId, InstanceName, StateId, random_bytes};
 pub use image::check::{ImageCheck, PageHashes};
 pub use image::info::{
-    ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, ImageInfo, SAVED_CONFIG_ROOT, Tablespace,
+    ConfigFiles, Database, EXTERNAL_ROOT, ExternalDirectory, ImageInfo, Kind, SAVED_CONFIG_ROOT, Tablespace,
     TablespaceCreation, Text, WalDigest, whole_second,
 };
 pub use image::{FileId, Image, ImageStats, Piece, Pieces, Progress};

@@ -8,7 +8,9 @@ use crate::age;
 use crate::{BackupId, Claim, Control, Dated, Error, LeaseRecord, Result, StateId};
 
 pub struct Listing {
+    /// Those of servers come first, then the rolled ones and the snapshots.
     backups: Vec<Control>,
+    of_servers: usize,
     /// The positions of those that were finished, the oldest data first.
     by_age: Vec<usize>,
     unreadable: Vec<(BackupId, Error)>,
@@ -18,8 +20,13 @@ pub struct Listing {
 
 impl Listing {
     pub fn new(mut backups: Vec<Control>, unreadable: Vec<(BackupId, Error)>) -> Self {
+        let mut derived: Vec<Control> =
+            backups.extract_if(.., |backup| !backup.info.kind.is_server()).collect();
+        derived.sort_by_key(|backup| backup.info.start_time);
         backups.sort_by(|a, b| age::turn(&a.info).cmp(&age::turn(&b.info)));
         let by_age = age::order(&backups, Timestamp::now());
+        let of_servers = backups.len();
+        backups.extend(derived);
         let mut worst_first: Vec<usize> = (0..backups.len()).collect();
         worst_first.sort_by_key(|index| {
             let backup @ Control { status, merged_at, info, .. } = &backups[*index];
@@ -27,11 +34,21 @@ impl Listing {
             (status.is_usable(), backup.has_sound_pages(), status.is_committed(), is_full, *merged_at)
         });
         let by_state = worst_first.into_iter().map(|index| (backups[index].info.state, index)).collect();
-        Self { backups, by_age, unreadable, by_state }
+        Self { backups, of_servers, by_age, unreadable, by_state }
     }
 
-    /// In the order in which they were begun.
+    /// Those that were taken from a server, in the order in which they were begun. Only these have an age, and only these
+    /// are chosen without being named.
     pub fn backups(&self) -> &[Control] {
+        &self.backups[..self.of_servers]
+    }
+
+    /// The rolled backups and the snapshots, in the same order.
+    pub fn derived(&self) -> &[Control] {
+        &self.backups[self.of_servers..]
+    }
+
+    pub fn all(&self) -> &[Control] {
         &self.backups
     }
 
@@ -112,7 +129,7 @@ impl Listing {
                 Some(top) => self.ancestry(top).map(|backup| &backup.info.id).collect(),
                 None => Vec::new(),
             },
-            Claim::Wal { .. } | Claim::Maintenance | Claim::Records => Vec::new(),
+            Claim::Wal { .. } | Claim::Maintenance | Claim::Rolling | Claim::Records => Vec::new(),
         }
     }
 
@@ -139,6 +156,6 @@ impl Listing {
 
     /// The number of the backup that is begun next.
     pub fn next_sequence(&self) -> u64 {
-        self.backups.last().map_or(0, |last| last.info.sequence).saturating_add(1)
+        self.backups().last().map_or(0, |last| last.info.sequence).saturating_add(1)
     }
 }

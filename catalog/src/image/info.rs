@@ -10,6 +10,7 @@ use pgthaw_pgformat::wal::{Patch, SegmentName, WalIdentity};
 use pgthaw_pgformat::{Lsn, RecoveryLimits, TimelineHistory, TimelineId};
 use serde::{Deserialize, Serialize};
 
+use crate::keywords::keywords;
 use crate::{BackupId, StateId};
 
 /// A name or path, which need not be UTF-8. In JSON it is a string if it can be, or else an array of bytes.
@@ -119,9 +120,31 @@ pub struct WalDigest {
     pub hash: String,
 }
 
+/// Whose data an image has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// It was read from a server. Only these count as backups of the instance.
+    #[default]
+    Server,
+    /// A server's backup with archived WAL replayed on it. It only makes recoveries faster.
+    Rolled,
+    /// A copy that was changed, and then stopped cleanly. It is on no history of the server's.
+    Snapshot,
+}
+keywords!(Kind { Server = "server", Rolled = "rolled", Snapshot = "snapshot" });
+
+impl Kind {
+    pub fn is_server(&self) -> bool {
+        *self == Kind::Server
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ImageInfo {
     pub id: BackupId,
+    #[serde(default, skip_serializing_if = "Kind::is_server")]
+    pub kind: Kind,
     /// Two images with the same state have the same bytes.
     pub state: StateId,
 
@@ -177,6 +200,7 @@ impl ImageInfo {
     pub fn new(id: BackupId, state: StateId, cluster: WalIdentity) -> Self {
         Self {
             id,
+            kind: Kind::Server,
             state,
             cluster,
             limits: RecoveryLimits::default(),

@@ -304,7 +304,7 @@ impl Checker<'_> {
 }
 
 pub fn check(instance: &Instance, options: &Options<'_>) -> Result<Report> {
-    let listing = instance.list()?;
+    let (listing, _) = instance.list_without_rolled()?;
     let archive = instance.archive();
     let index = archive.index()?;
     let report = Report {

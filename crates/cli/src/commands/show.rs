@@ -66,7 +66,7 @@ impl Show {
         };
         let body = |view: &InstanceView| match self.format {
             Format::Tree => output::heading(&view.name) + &backups::tree(&view.listing),
-            _ if is_detailed => view.listing.backups().iter().map(backups::details).collect(),
+            _ if is_detailed => view.listing.all().iter().map(backups::details).collect(),
             _ => output::heading(&view.name) + &backups::table(&view.name, &view.listing),
         };
         let section = |view| body(view) + &view.remarks();

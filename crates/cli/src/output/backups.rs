@@ -9,6 +9,11 @@ fn wal_mode(info: &BackupInfo) -> &'static str {
     if info.stream { "STREAM" } else { "ARCHIVE" }
 }
 
+/// A backup that was not taken from a server is shown as what it is, so that no script takes it for one.
+fn mode(info: &BackupInfo) -> String {
+    if info.kind.is_server() { info.mode.to_string() } else { info.kind.to_string().to_uppercase() }
+}
+
 fn external_directories(info: &BackupInfo) -> Option<String> {
     let paths: Vec<String> =
         info.external_directories.iter().map(|directory| directory.location.to_string()).collect();
@@ -57,7 +62,7 @@ pub fn table(instance: &str, listing: &Listing) -> String {
             info.cluster.major.to_string(),
             info.id.to_string(),
             info.shown_end().map_or_else(dash, local_time),
-            info.mode.to_string(),
+            mode(info),
             wal_mode(info).to_owned(),
             info.timeline.to_string(),
             duration(info).unwrap_or_else(dash),
@@ -70,12 +75,12 @@ pub fn table(instance: &str, listing: &Listing) -> String {
             status.to_string(),
         ]
     };
-    super::table(&COLUMNS, listing.backups().iter().map(row))
+    super::table(&COLUMNS, listing.all().iter().map(row))
 }
 
 pub fn tree(listing: &Listing) -> String {
     let mut children = std::collections::HashMap::<_, Vec<&Control>>::new();
-    for backup in listing.backups() {
+    for backup in listing.all() {
         children.entry(listing.parent(backup).map(|parent| &parent.info.id)).or_default().push(backup);
     }
     let mut text = String::new();
@@ -105,7 +110,7 @@ pub fn json(Control { info, status, validated_at, note, expire_time, merged_at, 
         "end-validation-time": validated_at.map(local_time),
         "recovery-time": info.shown_time().map(local_time),
         "recovery-xid": info.shown_xid(),
-        "backup-mode": info.mode.to_string(),
+        "backup-mode": mode(info),
         "wal": wal_mode(info),
         "block-size": pgthaw_pgformat::PAGE_SIZE,
         "xlog-block-size": pgthaw_pgformat::PAGE_SIZE,
@@ -147,7 +152,7 @@ pub fn details(Control { info, status, validated_at, note, expire_time, merged_a
     if let Some(parent) = &info.parent_id {
         line("parent_backup_id=", parent);
     }
-    line("backup_mode=", &info.mode.to_string().to_lowercase());
+    line("backup_mode=", &mode(info).to_lowercase());
     line("tli=", &info.timeline);
     line("start_lsn=", &info.start_lsn.0);
     line("stop_lsn=", &info.stop_lsn.0);

@@ -45,7 +45,7 @@ impl InstanceView {
                 for (id, error) in all.unreadable() {
                     tracing::warn!("cannot show backup {id}: {error}");
                 }
-                all.backups().iter().map(as_shown).collect()
+                all.all().iter().map(as_shown).collect()
             }
         };
         let mut logs = HashMap::new();
@@ -64,7 +64,7 @@ impl InstanceView {
             None => format!("# The instance is in use by {lease}"),
         };
         let mut lines: Vec<String> = self.leases.iter().map(lease).collect();
-        for Control { info, .. } in self.listing.backups() {
+        for Control { info, .. } in self.listing.all() {
             let Some(log) = self.logs.get(&info.id) else { continue };
             lines.push(format!("# Log of backup {}", info.id));
             lines.extend(log.lines().map(str::to_owned));
@@ -90,6 +90,6 @@ impl InstanceView {
             }
             fields
         };
-        json!({ "instance": self.name, "backups": in_expected_order(self.listing.backups().iter().map(backup)) })
+        json!({ "instance": self.name, "backups": in_expected_order(self.listing.all().iter().map(backup)) })
     }
 }

@@ -82,7 +82,7 @@ pub fn failover_within(
         return Ok(None);
     }
 
-    let listing = instance.list()?;
+    let (listing, _) = instance.list_without_rolled()?;
     let index = archive.index()?;
     let monitor = Monitor::default();
     let survey = Survey { archive: &archive, index: &index, size, monitor: &monitor };

@@ -88,10 +88,10 @@ impl FromStr for ExternalDirectories {
 }
 
 /// A new backup's id, and where its file goes.
-pub(super) struct Place {
-    pub(super) id: BackupId,
-    pub(super) store: Arc<dyn Store>,
-    pub(super) key: String,
+pub(crate) struct Place {
+    pub(crate) id: BackupId,
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) key: String,
 }
 
 impl Destination {
@@ -99,7 +99,7 @@ impl Destination {
         if let Destination::Catalog { instance, .. } = self { Some(instance) } else { None }
     }
 
-    pub(super) fn place(&self) -> Result<Place> {
+    pub(crate) fn place(&self) -> Result<Place> {
         let now = || BackupId::at(Timestamp::now());
         match self {
             Destination::Catalog { instance, id, .. } => {
@@ -124,7 +124,7 @@ impl Destination {
     /// The backups that a new one could build on.
     pub(super) fn candidates(&self) -> Result<Listing> {
         let layers = match self {
-            Destination::Catalog { instance, .. } => return Ok(instance.list()?),
+            Destination::Catalog { instance, .. } => return Ok(instance.list_without_rolled()?.0),
             Destination::Stream { parent: Some(chain), .. } => chain.layers(),
             _ => &[],
         };

@@ -91,6 +91,11 @@ fn choose_parent<'a>(listing: &'a Listing, wish: &Parent, info: &BackupInfo) -> 
     let timeline = history.timeline;
     let is_wanted = |backup: &Control| *wish == Parent::Newest || backup.info.mode == Mode::Full;
     let parent = match wish {
+        Parent::Id(id) if id.is_rolled() || !listing.get(id)?.info.kind.is_server() => {
+            let message =
+                format!("{id} was not taken from a server, so it cannot be the parent of a server's backup");
+            return Err(Error::refused(message, "leave out --parent-backup-id to have a parent chosen"));
+        }
         Parent::Id(id) if is_ancestor(listing.get(id)?) => listing.get(id)?,
         Parent::Id(id) => {
             let message = format!("backup {id} is not on the history of the server's timeline {timeline}");

@@ -4,7 +4,7 @@ pub(crate) mod lineage;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{
-    self as catalog, BackupId, Chain, Control, Depth, Entry, Image, Instance, Listing, Scope, Status,
+    self as catalog, BackupId, Chain, Control, Depth, Entry, Image, Instance, Kind, Listing, Scope, Status,
     WalArchive,
 };
 use pgthaw_pgformat::{TimelineHistory, paths};
@@ -88,7 +88,8 @@ pub(crate) fn find_damage(
             Ok(Some(Damage { error, is_only_wal }))
         }
         Err(error) => Err(error.into()),
-        Ok(()) if chain.info().stream => Ok(None),
+        // A rolled backup keeps no WAL from being removed, and is used only where a plan has found that.
+        Ok(()) if chain.info().stream || chain.info().kind == Kind::Rolled => Ok(None),
         Ok(()) => damage_to_archived_wal(instance, &chain, monitor),
     }
 }
@@ -195,7 +196,7 @@ impl Examiner for InCatalog<'_> {
             backup.status.is_committed()
                 && self.listing.ancestry(backup).any(|ancestor| ancestor.info.id == *id)
         };
-        self.listing.backups().iter().filter(builds_on_it).map(|backup| backup.info.id.clone()).collect()
+        self.listing.all().iter().filter(builds_on_it).map(|backup| backup.info.id.clone()).collect()
     }
 }
 
@@ -286,7 +287,7 @@ pub fn validate(
                 tracing::error!("{error}");
                 invalid.push(format!("{id} (unreadable)"));
             }
-            for backup in listing.backups() {
+            for backup in listing.all() {
                 if !backup.status.is_committed() {
                     tracing::warn!("Backup {} has status {} and is skipped", backup.info.id, backup.status);
                     continue;
@@ -301,7 +302,7 @@ pub fn validate(
             }
         }
     }
-    for backup in listing.backups().iter().map(|backup| &backup.info.id) {
+    for backup in listing.all().iter().map(|backup| &backup.info.id) {
         match validation.verdicts.get(backup) {
             None | Some(Verdict::Valid) => {}
             // A backup that was named needs none of its ancestors' WAL.
