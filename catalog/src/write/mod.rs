@@ -4,6 +4,7 @@
 //! what to store, by comparing hashes with the parent's image, and refuses to finish a file of which a page is
 //! unaccounted for.
 
+mod changed;
 mod packer;
 mod parts;
 mod rebuild;

@@ -18,8 +18,8 @@ use crate::read::layout::{FrameRef, Layout};
 use crate::{Chain, Entry, EntryKind, Error, FileId, Image, Piece, Pieces, Progress, Result, parallel};
 
 /// Pages of a large file that make one job.
-const SPAN: u32 = 4096;
-const SMALL_FILE: u64 = 1 << 20;
+pub(super) const SPAN: u32 = 4096;
+pub(super) const SMALL_FILE: u64 = 1 << 20;
 
 struct Source {
     file: FileId,
