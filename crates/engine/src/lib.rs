@@ -5,6 +5,7 @@ pub mod archive;
 pub mod backup;
 pub mod check;
 pub mod datadir;
+pub mod derived;
 pub mod directory;
 mod error;
 mod history;

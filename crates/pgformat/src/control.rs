@@ -100,8 +100,12 @@ pub struct ControlFile {
     /// Whether a server was running, as a primary or a standby, when the file was last written.
     pub running: bool,
     pub in_recovery: bool,
+    /// It was stopped cleanly, and not as a standby, so its next start replays nothing.
+    pub is_shut_down: bool,
     pub checkpoint_lsn: Lsn,
     pub checkpoint: Checkpoint,
+    /// On a standby, how far it must replay before its files are consistent.
+    pub min_recovery_point: Lsn,
     /// On a standby, the timeline of the newest page that it has written.
     pub recovery_timeline: TimelineId,
     pub limits: RecoveryLimits,
@@ -109,6 +113,7 @@ pub struct ControlFile {
     pub checksum_version: u32,
 }
 
+const SHUT_DOWN: u32 = 1;
 const IN_CRASH_RECOVERY: u32 = 4;
 const IN_ARCHIVE_RECOVERY: u32 = 5;
 const IN_PRODUCTION: u32 = 6;
@@ -201,8 +206,10 @@ impl ControlFile {
             major,
             running: matches!(state, IN_CRASH_RECOVERY | IN_ARCHIVE_RECOVERY | IN_PRODUCTION),
             in_recovery: state == IN_ARCHIVE_RECOVERY,
+            is_shut_down: state == SHUT_DOWN,
             checkpoint_lsn: Lsn(long(32)?),
             checkpoint: Checkpoint::parse(&bytes[40..], major).ok_or_else(short)?,
+            min_recovery_point: Lsn(long(at.min_recovery_point)?),
             recovery_timeline: TimelineId(word(at.min_recovery_point + 8)?),
             limits: RecoveryLimits::parse(&bytes[at.limits..]).ok_or_else(short)?,
             pages_per_segment: word(at.block_size + 4)?,

@@ -1,3 +1,4 @@
+use crate::wal::SegmentSize;
 use crate::{Error, Lsn, TimelineId};
 
 /// What we need from `backup_label`, the file that tells recovery where to begin.
@@ -9,6 +10,18 @@ pub struct BackupLabel {
 }
 
 impl BackupLabel {
+    /// The file for a backup whose checkpoint has its record at `checkpoint`. The server reads the lines in this order, and
+    /// has no use for the time.
+    pub fn text(&self, checkpoint: Lsn, size: SegmentSize, name: &str) -> String {
+        let Self { start, timeline, from_standby } = *self;
+        let segment = size.name(timeline, start);
+        let role = if from_standby { "standby" } else { "primary" };
+        format!(
+            "START WAL LOCATION: {start} (file {segment})\nCHECKPOINT LOCATION: {checkpoint}\nBACKUP METHOD: streamed\n\
+             BACKUP FROM: {role}\nSTART TIME: unknown\nLABEL: {name}\nSTART TIMELINE: {timeline}\n"
+        )
+    }
+
     pub fn parse(text: &str) -> Result<Self, Error> {
         let field = |name: &str| {
             text.lines()
