@@ -54,7 +54,7 @@ release_wal() {
     shift 2
     for word; do
       shift
-      case $word in --require=* | --edit=* | --cut=* | --no-partial) ;; *) set -- "$@" "$word" ;; esac
+      case $word in --require=* | --edit=* | --cut=* | --no-partial | --batch-size=* | --threads=*) ;; *) set -- "$@" "$word" ;; esac
     done
     "$program" release --of-recovery "$@" && rm -f "$LEASE"
   fi
@@ -163,6 +163,7 @@ end_recovery() {
   release_wal "$@"
   # The server leaves recovery.signal if it was given standby.signal as well.
   rm -f recovery.signal "$PROGRESS" "$LEASE" pg_wal/pgthaw_recovery.fetched "$0"
+  rm -rf pg_wal/pgthaw_prefetch_*
 }
 
 if [ "$1" = end ]; then

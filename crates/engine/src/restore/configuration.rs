@@ -14,6 +14,9 @@ use crate::server_config::{SECRET_FILES, ServerConfig, locate};
 const RECOVERY_CONF: &str = "probackup_recovery.conf";
 /// Exists for as long as the catalog keeps WAL for the restored server, and holds the id of that lease.
 pub const WAL_LEASE_MARKER: &str = "pg_wal/pgthaw_recovery.lease";
+/// The server waits for each batch, so there are more threads than a small machine has cores: a remote store needs them.
+const FETCHED_AT_ONCE: usize = 8;
+const FETCHING_THREADS: usize = 4;
 const REPLICA_SETTINGS: [&str; 3] = ["primary_conninfo", "primary_slot_name", "promote_trigger_file"];
 
 /// What the restored server is to be.
@@ -146,6 +149,12 @@ impl Configuration<'_> {
             words.extend_from_slice(self.archive_get);
             if archives_in_recovery(config) {
                 words.push("--no-partial".into());
+            }
+            if plan.segments.len() > FETCHED_AT_ONCE {
+                words.extend([
+                    format!("--batch-size={FETCHED_AT_ONCE}"),
+                    format!("--threads={FETCHING_THREADS}"),
+                ]);
             }
             for run in plan.segments.chunk_by(|a, b| a.next(info.cluster.segment_size) == *b) {
                 words.push(format!("--require={}", SegmentRange { first: run[0], last: run[run.len() - 1] }));
