@@ -63,4 +63,5 @@ mod stray_names;
 mod timelines;
 mod torture;
 mod transfer;
+mod wal_index;
 mod wal_reader;

@@ -15,6 +15,7 @@ mod merge;
 mod monitor;
 pub mod recovery;
 pub mod restore;
+pub mod roll;
 pub mod select;
 pub mod server_config;
 pub mod transfer;

@@ -1,5 +1,6 @@
 //! The backups that the user's words allow, and opening one's image.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -18,8 +19,22 @@ pub enum Selection {
 }
 
 pub(crate) enum Candidates {
-    InCatalog { instance: Instance, listing: Listing, id: Option<BackupId> },
+    /// The listing leaves out the rolled backups. Where one of those is named, `id` is the backup that it was rolled from.
+    InCatalog {
+        instance: Instance,
+        listing: Listing,
+        id: Option<BackupId>,
+        rolled: Rolled,
+    },
     File(Arc<BackupFile>, Listing),
+}
+
+/// An instance's rolled backups. There may be thousands, so only their ids are read.
+pub(crate) struct Rolled {
+    pub(crate) ids: HashSet<BackupId>,
+    pub(crate) named: Option<BackupId>,
+    /// Whether the named one counts as usable even if it is CORRUPT or ORPHAN.
+    is_forced: bool,
 }
 
 impl Selection {
@@ -37,15 +52,20 @@ impl Selection {
 
     pub(crate) fn candidates(&self) -> Result<Candidates> {
         match self.clone() {
-            Selection::InCatalog { instance, id, force } => {
-                let mut listing = instance.list()?;
+            Selection::InCatalog { instance, mut id, force } => {
+                let (mut listing, ids) = instance.list_without_rolled()?;
+                let named = id.take_if(|id| id.is_rolled());
+                if let Some(named) = &named {
+                    id = Some(base_of(&instance.rolled_ancestry(named)?, &listing)?.info.id.clone());
+                }
+                let rolled = Rolled { ids, is_forced: force && named.is_some(), named };
                 if force {
                     listing = overlooking_damage(&listing, id.as_ref())?;
                 }
                 if id.is_none() {
                     pass_over(&listing)?;
                 }
-                Ok(Candidates::InCatalog { instance, listing, id })
+                Ok(Candidates::InCatalog { instance, listing, id, rolled })
             }
             Selection::File(path, key) => {
                 let file = BackupFile::open_path(&path, key.as_ref())?;
@@ -65,7 +85,12 @@ impl Selection {
     /// Where no backup is named, narrows the choice to one with this image, whatever its id is by now.
     pub fn with_state(&self, state: StateId) -> Result<Self> {
         let Selection::InCatalog { instance, id: None, force } = self else { return Ok(self.clone()) };
-        let Some(id) = instance.list()?.with_state(state).map(|backup| backup.info.id.clone()) else {
+        let id_in = |listing: Listing| listing.with_state(state).map(|backup| backup.info.id.clone());
+        let mut found = id_in(instance.list_without_rolled()?.0);
+        if found.is_none() {
+            found = id_in(instance.list()?);
+        }
+        let Some(id) = found else {
             return Err(Error::refused(
                 format!("instance {} does not have the backup that this copy was made from", instance.name()),
                 "check -B and --instance; if the backup was deleted, the copy cannot be used any more",
@@ -81,8 +106,17 @@ impl Selection {
     /// The image of the backup named, or of the newest usable one.
     pub fn open(&self) -> Result<Chain> {
         let candidates = self.candidates()?;
-        candidates.open(candidates.newest_first()?[0])
+        match candidates.rolled().and_then(|rolled| rolled.named.as_ref()) {
+            Some(id) => candidates.open_rolled(id),
+            None => candidates.open(candidates.newest_first()?[0]),
+        }
     }
+}
+
+/// The server's backup under a rolled one and its rolled ancestors.
+fn base_of<'a>(ancestry: &[Control], listing: &'a Listing) -> Result<&'a Control> {
+    let oldest = &ancestry[ancestry.len() - 1];
+    Ok(listing.parent(oldest).ok_or_else(|| pgthaw_catalog::Error::missing_parent(&oldest.info))?)
 }
 
 /// The listing as if no backup had been found damaged.
@@ -92,7 +126,7 @@ fn overlooking_damage(listing: &Listing, named: Option<&BackupId>) -> Result<Lis
         let id = &top.info.id;
         tracing::warn!("the chain of backup {id} is damaged: reading a damaged page gives an I/O error");
     }
-    let mut backups = listing.backups().to_vec();
+    let mut backups = listing.all().to_vec();
     for backup in &mut backups {
         if matches!(backup.status, Status::Corrupt | Status::Orphan) {
             backup.status = Status::Done;
@@ -119,7 +153,7 @@ impl Candidates {
     /// Never empty.
     pub(crate) fn newest_first(&self) -> Result<Vec<&Control>> {
         match self {
-            Candidates::File(_, listing) => Ok(listing.finished().collect()),
+            Candidates::File(_, listing) => Ok(listing.all().iter().collect()),
             Candidates::InCatalog { listing, id: Some(id), .. } => {
                 Ok(vec![listing.usable_lineage(listing.get(id)?)?[0]])
             }
@@ -151,6 +185,24 @@ impl Candidates {
                 instance.open_chain(&listing.usable_lineage(backup)?)?
             }
         })
+    }
+
+    pub(crate) fn rolled(&self) -> Option<&Rolled> {
+        if let Candidates::InCatalog { rolled, .. } = self { Some(rolled) } else { None }
+    }
+
+    pub(crate) fn open_rolled(&self, id: &BackupId) -> Result<Chain> {
+        let Candidates::InCatalog { instance, listing, rolled, .. } = self else {
+            return Err(pgthaw_catalog::Error::NoSuchBackup(id.clone()).into());
+        };
+        let ancestry = instance.rolled_ancestry(id)?;
+        for Control { info, status, .. } in &ancestry {
+            if !(status.is_usable() || rolled.is_forced && status.is_committed()) {
+                return Err(pgthaw_catalog::Error::Unusable { id: info.id.clone(), status: *status }.into());
+            }
+        }
+        let below = listing.usable_lineage(base_of(&ancestry, listing)?)?;
+        Ok(instance.open_chain(&ancestry.iter().chain(below).collect::<Vec<_>>())?)
     }
 
     pub(crate) fn archive(&self) -> Option<Arc<dyn WalArchive>> {

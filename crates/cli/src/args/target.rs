@@ -1,7 +1,7 @@
 //! The options that say how far to recover.
 
 use clap::{ArgGroup, Args, ValueEnum};
-use pgthaw_engine::recovery::{Action, Purpose, Request, Target, Timeline};
+use pgthaw_engine::recovery::{Action, Purpose, Request, Shortcuts, Target, Timeline};
 use pgthaw_pgformat::Lsn;
 
 use crate::error::{Error, Result};
@@ -73,6 +73,9 @@ pub struct TargetArgs {
     /// Have the server fetch WAL with this command, not from the catalog
     #[arg(long, value_name = "COMMAND")]
     restore_command: Option<String>,
+    /// Start from a server's backup, even where a rolled one is nearer to the target
+    #[arg(long)]
+    no_rolled: bool,
 }
 
 impl TargetArgs {
@@ -103,6 +106,7 @@ impl TargetArgs {
             }),
             restore_command: self.restore_command.clone(),
             is_pinned: false,
+            shortcuts: if self.no_rolled { Shortcuts::IndexOnly } else { Shortcuts::All },
         })
     }
 }

@@ -2,7 +2,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
 use clap::{Args, ValueEnum};
-use pgthaw_engine::recovery::{self, Plan, Purpose};
+use pgthaw_engine::recovery::{self, Plan, Purpose, Shortcuts};
 use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::validate;
@@ -95,7 +95,7 @@ pub struct Restore {
 impl Restore {
     pub fn run(self) -> Result<()> {
         let role = self.role.role();
-        let request =
+        let mut request =
             self.target.request(if role.is_replica { Purpose::Replica } else { Purpose::Restore })?;
         let mut layout = self.layout.places()?;
         let selection = self.select.selection()?;
@@ -138,6 +138,12 @@ impl Restore {
             durability: self.sync.durability(),
             archive_get,
         };
+        // These go by the databases and the checkpoint of a server's backup.
+        if !matches!(options.databases, restore::Databases::All)
+            || options.layout.incremental == Some(Incremental::Lsn)
+        {
+            request.shortcuts = Shortcuts::IndexOnly;
+        }
         let monitor = self.work.monitor()?;
         if self.dry_run {
             restore::Restore::plan(&recovery::plan(&selection, &request, &monitor)?, &options)?.describe();

@@ -4,7 +4,7 @@ use clap::Args;
 use pgthaw_catalog::BackupId;
 use pgthaw_clone::{Origin, PrivateServer, Task};
 use pgthaw_engine::Monitor;
-use pgthaw_engine::recovery::{self, Purpose, Request};
+use pgthaw_engine::recovery::{self, Purpose, Request, Shortcuts};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::validate;
 
@@ -134,6 +134,8 @@ impl Validate {
     pub fn run(self) -> Result<()> {
         let monitor = self.work.monitor()?;
         let request = self.target.request(if self.start { Purpose::Mount } else { Purpose::Restore })?;
+        // What is proven must not rest on derived data.
+        let request = Request { shortcuts: Shortcuts::None, ..request };
         if request.restore_command.is_some() && !self.start {
             return Err(Error::usage("the WAL behind --restore-command can only be checked with --start"));
         }

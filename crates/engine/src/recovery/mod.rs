@@ -1,35 +1,41 @@
 //! Planning a recovery, for restores, mounts and validation alike.
 //!
 //! The plan is made before anything is written. It names the backup, the timeline and the very record
-//! after which the server must stop, having read and verified all the WAL up to there. The server is then
-//! given that record's position, whatever kind of target was asked for: it cannot read a time in another
-//! zone, nor fail for want of a later commit, and it refuses to open if the WAL ends sooner.
+//! after which the server must stop, having followed all the WAL up to there, by reading it or by the archive's
+//! index. The server is then given that record's position, whatever kind of target was asked for: it cannot read a
+//! time in another zone, nor fail for want of a later commit, and it refuses to open if the WAL ends sooner.
 
+mod findings;
+pub(crate) mod legs;
 mod marks;
 mod notices;
 mod pause;
 mod planner;
 mod printed;
 mod request;
+pub(crate) mod rolled;
 mod route;
 mod search;
 mod settings;
+mod skim;
 mod unproven;
 pub(crate) mod walk;
 mod whole_archive;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use pgthaw_catalog::{BackupId, Image, Instance, TablespaceCreation, WalArchive};
+use jiff::Timestamp;
+use pgthaw_catalog::{ArchiveIndex, BackupId, Image, Instance, TablespaceCreation, WalArchive};
 use pgthaw_pgformat::wal::SegmentName;
-use pgthaw_pgformat::{ControlFile, RecoveryLimits, TimelineHistory, TimelineId};
+use pgthaw_pgformat::{ControlFile, Lsn, RecoveryLimits, TimelineHistory, TimelineId};
 
+pub(crate) use self::findings::Findings;
 use self::planner::Planner;
-pub(crate) use self::request::server_time;
-pub use self::request::{Action, Purpose, Request, Target, Timeline};
+pub use self::request::{Action, Purpose, Request, Shortcuts, Target, Timeline, server_time};
 pub use self::search::Point;
+pub(crate) use self::search::creation;
 use self::search::{Aim, Verdict, search};
-pub(crate) use self::search::{Findings, creation};
 pub use self::settings::{END_COMMAND, RECOVERY_SETTINGS, SCRIPT, SCRIPT_FILE};
 pub(crate) use self::settings::{is_stub_history, shell_word};
 use self::walk::WalPath;
@@ -64,6 +70,12 @@ pub struct Plan {
     pub archive: Option<Arc<dyn WalArchive>>,
     /// The segments that must come from the archive, in order.
     pub segments: Vec<SegmentName>,
+    /// For those that planning has taken from the index, the CRC-32 that they must have.
+    pub checksums: HashMap<SegmentName, u32>,
+    /// Where segments begin, each with the time of the last commit before it.
+    pub times: Vec<(Lsn, Timestamp)>,
+    /// What the archive held, if planning has listed it.
+    pub(crate) listing: Option<Arc<ArchiveIndex>>,
     /// The highest settings of the source in all the WAL that is replayed.
     pub limits: RecoveryLimits,
     pub tablespaces_created: Vec<TablespaceCreation>,
@@ -88,7 +100,7 @@ pub(crate) enum BackupWal {
 
 /// Verifies that `path` has an ARCHIVE backup's own WAL, from its start to its stop. `control` is the backup's.
 pub(crate) fn backup_wal(path: &WalPath<'_>, control: &ControlFile, monitor: &Monitor) -> Result<BackupWal> {
-    Ok(match search(path, control, Aim::at(&Target::Immediate), monitor)? {
+    Ok(match search(path, control, Aim::at(&Target::Immediate), None, monitor)? {
         (Verdict::Missing(segment), _) => {
             let place = path.archive.map_or("the archive".into(), WalArchive::describe);
             BackupWal::Lacking(format!("WAL segment {segment} is missing from {place}"))
@@ -134,6 +146,9 @@ impl Plan {
             history: info.history(),
             archive: None,
             segments: Vec::new(),
+            checksums: HashMap::new(),
+            times: Vec::new(),
+            listing: None,
             limits: info.limits,
             tablespaces_created: info.tablespaces_created.clone(),
             is_diverged: info.diverged,

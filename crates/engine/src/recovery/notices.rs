@@ -1,16 +1,17 @@
 //! Telling the user where a recovery ends, and what it leaves behind.
 
-use pgthaw_catalog::ImageInfo;
+use pgthaw_catalog::{ImageInfo, Kind};
 use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId};
 
 use super::planner::Planner;
-use super::request::{Purpose, Target, Timeline, server_time};
+use super::request::{Purpose, Shortcuts, Target, Timeline, server_time};
 use super::route::{Ending, Route};
 use super::{Goal, Plan};
 use crate::history::choice::{Moment, Question};
 use crate::history::facts::Line;
 use crate::history::survey::{Survey, Tail, fork_of};
-use crate::{Error, Result};
+use crate::roll::DEFAULT_STEP;
+use crate::{Error, Result, human_size};
 
 impl Planner<'_> {
     pub(super) fn report(&self, route: &Route) {
@@ -27,6 +28,7 @@ impl Planner<'_> {
             history.timeline,
             stop.lsn
         );
+        self.tell_of_long_replay(route);
         let Target::Time(time) = *target else { return };
         if *ending == Ending::Target || time <= findings.time(info) || Some(time) == info.shown_time() {
             return;
@@ -42,6 +44,27 @@ impl Planner<'_> {
                  what the server has not archived yet is not included"
             );
         }
+    }
+
+    fn tell_of_long_replay(&self, route: &Route) {
+        let info = route.image.info();
+        let to_replay = route.stop.end.0.saturating_sub(info.start_lsn.0);
+        if to_replay < DEFAULT_STEP || self.request.shortcuts != Shortcuts::All {
+            return;
+        }
+        let last = route.findings.milestones.last();
+        let can_be_rolled =
+            last.is_some_and(|last| last.point.end.0.saturating_sub(info.stop_lsn.0) >= DEFAULT_STEP);
+        let remedy = match info.kind {
+            _ if can_be_rolled => {
+                "`pgthaw roll-forward` replays it ahead of time, so that a start takes seconds"
+            }
+            Kind::Rolled => "with more frequent checkpoints on the source, less would be left",
+            _ => {
+                "`pgthaw roll-forward` can replay WAL ahead of time, but only up to a checkpoint of the source's"
+            }
+        };
+        tracing::info!("The server has {} of WAL to replay; {remedy}", human_size(to_replay));
     }
 
     /// The plan is sound whatever this finds, so an archive that cannot be read is no reason to fail.

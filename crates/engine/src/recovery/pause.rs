@@ -21,15 +21,15 @@ pub(crate) enum Snapshot {
 }
 
 impl Snapshot {
-    pub(super) fn see(&mut self, lsn: Lsn, event: Option<&Event>) {
+    pub(super) fn see(&mut self, lsn: Lsn, event: &Event) {
         *self = match (*self, event) {
             (Snapshot::Whole(_), _) => return,
-            (_, Some(Event::Checkpoint { is_shutdown: true, .. })) => Snapshot::Whole(lsn),
-            (_, Some(Event::RunningTransactions { is_incomplete: false, .. })) => Snapshot::Whole(lsn),
-            (Snapshot::Unknown, Some(Event::RunningTransactions { next_xid, .. })) => {
+            (_, Event::Checkpoint { is_shutdown: true, .. }) => Snapshot::Whole(lsn),
+            (_, Event::RunningTransactions { is_incomplete: false, .. }) => Snapshot::Whole(lsn),
+            (Snapshot::Unknown, Event::RunningTransactions { next_xid, .. }) => {
                 Snapshot::Incomplete { next_xid: *next_xid }
             }
-            (Snapshot::Incomplete { next_xid }, Some(Event::RunningTransactions { oldest_xid, .. }))
+            (Snapshot::Incomplete { next_xid }, Event::RunningTransactions { oldest_xid, .. })
                 if oldest_xid.wrapping_sub(next_xid) as i32 > 0 =>
             {
                 Snapshot::Whole(lsn)
@@ -37,12 +37,17 @@ impl Snapshot {
             _ => return,
         };
     }
+
+    /// Whether the server takes connections once it has replayed the record at `last`.
+    pub(super) fn is_whole_at(self, last: Lsn) -> bool {
+        matches!(self, Snapshot::Whole(lsn) if lsn <= last)
+    }
 }
 
 impl Plan {
     /// A server that cannot pause after the record at `last` is shut down there, which can be undone as well.
     pub(super) fn ensure_pause(&mut self, snapshot: Snapshot, last: Lsn) {
-        if self.action != Action::Pause || matches!(snapshot, Snapshot::Whole(lsn) if lsn <= last) {
+        if self.action != Action::Pause || snapshot.is_whole_at(last) {
             return;
         }
         tracing::warn!(

@@ -7,12 +7,13 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{ArchiveIndex, BackupId, Control, Image, ImageWal, WalArchive};
+use pgthaw_catalog::{ArchiveIndex, BackupId, Control, Image, ImageWal, Kind, WalArchive};
 use pgthaw_pgformat::TimelineId;
 
-use super::request::{Action, Purpose, Request, Target, Timeline, server_time};
+use super::request::{Action, Purpose, Request, Shortcuts, Target, Timeline, server_time};
 use super::route::{Attempt, Ending, Route};
 use super::search::{Aim, search};
+use super::skim::Skimmer;
 use super::walk::{WalPath, control_of};
 use super::{BackupWal, Goal, Plan, backup_wal};
 use crate::history::ahead;
@@ -29,8 +30,10 @@ pub(super) struct Planner<'a> {
     pub(super) target: Target,
     pub(super) archive: Option<Arc<dyn WalArchive>>,
     /// Empty until [`Planner::read_index`] is called: a plain mount has no need of it.
-    pub(super) index: ArchiveIndex,
+    pub(super) index: Arc<ArchiveIndex>,
     has_index: bool,
+    /// Comes with the listing, if segments may be passed over unread.
+    pub(super) skimmer: Option<Skimmer>,
     pub(super) facts: Facts,
     /// The target was found in more than one history.
     pub(super) is_ambiguous: bool,
@@ -49,7 +52,7 @@ impl<'a> Planner<'a> {
         let to_the_end = request.timeline.is_some()
             || matches!(request.purpose, Purpose::Restore | Purpose::Send) && !newest.stream;
         let default = if to_the_end { Target::Latest } else { Target::Immediate };
-        let index = ArchiveIndex::default();
+        let index = Arc::default();
         Ok(Self {
             candidates,
             request,
@@ -58,6 +61,7 @@ impl<'a> Planner<'a> {
             facts: survey::facts(candidates.listing(), &index, Timestamp::now()),
             index,
             has_index: false,
+            skimmer: None,
             is_ambiguous: false,
             monitor,
             last_opened: RefCell::default(),
@@ -66,9 +70,22 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn plan(&mut self) -> Result<Plan> {
-        let mut plan = match self.target {
+        let newest = self.candidates.newest_first()?[0];
+        if newest.info.kind == Kind::Snapshot {
+            return self.plan_for_snapshot(newest);
+        }
+        let named_rolled = self.candidates.rolled().and_then(|rolled| rolled.named.as_ref());
+        let mut plan = match (&self.request.target, named_rolled) {
+            (_, Some(id)) if self.request.restore_command.is_some() => {
+                let why = format!("the rolled backup {id} goes only with the catalog's own WAL");
+                return Err(self.unreachable(why, "name a server's backup, or leave out --restore-command"));
+            }
+            (None | Some(Target::Immediate), Some(id)) => {
+                self.target = Target::Immediate;
+                self.plan_for_end_of_image(self.open_rolled(id)?)?
+            }
             _ if self.request.restore_command.is_some() => self.unproven()?,
-            Target::Immediate => self.plan_for_newest_backup()?,
+            _ if self.target == Target::Immediate => self.plan_for_newest_backup()?,
             _ => self.plan_for_target()?,
         };
         if self.request.purpose != Purpose::Mount {
@@ -78,7 +95,25 @@ impl<'a> Planner<'a> {
         plan.newest_timeline =
             backed_up.chain(self.index.timelines()).fold(plan.history.timeline, TimelineId::max);
         self.tell_what_is_left(&plan)?;
+        plan.listing = self.has_index.then(|| self.index.clone());
         Ok(plan)
+    }
+
+    /// A snapshot has left production's history, so it is used as it is and with no archive.
+    fn plan_for_snapshot(&self, snapshot: &Control) -> Result<Plan> {
+        let Request { purpose, target, timeline, action, restore_command, .. } = self.request;
+        let is_as_it_is = matches!(target, None | Some(Target::Immediate))
+            && matches!(timeline, None | Some(Timeline::Current))
+            && matches!(action, None | Some(Action::Promote))
+            && restore_command.is_none()
+            && *purpose != Purpose::Replica;
+        if !is_as_it_is {
+            return Err(Error::refused(
+                format!("{} is a snapshot, on which no WAL can be replayed", snapshot.info.id),
+                "use it with no recovery target and not as a replica, or leave out -i",
+            ));
+        }
+        Ok(Plan { request: self.request.clone(), ..Plan::of_image(self.open(snapshot)?) })
     }
 
     /// Returns whether there is an archive.
@@ -91,13 +126,18 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn read_index(&mut self) -> Result<()> {
-        if let Some(archive) = self.archive.as_deref()
+        if let Some(archive) = self.archive.clone()
             && !self.has_index
         {
-            self.index = archive.index()?;
+            self.index = Arc::new(archive.index()?);
+            // A restore reads all the WAL that it needs anyway, so only a rolled backup would spare it any.
+            let gains_from_index = self.request.purpose == Purpose::Mount || self.may_use_rolled();
+            if gains_from_index && self.request.shortcuts != Shortcuts::None {
+                self.skimmer = Some(Skimmer::new(archive.clone(), self.index.clone(), self.monitor));
+            }
             let listing = self.candidates.listing();
             self.facts = survey::facts(listing, &self.index, Timestamp::now());
-            let survey = Survey::new(archive, &self.index, listing, self.monitor);
+            let survey = Survey::new(&*archive, &self.index, listing, self.monitor);
             for info in ahead::of_other_servers(&survey, listing)? {
                 self.facts.set_apart(&info.id, info.timeline);
             }
@@ -115,14 +155,24 @@ impl<'a> Planner<'a> {
         }
     }
 
+    pub(super) fn action(&self) -> Action {
+        let Request { target, purpose, action, .. } = self.request;
+        let has_stop = target.as_ref().is_some_and(|target| *target != Target::Latest);
+        let pauses = has_stop && *purpose != Purpose::Mount;
+        action.unwrap_or(if pauses { Action::Pause } else { Action::Promote })
+    }
+
     /// What was asked, from this backup and as yet with none of the archive's WAL.
     pub(super) fn plan_from(&self, image: Arc<dyn Image>, goal: Goal) -> Plan {
-        let request = self.request.clone();
-        let has_stop = request.target.as_ref().is_some_and(|target| *target != Target::Latest);
-        let pauses = has_stop && request.purpose != Purpose::Mount;
-        let action = request.action.unwrap_or(if pauses { Action::Pause } else { Action::Promote });
-        let archive = self.archive.clone();
-        Plan { request, target: self.target.clone(), goal, action, archive, ..Plan::of_image(image) }
+        Plan {
+            request: self.request.clone(),
+            target: self.target.clone(),
+            goal,
+            action: self.action(),
+            archive: self.archive.clone(),
+            listing: self.has_index.then(|| self.index.clone()),
+            ..Plan::of_image(image)
+        }
     }
 
     pub(super) fn unreachable(&self, why: impl Into<String>, hint: impl Into<String>) -> Error {
@@ -216,8 +266,11 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn plan_for_end_of(&self, backup: &Control) -> Result<Plan> {
-        let image = self.open(backup)?;
-        let info = &backup.info;
+        self.plan_for_end_of_image(self.open(backup)?)
+    }
+
+    fn plan_for_end_of_image(&self, image: Arc<dyn Image>) -> Result<Plan> {
+        let info = image.info();
         let mut plan = self.plan_from(image.clone(), Goal::BackupEnd);
         let link = self.link_for_end(&*image)?;
         plan.is_continued = link == Link::Continues;
@@ -228,7 +281,7 @@ impl<'a> Planner<'a> {
         let findings = if info.stream {
             let own = ImageWal::new(&*image);
             let path = WalPath { info, history: &plan.history, own: &[&own], archive: None };
-            search(&path, &control_of(&*image)?, Aim::at(&Target::Immediate), self.monitor)?.1
+            search(&path, &control_of(&*image)?, Aim::at(&Target::Immediate), None, self.monitor)?.1
         } else {
             let path = WalPath::archived(info, &plan.history, self.needed_archive()?);
             match backup_wal(&path, &control_of(&*image)?, self.monitor)? {
@@ -237,7 +290,7 @@ impl<'a> Planner<'a> {
                 BackupWal::Foreign(why) => return Err(self.foreign(why)),
             }
         };
-        plan.ensure_pause(findings.snapshot, info.last_record_lsn);
+        plan.ensure_pause(findings.snapshot(), info.last_record_lsn);
         Ok(Plan { segments: findings.segments, ..plan })
     }
 
@@ -251,10 +304,18 @@ impl<'a> Planner<'a> {
     pub(super) fn route(&mut self) -> Result<(Route, Choice)> {
         self.read_index()?;
         self.check_history_files(self.needed_archive()?)?;
-        match self.target {
-            Target::Time(time) => self.route_to_moment(Moment::At(time)),
-            Target::Latest | Target::Immediate => self.route_to_moment(Moment::End),
-            Target::Xid(_) | Target::Lsn(_) | Target::Name(_) => self.route_to_mark(),
+        loop {
+            let (mut route, choice) = match self.target {
+                Target::Time(time) => self.route_to_moment(Moment::At(time)),
+                Target::Latest | Target::Immediate => self.route_to_moment(Moment::End),
+                Target::Xid(_) | Target::Lsn(_) | Target::Name(_) => self.route_to_mark(),
+            }?;
+            self.shorten(&mut route)?;
+            if self.is_sound(&route)? {
+                return Ok((route, choice));
+            }
+            // A segment has been damaged since it was indexed. Reading them all tells which, and what can still be reached.
+            self.skimmer = None;
         }
     }
 
@@ -389,33 +450,51 @@ impl<'a> Planner<'a> {
     /// The plan that follows a route.
     pub(super) fn along(&self, route: Route, mut choice: Choice) -> Plan {
         self.report(&route);
-        let Route { image, history, stop, ending, findings, warnings } = route;
-        choice.warnings.extend(warnings);
+        choice.warnings.extend(route.warnings.iter().cloned());
         let opens_at_the_end = matches!(self.request.purpose, Purpose::Restore | Purpose::Send)
             && self.request.action.is_none_or(|action| action == Action::Promote);
         let is_plain_restore =
             self.target == Target::Latest && (opens_at_the_end || self.request.is_for_lasting_replica());
-        let goal = match ending {
+        let goal = match route.ending {
             Ending::Archive if is_plain_restore => Goal::ArchiveEnd,
-            Ending::KnownWal if is_plain_restore && findings.segments.is_empty() => Goal::BackupEnd,
-            _ => Goal::Record(stop),
+            Ending::KnownWal if is_plain_restore && route.findings.segments.is_empty() => Goal::BackupEnd,
+            _ => Goal::Record(route.stop),
         };
+        let info = route.image.info();
+        if info.kind == Kind::Rolled {
+            choice
+                .reasons
+                .push(format!("Recovery begins with {}, to which that was rolled forward", info.id));
+        }
+        let snapshot = route.findings.snapshot();
+        let last = route.stop.lsn;
+        let mut plan = self.plan_along(route, goal);
+        plan.ensure_pause(snapshot, last);
+        conclude(plan, choice)
+    }
+
+    pub(super) fn plan_along(&self, route: Route, goal: Goal) -> Plan {
+        let Route { image, history, findings, .. } = route;
         // With a target, the server follows the timeline of the last segment. Without one it may go on, so it must know of
         // the timelines that have archived nothing yet.
         let timeline = match goal {
             Goal::Record(_) => findings.segments.last().map_or(image.info().timeline, |last| last.timeline),
             _ => history.timeline,
         };
-        let mut plan = Plan {
+        Plan {
             history: history.up_to(timeline),
+            checksums: self
+                .skimmer
+                .as_ref()
+                .map(|skimmer| skimmer.checksums(&findings.segments))
+                .unwrap_or_default(),
             segments: findings.segments,
+            times: findings.times,
             limits: findings.limits,
             tablespaces_created: findings.creations,
             is_diverged: false,
             ..self.plan_from(image, goal)
-        };
-        plan.ensure_pause(findings.snapshot, stop.lsn);
-        conclude(plan, choice)
+        }
     }
 }
 

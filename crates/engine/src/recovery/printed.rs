@@ -32,7 +32,11 @@ impl<'a> Planner<'a> {
         // The second that is shown for such a backup is one in which the cluster had its state.
         let is_exact = info.state_since.is_some() && !info.from_standby && has_right_clock;
         match self.target {
-            _ if self.request.is_pinned => None,
+            _ if self.request.is_pinned
+                || self.candidates.rolled().is_some_and(|rolled| rolled.named.is_some()) =>
+            {
+                None
+            }
             Target::Lsn(lsn) if lsn == info.stop_lsn => Some(Treatment::End),
             Target::Lsn(lsn) if lsn == info.start_lsn => {
                 let is_quiet = info.earliest_time().duration_since(info.start_time) <= START_TOLERANCE;

@@ -19,7 +19,7 @@ pub enum Target {
 }
 
 /// As the server reads a time, whatever its settings.
-pub(crate) fn server_time(time: Timestamp) -> String {
+pub fn server_time(time: Timestamp) -> String {
     time.strftime("%Y-%m-%d %H:%M:%S%.f+00").to_string()
 }
 
@@ -75,6 +75,17 @@ pub enum Purpose {
     Send,
 }
 
+/// The derived data that may make a recovery faster. None of it changes the state that is reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Shortcuts {
+    /// The archive's index, and rolled backups.
+    #[default]
+    All,
+    IndexOnly,
+    /// Every record from the server's backup on is read.
+    None,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
     pub purpose: Purpose,
@@ -90,6 +101,8 @@ pub struct Request {
     /// one that `show` has printed. Whoever stores such a request sets this again.
     #[serde(skip)]
     pub is_pinned: bool,
+    #[serde(skip)]
+    pub shortcuts: Shortcuts,
 }
 
 impl Request {

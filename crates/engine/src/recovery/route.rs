@@ -8,9 +8,10 @@ use pgthaw_catalog::{BackupId, BackupInfo, Clock, Image, ImageWal, whole_second}
 use pgthaw_pgformat::wal::{Event, SegmentName};
 use pgthaw_pgformat::{ControlFile, Lsn, TimelineHistory};
 
+use super::findings::Findings;
 use super::planner::Planner;
 use super::request::{Target, server_time};
-use super::search::{Aim, Findings, Point, Verdict, search};
+use super::search::{Aim, Point, Verdict, search};
 use super::walk::{WalPath, control_of};
 use crate::history::clock::{Place, SKEW, Watch};
 use crate::history::continuity::{Link, is_grafted, link};
@@ -31,6 +32,7 @@ pub(super) enum Ending {
 }
 
 /// A way to the target.
+#[derive(Clone)]
 pub(super) struct Route {
     pub(super) image: Arc<dyn Image>,
     pub(super) history: TimelineHistory,
@@ -119,7 +121,7 @@ impl Planner<'_> {
     }
 
     fn follow(&self, way: &Way<'_>, aim: Aim<'_>) -> Result<Attempt> {
-        let (verdict, findings) = search(&way.path, &way.control, aim, self.monitor)?;
+        let (verdict, findings) = search(&way.path, &way.control, aim, self.skimmer.as_ref(), self.monitor)?;
         let is_for_the_end = matches!(aim.target, Target::Latest | Target::Time(_));
         let (stop, ending) = match (verdict, findings.consistent_end(way.path.info)) {
             (Verdict::Reached(stop), _) => (stop, Ending::Target),

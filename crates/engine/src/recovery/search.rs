@@ -9,12 +9,14 @@ use std::ops::ControlFlow;
 
 use jiff::Timestamp;
 use pgthaw_catalog::{ImageInfo, Tablespace, TablespaceCreation, Text};
-use pgthaw_pgformat::wal::{Event, SegmentName, WalRecord};
-use pgthaw_pgformat::{ControlFile, Lsn, RecoveryLimits, xid_near};
+use pgthaw_pgformat::wal::{Event, Landmark, SegmentName, WalRecord};
+use pgthaw_pgformat::{ControlFile, Lsn, xid_near};
 
-use super::pause::Snapshot;
+use super::findings::{Findings, Reach};
 use super::request::Target;
-use super::walk::{End, WalPath};
+use super::rolled::Milestone;
+use super::skim::{Passage, Skimmer};
+use super::walk::{End, WalPath, Walk};
 use crate::history::clock;
 use crate::history::continuity::Proof;
 use crate::{Monitor, Result};
@@ -60,54 +62,6 @@ pub(crate) enum Verdict {
     Foreign(String),
 }
 
-/// How far the WAL is replayed.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Reach {
-    pub(crate) last: Option<Point>,
-    /// The latest record after which it is safe to stop: the end of the backup, or of a transaction.
-    pub(crate) boundary: Option<Point>,
-    /// The last commit: its transaction, with the epoch, and its time.
-    pub(crate) commit: Option<(u64, Timestamp)>,
-}
-
-/// What the WAL that was read holds.
-#[derive(Default)]
-pub(crate) struct Findings {
-    pub(crate) reach: Reach,
-    /// The latest time that any commit has.
-    pub(crate) latest_commit: Option<Timestamp>,
-    /// The last transaction to end, in either way.
-    pub(crate) last_xid: Option<u32>,
-    /// The end of the record that showed where to stop.
-    pub(crate) decided_at: Lsn,
-    /// If that was a transaction's end, its time.
-    pub(crate) decided_by: Option<Timestamp>,
-    pub(crate) has_clock_gone_back: bool,
-    pub(crate) snapshot: Snapshot,
-    pub(crate) limits: RecoveryLimits,
-    pub(crate) creations: Vec<TablespaceCreation>,
-    pub(crate) segments: Vec<SegmentName>,
-}
-
-impl Findings {
-    /// The last record, if replaying up to it gives a consistent cluster.
-    pub(crate) fn consistent_end(&self, info: &ImageInfo) -> Option<Point> {
-        self.reach.last.filter(|last| last.end >= info.stop_lsn)
-    }
-
-    /// The latest moment at which the cluster is known to have been in the state that is reached.
-    pub(crate) fn time(&self, info: &ImageInfo) -> Timestamp {
-        self.reach.commit.map_or(info.time(), |(_, time)| time.max(info.time()))
-    }
-
-    /// Leaves out what lies after the last record that is replayed.
-    pub(crate) fn cut_after(&mut self, last: Option<Point>, info: &ImageInfo) {
-        let is_replayed = |lsn: Lsn| last.is_some_and(|last| lsn < last.end);
-        self.segments.retain(|name| name.start(info.cluster.segment_size).is_some_and(is_replayed));
-        self.creations.retain(|creation| creation.confine.0.iter().all(|(lsn, _)| is_replayed(*lsn)));
-    }
-}
-
 pub(crate) fn creation(event: Event) -> Option<TablespaceCreation> {
     let Event::CreateTablespace { oid, location, confine } = event else { return None };
     Some(TablespaceCreation { tablespace: Tablespace { oid, location: Text(location) }, confine })
@@ -134,17 +88,22 @@ struct Search<'a> {
     /// The target lies within the backup's WAL. Its end has the same rows, unless a commit comes first.
     is_target_passed: bool,
     findings: Findings,
+    /// How far recovery gets if the segment that is being read turns out to be damaged.
+    before_segment: Reach,
+    verdict: Option<Verdict>,
 }
 
 impl Search<'_> {
-    fn is_after_target(&self, micros: i64, record: &WalRecord<'_>) -> bool {
+    fn is_later_than_target(&self, micros: i64) -> bool {
         let Target::Time(time) = self.aim.target else { return false };
-        let is_later =
-            micros > time.as_microsecond() || self.aim.exclusive && micros == time.as_microsecond();
-        is_later && record.lsn > self.aim.dated_after
+        micros > time.as_microsecond() || self.aim.exclusive && micros == time.as_microsecond()
     }
 
-    fn bearing(&self, record: &WalRecord<'_>, event: Option<&Event>) -> Bearing {
+    fn is_after_target(&self, micros: i64, record: Point) -> bool {
+        self.is_later_than_target(micros) && record.lsn > self.aim.dated_after
+    }
+
+    fn bearing(&self, record: Point, event: Option<&Event>) -> Bearing {
         let Aim { target, exclusive, is_any_epoch, .. } = self.aim;
         let is_named = |wanted: u64, xid: u32| {
             wanted == xid_near(self.known_xid, xid) || is_any_epoch && wanted == u64::from(xid)
@@ -167,11 +126,12 @@ impl Search<'_> {
     }
 
     /// Takes note of a record that is replayed.
-    fn replay(&mut self, record: &WalRecord<'_>, event: Option<Event>) {
-        let here = Point { lsn: record.lsn, end: record.end };
+    fn replay(&mut self, record: Point, event: Option<Event>) {
         let was_consistent = self.findings.consistent_end(self.info).is_some();
         let mut is_boundary = !was_consistent && record.end >= self.info.stop_lsn;
-        self.findings.snapshot.see(record.lsn, event.as_ref());
+        if let Some(event @ (Event::RunningTransactions { .. } | Event::Checkpoint { .. })) = &event {
+            self.findings.running.push((record.lsn, event.clone()));
+        }
         match event {
             Some(Event::TransactionEnd { xid, time, committed }) => {
                 is_boundary = true;
@@ -188,20 +148,28 @@ impl Search<'_> {
                 }
             }
             Some(Event::Prepare { time }) => is_boundary |= !self.is_after_target(time, record),
-            Some(Event::Checkpoint { checkpoint, .. }) => self.known_xid = checkpoint.next_xid,
+            Some(Event::Checkpoint { checkpoint, .. }) => {
+                self.known_xid = checkpoint.next_xid;
+                if checkpoint.redo >= self.info.stop_lsn {
+                    let Findings { reach: Reach { commit, .. }, last_xid, .. } = self.findings;
+                    self.findings.milestones.push(Milestone { point: record, checkpoint, commit, last_xid });
+                }
+            }
             Some(Event::ParameterChange { limits, .. }) => {
                 self.findings.limits = self.findings.limits.at_least(limits)
             }
             other => self.findings.creations.extend(other.and_then(creation)),
         }
         if is_boundary {
-            self.findings.reach.boundary = Some(here);
+            self.findings.reach.boundary = Some(record);
         }
-        self.findings.reach.last = Some(here);
+        self.findings.reach.last = Some(record);
     }
 
-    fn visit(&mut self, record: &WalRecord<'_>) -> Option<Verdict> {
-        let event = record.event();
+    /// `whole` is the record itself, if it was read. Those of the backup's own WAL always are.
+    fn visit(&mut self, landmark: Landmark, whole: Option<&WalRecord<'_>>) -> Option<Verdict> {
+        let Landmark { lsn, end, event } = landmark;
+        let record = Point { lsn, end };
         if record.lsn >= self.aim.limit {
             return Some(Verdict::AtLimit);
         }
@@ -216,6 +184,11 @@ impl Search<'_> {
             }
         }
         if self.findings.consistent_end(self.info).is_none() {
+            if let Some((proof, whole)) = self.proof.as_mut().zip(whole)
+                && let Some(flaw) = proof.see(whole, event.as_ref())
+            {
+                return Some(Verdict::Foreign(foreign(self.info, flaw)));
+            }
             return self.visit_within_backup(record, event, bearing);
         }
         if matches!(bearing, Bearing::Here | Bearing::Ahead) {
@@ -230,13 +203,10 @@ impl Search<'_> {
 
     fn visit_within_backup(
         &mut self,
-        record: &WalRecord<'_>,
+        record: Point,
         event: Option<Event>,
         bearing: Bearing,
     ) -> Option<Verdict> {
-        if let Some(flaw) = self.proof.as_mut().and_then(|proof| proof.see(record, event.as_ref())) {
-            return Some(Verdict::Foreign(foreign(self.info, flaw)));
-        }
         self.is_target_passed |= matches!(bearing, Bearing::JustBefore | Bearing::BeforeTransaction);
         if self.is_target_passed && matches!(event, Some(Event::TransactionEnd { committed: true, .. })) {
             return Some(Verdict::TooEarly);
@@ -245,6 +215,87 @@ impl Search<'_> {
         self.replay(record, event);
         let end = self.findings.consistent_end(self.info)?;
         self.is_target_passed.then_some(Verdict::Reached(end))
+    }
+
+    fn step(&mut self, landmark: Landmark, whole: Option<&WalRecord<'_>>) -> ControlFlow<()> {
+        let segment_of = |end: Lsn| self.info.cluster.segment_size.segment_start(Lsn(end.0 - 1));
+        let segment = segment_of(landmark.end);
+        let reach = self.findings.reach;
+        if reach.last.is_none_or(|last| segment_of(last.end) != segment) {
+            self.before_segment = reach;
+            self.findings.times.extend(reach.commit.map(|(_, time)| (segment, time)));
+        }
+        self.verdict = self.visit(landmark, whole);
+        if self.verdict.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    /// Whether a passage's landmarks tell all that its records would. They do unless the search may end there.
+    fn can_pass_over(&self, passage: &Passage) -> bool {
+        let synopsis = &passage.entry.synopsis;
+        let Some(last) = passage.landmarks().next_back() else { return false };
+        let may_end_here = |landmark: &Landmark| match &landmark.event {
+            Some(Event::ParameterChange { wal_level_minimal: true, .. }) => true,
+            Some(Event::TransactionEnd { time, .. } | Event::Prepare { time })
+                if self.is_later_than_target(*time) =>
+            {
+                last.lsn > self.aim.dated_after
+            }
+            event => {
+                self.bearing(Point { lsn: landmark.lsn, end: landmark.end }, event.as_ref()) != Bearing::Ahead
+            }
+        };
+        let may_hold_xid = matches!(self.aim.target, Target::Xid(xid) if synopsis.may_end(*xid as u32));
+        let is_clock_steady = i128::from(synopsis.clock_step_back) <= clock::TOLERANCE.as_micros();
+        last.lsn < self.aim.limit
+            && !may_hold_xid
+            && is_clock_steady
+            && !passage.landmarks().any(may_end_here)
+    }
+
+    /// The records that begin in the segment at `start`, if they need not be read.
+    fn passage(&self, path: &WalPath<'_>, skimmer: Option<&Skimmer>, start: Lsn) -> Option<Passage> {
+        if start < self.info.stop_lsn || path.archive.is_none() {
+            return None;
+        }
+        skimmer?.passage(path, start).filter(|passage| self.can_pass_over(passage))
+    }
+
+    /// Reads the WAL and passes over it by turns, until there is a verdict or the WAL ends.
+    fn follow(&mut self, path: &WalPath<'_>, skimmer: Option<&Skimmer>, monitor: &Monitor) -> Result<Walk> {
+        let size = self.info.cluster.segment_size;
+        let mut from = self.info.start_lsn;
+        let mut segments = Vec::new();
+        loop {
+            let mut start = size.segment_start(from);
+            let mut passage = None;
+            let walk = path.walk(from, monitor, |record| {
+                if size.segment_start(record.lsn) != start {
+                    start = size.segment_start(record.lsn);
+                    let begins_here = |next: &Passage| next.entry.synopsis.first_record() == Some(record.lsn);
+                    passage = self.passage(path, skimmer, start).filter(begins_here);
+                }
+                if passage.is_some() {
+                    ControlFlow::Break(())
+                } else {
+                    self.step(Landmark::of(record), Some(record))
+                }
+            })?;
+            segments.extend(walk.segments);
+            if passage.is_none() || !matches!(walk.end, End::Stopped) {
+                segments.dedup();
+                return Ok(Walk { segments, end: walk.end });
+            }
+            while let Some(passed) = passage {
+                monitor.check()?;
+                segments.push(passed.name);
+                for landmark in passed.landmarks() {
+                    // None of them ends the search, or the segment would have been read.
+                    let _ = self.step(landmark.clone(), None);
+                }
+                from = passed.seam.next_record;
+                passage = self.passage(path, skimmer, size.segment_start(from));
+            }
+        }
     }
 }
 
@@ -261,36 +312,37 @@ fn sound_segment(path: &WalPath<'_>, start: Lsn) -> Option<SegmentName> {
     reader.read_records(|_| ()).ok().map(|()| name)
 }
 
-/// Reads from the backup's start to the target. `control` is the backup's.
+/// Follows the WAL from the backup's start to the target. `control` is the backup's. Without a `skimmer`, every record
+/// is read.
 pub(crate) fn search(
     path: &WalPath<'_>,
     control: &ControlFile,
     aim: Aim<'_>,
+    skimmer: Option<&Skimmer>,
     monitor: &Monitor,
 ) -> Result<(Verdict, Findings)> {
     let info = path.info;
     let findings = Findings { limits: info.limits, ..Findings::default() };
     let proof = (!info.stream).then(|| Proof::new(info, control));
     let known_xid = control.checkpoint.next_xid;
-    let mut search = Search { info, aim, proof, known_xid, is_target_passed: false, findings };
-    let mut verdict = None;
-    // How far recovery gets if the segment that is being read turns out to be damaged.
-    let mut before_segment = Reach::default();
-    let walk = path.walk(info.start_lsn, monitor, |record| {
-        let segment_of = |end: Lsn| info.cluster.segment_size.segment_start(Lsn(end.0 - 1));
-        if search.findings.reach.last.is_none_or(|last| segment_of(last.end) != segment_of(record.end)) {
-            before_segment = search.findings.reach;
-        }
-        verdict = search.visit(record);
-        if verdict.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    })?;
+    let mut search = Search {
+        info,
+        aim,
+        proof,
+        known_xid,
+        is_target_passed: false,
+        findings,
+        before_segment: Reach::default(),
+        verdict: None,
+    };
+    let walk = search.follow(path, skimmer, monitor)?;
 
     let mut findings = Findings { segments: walk.segments, ..search.findings };
     let verdict = match (walk.end, findings.consistent_end(info)) {
-        (End::Stopped, _) => verdict.unwrap_or(Verdict::TooEarly),
+        (End::Stopped, _) => search.verdict.unwrap_or(Verdict::TooEarly),
         (End::Damaged(start, damage), end) => {
             if findings.reach.last.is_some_and(|last| last.end > start) {
-                findings.reach = before_segment;
+                findings.reach = search.before_segment;
             }
             match sound_segment(path, start) {
                 Some(name) if end.is_none() && !info.stream => {

@@ -1,6 +1,7 @@
 //! A plan as the settings and files that make a server carry it out.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use pgthaw_catalog::ArchiveIndex;
 use pgthaw_pgformat::{RecoveryLimits, TimelineHistory, TimelineId, paths};
@@ -128,13 +129,19 @@ impl Plan {
         entered.map(|timeline| self.history_file(&self.history.up_to(timeline))).collect()
     }
 
-    /// The same for a server that cannot ask which timelines are taken. It takes the first number without a
+    /// What the archive holds. It is listed only if planning has not done that.
+    pub(crate) fn archive_listing(&self) -> Result<Arc<ArchiveIndex>> {
+        Ok(match (&self.listing, &self.archive) {
+            (Some(listing), _) => listing.clone(),
+            (None, Some(archive)) if archive.is_present()? => Arc::new(archive.index()?),
+            (None, _) => Arc::default(),
+        })
+    }
+
+    /// The history files for a server that cannot ask which timelines are taken. It takes the first number without a
     /// history file for its own, so none below the newest may be left out.
     pub fn history_files(&self) -> Result<Vec<(String, Vec<u8>)>> {
-        let index = match &self.archive {
-            Some(archive) if archive.is_present()? => archive.index()?,
-            _ => ArchiveIndex::default(),
-        };
+        let index = self.archive_listing()?;
         let own = self.image.info().timeline;
         let newest = index.timelines().fold(self.newest_timeline, TimelineId::max).min(self.highest_filled());
         let mut files: BTreeMap<String, Vec<u8>> = self.own_history_files()?.into_iter().collect();

@@ -68,7 +68,7 @@ impl<'a> WalPath<'a> {
     }
 
     /// The name of the segment that begins at `start`, on the newest timeline that may have it.
-    fn proper_name(&self, start: Lsn) -> SegmentName {
+    pub(super) fn proper_name(&self, start: Lsn) -> SegmentName {
         let timeline = self.holders(start).next().map_or(self.history.timeline, |(timeline, _)| timeline);
         self.info.cluster.segment_size.name(timeline, start)
     }

@@ -4,7 +4,7 @@ use pgthaw_catalog::BackupId;
 use pgthaw_pgformat::{Lsn, TimelineHistory};
 
 use super::planner::Planner;
-use super::request::{Request, Target};
+use super::request::{Request, Shortcuts, Target};
 use super::route::{Attempt, Ending};
 use super::search::Aim;
 use crate::history::facts::{Backup, Branch};
@@ -66,7 +66,7 @@ impl Planner<'_> {
 /// backup named, only those after it. Fails if recovery could not pass somewhere.
 pub fn validate_archive(selection: &Selection, wal_depth: u32, monitor: &Monitor) -> Result<()> {
     let candidates = selection.candidates()?;
-    let request = Request { target: Some(Target::Latest), ..Request::default() };
+    let request = Request { target: Some(Target::Latest), shortcuts: Shortcuts::None, ..Request::default() };
     let mut planner = Planner::new(&candidates, &request, monitor)?;
     planner.read_index()?;
     let branches = planner.facts.branches.iter().filter(|branch| !branch.line.is_diverged);

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pgthaw_catalog::{LeaseRecord, SAVED_CONFIG_ROOT, WalFile};
+use pgthaw_catalog::{Kind, LeaseRecord, SAVED_CONFIG_ROOT, WalFile};
 use pgthaw_pgformat::conf::{Line, parse_bool, setting_line};
 use pgthaw_pgformat::paths;
 
@@ -301,7 +301,9 @@ impl Configuration<'_> {
             config.set_in(paths::AUTO_CONF, "archive_mode", "on");
         }
         let has_wal = self.plan.image.info().stream;
-        if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
+        if self.plan.image.info().kind == Kind::Snapshot {
+            // Its server was stopped cleanly, and a recovery would empty its unlogged tables.
+        } else if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
             own.arrange(has_wal, &mut config, &mut files);
         } else {
             self.arrange_recovery(&mut config, &mut files)?;
@@ -315,11 +317,10 @@ impl Configuration<'_> {
         let plan = self.plan;
         let info = plan.image.info();
         let archives = info.archiving && !self.role.archiving_off && !self.role.is_replica;
-        let archive = match &plan.archive {
-            Some(archive) if archives && archive.is_present()? => archive,
-            _ => return Ok(()),
-        };
-        let index = archive.index()?;
+        if !archives {
+            return Ok(());
+        }
+        let index = plan.archive_listing()?;
         let size = info.cluster.segment_size;
         let last_replayed = plan.segments.last().and_then(|name| name.start(size));
         let last = last_replayed.unwrap_or(size.segment_start(info.stop_lsn));
