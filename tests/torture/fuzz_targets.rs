@@ -112,7 +112,7 @@ fn control_record(input: &[u8], directory: &Path) -> bool {
     fs::write(directory.join("backups/main").join(name), document(kind, input)).unwrap();
     let (monitor, chores) =
         (Monitor::default(), Chores { delete_expired: true, delete_wal: true, ..Default::default() });
-    let policy = Policy { redundancy: 1, window: 1, periods: [1; 4], wal_depth: 1 };
+    let policy = Policy { redundancy: 1, window: 1, periods: [1; 4], wal_depth: 1, ..Policy::default() };
     let options = pgthaw_engine::check::Options {
         max_age: Some(Duration::ZERO),
         connector: None,

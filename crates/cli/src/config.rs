@@ -29,6 +29,7 @@ const SECTIONS: &[(&str, &[&str])] = &[
             "keep-weekly",
             "keep-monthly",
             "keep-yearly",
+            "rolled-window",
         ],
     ),
     (
@@ -53,6 +54,7 @@ fn default_of(name: &str) -> Option<&'static str> {
         "archive-timeout" => "5min",
         "compress-algorithm" | "error-log-filename" | "external-dirs" => "none",
         "compress-level" => "1",
+        "rolled-window" => "7d",
         "log-level-console" => "info",
         "log-level-file" => "off",
         "log-format-file" => "plain",

@@ -57,6 +57,10 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
     duration(text, Duration::from_secs(1))
 }
 
+pub fn days(text: &str) -> Result<Duration, String> {
+    duration(text, Duration::from_secs(86_400))
+}
+
 pub fn boolean(text: &str) -> Result<bool, &'static str> {
     pgthaw_pgformat::conf::parse_bool(text).ok_or("expected true or false")
 }

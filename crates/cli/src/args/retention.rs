@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::Args;
 use jiff::Timestamp;
 use pgthaw_engine::maintain::{Pin, Policy};
+use pgthaw_engine::roll::DEFAULT_WINDOW;
 
 use crate::config::Config;
 use crate::error::Result;
@@ -35,6 +36,30 @@ pub struct PolicyArgs {
     /// Keep the WAL after only this many of each timeline's newest backups
     #[arg(long, value_name = "COUNT")]
     wal_depth: Option<u32>,
+    #[command(flatten)]
+    rolled: RolledWindowArgs,
+}
+
+#[derive(Args)]
+pub struct RolledWindowArgs {
+    /// Keep rolled backups for the moments of this long ago and since; 0 is no limit [default: 7d]
+    #[arg(long, value_name = "DAYS", value_parser = values::days)]
+    rolled_window: Option<Duration>,
+}
+
+impl RolledWindowArgs {
+    pub fn resolve(&self, config: &Config) -> Result<Duration> {
+        let saved = config.get_with("rolled-window", values::days)?;
+        Ok(self.rolled_window.or(saved).unwrap_or(DEFAULT_WINDOW))
+    }
+
+    fn save(&self, config: &mut Config) -> Result<()> {
+        let text = |window: Duration| match window.as_secs() {
+            seconds if seconds.is_multiple_of(86_400) => format!("{}d", seconds / 86_400),
+            seconds => format!("{seconds}s"),
+        };
+        config.set("rolled-window", self.rolled_window.map(text))
+    }
 }
 
 impl PolicyArgs {
@@ -51,6 +76,7 @@ impl PolicyArgs {
     }
 
     pub fn save(&self, config: &mut Config) -> Result<()> {
+        self.rolled.save(config)?;
         self.named().into_iter().try_for_each(|(name, value)| config.set(name, value))
     }
 
@@ -60,7 +86,7 @@ impl PolicyArgs {
             *number = typed.or(config.get(name)?).unwrap_or(0);
         }
         let [redundancy, window, wal_depth, periods @ ..] = numbers;
-        Ok(Policy { redundancy, window, periods, wal_depth })
+        Ok(Policy { redundancy, window, periods, wal_depth, rolled_window: self.rolled.resolve(config)? })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{self as catalog, BackupId, Control, Listing, StateId, Status};
+use pgthaw_catalog::{self as catalog, BackupId, Control, Kind, Listing, StateId, Status};
 
 use super::{Maintenance, held, unless_disk_full};
 use crate::{Error, Result};
@@ -25,7 +25,7 @@ fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<
     let mut has_grown = true;
     while has_grown {
         has_grown = false;
-        for Control { info, .. } in listing.backups().iter().filter(is_other) {
+        for Control { info, .. } in listing.all().iter().filter(is_other) {
             if info.parent_state.is_none_or(|parent| restorable.contains(&parent)) {
                 has_grown |= restorable.insert(info.state);
             }
@@ -36,7 +36,7 @@ fn with_dependants<'a>(listing: &'a Listing, named: &HashSet<&BackupId>) -> Vec<
         let mut relied_on = ancestors.take_while(|ancestor| !restorable.contains(&ancestor.info.state));
         named.contains(&backup.info.id) || relied_on.any(|ancestor| named.contains(&ancestor.info.id))
     };
-    listing.backups().iter().filter(is_doomed).collect()
+    listing.all().iter().filter(is_doomed).collect()
 }
 
 impl Maintenance<'_> {
@@ -92,11 +92,15 @@ impl Maintenance<'_> {
         Ok(())
     }
 
-    /// Removes all of these or, if one is in use, none. No other backup may need them.
+    /// Removes all of these or, if one is in use, none. No other backup may need them, but for rolled ones, which go too.
     ///
     /// One that the store does not let go of stays usable, and so do its ancestors. That is an error only after the
     /// others are gone, as in a bucket with locks there may always be some that are too young.
-    pub(super) fn remove(&self, listing: &Listing, mut doomed: Vec<&Control>) -> Result<()> {
+    pub(super) fn remove<'a>(&self, listing: &'a Listing, mut doomed: Vec<&'a Control>) -> Result<()> {
+        let named: HashSet<&BackupId> = HashSet::from_iter(ids(&doomed));
+        let is_rolled_from_them =
+            |backup: &&Control| backup.info.id.is_rolled() && !named.contains(&backup.info.id);
+        doomed.extend(with_dependants(listing, &named).into_iter().filter(is_rolled_from_them));
         doomed.sort_by_cached_key(|backup| std::cmp::Reverse(listing.ancestry(backup).count()));
         self.check_unused(listing, &ids(&doomed))?;
         if self.dry_run || doomed.is_empty() {
@@ -136,12 +140,23 @@ impl Maintenance<'_> {
     }
 
     fn delete_where(&self, listing: &Listing, is_named: impl Fn(&Control) -> bool) -> Result<()> {
-        let named = listing.backups().iter().filter(|backup| is_named(backup));
+        let named = listing.all().iter().filter(|backup| is_named(backup));
         let doomed = with_dependants(listing, &named.map(|backup| &backup.info.id).collect());
         if let Some(pinned) = doomed.iter().find(|backup| backup.is_pinned(Timestamp::now())) {
             let id = &pinned.info.id;
             let hint = format!("unpin it with `pgthaw set-backup -i {id} --ttl=0`");
             return Err(Error::refused(format!("backup {id} is pinned"), hint));
+        }
+        let is_kept_snapshot = |backup: &&&Control| {
+            backup.info.kind == Kind::Snapshot && backup.status.is_committed() && !is_named(backup)
+        };
+        if let Some(snapshot) = doomed.iter().rfind(is_kept_snapshot) {
+            let id = &snapshot.info.id;
+            let hint = format!("delete that first, with `pgthaw delete -i {id}`");
+            return Err(Error::refused(
+                format!("the snapshot {id} needs a backup that was to be deleted"),
+                hint,
+            ));
         }
         self.remove(listing, doomed)
     }
@@ -160,7 +175,7 @@ impl Maintenance<'_> {
         // Its file still tells who depends on it, unless that is of no use either.
         match self.instance.control_from_file(id, Status::Done) {
             Ok(control) => {
-                let listing = Listing::new([listing.backups(), &[control]].concat(), Vec::new());
+                let listing = Listing::new([listing.all(), &[control]].concat(), Vec::new());
                 return self.delete_where(&listing, |backup| backup.info.id == *id);
             }
             Err(catalog::Error::Damaged { .. }) => {}
@@ -178,7 +193,8 @@ impl Maintenance<'_> {
     pub fn delete_with_status(&self, status: Status) -> Result<()> {
         let listing = self.listing()?;
         let mut needed = HashSet::new();
-        for good in listing.usable() {
+        let snapshots = listing.derived().iter().filter(|backup| backup.info.kind == Kind::Snapshot);
+        for good in listing.usable().chain(snapshots.filter(|snapshot| listing.is_usable(snapshot))) {
             for ancestor in listing.ancestry(good).filter(|ancestor| !ancestor.status.is_usable()) {
                 let id = &ancestor.info.id;
                 if ancestor.status == status && needed.insert(id) {
@@ -192,7 +208,7 @@ impl Maintenance<'_> {
     /// Deletes every backup, pinned or not, the WAL and the settings.
     pub fn delete_instance(mut self) -> Result<()> {
         let listing = self.listing()?;
-        self.remove(&listing, listing.backups().iter().collect())?;
+        self.remove(&listing, listing.all().iter().collect())?;
         if !self.dry_run {
             self.lease.take();
             self.instance.remove_rest()?;

@@ -37,7 +37,7 @@ fn look_at(instance: &Instance, backup: &Control, index: &ArchiveIndex) -> Resul
             Ok(None)
         }
         Err(error) => Err(error.into()),
-        Ok(_) if info.stream || backup.lacks_only_wal => Ok(None),
+        Ok(_) if info.stream || !info.kind.is_server() || backup.lacks_only_wal => Ok(None),
         Ok(_) => Ok(missing_wal(info, index).map(|what| Damage::of_wal(&info.id, what))),
     }
 }
@@ -89,7 +89,7 @@ impl Maintenance<'_> {
         if damaged.is_empty() {
             return None;
         }
-        let mut controls = listing.backups().to_vec();
+        let mut controls = listing.all().to_vec();
         for (backup, damage) in damaged {
             tracing::warn!("{}; it does not count as a good backup", damage.error);
             if !self.dry_run {

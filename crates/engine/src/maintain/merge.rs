@@ -27,7 +27,15 @@ impl<'a> Family for &'a Listing {
     type Backup = &'a Control;
 
     fn get(&self, id: &BackupId) -> Result<&'a Control> {
-        Ok(Listing::get(self, id)?)
+        let backup = Listing::get(self, id)?;
+        if !backup.info.kind.is_server() {
+            let hint = "`pgthaw run -i ID --save FILE -- true` writes its state into one file";
+            return Err(Error::refused(
+                format!("{id} was not taken from a server, so it cannot be merged"),
+                hint,
+            ));
+        }
+        Ok(backup)
     }
 
     fn all(&self) -> Result<Vec<&'a Control>> {
@@ -123,7 +131,7 @@ impl Maintenance<'_> {
     fn check_whole(&self, listing: &Listing, backup: &Control) -> Result<()> {
         let corrected = match self.look_at(listing, &listing.usable_lineage(backup)?)? {
             Some(corrected) => corrected,
-            None => Listing::new(listing.backups().to_vec(), Vec::new()),
+            None => Listing::new(listing.all().to_vec(), Vec::new()),
         };
         let id = &backup.info.id;
         if let Some(corrected) = self.look_closely_at(&corrected, corrected.get(id)?)? {
@@ -181,9 +189,10 @@ impl Maintenance<'_> {
         let newer: HashSet<&BackupId> = newer.map(|backup| &backup.info.id).collect();
         let stays = |backup: &&Control| {
             let is_wanted = !is_replaced(backup) || is_pinned(backup) || newer.contains(&backup.info.id);
-            backup.status.is_committed() && is_wanted || held.contains_key(&backup.info.id)
+            backup.status.is_committed() && is_wanted && !backup.info.id.is_rolled()
+                || held.contains_key(&backup.info.id)
         };
-        let needed = listing.backups().iter().filter(stays).flat_map(|backup| listing.ancestry(backup));
+        let needed = listing.all().iter().filter(stays).flat_map(|backup| listing.ancestry(backup));
         let needed: HashSet<&BackupId> = needed.map(|backup| &backup.info.id).collect();
         let originals = listing.backups().iter().filter(|backup| is_replaced(backup));
         let (kept, doomed): (Vec<_>, _) = originals.partition(|backup| needed.contains(&backup.info.id));
@@ -197,7 +206,9 @@ impl Maintenance<'_> {
                 None if newer.contains(id) => {
                     tracing::warn!("backup {id} stays: it has newer data than the merged backup")
                 }
-                None => tracing::info!("Backup {id} stays: it is pinned, or another branch needs it"),
+                None => tracing::info!(
+                    "Backup {id} stays: it is pinned, or another branch or a snapshot needs it"
+                ),
             }
         }
         self.remove(&listing, doomed)?;

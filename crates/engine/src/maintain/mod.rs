@@ -2,6 +2,7 @@
 //! an instance, and none removes what a lease covers or another backup needs.
 
 mod delete;
+mod derived;
 mod look;
 mod merge;
 mod policy;
@@ -118,6 +119,10 @@ impl<'a> Maintenance<'a> {
     pub fn mark(&self, id: &BackupId, pin: Option<Pin>, note: Option<Option<String>>) -> Result<()> {
         // The listing knows a backup whose process has died for a failed one.
         let listed = self.instance.list()?.get(id)?.status;
+        if id.is_rolled() && pin.is_some() {
+            let hint = "pin the backup that it was rolled from, or keep its state with `pgthaw run --save`";
+            return Err(Error::refused(format!("{id} is a rolled backup, which cannot be pinned"), hint));
+        }
         let change = |backup: &mut Control| {
             let status = if listed == Status::Error { listed } else { backup.status };
             if !status.is_committed() && (pin.is_some() || status != Status::Error) {
@@ -208,7 +213,7 @@ impl<'a> Maintenance<'a> {
                 Err(error) => return Err(error.into()),
             }
         }
-        for backup in listing.backups() {
+        for backup in listing.all() {
             let is_related =
                 listing.ancestry(backup).any(|ancestor| ancestor.info.id == *id) || lineage.contains(&backup);
             if is_related && matches!(backup.status, Status::Corrupt | Status::Orphan) {

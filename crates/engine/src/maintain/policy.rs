@@ -1,10 +1,11 @@
 //! Which backups a retention policy keeps, and why. Each rule keeps some; a backup that none keeps has expired.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
-use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, LeaseRecord, Listing, Status};
+use pgthaw_catalog::{ArchiveIndex, BackupId, BackupInfo, Control, Kind, LeaseRecord, Listing, Status};
 use pgthaw_pgformat::TimelineId;
 
 use crate::history::ahead::is_ahead;
@@ -26,6 +27,8 @@ pub struct Policy {
     pub periods: [u32; 4],
     /// How many backups on each timeline's history keep the WAL after them; zero for all.
     pub wal_depth: u32,
+    /// For how long back rolled backups stay; zero for as long as the backup that they were rolled from.
+    pub rolled_window: Duration,
 }
 
 const PERIODS: [(&str, &str); 4] = [("day", "%F"), ("week", "%G-W%V"), ("month", "%Y-%m"), ("year", "%Y")];
@@ -89,6 +92,7 @@ impl Policy {
         rules.keep_for_live_timelines(&mut kept);
         rules.keep_other_histories(&mut kept);
         rules.keep_from_before_window(&mut kept);
+        keep_for_snapshots(&mut kept, listing);
         keep_ancestors(&mut kept, listing);
         kept
     }
@@ -96,6 +100,19 @@ impl Policy {
 
 fn keep<'a>(kept: &mut Kept<'a>, backup: &'a Control, why: String) {
     kept.entry(&backup.info.id).or_insert(Reason::Rule(why));
+}
+
+/// A snapshot needs the very state of its parent, so that is not merged into a later backup either.
+fn keep_for_snapshots<'a>(kept: &mut Kept<'a>, listing: &'a Listing) {
+    let is_snapshot = |backup: &&Control| backup.info.kind == Kind::Snapshot && backup.status.is_committed();
+    for snapshot in listing.derived().iter().filter(is_snapshot) {
+        let Some(parent) = listing.ancestry(snapshot).find(|ancestor| ancestor.info.kind.is_server()) else {
+            continue;
+        };
+        if !matches!(kept.get(&parent.info.id), Some(Reason::Rule(_))) {
+            kept.insert(&parent.info.id, Reason::Rule(format!("the snapshot {} needs it", snapshot.info.id)));
+        }
+    }
 }
 
 fn keep_ancestors<'a>(kept: &mut Kept<'a>, listing: &'a Listing) {

@@ -134,6 +134,9 @@ impl Maintenance<'_> {
         if chores.delete_wal {
             self.delete_wal(policy.wal_depth, &|backup| self.dry_run && goes(backup))?;
         }
+        if changes_backups {
+            self.expire_derived(policy.rolled_window, now)?;
+        }
         removed
     }
 }

@@ -195,7 +195,7 @@ proptest! {
                 }
                 _ => {
                     must_stay.extend(before.last().map(|newest| newest.info.state.to_string()));
-                    let policy = Policy { redundancy: u32::from(a % 3), window: u32::from(b % 3), periods: [u32::from(a % 2), 0, 0, 0], wal_depth };
+                    let policy = Policy { redundancy: u32::from(a % 3), window: u32::from(b % 3), periods: [u32::from(a % 2), 0, 0, 0], wal_depth, ..Policy::default() };
                     scratch.maintain().retain(&policy, &chores(action == 12), scratch.now).unwrap();
                     Ok(())
                 }
