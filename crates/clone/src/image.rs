@@ -1,5 +1,6 @@
 //! A backup as a filesystem that is ready for a server: with its WAL, confined, and configured.
 
+use std::collections::HashMap;
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -54,7 +55,8 @@ impl Origin {
             return Ok(Origin::Fresh(Box::new(recovery::plan(selection, request, monitor)?)));
         };
         let plain = Request { purpose: request.purpose, ..Request::default() };
-        if *request != plain && serde_json::from_str(&header.label).ok().as_ref() != Some(request) {
+        let request = Request { shortcuts: plain.shortcuts, ..request.clone() };
+        if request != plain && serde_json::from_str(&header.label).ok() != Some(request) {
             return Err(refused(
                 format!("the overlay in {} was made with another recovery target", directory.display()),
                 "leave out the target to mount it as it is, or name another --cache-dir",
@@ -127,7 +129,7 @@ impl Origin {
             }
             Origin::Resumed(image, instance) => {
                 let archive = instance.as_ref().map(|instance| Arc::new(instance.archive()));
-                let supplier = archive.map(|archive| wal::Supplier::new(archive, &directory));
+                let supplier = archive.map(|archive| wal::Supplier::new(archive, &directory, HashMap::new()));
                 let resupply = |key: &str| supplier.as_ref()?.segment(key);
                 let fs = Filesystem::resume(image.clone(), fs_options, &resupply)?;
                 // No server can be running on a mount that is only now being made.
