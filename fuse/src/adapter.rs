@@ -25,9 +25,10 @@ use nix::libc;
 use parking_lot::Mutex;
 use pgthaw_pgformat::PAGE_SIZE;
 
+use crate::read_once::ReadOnce;
 use crate::status::STATUS_FILE;
 use crate::tree::MAX_NAME_LEN;
-use crate::{Attributes, Filesystem, Ino, Kind, Owner, Result};
+use crate::{Attributes, Filesystem, Ino, Kind, Owner, Result, Writes};
 
 const TTL: Duration = Duration::from_secs(365 * 24 * 3600);
 const MAX_WRITE: u32 = 1 << 20;
@@ -37,6 +38,8 @@ pub(crate) const MAX_BACKGROUND: u16 = 64;
 pub(crate) struct Adapter {
     fs: Arc<Filesystem>,
     owner: Owner,
+    writes: Writes,
+    read_once: ReadOnce,
     /// Whether the kernel can open files without asking.
     opens_alone: bool,
     /// Where each open directory's listing ends. Otherwise a reader that renames what it finds would never finish.
@@ -53,8 +56,16 @@ fn file_type(kind: Kind) -> FileType {
 }
 
 impl Adapter {
-    pub(crate) fn new(fs: Arc<Filesystem>, owner: Owner) -> Self {
-        Self { fs, owner, opens_alone: false, listings: Mutex::default(), next_handle: AtomicU64::new(0) }
+    pub(crate) fn new(fs: Arc<Filesystem>, owner: Owner, writes: Writes, read_once: ReadOnce) -> Self {
+        Self {
+            fs,
+            owner,
+            writes,
+            read_once,
+            opens_alone: false,
+            listings: Mutex::default(),
+            next_handle: AtomicU64::new(0),
+        }
     }
 
     /// A panic would end one of the session's threads for good, so it becomes EIO like any other failure.
@@ -119,6 +130,9 @@ impl fuser::Filesystem for Adapter {
         self.opens_alone = config.capabilities().contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         // Each of these only helps speed, so a kernel that refuses one is no obstacle.
         let _ = config.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
+        if self.writes == Writes::Gathered {
+            let _ = config.add_capabilities(InitFlags::FUSE_WRITEBACK_CACHE);
+        }
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
@@ -300,6 +314,9 @@ impl fuser::Filesystem for Adapter {
                 Err(errno) => reply.error(errno),
             }
         });
+        if self.fs.is_supplied(Ino(ino.0)) {
+            self.read_once.note_read(Ino(ino.0));
+        }
     }
 
     fn write(
@@ -309,12 +326,14 @@ impl fuser::Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         bytes: &[u8],
-        _: WriteFlags,
+        flags: WriteFlags,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.run(|fs| fs.write(Ino(ino.0), offset, bytes)) {
+        let is_from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write = if is_from_cache { Filesystem::write_back } else { Filesystem::write };
+        match self.run(|fs| write(fs, Ino(ino.0), offset, bytes)) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(errno) => reply.error(errno),
         }

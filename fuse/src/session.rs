@@ -3,12 +3,14 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 
-use fuser::{Config, MountOption, SessionACL};
+use fuser::{Config, INodeNo, MountOption, SessionACL};
 use nix::unistd::{Gid, Uid};
 
 use crate::adapter::{Adapter, MAX_BACKGROUND};
-use crate::{Filesystem, MountError, mounts};
+use crate::read_once::ReadOnce;
+use crate::{Filesystem, Ino, MountError, mounts};
 
 /// The user to whom every file appears to belong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +23,16 @@ impl Owner {
     pub fn current() -> Self {
         Self { uid: Uid::effective(), gid: Gid::effective() }
     }
+}
+
+/// When a write reaches the filesystem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Writes {
+    /// Before it returns, so its writer hears of a failure. That is a round trip for each.
+    AtOnce,
+    /// When the kernel writes its cache back, and at the latest when the file is closed or synced. Those calls then report
+    /// a failure, and so does any later read that the cache cannot answer.
+    Gathered,
 }
 
 /// Says what stands in the way of mounting on this machine, and how to fix it.
@@ -44,11 +56,18 @@ pub fn check_usable() -> Result<(), MountError> {
 pub struct Session {
     session: fuser::Session<Adapter>,
     mountpoint: PathBuf,
+    /// The files whose pages the kernel need not keep.
+    done_with: Receiver<Ino>,
 }
 
 impl Session {
     /// Requests wait until [`Session::serve`] is called. An `owner` other than this user needs root.
-    pub fn mount(fs: Arc<Filesystem>, mountpoint: &Path, owner: Owner) -> Result<Self, MountError> {
+    pub fn mount(
+        fs: Arc<Filesystem>,
+        mountpoint: &Path,
+        owner: Owner,
+        writes: Writes,
+    ) -> Result<Self, MountError> {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(mounts::NAME.into()),
@@ -61,8 +80,9 @@ impl Session {
         // A thread waits for each read across a network, so there are more than the kernel's read-ahead can occupy.
         let busy = pgthaw_catalog::parallel::all_cores().clamp(4, 16);
         config.n_threads = Some(if fs.is_remote() { usize::from(MAX_BACKGROUND) + 2 * busy } else { busy });
-        match fuser::Session::new(Adapter::new(fs, owner), mountpoint, &config) {
-            Ok(session) => Ok(Self { session, mountpoint: mountpoint.to_owned() }),
+        let (read_once, done_with) = ReadOnce::new();
+        match fuser::Session::new(Adapter::new(fs, owner, writes, read_once), mountpoint, &config) {
+            Ok(session) => Ok(Self { session, mountpoint: mountpoint.to_owned(), done_with }),
             Err(error) if is_forbidden(&error) => Err(MountError::Unavailable {
                 cause: format!("mounting is not permitted here: {}", error.to_string().trim()),
                 fix: "start a container with `--device /dev/fuse --cap-add SYS_ADMIN`, and without no-new-privileges",
@@ -73,6 +93,13 @@ impl Session {
 
     /// Returns once the filesystem has been unmounted.
     pub fn serve(self) -> Result<(), MountError> {
+        let notifier = self.session.notifier();
+        // The thread ends with the adapter. Without it, or after a failure, the pages merely stay.
+        let _ = std::thread::Builder::new().spawn(move || {
+            for ino in self.done_with {
+                let _ = notifier.inval_inode(INodeNo(ino.0), 0, 0);
+            }
+        });
         self.session.run().map_err(MountError::failed("serve", &self.mountpoint))
     }
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::unistd::{Pid, Uid};
-use pgthaw_engine::{IoContext, location};
-use pgthaw_fuse::{Filesystem, MountError, Session, Status, mounts};
+use pgthaw_engine::{IoContext, Monitor, location};
+use pgthaw_fuse::{Filesystem, MountError, Session, Status, Writes, mounts};
 
-use crate::config::Replaced;
+use crate::config::{Replaced, is_long_replay};
 use crate::image::private_directory;
 use crate::{ImageOptions, Origin, Result, process, refused};
 
@@ -84,7 +84,11 @@ impl Mount {
         }
         let (fs, replaced) = origin.build(options)?;
         let fs = Arc::new(fs);
-        let session = Session::mount(fs.clone(), &mountpoint, options.owner)?;
+        // Replay writes page by page, and a step of rolling forward writes all that it has replayed.
+        let writes_much =
+            options.config == ConfigMode::Private(Task::Roll) || origin.plan().is_some_and(is_long_replay);
+        let writes = if writes_much { Writes::Gathered } else { Writes::AtOnce };
+        let session = Session::mount(fs.clone(), &mountpoint, options.owner, writes)?;
         let place = Place { device: mounts::ours_at(&mountpoint)?, path: mountpoint };
         Ok(Self { session, fs, place, replaced })
     }

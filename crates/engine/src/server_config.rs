@@ -250,6 +250,11 @@ impl ServerConfig {
         Place { file: file.into(), line: lines.len() - 1 }
     }
 
+    /// Has `file` end by including another, for as long as that exists.
+    pub fn include_if_exists(&mut self, file: &str, included: &str) {
+        self.append(file, setting_line("include_if_exists", included.as_bytes()));
+    }
+
     /// Has `postgresql.auto.conf` include a file whose contents the caller is about to replace.
     pub(crate) fn include_anew(&mut self, file: &str) {
         self.settings.retain(|(.., place)| place.file != file.as_bytes());

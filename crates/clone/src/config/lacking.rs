@@ -45,7 +45,7 @@ fn replace_abbreviations(installation: &Installation, mode: ConfigMode, editor: 
         ConfigMode::Private(Task::Serve) => {
             return Err(lack.error("queries could mean other times", Some(&way_round)));
         }
-        ConfigMode::Private(Task::Dump | Task::Drill) => {
+        ConfigMode::Private(Task::Dump | Task::Drill | Task::Roll) => {
             lack.warn("the copy has the usual ones");
             editor.config.unset(SETTING);
         }
@@ -79,7 +79,7 @@ fn replace_zones(installation: &Installation, mode: ConfigMode, editor: &mut Edi
             ("log_timezone", _) if is_told => {}
             ("log_timezone", _) => lack.warn("the copy's log is in UTC"),
             // A dump gives each time with its offset, so it holds the same instants.
-            (_, ConfigMode::Private(Task::Dump | Task::Drill)) => {
+            (_, ConfigMode::Private(Task::Dump | Task::Drill | Task::Roll)) => {
                 lack.warn("the copy gives times in UTC");
                 has_other_zone = true;
             }

@@ -49,10 +49,17 @@ pub(super) fn apply(info: &ImageInfo, options: &ImageOptions, editor: &mut Edito
 }
 
 /// The machine's memory, or its container's if that is less.
-fn memory_limit() -> Option<u64> {
+pub(super) fn memory_limit() -> Option<u64> {
     let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
     let limits = limits.iter().filter_map(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok());
     limits.chain(nix::sys::sysinfo::sysinfo().ok().map(|system| system.ram_total())).min()
+}
+
+/// What the kernel could give to a new process without swapping.
+pub(super) fn available_memory() -> Option<u64> {
+    let text = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let kilobytes = text.lines().find_map(|line| line.strip_prefix("MemAvailable:")?.strip_suffix("kB"))?;
+    kilobytes.trim().parse::<u64>().ok()?.checked_mul(1024)
 }
 
 fn sockets(info: &ImageInfo, owner: Owner, editor: &mut Editor) {

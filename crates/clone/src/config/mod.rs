@@ -5,6 +5,7 @@ mod access;
 mod harmless;
 mod lacking;
 mod machine;
+mod replay;
 
 use std::str::FromStr;
 
@@ -15,6 +16,7 @@ use pgthaw_pgformat::conf::{Line, parse_list, setting_line};
 use pgthaw_pgformat::paths;
 
 pub(crate) use self::lacking::Replaced;
+pub(crate) use self::replay::is_long_replay;
 use crate::{ImageOptions, Result, confine};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +42,8 @@ pub enum Task {
     Serve,
     Dump,
     Drill,
+    /// Only replay, for a rolled backup.
+    Roll,
 }
 
 /// A server setting that the user asks for, written `NAME=VALUE`.
@@ -142,7 +146,7 @@ fn adapt(fs: &Filesystem, plan: &Plan, options: &ImageOptions, editor: &mut Edit
     harmless::warn_of_given_schedulers(options);
     machine::apply(image.info(), options, editor);
     let replaced = lacking::apply(image.info().cluster.major, options, editor)?;
-    if !editor.changed.is_empty() {
+    if !editor.changed.is_empty() && options.config != ConfigMode::Private(Task::Roll) {
         tracing::info!("Changed so that the copy is harmless and starts here: {}", editor.changed.join(", "));
     }
     if options.config.is_private() {
@@ -184,13 +188,23 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
         for name in RECOVERY_SETTINGS {
             editor.config.unset(name);
         }
-        for (name, value) in plan.settings(None, &editor.config) {
+        let mut settings = plan.settings(None, &editor.config);
+        replay::hasten_promotion(&mut settings, plan, options);
+        for (name, value) in settings {
             editor.config.set_in(paths::AUTO_CONF, name, &value);
         }
+        let mut end_commands = Vec::new();
         // No standby is made from a server that ends with its command.
         if !options.config.is_private() || options.persist {
             fs.write_file(SCRIPT_FILE.as_bytes(), SCRIPT.as_bytes())?;
-            editor.config.set_in(paths::AUTO_CONF, "recovery_end_command", END_COMMAND);
+            end_commands.push(END_COMMAND);
+        }
+        if let Some(tuning) = replay::tune(plan, options, &mut editor) {
+            fs.write_file(replay::FILE.as_bytes(), &tuning)?;
+            end_commands.push(replay::END_COMMAND);
+        }
+        if !end_commands.is_empty() {
+            editor.config.set_in(paths::AUTO_CONF, "recovery_end_command", &end_commands.join("; "));
         }
         // Where the target's position is not known, only this keeps clients out until it is reached.
         editor.config.set_in(file, "hot_standby", if plan.goal == Goal::Unproven { "off" } else { "on" });
