@@ -34,6 +34,7 @@ mod incremental;
 mod keeping;
 mod library;
 mod lifecycle;
+mod long_replay;
 mod maintenance;
 mod manual;
 mod modes;

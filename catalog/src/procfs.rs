@@ -35,6 +35,11 @@ pub fn is_named(pid: Pid, names: &[&str]) -> bool {
     line.strip_suffix('\n').is_some_and(|name| names.contains(&name))
 }
 
+/// Its command line, or what it has put there to say what it is doing.
+pub fn title(pid: Pid) -> Option<String> {
+    Some(String::from_utf8_lossy(&fs::read(format!("/proc/{pid}/cmdline")).ok()?).into_owned())
+}
+
 pub fn is_postgres(pid: Pid) -> bool {
     is_named(pid, &["postgres", "postmaster"])
 }

@@ -2,6 +2,7 @@
 
 use std::io::IsTerminal;
 use std::sync::Arc;
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use pgthaw_engine::{Monitor, Progress, ProgressLines};
@@ -14,10 +15,21 @@ struct Bar;
 
 impl Progress for Bar {
     fn begin(&self, task: &str, total: u64) {
-        let style =
-            ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");
-        let bar = ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-        *BAR.lock() = Some(bar.with_message(task.to_owned()));
+        let template = match total {
+            0 => "{msg} {bytes} {prefix} {elapsed}",
+            _ => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {prefix} {eta} left",
+        };
+        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        let bar = ProgressBar::new(total).with_style(style).with_message(task.to_owned());
+        // The screen must move even while the work waits.
+        bar.enable_steady_tick(Duration::from_millis(500));
+        *BAR.lock() = Some(bar);
+    }
+
+    fn remark(&self, text: &str) {
+        if let Some(bar) = &*BAR.lock() {
+            bar.set_prefix(text.to_owned());
+        }
     }
 
     fn advance(&self, bytes: u64) {
@@ -33,14 +45,18 @@ impl Progress for Bar {
     }
 }
 
-/// A signal asks the work to stop, and it cleans up.
-pub fn monitor(lines: bool) -> Result<Monitor> {
-    let progress: Option<Arc<dyn Progress>> = match lines {
+/// Progress in `lines`, or else as a bar if there is a terminal to show it on.
+pub fn display(lines: bool) -> Option<Arc<dyn Progress>> {
+    match lines {
         true => Some(Arc::new(ProgressLines::default())),
         false if std::io::stderr().is_terminal() && logging::is_chatty() => Some(Arc::new(Bar)),
         false => None,
-    };
-    let monitor = Monitor { progress, ..Monitor::default() };
+    }
+}
+
+/// A signal asks the work to stop, and it cleans up.
+pub fn monitor(lines: bool) -> Result<Monitor> {
+    let monitor = Monitor { progress: display(lines), ..Monitor::default() };
     set_on_stop(&monitor.interrupted)?;
     set_on_stop(&STOP_WAITING)?;
     Ok(monitor)

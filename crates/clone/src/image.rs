@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pgthaw_catalog::{self as catalog, Image, ImageInfo, Instance};
+use pgthaw_catalog::{self as catalog, Image, ImageInfo, Instance, Kind};
 use pgthaw_engine::recovery::{self, Action, Goal, Plan, Request};
 use pgthaw_engine::select::Selection;
 use pgthaw_engine::{IoContext, Monitor};
@@ -66,11 +66,15 @@ impl Origin {
         Ok(Origin::Resumed(Arc::new(selection.open()?), selection.instance().cloned()))
     }
 
-    pub(crate) fn image(&self) -> &dyn Image {
+    pub(crate) fn image(&self) -> &Arc<dyn Image> {
         match self {
-            Origin::Fresh(plan) => &*plan.image,
-            Origin::Resumed(image, _) => &**image,
+            Origin::Fresh(plan) => &plan.image,
+            Origin::Resumed(image, _) => image,
         }
+    }
+
+    pub(crate) fn plan(&self) -> Option<&Plan> {
+        if let Origin::Fresh(plan) = self { Some(plan) } else { None }
     }
 
     pub fn info(&self) -> &ImageInfo {
@@ -146,11 +150,13 @@ impl Origin {
 
     /// Says what someone who starts a server on a mount would otherwise find out too late.
     pub fn warn_of_surprises(&self) {
-        let stored = StoredDatabases::in_backup(self.image());
+        let stored = StoredDatabases::in_backup(&**self.image());
         stored.warn_of_missing_locales();
         if matches!(self, Origin::Fresh(_)) {
-            databases::warn_of_stored_settings(self.image());
-            stored.warn_of_unlogged_tables(&[]);
+            databases::warn_of_stored_settings(&**self.image());
+            if self.info().kind != Kind::Snapshot {
+                stored.warn_of_unlogged_tables(&[]);
+            }
         }
     }
 }

@@ -11,7 +11,8 @@ use pgthaw_fuse::{Filesystem, MountError, Session, Status, Writes, mounts};
 
 use crate::config::{Replaced, is_long_replay};
 use crate::image::private_directory;
-use crate::{ImageOptions, Origin, Result, process, refused};
+use crate::progress::{ReplayWatch, Watched};
+use crate::{ConfigMode, ImageOptions, Origin, Result, Task, process, refused};
 
 pub struct Mount {
     session: Session,
@@ -69,10 +70,15 @@ pub fn share_one_heap() {
     }
 }
 
+/// Fails if this machine has no FUSE.
+pub fn check_mountable() -> Result<()> {
+    Ok(pgthaw_fuse::check_usable()?)
+}
+
 impl Mount {
     /// When this returns the mount exists, but its users wait until [`Mount::serve`] is called.
     pub fn new(origin: &Origin, mountpoint: &Path, options: &ImageOptions) -> Result<Self> {
-        pgthaw_fuse::check_usable()?;
+        check_mountable()?;
         if options.owner.uid != Uid::effective() && !Uid::effective().is_root() {
             let message = "only root can mount for another user";
             return Err(refused(message, "run pgthaw as that user, without --owner"));
@@ -99,6 +105,11 @@ impl Mount {
 
     pub fn place(&self) -> &Place {
         &self.place
+    }
+
+    /// Shows the progress of the first server that the user starts here.
+    pub fn watch_replay(&self, origin: &Origin, monitor: &Monitor) -> Option<ReplayWatch> {
+        Some(ReplayWatch::start(origin.plan()?, Watched::In(self.place.path.clone()), monitor))
     }
 
     /// Returns once the mount is gone.

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use pgthaw_engine::{Error, IoContext};
+use pgthaw_engine::{Error, IoContext, Monitor};
 use pgthaw_fuse::Owner;
 
 use crate::seal::Seal;
@@ -93,6 +93,23 @@ impl Postmaster {
         !matches!(self.child.try_wait(), Ok(None))
     }
 
+    pub(crate) fn has_succeeded(&mut self) -> bool {
+        self.child.try_wait().is_ok_and(|status| status.is_some_and(|status| status.success()))
+    }
+
+    pub(crate) fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
+    }
+
+    /// Stops it with a checkpoint, however long that takes. Returns whether that has worked.
+    pub(crate) fn shut_down(&mut self, monitor: &Monitor) -> Result<bool> {
+        if !self.has_exited() && kill(self.pid(), Signal::SIGINT).is_ok() {
+            process::wait_until(Duration::MAX, || monitor.check().is_err() || self.has_exited());
+        }
+        monitor.check()?;
+        Ok(self.has_succeeded())
+    }
+
     fn log_tail(&self) -> String {
         let read = || {
             let mut file = File::open(&self.log)?;
@@ -132,7 +149,7 @@ impl Postmaster {
     }
 
     fn signal_and_wait(&mut self, signal: Signal, seconds: u64) {
-        if !self.has_exited() && kill(Pid::from_raw(self.child.id() as i32), signal).is_ok() {
+        if !self.has_exited() && kill(self.pid(), signal).is_ok() {
             process::wait_until(Duration::from_secs(seconds), || self.has_exited());
         }
     }

@@ -55,6 +55,14 @@ pub(crate) fn has_exited(pid: Pid) -> bool {
     procfs::stat(pid).is_none_or(|stat| stat.has_exited)
 }
 
+/// Whether a server has yet to start its recovering process, or still has it.
+pub(crate) fn is_recovering(postmaster: Pid) -> bool {
+    let is_child = |pid: &Pid| procfs::stat(*pid).is_some_and(|stat| stat.parent == postmaster);
+    let titles: Vec<String> = procfs::processes().filter(is_child).filter_map(procfs::title).collect();
+    // Only a server that has ended its recovery has this process.
+    !has_exited(postmaster) && !titles.iter().any(|title| title.contains("walwriter"))
+}
+
 /// Stops the server in `directory`, if there is one, without a checkpoint.
 pub(crate) fn stop_server_in(directory: &Path) {
     for signal in [Signal::SIGQUIT, Signal::SIGKILL] {

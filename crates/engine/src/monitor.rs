@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -9,8 +10,11 @@ use crate::{Error, Result};
 
 /// Is told how a long task is going, in bytes.
 pub trait Progress: Send + Sync {
+    /// A `total` of zero is not known.
     fn begin(&self, task: &str, total: u64);
     fn advance(&self, bytes: u64);
+    /// Says in a few words how far the task has come.
+    fn remark(&self, _text: &str) {}
     fn end(&self);
 }
 
@@ -20,28 +24,63 @@ pub fn human_size(bytes: u64) -> String {
     format!("{:.0}{}", bytes as f64 / (1u64 << (10 * step)) as f64, ["B", "kB", "MB", "GB", "TB"][step])
 }
 
-/// Logs a line for every twentieth of a task.
+/// Logs a line for every twentieth of a task, and for a slow one every few seconds.
 #[derive(Default)]
-pub struct ProgressLines(Mutex<Task>);
+pub struct ProgressLines(Mutex<Option<Task>>);
 
-#[derive(Default)]
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+
 struct Task {
     name: String,
     total: u64,
     done: u64,
+    remark: Option<String>,
+    begun: Instant,
+    last_line: Instant,
+}
+
+impl Task {
+    fn line(&self) -> String {
+        let Task { name, total, done, .. } = self;
+        let mut line = match (done * 100).checked_div(*total) {
+            Some(percent) => format!("{name} {percent}% ({} of {})", human_size(*done), human_size(*total)),
+            None => format!("{name} ({} so far)", human_size(*done)),
+        };
+        if let Some(remark) = &self.remark {
+            line += &format!(", {remark}");
+            if (1..*total).contains(done) {
+                let left = self.begun.elapsed().as_secs_f64() * (total - done) as f64 / *done as f64;
+                line += &format!(", about {:.0}s left", left.ceil());
+            }
+        }
+        line
+    }
 }
 
 impl Progress for ProgressLines {
     fn begin(&self, task: &str, total: u64) {
-        *self.0.lock() = Task { name: task.to_owned(), total: total.max(1), done: 0 };
+        let now = Instant::now();
+        *self.0.lock() =
+            Some(Task { name: task.into(), total, done: 0, remark: None, begun: now, last_line: now });
     }
 
     fn advance(&self, bytes: u64) {
-        let Task { name, total, done } = &mut *self.0.lock();
-        let before = std::mem::replace(done, (*done + bytes).min(*total));
-        if *done * 20 / *total > before * 20 / *total {
-            let percent = *done * 100 / *total;
-            tracing::info!("Progress: {name} {percent}% ({} of {})", human_size(*done), human_size(*total));
+        let Some(task) = &mut *self.0.lock() else { return };
+        let twentieths = |task: &Task| (task.done * 20).checked_div(task.total);
+        let before = twentieths(task);
+        task.done += bytes;
+        if task.total > 0 {
+            task.done = task.done.min(task.total);
+        }
+        if twentieths(task) > before || task.last_line.elapsed() > LONGEST_SILENCE {
+            task.last_line = Instant::now();
+            tracing::info!("Progress: {}", task.line());
+        }
+    }
+
+    fn remark(&self, text: &str) {
+        if let Some(task) = &mut *self.0.lock() {
+            task.remark = Some(text.into());
         }
     }
 

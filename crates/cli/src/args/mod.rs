@@ -32,7 +32,7 @@ pub use self::retention::{PinArgs, PolicyArgs};
 pub use self::select::{InstanceArgs, MountSelectArgs, SelectArgs};
 pub use self::target::TargetArgs;
 pub use self::threads::ThreadArgs;
-pub use self::work::{CompressionArgs, SyncArgs, WorkArgs, WriterArgs};
+pub use self::work::{CompressionArgs, ProgressArgs, SyncArgs, WorkArgs, WriterArgs};
 use crate::config::Config;
 use crate::error::{Error, Result};
 

@@ -11,12 +11,24 @@ use crate::error::{Error, Result};
 use crate::values;
 
 #[derive(Args)]
+pub struct ProgressArgs {
+    /// Report progress in lines, not as a bar
+    #[arg(long)]
+    pub progress: bool,
+}
+
+impl ProgressArgs {
+    pub fn monitor(&self) -> Result<Monitor> {
+        crate::progress::monitor(self.progress)
+    }
+}
+
+#[derive(Args)]
 pub struct WorkArgs {
     #[command(flatten)]
     threads: ThreadArgs,
-    /// Report progress in lines, not as a bar
-    #[arg(long)]
-    progress: bool,
+    #[command(flatten)]
+    progress: ProgressArgs,
     /// Do not check single pages: neither the source's checksums, nor the backup's hashes
     #[arg(long)]
     pub skip_block_validation: bool,
@@ -28,7 +40,7 @@ impl WorkArgs {
     }
 
     pub fn monitor(&self) -> Result<Monitor> {
-        crate::progress::monitor(self.progress)
+        self.progress.monitor()
     }
 
     pub fn validation(&self) -> validate::Options {

@@ -9,13 +9,15 @@ use pgthaw_engine::recovery::Purpose;
 use serde_json::{Value, json};
 use signal_hook::iterator::Signals;
 
-use crate::args::{ISOLATE_VARIABLE, ImageArgs, MountSelectArgs, TargetArgs, switch};
+use crate::args::{ISOLATE_VARIABLE, ImageArgs, MountSelectArgs, ProgressArgs, TargetArgs, switch};
 use crate::detach::{self, Background, Side};
 use crate::error::Result;
 use crate::output::{self, Format};
+use crate::progress;
 use crate::signals::{STOP_WAITING, set_on_stop, signal_error, stop_signals};
 
-const MOUNTING: [&str; 6] = ["backup_id", "image", "recovery", "detach", "persist", "keep_config"];
+const MOUNTING: [&str; 7] =
+    ["backup_id", "image", "recovery", "detach", "persist", "keep_config", "progress"];
 
 /// Mount a backup, by default the newest, as a writable data directory
 #[derive(Args)]
@@ -50,6 +52,8 @@ pub struct Fuse {
     /// With --status: how to print it
     #[arg(long, value_enum, ignore_case = true, requires = "status", conflicts_with_all = MOUNTING, conflicts_with = "unmount")]
     format: Option<Format>,
+    #[command(flatten)]
+    progress: ProgressArgs,
     #[command(flatten)]
     image: ImageArgs,
     #[command(flatten)]
@@ -105,6 +109,8 @@ impl Fuse {
             );
         }
         let _log = background.map(|background| background.ready(&options.cache_directory)).transpose()?;
+        let watched = Monitor { progress: progress::display(self.progress.progress), ..Monitor::default() };
+        let _watch = mount.watch_replay(&origin, &watched);
         serve(mount, signals)
     }
 }
