@@ -53,6 +53,7 @@ mod remote_mount;
 mod restore;
 mod restore_modes;
 mod restored_server;
+mod rolled;
 mod s3;
 mod s3_archive;
 mod safe_copy;

@@ -10,6 +10,17 @@ use pgthaw_pgformat::{Major, paths};
 
 use crate::Result;
 
+/// The directory of the mount to which a link with this path is sent, if it is a tablespace's.
+pub(crate) fn tablespace_location(link: &[u8]) -> Option<String> {
+    let (directory, name) = paths::split(link);
+    let oid = paths::parse_oid(name).filter(|_| directory == paths::TABLESPACES.as_bytes())?;
+    Some(location_of(oid))
+}
+
+fn location_of(oid: u32) -> String {
+    format!("pgthaw_tablespace_{oid}")
+}
+
 /// Sends the link of any tablespace that is created on the mount to a new directory in the mount.
 pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
     Box::new(move |fs, directory, name| {
@@ -17,7 +28,7 @@ pub(crate) fn redirect_tablespaces(major: Major) -> LinkRedirect {
             return Ok(None);
         }
         let Some(oid) = paths::parse_oid(name) else { return Ok(None) };
-        let location = format!("pgthaw_tablespace_{oid}");
+        let location = location_of(oid);
         fs.make_directories(format!("{location}/{}", major.tablespace_directory()).as_bytes())?;
         tracing::warn!(
             "tablespace {oid} is kept inside the mount; at the location given for it, the server has left an empty directory"

@@ -16,6 +16,7 @@ mod process;
 mod progress;
 mod seal;
 mod server;
+mod stopped;
 mod wal;
 mod workspace;
 
@@ -28,7 +29,7 @@ pub use mount::{Mount, Place, check_mountable, share_one_heap, status, unmount};
 pub use pgthaw_fuse::Owner;
 pub use progress::ReplayWatch;
 pub use seal::Isolation;
-pub use server::{PrivateServer, ServerOptions};
+pub use server::{PrivateServer, ServerOptions, replay};
 pub use workspace::temporary_directory;
 
 pub type Result<T> = std::result::Result<T, Error>;

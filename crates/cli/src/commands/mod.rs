@@ -8,6 +8,7 @@ mod fuse;
 mod maintain;
 mod reference;
 mod restore;
+mod roll;
 mod run;
 mod settings;
 mod setup;
@@ -58,6 +59,7 @@ pub enum Command {
     Run(run::Run),
     Dump(run::Dump),
     Clone(clone::Clone),
+    RollForward(roll::RollForward),
     Validate(validate::Validate),
     Show(show::Show),
     Check(check::Check),
@@ -81,7 +83,12 @@ pub enum Command {
 }
 
 pub fn run(command: Command, logging: &LoggingArgs) -> Result<()> {
-    if matches!(command, Command::Fuse(_) | Command::Run(_) | Command::Dump(_) | Command::Clone(_)) {
+    if let Command::Fuse(_)
+    | Command::Run(_)
+    | Command::Dump(_)
+    | Command::Clone(_)
+    | Command::RollForward(_) = command
+    {
         pgthaw_clone::share_one_heap();
     }
     match command {
@@ -104,6 +111,7 @@ pub fn run(command: Command, logging: &LoggingArgs) -> Result<()> {
         Command::Run(command) => command.run(),
         Command::Dump(command) => command.run(),
         Command::Clone(command) => command.run(),
+        Command::RollForward(command) => command.run(),
         Command::Validate(command) => command.run(),
         Command::Show(command) => command.run(),
         Command::ArchivePush(command) => command.run(),

@@ -18,7 +18,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pgthaw_catalog::Text;
+use pgthaw_catalog::{Image, Kind, Text};
 use pgthaw_engine::recovery::{Action, Goal, Plan};
 use pgthaw_engine::{IoContext, Monitor};
 use pgthaw_fuse::{Filesystem, MountError};
@@ -30,13 +30,16 @@ use self::cluster::{Database, Role};
 use self::login::Login;
 use self::network::Network;
 use self::relay::Relay;
+pub use self::roll::replay;
 use self::session::Sessions;
 use self::survey::Survey;
 use crate::config::Replaced;
 use crate::databases::StoredDatabases;
-use crate::export::Frozen;
+use crate::export::export;
 use crate::postmaster::{Launch, Overrides, Postmaster};
+use crate::progress::{ReplayWatch, Watched};
 use crate::seal::Seal;
+use crate::stopped::Frozen;
 use crate::workspace::Workspace;
 use crate::{
     ConfigMode, Endpoint, Error, ImageOptions, Installation, Isolation, Listen, Mount, Origin, Result,
@@ -88,7 +91,10 @@ pub(crate) struct Fixtures {
 pub struct PrivateServer {
     postmaster: Postmaster,
     _workspace: Workspace,
+    launch: Launch,
     fs: Option<Arc<Filesystem>>,
+    /// The image that it runs on.
+    base: Arc<dyn Image>,
     installation: Installation,
     major: Major,
     task: Task,
@@ -116,6 +122,21 @@ pub(crate) fn check_promotes(plan: &Plan) -> Result<()> {
     Err(refused(message, "leave out --recovery-target-action"))
 }
 
+fn serve_in_background(mount: Mount) -> Arc<Filesystem> {
+    let fs = mount.filesystem().clone();
+    std::thread::spawn(move || mount.serve().unwrap_or_else(|error| tracing::warn!("{error}")));
+    fs
+}
+
+/// Nothing is stored of a copy on which a read or a write has failed, whatever its server has made of that.
+fn check_storage(fs: &Filesystem) -> Result<()> {
+    let Some(error) = fs.status().last_error else { return Ok(()) };
+    Err(pgthaw_engine::Error::Failed(format!(
+        "the copy is not stored, as its filesystem has failed: {error}"
+    ))
+    .into())
+}
+
 /// Mounts the image at `data`, or failing that writes it there.
 fn mount_or_export(
     origin: &Origin,
@@ -129,9 +150,8 @@ fn mount_or_export(
     } else {
         match Mount::new(origin, data, image) {
             Ok(mount) => {
-                let mounted = (Some(mount.filesystem().clone()), mount.replaced.clone());
-                std::thread::spawn(move || mount.serve().unwrap_or_else(|error| tracing::warn!("{error}")));
-                return Ok(mounted);
+                let replaced = mount.replaced.clone();
+                return Ok((Some(serve_in_background(mount)), replaced));
             }
             Err(Error::Mount(MountError::Unavailable { cause, .. })) if !image.persist => {
                 tracing::warn!(
@@ -149,7 +169,7 @@ fn mount_or_export(
         ));
     }
     let (fs, replaced) = origin.build(image)?;
-    Frozen::new(fs, origin.info().clone())?.export(data, image.owner, monitor)?;
+    export(&Frozen::new(Arc::new(fs), origin.image().clone())?, data, image.owner, monitor)?;
     Ok((None, replaced))
 }
 
@@ -209,7 +229,7 @@ impl PrivateServer {
         let given = options.image.settings.clone();
         let installation = Installation::require(major, options.pg_bin.as_deref())?;
         let seal = Seal::new(options.isolation)?;
-        let stored = StoredDatabases::in_backup(origin.image());
+        let stored = StoredDatabases::in_backup(&**origin.image());
         if is_fresh {
             stored.check_locales(options.database.as_ref().map(|name| &name.0[..]))?;
         }
@@ -236,9 +256,14 @@ impl PrivateServer {
             launch.settings.push(("restore_command", relay::RESTORE_COMMAND.into()));
         }
         let mut postmaster = launch.start()?;
+        let watch =
+            origin.plan().map(|plan| ReplayWatch::start(plan, Watched::Child(postmaster.pid()), monitor));
         let mut sessions = Sessions::new(network.socket(), major, &given, monitor);
         let login = Login { launch: &launch, postmaster: &mut postmaster, sessions: &mut sessions, monitor };
         let mut session = login.run(origin.info(), &stored)?;
+        if let Some(watch) = watch {
+            watch.finish();
+        }
         drop(relay);
 
         let kept = fixtures.url_names.as_ref();
@@ -255,6 +280,7 @@ impl PrivateServer {
             postmaster,
             _workspace: workspace,
             fs,
+            base: origin.image().clone(),
             installation,
             major,
             task: if let ConfigMode::Private(task) = image.config { task } else { Task::Serve },
@@ -265,6 +291,7 @@ impl PrivateServer {
             sessions,
             entrance: session.query_one("SELECT current_database()")?.text(0).to_vec(),
             endpoint: network.endpoint(&role.name, &database.name, launch.seal.is_some()),
+            launch,
             databases,
             database,
             role,
