@@ -59,6 +59,7 @@ mod s3_archive;
 mod safe_copy;
 mod sealed;
 mod sftp;
+mod snapshots;
 mod sources;
 mod stores;
 mod stray_names;

@@ -18,6 +18,7 @@ pub mod restore;
 pub mod roll;
 pub mod select;
 pub mod server_config;
+pub mod snapshot;
 pub mod transfer;
 mod unfinished;
 pub mod validate;

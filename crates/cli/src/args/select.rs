@@ -3,6 +3,7 @@
 use clap::Args;
 use pgthaw_catalog::{Instance, InstanceName};
 use pgthaw_engine::select::Selection;
+use pgthaw_engine::snapshot::Place;
 
 use super::cache::ReadCacheArgs;
 use super::{CatalogArgs, Use, absolute_word};
@@ -75,6 +76,20 @@ impl SelectArgs {
         };
         Ok(Selection::in_catalog(self.instance.open_with(usage)?, id))
     }
+}
+
+/// Where a snapshot of a copy of `selection` goes. Fails if it could not be stored there.
+pub fn snapshot_place(name: &BackupName, selection: &Selection) -> Result<Place> {
+    let place = match (name, selection.instance()) {
+        (BackupName::File(path), _) => Place::File(path.clone()),
+        (BackupName::Id(id), Some(instance)) => Place::InCatalog(instance.clone(), id.clone()),
+        (BackupName::Id(id), None) => {
+            let why = "a copy of a backup file has no catalog to keep a snapshot in";
+            return Err(Error::Usage(format!("{why}\nhint: name a file, such as {id}.backup")));
+        }
+    };
+    place.prepare()?;
+    Ok(place)
 }
 
 /// For the commands that mount. Others read past the cache, so that they see what the store really holds.

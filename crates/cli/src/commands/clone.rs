@@ -9,12 +9,14 @@ use pgthaw_engine::recovery::{Purpose, Request};
 use pgthaw_engine::select::Selection;
 use serde_json::json;
 
-use crate::args::{ClientArgs, IsolateArgs, MountSelectArgs, TargetArgs, absolute_word};
+use crate::args::{
+    ClientArgs, IsolateArgs, MountSelectArgs, ProgressArgs, TargetArgs, absolute_word, snapshot_place,
+};
 use crate::detach::{self, Side};
 use crate::error::{Error, Result};
+use crate::logging;
 use crate::output::{self, Format};
 use crate::values::BackupName;
-use crate::{logging, progress};
 
 /// Keep writable copies of a backup, whose changes survive stops and reboots
 #[derive(Args)]
@@ -63,6 +65,16 @@ struct Start {
     reopened: Reopened,
     #[command(flatten)]
     isolation: IsolateArgs,
+    #[command(flatten)]
+    progress: ProgressArgs,
+}
+
+#[derive(Args)]
+struct Save {
+    #[command(flatten)]
+    start: Start,
+    /// The snapshot's id in the clone's catalog, or the path of one file that needs nothing else
+    snapshot: BackupName,
 }
 
 #[derive(Args)]
@@ -85,6 +97,8 @@ struct Create {
     /// The database in its URL [default: postgres]
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
     pgdatabase: Option<OsString>,
+    #[command(flatten)]
+    progress: ProgressArgs,
     #[command(flatten)]
     client: ClientArgs,
 }
@@ -110,15 +124,22 @@ enum Action {
     /// Discard a clone's changes, and with -i or a target move it to that state; one that was running is started again
     #[command(after_help = "Example:\n  pgthaw clone reset staging --at latest")]
     Reset(Box<Reset>),
+    /// Keep a clone's present state as a snapshot; one that was running is stopped for that, and started again
+    #[command(after_help = "Example:\n  pgthaw clone save staging migrated")]
+    Save(Save),
     /// Stop a clone and remove it
     #[command(after_help = "Example:\n  pgthaw clone delete staging")]
     Delete(Reopened),
 }
 
 /// Starts a clone in a new background process, which stays to serve it.
-fn in_background(clone: &CloneDir, start: impl FnOnce(&Monitor) -> Result<Running>) -> Result<()> {
+fn in_background(
+    clone: &CloneDir,
+    progress: &ProgressArgs,
+    start: impl FnOnce(&Monitor) -> Result<Running>,
+) -> Result<()> {
     let Side::Background(background) = detach::fork()? else { return Ok(()) };
-    let monitor = progress::monitor(false)?;
+    let monitor = progress.monitor()?;
     let running = start(&monitor)?;
     output::print(&format!("{}\n", running.url()))?;
     running.mark_ready();
@@ -138,7 +159,7 @@ impl Start {
             }
             return output::print(&format!("{}\n", endpoint.url(true)));
         }
-        in_background(clone, |monitor| {
+        in_background(clone, &self.progress, |monitor| {
             Ok(clone.start(&self.reopened.selection(spec.source)?, isolate, monitor)?)
         })
     }
@@ -150,7 +171,9 @@ impl Reset {
         let mut select = self.start.reopened.select(spec.source.clone())?;
         if self.backup_id.is_some() {
             select.select.backup_id = self.backup_id.clone();
-        } else if request == (Request { purpose: Purpose::Mount, ..Request::default() }) {
+        } else if request
+            == (Request { purpose: Purpose::Mount, shortcuts: request.shortcuts, ..Request::default() })
+        {
             return Ok(Destination::original(spec, &select.selection()?, monitor)?);
         }
         let selection = select.selection()?;
@@ -172,17 +195,40 @@ impl Reset {
     fn run(&self, clone: &CloneDir) -> Result<()> {
         let spec = clone.spec()?;
         if clone.state() == State::Stopped {
-            let destination = self.destination(clone, &spec, &progress::monitor(false)?)?;
+            let destination = self.destination(clone, &spec, &self.start.progress.monitor()?)?;
             clone.reset(&destination, self.start.isolation.isolate)?;
             return self.let_go_of_catalog(clone, &spec);
         }
         let was_sealed = spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
         let isolate = self.start.isolation.isolate || was_sealed;
-        in_background(clone, |monitor| {
+        in_background(clone, &self.start.progress, |monitor| {
             let running =
                 clone.reset_and_start(self.destination(clone, &spec, monitor)?, isolate, monitor)?;
             self.let_go_of_catalog(clone, &spec)?;
             Ok(running)
+        })
+    }
+}
+
+impl Save {
+    fn run(&self, clone: &CloneDir) -> Result<()> {
+        let spec = clone.spec()?;
+        let was_running = clone.state() != State::Stopped;
+        let was_sealed = was_running && spec.endpoint.as_ref().is_some_and(|endpoint| endpoint.is_sealed);
+        let isolate = self.start.isolation.isolate || was_sealed;
+        if !was_running {
+            let selection = self.start.reopened.selection(spec.source)?;
+            let place = snapshot_place(&self.snapshot, &selection)?;
+            return Ok(clone.save_snapshot(&selection, &place, isolate, &self.start.progress.monitor()?)?);
+        }
+        in_background(clone, &self.start.progress, |monitor| {
+            let selection = self.start.reopened.selection(spec.source)?;
+            let place = snapshot_place(&self.snapshot, &selection)?;
+            if let Err(error) = clone.save_snapshot(&selection, &place, isolate, monitor) {
+                tracing::warn!("clone {0} is stopped; `pgthaw clone start {0}` starts it again", clone.name);
+                return Err(error.into());
+            }
+            Ok(clone.start(&selection, isolate, monitor)?)
         })
     }
 }
@@ -222,7 +268,7 @@ impl Create {
             let why = "a clone outlives this command, so its --server-log must be an ordinary file";
             return Err(Error::usage(why));
         }
-        in_background(clone, |monitor| {
+        in_background(clone, &self.progress, |monitor| {
             let selection = self.select.selection()?;
             if let Some(secrets) = self.select.select.instance.catalog.secrets_left_out() {
                 tracing::warn!(
@@ -279,6 +325,7 @@ impl Clone {
                 Ok(())
             }
             Action::Reset(reset) => reset.run(&named(&reset.start.reopened.clone)?),
+            Action::Save(save) => save.run(&named(&save.start.reopened.clone)?),
             Action::Delete(typed) => delete(&named(&typed.clone)?, &typed),
         }
     }

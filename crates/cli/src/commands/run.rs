@@ -6,15 +6,18 @@ use pgthaw_engine::Monitor;
 use pgthaw_engine::recovery::{Purpose, Request};
 use pgthaw_engine::select::Selection;
 
-use crate::args::{ClientArgs, MountSelectArgs};
+use crate::args::{ClientArgs, MountSelectArgs, ProgressArgs, snapshot_place};
+use crate::child;
 use crate::error::Result;
-use crate::{child, progress};
+use crate::values::BackupName;
 
 #[derive(Args)]
 struct CopyArgs {
     /// Use a CORRUPT or ORPHAN backup too; only its damaged pages fail
     #[arg(long, conflicts_with = "no_fuse")]
     force: bool,
+    #[command(flatten)]
+    progress: ProgressArgs,
     #[command(flatten)]
     client: ClientArgs,
 }
@@ -40,6 +43,9 @@ pub struct Run {
     /// The database for PGDATABASE and DATABASE_URL [default: postgres]
     #[arg(short = 'd', long, alias = "dbname", value_name = "DATABASE")]
     pgdatabase: Option<OsString>,
+    /// If the command succeeds, keep the copy as a snapshot with this id, or as one file with this path
+    #[arg(long, value_name = "NAME", conflicts_with = "force")]
+    save: Option<BackupName>,
     /// Gets PGHOST, PGPORT, PGUSER, PGDATABASE and DATABASE_URL; its exit status is ours [default: psql]
     #[arg(last = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -50,14 +56,22 @@ pub struct Run {
 impl Run {
     pub fn run(self) -> Result<()> {
         let request = self.copy.client.target.request(Purpose::Mount)?;
-        let monitor = progress::monitor(false)?;
+        let monitor = self.copy.progress.monitor()?;
         let selection = self.select.selection()?.forced(self.copy.force);
         let options = self.copy.client.options(Task::Serve, self.pgdatabase)?;
+        let place = self.save.map(|name| snapshot_place(&name, &selection)).transpose()?;
         let server = start(&selection, &request, &options, &monitor)?;
         let mut command =
             server.command(&self.command.first().cloned().unwrap_or_else(|| server.program("psql").into()));
         command.args(self.command.iter().skip(1));
-        child::run(command, &monitor)
+        let outcome = child::run(command, &monitor);
+        match place {
+            Some(place) if outcome.is_ok() => Ok(server.save(&place, &monitor)?),
+            Some(_) => {
+                outcome.inspect_err(|_| tracing::warn!("the command has failed, so no snapshot is saved"))
+            }
+            None => outcome,
+        }
     }
 }
 
@@ -83,7 +97,7 @@ pub struct Dump {
 impl Dump {
     pub fn run(self) -> Result<()> {
         let request = self.copy.client.target.request(Purpose::Mount)?;
-        let monitor = progress::monitor(false)?;
+        let monitor = self.copy.progress.monitor()?;
         let mut options = self.copy.client.options(Task::Dump, Some(self.pgdatabase))?;
         if options.isolation == Isolation::IfPossible && self.arguments.iter().any(asks_for_foreign_data) {
             options.isolation = Isolation::Off;

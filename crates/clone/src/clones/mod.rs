@@ -3,6 +3,7 @@
 
 mod lock;
 mod reset;
+mod save;
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;

@@ -67,7 +67,9 @@ impl PrivateServer {
         process::wait_until(Duration::from_secs(5), || {
             session.query(others).ok().is_none_or(|rows| rows.is_empty())
         });
-        warn_of_unlogged(&unlogged_tables(&mut session, "pg_stat_get_numscans(oid) > 0")?);
+        if self.has_lost_unlogged_rows() {
+            warn_of_unlogged(&unlogged_tables(&mut session, "pg_stat_get_numscans(oid) > 0")?);
+        }
         Ok(())
     }
 }

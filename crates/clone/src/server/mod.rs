@@ -10,6 +10,8 @@ mod needs;
 mod network;
 mod prepared;
 mod relay;
+mod roll;
+mod save;
 pub(crate) mod session;
 mod survey;
 
@@ -331,7 +333,8 @@ impl PrivateServer {
         };
         let is_new_to_the_user = self.is_fresh && self.task == Task::Serve;
         let is_for_any_database = options.database.is_none();
-        let survey = Survey::new(!self.endpoint.is_sealed, is_new_to_the_user, is_for_any_database);
+        let looks_for_unlogged = is_new_to_the_user && self.has_lost_unlogged_rows();
+        let survey = Survey::new(!self.endpoint.is_sealed, looks_for_unlogged, is_for_any_database);
         unless_it_fails(survey.run(self, &mut session));
         if is_new_to_the_user {
             unless_it_fails(self.warn_of_differences(&mut session));
@@ -341,6 +344,11 @@ impl PrivateServer {
             }
         }
         Ok(())
+    }
+
+    /// Only a snapshot has the rows of unlogged tables.
+    fn has_lost_unlogged_rows(&self) -> bool {
+        self.base.info().kind != Kind::Snapshot
     }
 
     /// A command that is set to use this server, and finds its version's programs on `PATH`.
