@@ -8,12 +8,14 @@ use pgthaw_storage::LocalStore;
 
 use crate::harness::{ARCHIVING, Outcome, Server, World};
 
-pub const CHANGES: [(&str, &str); 6] = [
+pub const CHANGES: [(&str, &str); 8] = [
     ("backup", "pgthaw backup --stream --compress -b DELTA --num-segments 2"),
     ("archive-push", "pgthaw archive-push --compress --wal-file-path=$(ls spare/*)"),
     ("merge", "pgthaw merge -i d2 -t merged"),
     ("delete", "pgthaw delete -i full"),
     ("retention", "pgthaw retention --retention-redundancy=1 --delete-expired --delete-wal"),
+    ("roll-forward", "pgthaw roll-forward --step 1kB"),
+    ("save", "pgthaw run -i d2 --save saved -- psql -c 'UPDATE t SET v = -v'"),
     ("rekey", "pgthaw rekey --key-file key --new-key-file next"),
 ];
 
@@ -68,6 +70,7 @@ impl<'a> Fixture<'a> {
             source.sql("UPDATE t SET v = v + 1 WHERE n % 7 = 0");
             world.backup(id, &format!("--no-sync {options}"));
         }
+        source.sql("UPDATE t SET v = v + 1 WHERE n % 5 = 0; CHECKPOINT");
         source.archive_wal();
         world.ok("mkdir spare; openssl rand -hex 32 > next");
         source.sql("ALTER SYSTEM SET archive_command = 'test -n \"$(ls ../spare)\" -a ! -e ../spare-all || cp %p ../spare'");
@@ -102,7 +105,7 @@ impl<'a> Fixture<'a> {
         let (instance, mut holdings) = (self.open().unwrap(), Holdings::new());
         let listing = instance.list().unwrap();
         assert!(listing.unreadable().is_empty(), "{:?}", listing.unreadable());
-        for backup in listing.backups().iter().filter(|backup| backup.status.is_committed()) {
+        for backup in listing.all().iter().filter(|backup| backup.status.is_committed()) {
             let found =
                 digest(&instance.open_chain(&listing.usable_lineage(backup).unwrap()).unwrap()).unwrap();
             assert!(
@@ -132,7 +135,7 @@ impl Expected<'_> {
     fn is_done(&self, now: &Holdings) -> bool {
         match self.name {
             // Each backup has an image of its own.
-            "backup" => now.len() >= self.after.len(),
+            "backup" | "roll-forward" | "save" => now.len() >= self.after.len(),
             "rekey" => self.fixture.world.run("pgthaw show --key-file next").code == 0,
             _ => *now == self.after,
         }
@@ -147,9 +150,26 @@ impl Expected<'_> {
         }
         assert!(first.code != 0 || self.is_done(&now), "{what}: it claimed success: {first:#?}");
         let again = self.fixture.world.run(self.command);
-        let had_nothing_to_do = again.stderr.contains("does not exist") && self.is_done(&now);
+        let is_refused =
+            ["does not exist", "already has a backup"].iter().any(|why| again.stderr.contains(why));
+        let had_nothing_to_do = is_refused && self.is_done(&now);
         assert!(again.code == 0 || had_nothing_to_do, "{what}: {first:#?} {again:#?}");
         assert!(self.is_done(&self.fixture.holdings()), "{what}: still not done: {first:#?} {again:#?}");
+        self.check_copy(what);
+    }
+
+    /// What was stored from a copy starts, and has the rows that it should.
+    fn check_copy(&self, what: &str) {
+        let (options, sum) = match self.name {
+            "roll-forward" => ("--at latest", "5284"),
+            "save" => ("-i saved", "-4284"),
+            _ => return,
+        };
+        let run =
+            self.fixture.world.run(&format!("pgthaw run {options} -- psql -Atc 'SELECT sum(v) FROM t'"));
+        let is_from_it = self.name == "save" || run.stderr.contains("from backup rolled=");
+        assert!(is_from_it && run.stdout.trim() == sum, "{what}: {run:#?}");
+        self.fixture.world.assert_no_private_server();
     }
 }
 

@@ -44,7 +44,9 @@ enum Step {
     BackUp,
     Merge,
     Retain,
+    RollForward,
     Revisit,
+    Snapshot,
     SwitchOver,
     FailOver,
     SplitBrain,
@@ -55,12 +57,14 @@ enum Step {
 }
 
 /// Each step with how often it is taken.
-const STEPS: [(Step, usize); 12] = [
+const STEPS: [(Step, usize); 14] = [
     (Step::Change, 4),
     (Step::BackUp, 8),
     (Step::Merge, 1),
     (Step::Retain, 1),
+    (Step::RollForward, 4),
     (Step::Revisit, 12),
+    (Step::Snapshot, 2),
     (Step::SwitchOver, 1),
     (Step::FailOver, 1),
     (Step::SplitBrain, 1),
@@ -85,6 +89,8 @@ struct Soak<'a> {
     server: Server<'a>,
     rng: fastrand::Rng,
     moments: Vec<Moment>,
+    /// The id of the one snapshot that is kept, and what it must hold.
+    snapshot: Option<(String, String)>,
     counts: BTreeMap<String, usize>,
     turn: usize,
     /// The end of the backup that was restored after the last rollback. No earlier one leads past it.
@@ -104,7 +110,11 @@ impl Soak<'_> {
     fn backups(&self) -> Vec<Value> {
         let mut backups =
             self.world.json("pgthaw show --format=json")[0]["backups"].as_array().unwrap().clone();
-        assert!(backups.iter().all(|backup| backup["status"] == "OK"), "{}", self.world.statuses());
+        let is_good = |backup: &Value| {
+            backup["status"] == "OK" || backup["backup-mode"] == "ROLLED" && backup["status"] == "DONE"
+        };
+        assert!(backups.iter().all(is_good), "{}", self.world.statuses());
+        backups.retain(|backup| backup["backup-source"] != "copy");
         backups.retain(|backup| !backup["id"].as_str().unwrap().starts_with(ASIDE));
         backups
     }
@@ -179,10 +189,62 @@ impl Soak<'_> {
         }
     }
 
-    fn revisit(&mut self) {
+    fn forget_expired_moments(&mut self) {
         let ends: Vec<Lsn> = self.backups().iter().map(stop_lsn).collect();
         self.moments.retain(|moment| ends.iter().any(|end| (moment.floor..moment.lsn).contains(end)));
-        let Some(moment) = self.rng.choice(&self.moments) else { return };
+    }
+
+    /// The moment that follows has a rolled backup right before it, and is visited at once.
+    fn roll_forward(&mut self) {
+        self.change();
+        self.server.sql("INSERT INTO t0 SELECT n, md5(n::text) FROM generate_series(1, 3000) n; CHECKPOINT");
+        self.remember();
+        self.server.archive_wal();
+        self.world.ok("pgthaw roll-forward --step 256kB --cache-swap-size 2");
+        self.count("runs of roll-forward");
+        self.visit(self.moments.len() - 1);
+    }
+
+    fn compare(&self, options: &str, contents: &str) -> String {
+        let said = self.world.mount("mnt", options);
+        let copy = self.world.recover("mnt");
+        assert_eq!(copy.contents(), contents, "with {options}: {said}");
+        copy.assert_balanced();
+        copy.verify_and_stop();
+        self.world.unmount("mnt");
+        said
+    }
+
+    /// The snapshot has lived through all that has happened since it was saved.
+    fn retire_snapshot(&mut self) {
+        let Some((id, contents)) = self.snapshot.take() else { return };
+        self.compare(&format!("-i {id}"), &contents);
+        self.world.ok(&format!("pgthaw delete -i {id}"));
+        self.count("snapshots mounted and compared");
+    }
+
+    fn save_snapshot(&mut self) {
+        self.retire_snapshot();
+        self.forget_expired_moments();
+        let certain: Vec<&Moment> = self.moments.iter().filter(|moment| !moment.is_contested).collect();
+        let Some(moment) = self.rng.choice(certain) else { return };
+        self.server.archive_wal();
+        let id = format!("snapshot{}", self.turn);
+        self.world
+            .ok(&format!("pgthaw run --at {} --save {id} -- psql -c 'VACUUM (FREEZE) t0, t1'", moment.time));
+        self.snapshot = Some((id, moment.contents.clone()));
+    }
+
+    fn revisit(&mut self) {
+        self.forget_expired_moments();
+        if !self.moments.is_empty() {
+            let chosen = self.rng.usize(..self.moments.len());
+            self.visit(chosen);
+        }
+    }
+
+    fn visit(&mut self, number: usize) {
+        let moment = &self.moments[number];
         self.server.archive_wal();
         let options = format!("--at {} --cache-swap-size 2", moment.time);
         if moment.is_contested
@@ -191,12 +253,9 @@ impl Soak<'_> {
             self.world.fails(&format!("pgthaw fuse --detach --mnt-path mnt {options}"), "cannot recover to");
             return self.count("contested moments refused");
         }
-        let said = self.world.mount("mnt", &options);
-        let copy = self.world.recover("mnt");
-        assert_eq!(copy.contents(), moment.contents, "at {}: {said}", moment.time);
-        copy.assert_balanced();
-        copy.verify_and_stop();
-        self.world.unmount("mnt");
+        if self.compare(&options, &moment.contents).contains("from backup rolled=") {
+            self.count("of the past moments reached through rolled backups");
+        }
         self.count("past moments mounted and compared");
     }
 
@@ -212,7 +271,9 @@ impl Soak<'_> {
                 );
                 self.count("retention runs");
             }
+            Step::RollForward => self.roll_forward(),
             Step::Revisit => self.revisit(),
+            Step::Snapshot => self.save_snapshot(),
             Step::SwitchOver => self.switch_over(),
             Step::FailOver => self.fail_over(),
             Step::SplitBrain => self.split_brain(),
@@ -238,6 +299,7 @@ fn every_past_moment_comes_back_whatever_has_happened_since() {
         server,
         rng: rng(),
         moments: Vec::new(),
+        snapshot: None,
         counts: BTreeMap::new(),
         turn: 0,
         floor: Lsn(0),
@@ -250,8 +312,10 @@ fn every_past_moment_comes_back_whatever_has_happened_since() {
             Change,
             BackUp,
             BackUp,
+            Snapshot,
             Merge,
             SwitchOver,
+            RollForward,
             BackUp,
             Retain,
             FailOver,
@@ -275,8 +339,11 @@ fn every_past_moment_comes_back_whatever_has_happened_since() {
         let step = *soak.rng.choice(&steps).unwrap();
         soak.take(step);
     }
+    soak.retire_snapshot();
     world.ok("pgthaw validate");
     let counts: Vec<String> = soak.counts.iter().map(|(what, count)| format!("{count} {what}")).collect();
-    assert!(soak.counts.contains_key("past moments mounted and compared"));
+    for done in ["of the past moments reached through rolled backups", "snapshots mounted and compared"] {
+        assert!(soak.counts.contains_key(done), "{counts:?}");
+    }
     report(format_args!("soak, {} minutes: {}", began.elapsed().as_secs() / 60, counts.join(", ")));
 }
