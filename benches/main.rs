@@ -10,6 +10,7 @@ mod harness;
 mod limits;
 mod mount;
 mod remote;
+mod replay;
 mod report;
 mod scale;
 
@@ -24,6 +25,7 @@ enum Group {
     Limits,
     Mount,
     Remote,
+    Replay,
     Scale,
 }
 
@@ -62,7 +64,8 @@ fn main() {
 
 fn on_the_data_set(options: &Options, wants: impl Fn(Group) -> bool) {
     let world = harness::World::new(15);
-    let needed = options.size * if wants(Group::Scale) { 45.0 } else { 12.0 } + 8.0;
+    let is_large = wants(Group::Scale) || wants(Group::Replay);
+    let needed = options.size * if is_large { 45.0 } else { 12.0 } + 8.0;
     let disk = nix::sys::statvfs::statvfs(world.root()).unwrap();
     let free = (disk.blocks_available() * disk.fragment_size()) as f64 / 1e9;
     assert!(free > needed, "this needs {needed:.0} GB in TMPDIR, which has {free:.0} GB free");
@@ -82,6 +85,9 @@ fn on_the_data_set(options: &Options, wants: impl Fn(Group) -> bool) {
     }
     if wants(Group::Engine) {
         engine::measure(&bench);
+    }
+    if wants(Group::Replay) {
+        replay::measure(&bench, options.size);
     }
     if wants(Group::Scale) {
         scale::measure(&bench);
