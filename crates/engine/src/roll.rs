@@ -121,7 +121,7 @@ impl<'a> Roller<'a> {
             let reached = self.roll(leg, &listing, since, replay, &mut outcome)?;
             if leg.is_complete {
                 finished.push(leg.base().info().id.clone());
-            } else {
+            } else if leg.is_newest {
                 outcome.left = leg.end().0.saturating_sub(reached.0);
             }
             Ok::<_, E>(())

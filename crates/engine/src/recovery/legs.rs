@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use pgthaw_catalog::{BackupId, Image, TablespaceCreation};
+use pgthaw_catalog::{BackupId, Image, ImageInfo, TablespaceCreation};
 use pgthaw_pgformat::{Lsn, TimelineHistory};
 
 use super::planner::Planner;
@@ -16,11 +16,14 @@ use crate::history::choice::Moment;
 use crate::select::Candidates;
 use crate::{Error, Monitor, Result};
 
+const NO_LIMIT: Lsn = Lsn(u64::MAX);
+
 /// One backup, and the WAL that is proven to follow it.
 pub(crate) struct Leg<'a> {
     planner: &'a Planner<'a>,
     route: Route,
-    /// A later backup takes over where it ends, so it will not grow.
+    pub(crate) is_newest: bool,
+    /// The archive has gone past the next backup, so it will not grow.
     pub(crate) is_complete: bool,
 }
 
@@ -58,12 +61,20 @@ impl Leg<'_> {
 }
 
 impl Planner<'_> {
-    /// As much of the way as can be replayed.
-    fn leg_route(&self, id: &BackupId, history: &TimelineHistory, limit: Lsn) -> Result<Option<Route>> {
+    /// As much of the way from a backup to `limit` as can be replayed. A gap is worth a warning only after the newest backup,
+    /// since `--wal-depth` leaves one after the others.
+    fn leg_route(&self, info: &ImageInfo, history: &TimelineHistory, limit: Lsn) -> Result<Option<Route>> {
+        let id = &info.id;
         let mut attempt = self.attempt(id, history, Aim { limit, ..Aim::at(&Target::Latest) });
         if let Ok(Attempt::Blocked(reached, Error::Unreachable { why, .. })) = &attempt {
-            tracing::warn!("the WAL after backup {id} can be rolled forward only to LSN {reached}: {why}");
-            let limit = Lsn(reached.0.saturating_sub(self.segment_len()));
+            let message =
+                format!("the WAL after backup {id} can be rolled forward only to LSN {reached}: {why}");
+            if limit == NO_LIMIT {
+                tracing::warn!("{message}");
+            } else {
+                tracing::debug!("{message}");
+            }
+            let limit = Lsn(reached.0.saturating_sub(info.cluster.segment_size.bytes()));
             attempt = self.attempt(id, history, Aim { limit, ..Aim::at(&Target::Latest) });
         }
         match attempt {
@@ -75,11 +86,6 @@ impl Planner<'_> {
             }
             Err(error) => Err(error),
         }
-    }
-
-    fn segment_len(&self) -> u64 {
-        let any = self.candidates.listing().finished().next();
-        any.map_or(0, |backup| backup.info.cluster.segment_size.bytes())
     }
 }
 
@@ -100,13 +106,15 @@ pub(crate) fn each_leg<E: From<Error>>(
         return Err(planner.diverged(choice.line).into());
     }
     let history = planner.facts.history(choice.line);
-    let mut limit = Lsn(u64::MAX);
+    let mut limit = NO_LIMIT;
     for backup in choice.backups.iter().filter_map(|id| planner.facts.backup(id)) {
-        let is_complete = limit != Lsn(u64::MAX);
+        let info = &candidates.listing().get(&backup.id).map_err(Error::from)?.info;
         if is_wanted(&backup.id)
-            && let Some(route) = planner.leg_route(&backup.id, &history, limit)?
+            && let Some(route) = planner.leg_route(info, &history, limit)?
         {
-            visit(&Leg { planner: &planner, route, is_complete })?;
+            let is_newest = limit == NO_LIMIT;
+            let is_complete = planner.index.continues_after(&history, info.cluster.segment_size, limit);
+            visit(&Leg { planner: &planner, route, is_newest, is_complete })?;
         }
         if backup.time <= since {
             break;
