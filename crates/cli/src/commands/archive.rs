@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use pgthaw_catalog::{Instance, WalFile};
+use pgthaw_catalog::{Archive, Instance, WalFile};
 use pgthaw_engine::archive::{self, GetOptions, PushOptions, SegmentEdit, SegmentRange, TimelineCut};
 use pgthaw_pgformat::wal::SegmentName;
 use pgthaw_pgformat::{TimelineId, paths};
@@ -161,13 +161,15 @@ impl ArchiveGet {
             cuts: self.cut,
             accepts_partial: !self.no_partial,
         };
+        // One handle lists the archive once at most.
+        let archive = instance.archive();
         if let (Some(taken), WalFile::Segment(name)) = (self.for_standby, file)
             && !options.is_required(name)
         {
-            check_standby(&instance, name, options.wal_directory(), taken)?;
+            check_standby(&instance, &archive, name, options.wal_directory(), taken)?;
         }
         let fetch = if self.dry_run { archive::look_for } else { archive::get };
-        if fetch(&instance.archive(), &options)? {
+        if fetch(&archive, &options)? {
             if let WalFile::Segment(name) = file
                 && self.for_standby.is_some()
                 && !self.dry_run
@@ -183,12 +185,18 @@ impl ArchiveGet {
 
 /// Fails if a standby must get a segment from its primary. Status 2 says that it may have later ones from the archive,
 /// and 3 that it has no more use for the archive.
-fn check_standby(instance: &Instance, name: SegmentName, pg_wal: &Path, taken: TimelineId) -> Result<()> {
-    if let Some(timeline) = archive::failover_within(instance, name, pg_wal, taken)? {
+fn check_standby(
+    instance: &Instance,
+    archive: &Archive,
+    name: SegmentName,
+    pg_wal: &Path,
+    taken: TimelineId,
+) -> Result<()> {
+    if let Some(timeline) = archive::failover_within(instance, archive, name, pg_wal, taken)? {
         tracing::info!("WAL file {name} is left to the primary, which may have moved to timeline {timeline}");
         return Err(Error::Exit(2));
     }
-    if archive::differs_from_archive(&instance.archive(), name, pg_wal)? {
+    if archive::differs_from_archive(archive, name, pg_wal)? {
         tracing::warn!("WAL file {name} is not fetched: the archive's WAL differs from this standby's own");
         return Err(Error::Exit(3));
     }

@@ -55,15 +55,15 @@ fn later_histories(archive: &Archive, after: TimelineId, taken: TimelineId) -> R
 /// that was in use when it was restored.
 pub fn failover_within(
     instance: &Instance,
+    archive: &Archive,
     name: SegmentName,
     wal_directory: &Path,
     taken: TimelineId,
 ) -> Result<Option<TimelineId>> {
-    let archive = instance.archive();
     let known = known_history(wal_directory)?.filter(|known| known.timeline > name.timeline);
     let mut later = match &known {
         Some(known) => vec![known.clone()],
-        None => later_histories(&archive, name.timeline, taken)?,
+        None => later_histories(archive, name.timeline, taken)?,
     };
     if later.is_empty() {
         return Ok(None);
@@ -85,7 +85,7 @@ pub fn failover_within(
     let (listing, _) = instance.list_without_rolled()?;
     let index = archive.index()?;
     let monitor = Monitor::default();
-    let survey = Survey { archive: &archive, index: &index, size, monitor: &monitor };
+    let survey = Survey { archive, index: &index, size, monitor: &monitor };
     let production = survey.production(&listing, &diverged_backups(instance, &listing, &index, &monitor)?)?;
     for child in later {
         // A timeline that has archived no segment yet may have taken any number of commits.
