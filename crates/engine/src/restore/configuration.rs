@@ -17,6 +17,8 @@ pub const WAL_LEASE_MARKER: &str = "pg_wal/pgthaw_recovery.lease";
 /// The server waits for each batch, so there are more threads than a small machine has cores: a remote store needs them.
 const FETCHED_AT_ONCE: usize = 8;
 const FETCHING_THREADS: usize = 4;
+/// A batch waits in `pg_wal`.
+const MAX_BATCH_BYTES: u64 = 512 << 20;
 const REPLICA_SETTINGS: [&str; 3] = ["primary_conninfo", "primary_slot_name", "promote_trigger_file"];
 
 /// What the restored server is to be.
@@ -150,7 +152,9 @@ impl Configuration<'_> {
             if archives_in_recovery(config) {
                 words.push("--no-partial".into());
             }
-            if plan.segments.len() > FETCHED_AT_ONCE {
+            let is_batch_small =
+                info.cluster.segment_size.bytes() * FETCHED_AT_ONCE as u64 <= MAX_BATCH_BYTES;
+            if plan.segments.len() > FETCHED_AT_ONCE && is_batch_small {
                 words.extend([
                     format!("--batch-size={FETCHED_AT_ONCE}"),
                     format!("--threads={FETCHING_THREADS}"),
