@@ -14,15 +14,20 @@ fn next_push(source: &Server<'_>) -> String {
     format!("pgthaw archive-push --instance main --wal-file-name={segment}")
 }
 
+fn is_for_index(seen: &Seen) -> bool {
+    seen.uri.ends_with(".index")
+}
+
+/// Those to the archive itself.
 fn writes(requests: Vec<Seen>) -> Vec<Seen> {
-    requests.into_iter().filter(|seen| seen.method == Method::PUT).collect()
+    requests.into_iter().filter(|seen| seen.method == Method::PUT && !is_for_index(seen)).collect()
 }
 
 #[test]
-fn a_push_makes_five_requests_and_still_never_replaces_a_file() {
+fn a_push_makes_five_requests_and_one_for_the_index_and_still_never_replaces_a_file() {
     let world = World::new(15);
     let server = world.on_s3();
-    // Encryption makes a segment a little longer than a part. On a disk, a name that ends in 00 has the archive swept.
+    // Encryption makes a segment a little longer than a part.
     world.initdb("source", "", "");
     world.ok("pg_resetwal -l 000000010000000100000000 source");
     world.ok(&format!("pgthaw init {}; pgthaw add-instance --instance main -D source", world.encrypt()));
@@ -32,7 +37,8 @@ fn a_push_makes_five_requests_and_still_never_replaces_a_file() {
         server.requests();
         world.ok(&format!("{push} {options}"));
         let requests = server.requests();
-        assert!(requests.len() <= 5, "{requests:#?}");
+        let for_index = requests.iter().filter(|seen| is_for_index(seen)).count();
+        assert!(for_index == 1 && requests.len() <= 6, "{requests:#?}");
         assert!(!requests.iter().any(|seen| seen.uri.ends_with("%2F")), "{requests:#?}");
         assert_eq!(writes(requests)[0].header("if-none-match"), Some("*"));
 

@@ -150,7 +150,7 @@ impl Archive {
     }
 
     /// Stores the local file at `path`, and returns `false` if the archive had the same contents already.
-    /// Other contents under the same name are an error.
+    /// Other contents under the same name are an error. A segment is added to the index, if that can be done.
     pub fn put(
         &self,
         file: WalFile,
@@ -158,7 +158,7 @@ impl Archive {
         compression: Compression,
         durability: Durability,
     ) -> Result<bool> {
-        if self.has_same(file, path, None, durability)? {
+        if self.has_same(file, path, durability)? {
             return Ok(false);
         }
         let compression = if file.segment().is_some() { compression } else { Compression::NONE };
@@ -168,54 +168,64 @@ impl Archive {
         stream::compress(source, &mut *upload, compression)
             .map_err(|error| stream::unwrap_error(error, local_error(path)))?;
         match upload.publish(IfExists::FailIfRaced) {
-            Err(storage::Error::AlreadyExists(_)) if self.has_same(file, path, None, durability)? => {
+            Err(storage::Error::AlreadyExists(_)) if self.has_same(file, path, durability)? => {
                 return Ok(false);
             }
             other => other?,
         }
         // Another process may have stored it at the same moment, compressed in another way.
-        match self.has_same(file, path, Some(&key), durability) {
+        let mut others = self.copies(file)?;
+        let own = others.extract_if(.., |(_, copy)| self.key(&copy.name) == key).next();
+        match self.are_same(&others, path, durability) {
             Err(conflict @ Error::WalConflict { .. }) => {
                 self.store.delete(&key)?;
-                Err(conflict)
+                return Err(conflict);
             }
-            other => other.map(|_| true),
+            other => other?,
+        };
+        // A segment that is left out here is indexed by the first plan that needs it.
+        if let Some((codec, stored)) = own
+            && let Err(error) = self.add_to_index(&ArchivedFile::listed(file, codec, &stored), path)
+        {
+            tracing::debug!("cannot index {file}: {error}");
         }
+        Ok(true)
     }
 
-    /// Indexes a segment that has just been stored with this codec, from the local file at `path`.
-    pub fn add_to_index(&self, name: SegmentName, path: &Path, codec: Codec) -> Result<()> {
+    /// `path` is the local file that has just been stored.
+    fn add_to_index(&self, stored: &ArchivedFile, path: &Path) -> Result<()> {
+        let WalFile::Segment(name) = stored.file else { return Ok(()) };
         let source = File::open(path).map_err(local_error(path))?;
         let reader = SegmentReader::new(Box::new(source), name, false, path.display().to_string())?;
         let Some(entry) = reader.map(IndexEntry::of).transpose()?.flatten() else { return Ok(()) };
-        let file = WalFile::Segment(name);
-        let stored = self.store.stat(&self.key(&file.stored_name(codec)))?;
-        self.wal_index.put(&ArchivedFile::listed(file, codec, &stored), &entry)
+        self.wal_index.put(stored, &entry)
     }
 
     /// What [`Archive::put`] would return.
     pub fn is_new(&self, file: WalFile, path: &Path) -> Result<bool> {
         self.check_present()?;
         File::open(path).map_err(local_error(path))?;
-        Ok(!self.has_same(file, path, None, Durability::Unsynced)?)
+        Ok(!self.has_same(file, path, Durability::Unsynced)?)
     }
 
-    /// Whether a copy under a key other than `except` exists. Each must equal the file at `path`, and is made durable.
-    fn has_same(
-        &self,
-        file: WalFile,
-        path: &Path,
-        except: Option<&str>,
-        durability: Durability,
-    ) -> Result<bool> {
-        let mut possible = file.stored_names();
-        possible.retain(|(_, name)| Some(&*self.key(name)) != except);
-        // A bucket tells in one request which of them exist.
+    /// The stored copies of a file. A bucket tells in one request which of the possible names exist.
+    fn copies(&self, file: WalFile) -> Result<Vec<(Codec, Listed)>> {
+        let possible = file.stored_names();
         let names: Vec<&str> = possible.iter().map(|(_, name)| name.as_str()).collect();
-        let existing = self.store.existing(&self.directory, &names)?;
+        let with_codec = |copy: Listed| Some((possible.iter().find(|(_, name)| *name == copy.name)?.0, copy));
+        Ok(self.store.existing(&self.directory, &names)?.into_iter().filter_map(with_codec).collect())
+    }
+
+    fn has_same(&self, file: WalFile, path: &Path, durability: Durability) -> Result<bool> {
+        self.are_same(&self.copies(file)?, path, durability)
+    }
+
+    /// Whether any of these copies is there. Each must equal the file at `path`, and is made durable.
+    fn are_same(&self, copies: &[(Codec, Listed)], path: &Path, durability: Durability) -> Result<bool> {
         let mut found = false;
-        for name in possible.iter().filter(|(_, name)| existing.contains(&name.as_str())) {
-            let Some(StoredCopy { key, mut contents, .. }) = self.open_copy(name)? else { continue };
+        for (codec, copy) in copies {
+            let opened = self.open_copy(&(*codec, copy.name.clone()))?;
+            let Some(StoredCopy { key, mut contents, .. }) = opened else { continue };
             let mut local = File::open(path).map_err(local_error(path))?;
             loop {
                 let ours = next_piece(&mut local).map_err(local_error(path))?;
@@ -351,7 +361,7 @@ impl WalArchive for Archive {
     }
 
     fn has_copy_of(&self, file: WalFile, path: &Path) -> Result<bool> {
-        match self.has_same(file, path, None, Durability::Unsynced) {
+        match self.has_same(file, path, Durability::Unsynced) {
             Err(Error::WalConflict { .. } | Error::Damaged { .. }) => Ok(false),
             other => other,
         }

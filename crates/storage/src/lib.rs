@@ -148,14 +148,12 @@ pub trait Store: Send + Sync {
 
     fn stat(&self, key: &str) -> Result<Listed>;
 
-    /// The `names` that exist in `directory`, in their order. A bucket lists their common prefix, so a long one is
+    /// The `names` that exist in `directory`. A bucket lists their common prefix, so a long one is
     /// cheaper.
-    fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
+    fn existing(&self, directory: &str, names: &[&str]) -> Result<Vec<Listed>> {
         let mut found = Vec::new();
         for name in names {
-            if optional(self.stat(&format!("{directory}/{name}")))?.is_some() {
-                found.push(*name);
-            }
+            found.extend(optional(self.stat(&format!("{directory}/{name}")))?);
         }
         Ok(found)
     }

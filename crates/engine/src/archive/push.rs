@@ -134,10 +134,7 @@ impl Pusher<'_> {
         };
         match is_new {
             Ok(true) if dry_run => tracing::info!("Dry run: WAL file {file} would be pushed"),
-            Ok(true) => {
-                tracing::info!("WAL file {file} pushed");
-                self.add_to_index(file, path);
-            }
+            Ok(true) => tracing::info!("WAL file {file} pushed"),
             Ok(false) => tracing::info!("WAL file {file} is in the archive already, with the same contents"),
             // Each server that leaves a timeline within this segment has its own beginning of it.
             Err(catalog::Error::WalConflict { stored }) if file.is_partial() => tracing::warn!(
@@ -147,15 +144,6 @@ impl Pusher<'_> {
             Err(error) => return Err(error.into()),
         }
         Ok(())
-    }
-
-    /// A segment that is left out here is indexed by the first plan that needs it.
-    fn add_to_index(&self, file: WalFile, path: &Path) {
-        if let WalFile::Segment(name) = file
-            && let Err(error) = self.archive.add_to_index(name, path, self.options.compression.codec)
-        {
-            tracing::debug!("cannot index {name}: {error}");
-        }
     }
 
     /// The segments that the server will ask for next, in order.

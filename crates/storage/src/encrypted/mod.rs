@@ -88,7 +88,7 @@ impl Store for Encrypted {
         self.inner.stat(key)
     }
 
-    fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
+    fn existing(&self, directory: &str, names: &[&str]) -> Result<Vec<Listed>> {
         self.inner.existing(directory, names)
     }
 

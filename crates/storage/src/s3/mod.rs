@@ -134,14 +134,14 @@ impl Store for S3Store {
         Ok(Listed { name, len: Some(meta.size), modified: meta.last_modified.into() })
     }
 
-    fn existing<'a>(&self, directory: &str, names: &[&'a str]) -> Result<Vec<&'a str>> {
+    fn existing(&self, directory: &str, names: &[&str]) -> Result<Vec<Listed>> {
         let mut shared = names.first().copied().unwrap_or_default();
         while !names.iter().all(|name| name.starts_with(shared)) {
             shared = &shared[..shared.floor_char_boundary(shared.len() - 1)];
         }
-        let listed = listing::list(&self.client, directory, shared)?;
-        let is_listed = |name: &&str| listed.iter().any(|entry| entry.name == *name && entry.len.is_some());
-        Ok(names.iter().copied().filter(is_listed).collect())
+        let mut listed = listing::list(&self.client, directory, shared)?;
+        listed.retain(|entry| entry.len.is_some() && names.contains(&&*entry.name));
+        Ok(listed)
     }
 
     fn delete(&self, key: &str) -> Result<()> {
