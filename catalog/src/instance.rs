@@ -9,7 +9,7 @@ use pgthaw_storage::{self as storage, Durability, IfExists, Store, durable, opti
 use crate::format::document;
 use crate::{
     Archive, BackupFile, BackupId, Chain, Claim, Control, Error, InstanceName, Kind, Listing, Result, Status,
-    parallel,
+    WalArchive, WalIndex, parallel,
 };
 
 pub(crate) const CONFIG: &str = "pg_probackup3.conf";
@@ -151,7 +151,10 @@ impl Instance {
 
     /// Removes the archive, its index, the settings and the instance's directories, once it has no backups.
     pub fn remove_rest(&self) -> Result<()> {
-        for directory in [format!("index/{}", self.name), format!("wal/{}", self.name), self.directory()] {
+        if let Some(Err(error)) = self.archive().wal_index().map(WalIndex::remove_all) {
+            tracing::warn!("the archive's index stays: {error}");
+        }
+        for directory in [format!("wal/{}", self.name), self.directory()] {
             let listed = optional(self.store.list(&directory))?.unwrap_or_default();
             let keys: Vec<String> =
                 listed.iter().map(|entry| format!("{directory}/{}", entry.name)).collect();

@@ -68,7 +68,7 @@ fn next_piece(source: impl Read) -> io::Result<Vec<u8>> {
 
 impl Archive {
     pub(crate) fn new(store: Arc<dyn Store>, instance: &InstanceName) -> Self {
-        let wal_index = WalIndex::new(store.clone(), format!("index/{instance}"));
+        let wal_index = WalIndex::new(store.clone(), instance);
         Self {
             store,
             directory: format!("wal/{instance}"),

@@ -7,16 +7,18 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use pgthaw_pgformat::wal::{SegmentName, Synopsis, SynopsisBuilder};
 use pgthaw_storage::{Durability, IfExists, Store, optional};
 use serde::{Deserialize, Serialize};
 
 use super::{ArchivedFile, SegmentReader};
-use crate::Result;
+use crate::{InstanceName, Result};
 
 /// The last byte is the version of all that follows. An entry with any other is made again.
 const MAGIC: [u8; 8] = *b"PGTHAWX\x01";
 const MAX_ENTRY_LEN: u64 = 64 << 20;
+const ROOT: &str = "index";
 const SUFFIX: &str = ".index";
 
 /// What is known of a segment without reading it.
@@ -86,11 +88,14 @@ fn decode(bytes: &[u8]) -> Option<(Stamp, IndexEntry)> {
 pub struct WalIndex {
     store: Arc<dyn Store>,
     directory: String,
+    /// A new directory is given to the owner of the one above it, so that must have been given away by then.
+    making_directory: Arc<Mutex<()>>,
 }
 
 impl WalIndex {
-    pub(super) fn new(store: Arc<dyn Store>, directory: String) -> Self {
-        Self { store, directory }
+    pub(super) fn new(store: Arc<dyn Store>, instance: &InstanceName) -> Self {
+        let directory = format!("{ROOT}/{instance}");
+        Self { store, directory, making_directory: Arc::default() }
     }
 
     fn key(&self, name: SegmentName) -> String {
@@ -113,6 +118,7 @@ impl WalIndex {
         let put = || self.store.put(&self.key(name), &bytes, IfExists::Replace, Durability::Unsynced);
         match put() {
             Err(error) if self.store.has_directories() && !error.is_read_only() => {
+                let _alone = self.making_directory.lock();
                 self.store.make_directory(&self.directory)?;
                 Ok(put()?)
             }
@@ -122,6 +128,16 @@ impl WalIndex {
 
     pub fn remove(&self, name: SegmentName) -> Result<()> {
         Ok(self.store.delete(&self.key(name))?)
+    }
+
+    /// Removes the whole index, and with the last one the directory that they share.
+    pub(crate) fn remove_all(&self) -> Result<()> {
+        self.retain(|_| false)?;
+        if self.store.has_directories() {
+            self.store.delete(&self.directory)?;
+            let _ = self.store.delete(ROOT);
+        }
+        Ok(())
     }
 
     /// Removes all but the entries of the segments that are `wanted`, and with them what a crash has left.
