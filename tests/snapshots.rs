@@ -58,8 +58,8 @@ fn a_snapshot_starts_with_its_changes_and_no_replay(major: u32) {
     world.ok(
         "pgthaw restore -i masked -D restored --no-sync; cmp source/postgresql.conf restored/postgresql.conf",
     );
-    let restored = world.start("restored");
-    assert_eq!(restored.sql(&query), "masked1 masked2|7|8|7MB");
+    let restored = world.recover("restored");
+    assert_eq!(restored.sql(&query), "masked1 masked2||8|7MB");
     assert_eq!(restored.sql("SELECT pg_switch_wal() \\gset\nSHOW archive_mode"), "off");
     restored.verify_and_stop();
     assert_eq!(world.digest("cat/wal"), archived);
@@ -73,6 +73,7 @@ fn a_snapshot_is_saved_only_on_success_is_used_only_as_it_is_and_keeps_its_paren
     world.run("pgthaw run --save failed -- sh -c 'exit 3'").failed(3, "no snapshot is saved");
     world.fails("pgthaw run --save full -- touch ran", "already has a backup full");
     world.fails("pgthaw run --save absent/file -- touch ran", "absent");
+    world.fails("pgthaw run --save absent/ -- touch ran", "names a directory");
     assert!(world.statuses() == "full:OK" && !world.path("ran").exists());
 
     world.ok("pgthaw run --save one -- psql -c \"UPDATE people SET email = 'one'\"");
@@ -95,6 +96,29 @@ fn a_snapshot_is_saved_only_on_success_is_used_only_as_it_is_and_keeps_its_paren
     assert_eq!(ask(&world, "-i two", EMAILS), "one two");
     world.ok(&format!("pgthaw delete -i two; pgthaw delete -i one; {retention}"));
     assert_eq!(world.statuses(), "next:OK");
+}
+
+#[test]
+fn no_wal_of_a_snapshot_can_take_the_place_of_productions() {
+    let world = World::new(17);
+    let _source = backed_up(&world);
+    world.ok("pgthaw run --save masked -- psql -c \"UPDATE people SET email = 'masked'\"");
+    assert_eq!(world.show("masked")["current-tli"], 1);
+    world.ok("pgthaw restore -i masked -D dev --no-sync");
+    let dev = world.recover("dev");
+    assert!(
+        dev.sql("CREATE TABLE more AS TABLE bulk; SELECT pg_walfile_name(pg_current_wal_lsn())")
+            .starts_with("00000002")
+    );
+    dev.pg_ctl("-m immediate stop");
+    let refresh = world.run("pgthaw restore -i masked -D dev -I checksum --no-sync");
+    assert!(!refresh.warned(&["are kept in"]).contains("archive-push"));
+
+    world.mount("mnt", "-i masked --keep-config");
+    world.server("mnt").try_start("-c archive_mode=on").succeeded();
+    world.server("mnt").sql("CREATE TABLE more (); SELECT pg_switch_wal()");
+    world.server("mnt").wait_until("failed_count > 0 AND archived_count = 0 FROM pg_stat_archiver");
+    assert!(world.ok("cat mnt.log").contains("is a snapshot's"));
 }
 
 #[test]

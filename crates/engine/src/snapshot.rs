@@ -1,7 +1,7 @@
 //! Snapshots: a copy that was changed and stopped cleanly, kept as a backup that starts with no replay.
 
 use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -10,7 +10,7 @@ use pgthaw_catalog::{
     Text, parallel,
 };
 use pgthaw_pgformat::conf::{Line, setting_line};
-use pgthaw_pgformat::{Lsn, TimelineHistory, paths};
+use pgthaw_pgformat::{Lsn, TimelineHistory, TimelineId, paths};
 use pgthaw_storage::durable;
 
 use crate::backup::Destination;
@@ -22,6 +22,15 @@ use crate::{Error, IoContext, Monitor, Result, human_size, validate};
 const MAX_TEXT_LEN: u64 = 16 << 20;
 /// A server that was stopped cleanly keeps its statistics here, by which autovacuum goes.
 const STATISTICS: &str = "pg_stat/pgstat.stat";
+
+/// In a snapshot's `pg_wal`, this file holds the number of its timeline. That may be production's, or one that production
+/// will take, so its WAL up to that timeline must never reach an archive.
+const MARKER: &str = "pgthaw_snapshot";
+
+/// The timeline of the snapshot that the server with this `pg_wal` began from, if it began from one.
+pub(crate) fn timeline_in(wal_directory: &Path) -> Option<TimelineId> {
+    std::fs::read_to_string(wal_directory.join(MARKER)).ok()?.trim().parse().ok()
+}
 
 /// Where a snapshot goes.
 pub enum Place {
@@ -43,6 +52,10 @@ impl Place {
         match self {
             Place::File(path) => {
                 let hint = "a snapshot never replaces a file; remove it, or choose another name";
+                if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+                    let message = format!("{} names a directory", path.display());
+                    return Err(Error::refused(message, "add the name of the snapshot's file"));
+                }
                 if path.symlink_metadata().is_ok() {
                     return Err(Error::refused(format!("{} already exists", path.display()), hint));
                 }
@@ -148,7 +161,9 @@ fn derive(
         paths::wal_file(info.last_segment()),
         STATISTICS.into(),
     ];
-    let generated = vec![(paths::AUTO_CONF, auto_conf(&**base, &*copy)?)];
+    let marker = paths::wal_file(MARKER);
+    let timeline = format!("{}\n", info.timeline).into_bytes();
+    let generated = vec![(paths::AUTO_CONF, auto_conf(&**base, &*copy)?), (&marker, timeline)];
     Ok((info, Composite::new(copy, base.clone(), &also, generated)))
 }
 
@@ -163,6 +178,8 @@ pub fn save(
     let validation = validate::Options { depth: Depth::Records, threads: parallel::all_cores() };
     match place {
         Place::InCatalog(instance, id) => {
+            // The name may have been taken while the copy ran.
+            place.prepare()?;
             let (info, contents) = derive(id.clone(), base, copy, names, monitor)?;
             // Rolled backups come and go, so it builds on what lies under them.
             let chain = derived::chain_of(&**base)?;
@@ -170,7 +187,8 @@ pub fn save(
             let info = Derived::new(info, contents, chain.below(rolled)?).commit(instance, monitor)?;
             let (listing, _) = instance.list_without_rolled()?;
             let lineage = listing.lineage(listing.get(id)?)?;
-            let damage = validate::find_damage(instance, &lineage, validation, monitor)?;
+            let damage = validate::find_damage(instance, &lineage, validation, monitor)
+                .inspect_err(|_| tracing::warn!("the snapshot {id} is saved, but has not been validated"))?;
             let verdict = damage.as_ref().map_or(validate::Verdict::Valid, validate::Damage::verdict);
             validate::record(instance, lineage[0], verdict);
             if let Some(damage) = damage {

@@ -15,7 +15,7 @@ use pgthaw_storage::{Durability, durable};
 use crate::datadir::read_control;
 use crate::recovery::is_stub_history;
 use crate::unfinished::{has_archive_status, name_in_archive};
-use crate::{Error, IoContext, Result};
+use crate::{Error, IoContext, Result, snapshot};
 
 const RECEIPTS: &str = "pgthaw_pushed";
 
@@ -114,6 +114,14 @@ impl Pusher<'_> {
         if matches!(file, WalFile::History(_)) && is_stub_history(&fs::read(path).doing("read", path)?) {
             tracing::info!("{file} only stands for another server's timeline, and is not archived");
             return Ok(());
+        }
+        if let Some((segment, timeline)) = file.segment().zip(snapshot::timeline_in(self.directory))
+            && segment.timeline <= timeline
+        {
+            return Err(Error::refused(
+                format!("WAL segment {file} is a snapshot's, and would take the place of production's"),
+                "`pgthaw restore` gives a snapshot a timeline of its own, which can be archived",
+            ));
         }
         let PushOptions { system_id: ours, compression, durability, dry_run, .. } = *self.options;
         if let Some(found) = self.cluster_of(file, path)?.filter(|found| *found != ours) {

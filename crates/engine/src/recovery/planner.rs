@@ -113,7 +113,7 @@ impl<'a> Planner<'a> {
                 "use it with no recovery target and not as a replica, or leave out -i",
             ));
         }
-        Ok(Plan { request: self.request.clone(), ..Plan::of_image(self.open(snapshot)?) })
+        Ok(Plan { request: self.request.clone(), is_diverged: true, ..Plan::of_image(self.open(snapshot)?) })
     }
 
     /// Returns whether there is an archive.

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pgthaw_catalog::{Kind, LeaseRecord, SAVED_CONFIG_ROOT, WalFile};
+use pgthaw_catalog::{LeaseRecord, SAVED_CONFIG_ROOT, WalFile};
 use pgthaw_pgformat::conf::{Line, parse_bool, setting_line};
 use pgthaw_pgformat::paths;
 
@@ -305,9 +305,7 @@ impl Configuration<'_> {
             config.set_in(paths::AUTO_CONF, "archive_mode", "on");
         }
         let has_wal = self.plan.image.info().stream;
-        if self.plan.image.info().kind == Kind::Snapshot {
-            // Its server was stopped cleanly, and a recovery would empty its unlogged tables.
-        } else if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
+        if let Some(own) = self.role.own_recovery.as_ref().filter(|own| own.is_given() || !has_wal) {
             own.arrange(has_wal, &mut config, &mut files);
         } else {
             self.arrange_recovery(&mut config, &mut files)?;

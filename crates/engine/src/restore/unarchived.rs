@@ -16,7 +16,7 @@ use pgthaw_storage::durable;
 use super::existing::contents;
 use crate::recovery::{Plan, shell_word};
 use crate::unfinished::name_in_archive;
-use crate::{IoContext, Result};
+use crate::{IoContext, Result, snapshot};
 
 /// The directory, in `pg_wal`, where there is no room beside the data directory. No restore removes it.
 pub(super) const INSIDE: &str = "pgthaw_unarchived";
@@ -133,7 +133,8 @@ impl Unarchived {
         let typed = |word: &str| shell_word(word).replace("%%", "%");
         let last = self.segments.iter().filter_map(|(file, _)| file.segment()).max();
         let mut advice = String::new();
-        if let ([program, _, catalog @ ..], Some(last)) = (archive_get, last) {
+        let is_of_snapshot = snapshot::timeline_in(&self.directory).is_some();
+        if let ([program, _, catalog @ ..], Some(last), false) = (archive_get, last, is_of_snapshot) {
             let catalog: Vec<String> = catalog.iter().map(|word| typed(word)).collect();
             advice = format!(
                 "; to recover their commits, run `for file in {}/0*; do {} archive-push {} --wal-file-path=\"$file\"; \
