@@ -46,6 +46,8 @@ fn every_moment_is_the_same_through_a_rolled_backup(major: u32) {
     source.sql("CREATE TABLE gone AS TABLE still; BEGIN; INSERT INTO t VALUES (0, 'prepared'); PREPARE TRANSACTION 'p'");
     one_step(&source);
     source.create_tablespace("other", "space");
+    source.create_tablespace("brief", "brief");
+    source.sql("DROP TABLESPACE brief");
     source.sql(
         "CREATE TABLE away TABLESPACE other AS SELECT generate_series(1, 999); CREATE INDEX ON away (generate_series); DROP TABLE gone;
          CREATE UNLOGGED TABLE u AS SELECT 1; BEGIN; SELECT FROM away FOR SHARE; SAVEPOINT s; DELETE FROM away; COMMIT",
@@ -80,13 +82,13 @@ fn every_moment_is_the_same_through_a_rolled_backup(major: u32) {
     assert_eq!(mounted.contents(), contents);
     mounted.verify_and_stop();
 
-    let moved = format!("-T {}={}", world.absolute("space"), world.absolute("moved"));
+    let moved = "-T $PWD/space=$PWD/moved -T $PWD/brief=$PWD/unused";
     let said = world
         .run(&format!("pgthaw restore -D restored --no-sync --archive-mode=off {at} {moved}"))
         .succeeded()
         .stderr;
     assert!(said.contains(&format!("Restoring backup {}", id(last))), "{said}");
-    world.ok("cmp source/postgresql.conf restored/postgresql.conf; cmp source/pg_hba.conf restored/pg_hba.conf; test -L restored/pg_tblspc/*");
+    world.ok("diff <(sed s/^#.Disabled.by.pgthaw:.// restored/postgresql.conf) source/postgresql.conf; cmp source/pg_hba.conf restored/pg_hba.conf; test -L restored/pg_tblspc/*");
     let restored = world.start("restored");
     restored.wait_until("pg_get_wal_replay_pause_state() = 'paused'");
     restored.pg_ctl("promote");
@@ -210,6 +212,7 @@ fn following_goes_on_across_a_failover_a_new_backup_and_a_gap() {
 
     source.stop();
     standby.pg_ctl("promote");
+    standby.sql("CHECKPOINT");
     let second = step_and_roll(&standby);
     assert_eq!(second["current-tli"], 2);
     assert_eq!(world.recovered("--at latest", "SELECT count(*) FROM t"), "2400");

@@ -156,6 +156,9 @@ pub struct ImageInfo {
     pub pgdata: Text,
     pub tablespaces: Vec<Tablespace>,
     pub tablespaces_created: Vec<TablespaceCreation>,
+    /// In a rolled backup, those that were dropped on the way from the server's backup.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tablespaces_dropped: Vec<Tablespace>,
     pub external_directories: Vec<ExternalDirectory>,
     pub config_files: ConfigFiles,
     pub databases: Vec<Database>,
@@ -209,6 +212,7 @@ impl ImageInfo {
             pgdata: Text::default(),
             tablespaces: Vec::new(),
             tablespaces_created: Vec::new(),
+            tablespaces_dropped: Vec::new(),
             external_directories: Vec::new(),
             config_files: ConfigFiles::default(),
             databases: Vec::new(),

@@ -81,7 +81,15 @@ impl Derived {
         if let Some(parent) = &parent {
             info.set_parent(parent.info(), Mode::Delta);
         }
-        info.tablespaces.retain(|space| contents.has_tablespace(space.oid));
+        let ImageInfo { tablespaces, tablespaces_dropped, kind, .. } = &mut info.image;
+        for dropped in tablespaces.extract_if(.., |space| !contents.has_tablespace(space.oid)) {
+            if !tablespaces_dropped.contains(&dropped) {
+                tablespaces_dropped.push(dropped);
+            }
+        }
+        if *kind != Kind::Rolled {
+            tablespaces_dropped.clear();
+        }
         let size = info.cluster.segment_size;
         let end = info.stop_lsn.0.next_multiple_of(size.bytes());
         info.sizes.wal_bytes = end - size.segment_start(info.start_lsn).0;

@@ -80,7 +80,9 @@ impl LinkedDirectory {
             info.tablespaces.iter().chain(created.iter().map(|created| &created.tablespace)).collect();
         spaces.sort_by_key(|tablespace| tablespace.oid);
         spaces.dedup_by_key(|tablespace| tablespace.oid);
-        let known = spaces.iter().map(|space| space.location.as_path()).collect();
+        // A command that works with a server's backup must work with what was rolled from it.
+        let known = spaces.iter().copied().chain(&info.tablespaces_dropped);
+        let known = known.map(|space| space.location.as_path()).collect();
         check_mappings(info, "tablespace", &layout.tablespaces, known)?;
         let known = info.external_directories.iter().map(|directory| directory.location.as_path()).collect();
         check_mappings(info, "external directory", &layout.external, known)?;
