@@ -112,6 +112,7 @@ fn backups(fixture: &Fixture<'_>, trials: usize) {
     // Unencrypted, the settings are a file for people to edit, with no checksum.
     stored.retain(|path, _| {
         !path.starts_with(world.path("cat/wal"))
+            && !path.starts_with(world.path("cat/index"))
             && (fixture.is_encrypted || !matches!(path.extension().unwrap().to_str(), Some("conf" | "log")))
     });
     campaign(
@@ -144,6 +145,28 @@ fn backups(fixture: &Fixture<'_>, trials: usize) {
             }
             assert!(is_detected || damaged.is_empty(), "{:?}", damaged.keys());
             is_detected
+        },
+    );
+}
+
+/// A damaged entry is made again, so the plan stays the same.
+fn index(fixture: &Fixture<'_>, trials: usize) {
+    let selection = Selection::in_catalog(fixture.open().unwrap(), Some("old".parse().unwrap()));
+    let request = Request { purpose: Purpose::Mount, target: Some(Target::Latest), ..Default::default() };
+    let plan = || {
+        let plan = recovery::plan(&selection, &request, &Monitor::default()).unwrap();
+        (plan.goal, plan.segments, plan.checksums)
+    };
+    let sound = plan();
+    assert!(!sound.2.is_empty());
+    let stored = stored_below(&fixture.world.path("cat/index"));
+    campaign(
+        &format!("the archive's index, encrypted {}", fixture.is_encrypted),
+        trials,
+        &stored,
+        |damaged| {
+            assert_eq!(plan(), sound);
+            damaged.keys().any(|path| fs::read(path).unwrap() != damaged[path])
         },
     );
 }
@@ -282,6 +305,7 @@ fn damage_to_a_plain_catalog_or_an_overlay_is_detected_or_harmless() {
     let world = World::new(16);
     let fixture = Fixture::new(&world, false);
     backups(&fixture, effort(100, 4000));
+    index(&fixture, effort(20, 500));
     overlay(&fixture, effort(100, 1500));
     wal(&fixture, effort(100, 2500));
 }
@@ -291,6 +315,7 @@ fn damage_to_an_encrypted_catalog_is_detected() {
     let world = World::new(16);
     let fixture = Fixture::new(&world, true);
     backups(&fixture, effort(50, 1500));
+    index(&fixture, effort(10, 200));
     wal(&fixture, effort(30, 500));
 }
 
