@@ -136,7 +136,9 @@ fn rolled_backups_only_shorten_the_way() {
     world.ok(&format!("chmod 600 cat/backups/main/{}.*", id(&stored[3])));
 
     world.flip(&format!("cat/backups/main/{}.backup", id(&stored[8])), 1000);
-    world.fails("pgthaw validate", "(CORRUPT)");
+    world.run(&format!("pgthaw restore -D restored --no-sync {}", moments[9])).warned(&["begins again"]);
+    world.fails("pgthaw validate", "`roll-forward` makes them again");
+    world.run(ROLL).warned(&["cannot be used"]);
     assert_eq!(steps_at(&world, &moments[9]), (id(&stored[7]).into(), "10".into()));
     world.ok(&format!("pgthaw retention --delete-expired; {ROLL}"));
     assert_eq!(steps_at(&world, &moments[9]).0, id(&stored[9]));

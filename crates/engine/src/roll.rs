@@ -159,8 +159,14 @@ impl<'a> Roller<'a> {
         let mut reached = last.map_or(base.stop_lsn, |backup| backup.info.stop_lsn);
         for milestone in leg.milestones() {
             let is_due = milestone.point.end.0.saturating_sub(reached.0) >= self.options.step.max(1);
-            // One that is damaged keeps its id until retention removes it.
-            if !is_due || time_of(milestone, leg) < since || stored(milestone).is_some() {
+            if !is_due || time_of(milestone, leg) < since {
+                continue;
+            }
+            if let Some(damaged) = stored(milestone) {
+                let id = &damaged.info.id;
+                tracing::warn!(
+                    "{id} cannot be used, and is made again once `retention --delete-expired` has removed it"
+                );
                 continue;
             }
             let plan = leg.plan(from.as_ref(), milestone)?;

@@ -1,7 +1,10 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
+use std::cell::Cell;
+
 use clap::{Args, ValueEnum};
+use pgthaw_catalog::Error::Damaged;
 use pgthaw_engine::recovery::{self, Plan, Purpose, Shortcuts};
 use pgthaw_engine::restore::{self, DatabaseName, Databases, Incremental};
 use pgthaw_engine::select::Selection;
@@ -149,7 +152,21 @@ impl Restore {
             restore::Restore::plan(&recovery::plan(&selection, &request, &monitor)?, &options)?.describe();
             return Ok(());
         }
-        let restore = |plan: &Plan| restore::Restore::plan(plan, &options)?.execute(&monitor);
-        Ok(validate::recording_damage(&selection, &request, options.threads, &monitor, restore)?)
+        let is_rolled = Cell::new(false);
+        let restore = |plan: &Plan| {
+            is_rolled.set(plan.image.info().id.is_rolled());
+            restore::Restore::plan(plan, &options)?.execute(&monitor)
+        };
+        let attempt =
+            |request: &_| validate::recording_damage(&selection, request, options.threads, &monitor, restore);
+        let is_named = matches!(&selection, Selection::InCatalog { id: Some(id), .. } if id.is_rolled());
+        match attempt(&request) {
+            Err(pgthaw_engine::Error::Catalog(Damaged { .. })) if is_rolled.get() && !is_named => {
+                tracing::warn!("the restore begins again, without rolled backups");
+                request.shortcuts = Shortcuts::IndexOnly;
+                Ok(attempt(&request)?)
+            }
+            outcome => Ok(outcome?),
+        }
     }
 }

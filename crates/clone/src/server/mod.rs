@@ -262,7 +262,12 @@ impl PrivateServer {
             origin.plan().map(|plan| ReplayWatch::start(plan, Watched::Child(postmaster.pid()), monitor));
         let mut sessions = Sessions::new(network.socket(), major, &given, monitor);
         let login = Login { launch: &launch, postmaster: &mut postmaster, sessions: &mut sessions, monitor };
-        let mut session = login.run(origin.info(), &stored)?;
+        let mut session = login.run(origin.info(), &stored).inspect_err(|_| {
+            let has_failed_read = fs.as_ref().is_some_and(|fs| fs.status().last_error.is_some());
+            if has_failed_read && is_fresh && origin.info().kind == Kind::Rolled {
+                tracing::warn!("if the rolled backup is damaged, --no-rolled starts without it, and `pgthaw validate` marks it");
+            }
+        })?;
         if let Some(watch) = watch {
             watch.finish();
         }

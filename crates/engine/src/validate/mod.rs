@@ -319,8 +319,17 @@ pub fn validate(
     if invalid.is_empty() {
         return warn_of_diverged(instance, &listing, id, monitor);
     }
+    let is_invalid =
+        |id: &BackupId| validation.verdicts.get(id).is_some_and(|verdict| *verdict != Verdict::Valid);
+    let rolled =
+        listing.derived().iter().filter(|backup| backup.info.id.is_rolled() && is_invalid(&backup.info.id));
+    let hint = if rolled.count() == invalid.len() {
+        "recoveries pass over them; `pgthaw retention --delete-expired` removes them, and `roll-forward` makes them again"
+    } else {
+        "take a new FULL backup, or put the damaged files back and validate again"
+    };
     Err(Error::refused(
         format!("instance {} has backups that are not valid: {}", instance.name(), invalid.join(", ")),
-        "take a new FULL backup, or put the damaged files back and validate again",
+        hint,
     ))
 }
