@@ -92,7 +92,7 @@ fn a_snapshot_is_saved_only_on_success_is_used_only_as_it_is_and_keeps_its_paren
     world.ok("pgthaw merge -i delta -t merged");
     let retention = "pgthaw retention --retention-redundancy=1 --merge-expired --delete-expired --delete-wal";
     world.ok(&format!("{retention}; pgthaw validate"));
-    assert_eq!(world.statuses(), "full:OK next:OK one:OK two:OK");
+    assert_eq!(world.statuses(), "full:OK one:OK two:OK next:OK");
     assert_eq!(ask(&world, "-i two", EMAILS), "one two");
     world.ok(&format!("pgthaw delete -i two; pgthaw delete -i one; {retention}"));
     assert_eq!(world.statuses(), "next:OK");

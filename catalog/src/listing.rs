@@ -48,6 +48,20 @@ impl Listing {
         &self.backups[self.of_servers..]
     }
 
+    /// Both together, each derived one before the first server's backup that was begun after it.
+    pub fn in_order(&self) -> Vec<&Control> {
+        let mut derived = self.derived().iter().peekable();
+        let mut all = Vec::new();
+        for backup in self.backups() {
+            while let Some(earlier) = derived.next_if(|next| next.info.start_time < backup.info.start_time) {
+                all.push(earlier);
+            }
+            all.push(backup);
+        }
+        all.extend(derived);
+        all
+    }
+
     pub fn all(&self) -> &[Control] {
         &self.backups
     }

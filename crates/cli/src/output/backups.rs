@@ -75,7 +75,7 @@ pub fn table(instance: &str, listing: &Listing) -> String {
             status.to_string(),
         ]
     };
-    super::table(&COLUMNS, listing.all().iter().map(row))
+    super::table(&COLUMNS, listing.in_order().into_iter().map(row))
 }
 
 pub fn tree(listing: &Listing) -> String {

@@ -90,6 +90,6 @@ impl InstanceView {
             }
             fields
         };
-        json!({ "instance": self.name, "backups": in_expected_order(self.listing.all().iter().map(backup)) })
+        json!({ "instance": self.name, "backups": in_expected_order(self.listing.in_order().into_iter().map(backup)) })
     }
 }
