@@ -60,6 +60,25 @@ fn on_the_newest_version() {
 }
 
 #[test]
+fn a_backup_with_much_wal_of_its_own_is_replayed_in_the_same_way() {
+    let world = World::new(17);
+    let source = world.source();
+    source.sql("CREATE TABLE t (n int)");
+    let mut backup = world.spawn("exec pgthaw backup --stream --compress --max-rate 8MB");
+    source.wait_until("count(*) = 1 FROM pg_stat_replication WHERE state = 'streaming'");
+    backup.signal(nix::sys::signal::Signal::SIGSTOP);
+    for _ in 0..10 {
+        source.sql("INSERT INTO t VALUES (1); SELECT pg_switch_wal()");
+    }
+    assert!(backup.is_running());
+    backup.signal(nix::sys::signal::Signal::SIGCONT);
+    backup.wait().succeeded();
+    let query = "SELECT count(*), current_setting('recovery_prefetch') FROM t";
+    let run = world.run(&format!("pgthaw run --progress -- psql -Atc \"{query}\"")).quietly();
+    assert!(run.stdout == "10|off\n" && run.stderr.contains("Replaying WAL 100%"), "{run:#?}");
+}
+
+#[test]
 fn a_gathered_write_that_is_lost_fails_the_close_and_every_later_read() {
     let world = World::new(16);
     let (source, at) = far_from_backup(&world);

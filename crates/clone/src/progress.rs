@@ -17,6 +17,7 @@ use pgthaw_engine::{Monitor, Progress};
 use pgthaw_pgformat::Lsn;
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
 
+use crate::config::is_long_replay;
 use crate::process;
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -112,9 +113,9 @@ impl Reporter {
 }
 
 impl ReplayWatch {
-    /// Does nothing unless `monitor` shows progress, and the plan takes WAL from outside its backup.
+    /// Does nothing unless `monitor` shows progress, and the plan has more to replay than a quiet backup's own WAL.
     pub(crate) fn start(plan: &Plan, watched: Watched, monitor: &Monitor) -> Self {
-        let has_replay = !plan.segments.is_empty() || plan.goal == Goal::Unproven;
+        let has_replay = !plan.segments.is_empty() || is_long_replay(plan) || plan.goal == Goal::Unproven;
         let Some(progress) = monitor.progress.clone().filter(|_| has_replay) else {
             return Self { finished: None, thread: None };
         };

@@ -184,7 +184,9 @@ pub(crate) fn write(fs: &Filesystem, plan: &Plan, options: &ImageOptions) -> Res
     if options.persist && editor.get("recovery_init_sync_method").is_some() {
         editor.config.set_in(file, "recovery_init_sync_method", "fsync");
     }
-    if !is_crash_recovery(plan, options.config) {
+    if is_crash_recovery(plan, options.config) {
+        replay::tune_crash_recovery(plan, options, &mut editor);
+    } else {
         for name in RECOVERY_SETTINGS {
             editor.config.unset(name);
         }

@@ -64,6 +64,25 @@ fn buffers_for(plan: &Plan) -> Option<u64> {
     Some(affordable.min(wal_bytes).min(plan.image.image_len() + wal_bytes / 4).min(MAX_BUFFERS))
 }
 
+/// The size of the buffers for a replay, if that is more than the source's, and the user has not given one.
+fn larger_buffers(plan: &Plan, options: &ImageOptions, editor: &Editor) -> Option<String> {
+    let own = editor.get("shared_buffers").and_then(|value| parse_memory(&value, PAGE_SIZE as u64));
+    let bytes = buffers_for(plan).filter(|bytes| *bytes > own.unwrap_or(128 << 20))?;
+    Setting::find(&options.settings, "shared_buffers").is_none().then(|| format!("{}MB", bytes >> 20))
+}
+
+/// Nothing runs at the end of a crash recovery that could take settings back. So it gets only those that do no harm
+/// afterwards, and only on a copy that does not last.
+pub(super) fn tune_crash_recovery(plan: &Plan, options: &ImageOptions, editor: &mut Editor) {
+    if options.config == ConfigMode::Keep || options.persist || !is_long_replay(plan) {
+        return;
+    }
+    editor.config.set("recovery_prefetch", "off");
+    if let Some(size) = larger_buffers(plan, options, editor) {
+        editor.config.set("shared_buffers", &size);
+    }
+}
+
 /// Has the configuration include [`FILE`], and returns its contents; `None` if there is little to replay.
 pub(super) fn tune(plan: &Plan, options: &ImageOptions, editor: &mut Editor) -> Option<Vec<u8>> {
     if options.config == ConfigMode::Keep || !is_long_replay(plan) {
@@ -81,10 +100,7 @@ pub(super) fn tune(plan: &Plan, options: &ImageOptions, editor: &mut Editor) -> 
         // Progress is read from there.
         ("update_process_title", "on".to_owned()),
     ];
-    let own = editor.get("shared_buffers").and_then(|value| parse_memory(&value, PAGE_SIZE as u64));
-    if let Some(bytes) = buffers_for(plan).filter(|bytes| *bytes > own.unwrap_or(128 << 20)) {
-        settings.push(("shared_buffers", format!("{}MB", bytes >> 20)));
-    }
+    settings.extend(larger_buffers(plan, options, editor).map(|size| ("shared_buffers", size)));
     settings.retain(|(name, _)| Setting::find(&options.settings, name).is_none());
 
     let mut text = b"# Written by pgthaw, and removed when recovery has ended.\n".to_vec();
