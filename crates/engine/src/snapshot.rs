@@ -86,6 +86,16 @@ impl Place {
     }
 }
 
+/// One that was created on the copy has no location, so it is restored inside `pg_tblspc`. A server must be told to recover
+/// with such a one.
+fn has_own_tablespace(base: &dyn Image, copy: &dyn Image) -> bool {
+    let has_location = |oid| base.info().tablespaces.iter().any(|space| Some(space.oid) == oid);
+    copy.entries().iter().any(|entry| {
+        let (directory, name) = paths::split(&entry.path);
+        directory == paths::TABLESPACES.as_bytes() && !has_location(paths::parse_oid(name))
+    })
+}
+
 /// The source's `postgresql.auto.conf`, with what `ALTER SYSTEM` has set on the copy. A snapshot has left production's
 /// history, so wherever it is started, it must not archive unless it is told to.
 fn auto_conf(base: &dyn Image, copy: &dyn Image) -> Result<Vec<u8>> {
@@ -103,6 +113,9 @@ fn auto_conf(base: &dyn Image, copy: &dyn Image) -> Result<Vec<u8>> {
         is_new && name_of(line).is_some_and(|name| !is_ours(&name) && !name.starts_with("include"))
     });
     changes.push(setting_line("archive_mode", b"off").trim_ascii_end().to_vec());
+    if has_own_tablespace(base, copy) {
+        changes.push(setting_line("allow_in_place_tablespaces", b"on").trim_ascii_end().to_vec());
+    }
     for change in changes {
         lines.retain(|line| name_of(line) != name_of(&change));
         lines.push(change);
