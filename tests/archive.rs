@@ -49,6 +49,20 @@ fn what_is_pushed_comes_back_and_the_usual_tools_can_read_it() {
 }
 
 #[test]
+fn no_push_lists_the_archive_not_even_that_of_a_round_name() {
+    let world = World::new(15);
+    let name = "000000010000000100000000";
+    world.initdb("source", "", "");
+    world.ok(&format!(
+        "pg_resetwal -l {name} source; pgthaw init; pgthaw add-instance --instance main -D source"
+    ));
+    // Only a listing would find this.
+    world.ok("touch -d '1 day ago' cat/wal/main/other.x1Y.part");
+    world.run(&format!("pgthaw archive-push --wal-file-name {name}")).quietly();
+    assert_eq!(world.ok("ls cat/wal/main"), format!("{name}\nother.x1Y.part"));
+}
+
+#[test]
 fn the_same_contents_twice_succeed_and_anything_else_is_refused() {
     let (world, segments) = world_with_segments(2);
     let (name, other) = (&segments[0], &segments[1]);

@@ -114,7 +114,7 @@ impl WalRecord<'_> {
     }
 
     /// Where the record before this one begins.
-    pub(super) fn previous(&self) -> Lsn {
+    pub fn previous(&self) -> Lsn {
         Lsn(self.bytes.u64_at(8).unwrap_or_default())
     }
 
