@@ -15,6 +15,7 @@ const LOCAL_PAUSE: Duration = Duration::from_secs(1);
 const REMOTE_PAUSE: Duration = Duration::from_secs(10);
 /// It also rests for this many times as long as its last look took, so that a large archive costs little.
 const REST_FACTOR: u32 = 20;
+const LONGEST_REST: Duration = Duration::from_secs(60);
 /// The pause doubles with each failure in a row, up to this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
@@ -72,7 +73,7 @@ fn follow(
             Ok(stored)
         });
         pause = match looked {
-            Ok(0) => (began.elapsed() * REST_FACTOR).clamp(shortest, LONGEST_PAUSE),
+            Ok(0) => (began.elapsed() * REST_FACTOR).clamp(shortest, LONGEST_REST),
             Ok(_) => shortest,
             Err(_) if monitor.check().is_err() => break,
             Err(error) => {
