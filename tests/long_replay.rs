@@ -1,6 +1,6 @@
 //! Copies with much WAL to replay: their settings, their progress, and writes that the kernel has gathered.
 
-use crate::harness::{ARCHIVING, Server, World};
+use crate::harness::{ARCHIVING, Server, World, wait_for};
 
 const SETTINGS: &str = "SELECT current_setting('max_wal_size'), current_setting('checkpoint_timeout')";
 
@@ -30,6 +30,10 @@ fn a_long_replay_shows_its_progress_and_leaves_the_server_its_own_settings(major
     let last = run.stderr.lines().rfind(|line| line.contains("Progress: Replaying WAL")).unwrap();
     assert!(last.contains("100% (") && last.contains("MB), at 20"), "{last}");
 
+    world.mount("paused", &format!("{at} --recovery-target-action pause --progress"));
+    assert_eq!(world.start("paused").sql("SELECT pg_is_in_recovery()"), "t");
+    wait_for("the last line", || world.ok("cat paused.mount.log").contains("Replaying WAL 100%"));
+
     // With these few buffers, pages are written and read again during the replay.
     world.mount(
         "mnt",
@@ -38,9 +42,7 @@ fn a_long_replay_shows_its_progress_and_leaves_the_server_its_own_settings(major
     let copy = world.recover("mnt");
     copy.sql("DELETE FROM t WHERE n > 1000");
     assert_eq!(copy.sql(&format!("{SETTINGS}, current_setting('shared_buffers')")), "900MB|5min|1MB");
-    crate::harness::wait_for("the last line", || {
-        world.ok("cat mnt.mount.log").contains("Replaying WAL 100%")
-    });
+    wait_for("the last line", || world.ok("cat mnt.mount.log").contains("Replaying WAL 100%"));
     // The server has opened before its first checkpoint, so it must replay across its own promotion.
     world.ok(&format!("kill -9 {}", world.mount_status("mnt")["pid"]));
     world.mount("mnt", "--persist --cache-dir kept");

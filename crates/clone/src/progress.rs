@@ -12,7 +12,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use nix::unistd::Pid;
 use pgthaw_catalog::procfs;
-use pgthaw_engine::recovery::{Goal, Plan};
+use pgthaw_engine::recovery::{Action, Goal, Plan};
 use pgthaw_engine::{Monitor, Progress};
 use pgthaw_pgformat::Lsn;
 use pgthaw_pgformat::wal::{SegmentName, SegmentSize};
@@ -43,6 +43,8 @@ struct Reporter {
     start: Lsn,
     /// Not known with the user's own `restore_command`.
     end: Option<Lsn>,
+    /// The server will stay in recovery at its target.
+    pauses: bool,
     times: Vec<(Lsn, Timestamp)>,
     reported: Lsn,
 }
@@ -90,7 +92,7 @@ impl Reporter {
     }
 
     /// Returns whether the replay is complete. With `ends_alone`, nobody will say so, and it is taken to be when the server
-    /// outlives its recovering process.
+    /// has opened, or rests in its last segment.
     fn follow(&mut self, postmaster: Pid, ends_alone: bool, finished: &mpsc::Receiver<()>) -> bool {
         let mut recovering = None;
         let mut before: Option<Lsn> = None;
@@ -104,6 +106,10 @@ impl Reporter {
                 return !process::has_exited(postmaster);
             }
             let now = recovering.and_then(segment_at_hand).and_then(|name| name.start(self.size));
+            let last = self.end.map(|end| self.size.segment_start(Lsn(end.0.saturating_sub(1))));
+            if self.pauses && now.is_some() && now == last && now == before {
+                return true;
+            }
             // A server first looks ahead at its checkpoint, so a segment counts only once it has gone on from there.
             let has_advanced = before.zip(now).is_some_and(|(before, now)| before < now);
             self.reach(now.filter(|_| has_advanced).unwrap_or(self.reported));
@@ -126,9 +132,17 @@ impl ReplayWatch {
             Goal::ArchiveEnd | Goal::Unproven => None,
         };
         let start = info.start_lsn;
+        let pauses = plan.action == Action::Pause;
         let times = plan.times.clone();
-        let mut reporter =
-            Reporter { progress, size: info.cluster.segment_size, start, end, times, reported: start };
+        let mut reporter = Reporter {
+            progress,
+            size: info.cluster.segment_size,
+            start,
+            end,
+            pauses,
+            times,
+            reported: start,
+        };
         let (finished, told) = mpsc::channel();
         let thread = std::thread::Builder::new().spawn(move || reporter.watch(watched, &told)).ok();
         Self { finished: Some(finished), thread }
