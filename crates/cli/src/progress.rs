@@ -13,14 +13,17 @@ use crate::signals::{STOP_WAITING, set_on_stop};
 
 struct Bar;
 
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
+}
+
 impl Progress for Bar {
     fn begin(&self, task: &str, total: u64) {
         let template = match total {
-            0 => "{msg} {bytes} {prefix} {elapsed}",
-            _ => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {prefix} {eta} left",
+            0 => "{msg} {bytes} {elapsed}",
+            _ => "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
         };
-        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        let bar = ProgressBar::new(total).with_style(style).with_message(task.to_owned());
+        let bar = ProgressBar::new(total).with_style(style(template)).with_message(task.to_owned());
         // The screen must move even while the work waits.
         bar.enable_steady_tick(Duration::from_millis(500));
         *BAR.lock() = Some(bar);
@@ -28,6 +31,8 @@ impl Progress for Bar {
 
     fn remark(&self, text: &str) {
         if let Some(bar) = &*BAR.lock() {
+            // It takes the place of the rate, so that the line fits 80 columns.
+            bar.set_style(style("{msg} {wide_bar} {bytes}/{total_bytes} {prefix} {eta} left"));
             bar.set_prefix(text.to_owned());
         }
     }
