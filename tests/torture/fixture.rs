@@ -14,7 +14,7 @@ pub const CHANGES: [(&str, &str); 8] = [
     ("merge", "pgthaw merge -i d2 -t merged"),
     ("delete", "pgthaw delete -i full"),
     ("retention", "pgthaw retention --retention-redundancy=1 --delete-expired --delete-wal"),
-    ("roll-forward", "pgthaw roll-forward --step 1kB"),
+    ("roll-forward", "pgthaw roll-forward --step 4"),
     ("save", "pgthaw run -i d2 --save saved -- psql -c 'UPDATE t SET v = -v'"),
     ("rekey", "pgthaw rekey --key-file key --new-key-file next"),
 ];
@@ -70,6 +70,8 @@ impl<'a> Fixture<'a> {
             source.sql("UPDATE t SET v = v + 1 WHERE n % 7 = 0");
             world.backup(id, &format!("--no-sync {options}"));
         }
+        // Only the WAL after the last backup is as long as a step of rolling forward.
+        source.sql(&"SELECT pg_current_xact_id(); SELECT pg_switch_wal();".repeat(4));
         source.sql("UPDATE t SET v = v + 1 WHERE n % 5 = 0; CHECKPOINT");
         source.archive_wal();
         world.ok("mkdir spare; openssl rand -hex 32 > next");
