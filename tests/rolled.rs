@@ -232,3 +232,17 @@ fn following_goes_on_across_a_failover_a_new_backup_and_a_gap() {
     world.assert_no_private_server();
     assert_eq!(world.ok("find cat -name '*.hold' -o -name '*.lease'"), "");
 }
+
+#[test]
+fn rolled_backups_and_snapshots_work_in_a_bucket() {
+    let world = World::new(16);
+    world.on_s3();
+    let source = backed_up(&world);
+    one_step(&source);
+    source.archive_wal();
+    world.run(ROLL).quietly();
+    assert_eq!(steps_at(&world, "--at latest --save kept"), (id(&rolled(&world)[0]).into(), "1".into()));
+    world.ok(&format!("pgthaw validate; pgthaw delete -i {}", id(&rolled(&world)[0])));
+    assert_eq!(world.statuses(), "full:OK kept:OK");
+    assert_eq!(steps_at(&world, "-i kept"), ("kept".into(), "1".into()));
+}
