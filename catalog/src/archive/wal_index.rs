@@ -12,7 +12,7 @@ use pgthaw_pgformat::wal::{SegmentName, Synopsis, SynopsisBuilder};
 use pgthaw_storage::{Durability, IfExists, Store, optional};
 use serde::{Deserialize, Serialize};
 
-use super::{ArchivedFile, SegmentReader};
+use super::{ArchivedFile, SegmentReader, WalFile};
 use crate::{InstanceName, Result};
 
 /// The last byte is the version of all that follows. An entry with any other is made again.
@@ -33,9 +33,10 @@ impl IndexEntry {
     /// Reads and verifies a segment. One that is partial, or whose records break off, has no entry: only following the
     /// records into it tells whether that is damage.
     pub fn of(mut reader: SegmentReader<'_>) -> Result<Option<Self>> {
-        let Some(start) = reader.name.start(reader.identity.segment_size).filter(|_| !reader.partial) else {
+        if reader.partial {
             return Ok(None);
-        };
+        }
+        let Some(start) = reader.name.start(reader.identity.segment_size) else { return Ok(None) };
         let mut builder = SynopsisBuilder::new(reader.identity, start);
         let mut checksum = crc32fast::Hasher::new();
         while let Some((address, page)) = reader.next_page()? {
@@ -104,7 +105,7 @@ impl WalIndex {
 
     /// The entry of a segment, if there is a sound one of this very file.
     pub fn get(&self, file: &ArchivedFile) -> Option<IndexEntry> {
-        let name = file.file.segment().filter(|_| !file.file.is_partial())?;
+        let WalFile::Segment(name) = file.file else { return None };
         let (stamp, entry) = decode(&self.store.get(&self.key(name), MAX_ENTRY_LEN).ok()?)?;
         let Synopsis { identity, start, .. } = entry.synopsis;
         let is_its_own = stamp.matches(&Stamp::of(file)) && name.start(identity.segment_size) == Some(start);

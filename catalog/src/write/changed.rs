@@ -66,9 +66,11 @@ impl BackupWriter {
             (theirs.len == entry.len).then_some(theirs.digest)
         };
         let is_untouched = unchanged.first() == Some(&(0..page_count(entry.len)));
-        let Some(digest) = in_chain(base).filter(|_| is_untouched) else { return false };
-        if FileRole::of(entry) != FileRole::Data || self.parent.as_deref().and_then(in_chain) != Some(digest)
-        {
+        if !is_untouched || FileRole::of(entry) != FileRole::Data {
+            return false;
+        }
+        let Some(digest) = in_chain(base) else { return false };
+        if self.parent.as_deref().and_then(in_chain) != Some(digest) {
             return false;
         }
         let mut tables = self.tables.lock();
@@ -80,8 +82,10 @@ impl BackupWriter {
 
 fn inherited_pages(target: &FileWriter, base: &Chain, unchanged: &[Range<u32>]) -> Result<Vec<bool>> {
     let mut is_inherited = vec![false; page_count(target.entry.len) as usize];
-    let in_base = base.find_file(&target.entry.path);
-    let Some(file) = in_base.filter(|_| !target.parent_hashes.is_empty()) else { return Ok(is_inherited) };
+    if target.parent_hashes.is_empty() {
+        return Ok(is_inherited);
+    }
+    let Some(file) = base.find_file(&target.entry.path) else { return Ok(is_inherited) };
     let hashes = base.hashes(file)?;
     let whole_pages = target.parent_len.min(target.entry.len) / PAGE_SIZE as u64;
     for page in unchanged.iter().cloned().flatten().filter(|page| u64::from(*page) < whole_pages) {

@@ -13,8 +13,10 @@ use crate::Result;
 /// The directory of the mount to which a link with this path is sent, if it is a tablespace's.
 pub(crate) fn tablespace_location(link: &[u8]) -> Option<String> {
     let (directory, name) = paths::split(link);
-    let oid = paths::parse_oid(name).filter(|_| directory == paths::TABLESPACES.as_bytes())?;
-    Some(location_of(oid))
+    if directory != paths::TABLESPACES.as_bytes() {
+        return None;
+    }
+    paths::parse_oid(name).map(location_of)
 }
 
 fn location_of(oid: u32) -> String {

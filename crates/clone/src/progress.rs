@@ -85,7 +85,7 @@ impl Reporter {
         };
         self.progress.begin("Replaying WAL", self.end.map_or(0, |end| end.0 - self.start.0));
         let is_complete = self.follow(postmaster, matches!(watched, Watched::In(_)), finished);
-        if let Some(end) = self.end.filter(|_| is_complete) {
+        if is_complete && let Some(end) = self.end {
             self.reach(end);
         }
         self.progress.end();
@@ -111,8 +111,10 @@ impl Reporter {
                 return true;
             }
             // A server first looks ahead at its checkpoint, so a segment counts only once it has gone on from there.
-            let has_advanced = before.zip(now).is_some_and(|(before, now)| before < now);
-            self.reach(now.filter(|_| has_advanced).unwrap_or(self.reported));
+            match (before, now) {
+                (Some(before), Some(now)) if before < now => self.reach(now),
+                _ => self.reach(self.reported),
+            }
             before = now.or(before);
         }
     }
@@ -122,7 +124,7 @@ impl ReplayWatch {
     /// Does nothing unless `monitor` shows progress, and the plan has more to replay than a quiet backup's own WAL.
     pub(crate) fn start(plan: &Plan, watched: Watched, monitor: &Monitor) -> Self {
         let has_replay = !plan.segments.is_empty() || is_long_replay(plan) || plan.goal == Goal::Unproven;
-        let Some(progress) = monitor.progress.clone().filter(|_| has_replay) else {
+        let (Some(progress), true) = (monitor.progress.clone(), has_replay) else {
             return Self { finished: None, thread: None };
         };
         let info = plan.image.info();

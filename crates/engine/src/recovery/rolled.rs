@@ -70,7 +70,10 @@ impl Planner<'_> {
 
     /// Has the route begin at the last rolled backup on it that can be used.
     pub(super) fn shorten(&self, route: &mut Route) -> Result<()> {
-        let Some(rolled) = self.candidates.rolled().filter(|_| self.may_use_rolled()) else { return Ok(()) };
+        if !self.may_use_rolled() {
+            return Ok(());
+        }
+        let Some(rolled) = self.candidates.rolled() else { return Ok(()) };
         let base = route.image.clone();
         let must_pause =
             self.action() == Action::Pause && route.findings.snapshot().is_whole_at(route.stop.lsn);

@@ -131,14 +131,15 @@ impl Skimmer {
         let mut known = self.known.borrow_mut();
         files.retain(|(name, _)| known.get(name).is_none_or(|known| matches!(known, Known::NotIndexed)));
 
-        let may_store = self.may_store.get();
+        let writable = if self.may_store.get() { index } else { None };
         let Ok(made) = parallel::map(threads, &files, |(name, file)| {
-            if let Some(entry) = index.filter(|_| !waits_for_network).and_then(|index| index.get(file)) {
+            // A remote index has been asked for these already, in a batch.
+            if !waits_for_network && let Some(entry) = index.and_then(|index| index.get(file)) {
                 return Ok::<_, Infallible>((*name, Known::of(entry), None));
             }
             let read = archive.open_segment(*name).and_then(|reader| reader.map_or(Ok(None), IndexEntry::of));
             let Ok(Some(entry)) = read else { return Ok((*name, Known::Unusable, None)) };
-            let failure = index.filter(|_| may_store).and_then(|index| index.put(file, &entry).err());
+            let failure = writable.and_then(|index| index.put(file, &entry).err());
             Ok((*name, Known::of(entry), failure))
         });
         let before = self.made.replace(self.made.get() + made.len());
