@@ -93,8 +93,11 @@ impl Postmaster {
         !matches!(self.child.try_wait(), Ok(None))
     }
 
-    pub(crate) fn has_succeeded(&mut self) -> bool {
-        self.child.try_wait().is_ok_and(|status| status.is_some_and(|status| status.success()))
+    /// Waits until it has ended by itself, and returns whether that was a success.
+    pub(crate) fn wait(&mut self, monitor: &Monitor) -> Result<bool> {
+        process::wait_until(Duration::MAX, || monitor.check().is_err() || self.has_exited());
+        monitor.check()?;
+        Ok(self.child.try_wait().is_ok_and(|status| status.is_some_and(|status| status.success())))
     }
 
     pub(crate) fn pid(&self) -> Pid {
@@ -103,11 +106,11 @@ impl Postmaster {
 
     /// Stops it with a checkpoint, however long that takes. Returns whether that has worked.
     pub(crate) fn shut_down(&mut self, monitor: &Monitor) -> Result<bool> {
-        if !self.has_exited() && kill(self.pid(), Signal::SIGINT).is_ok() {
-            process::wait_until(Duration::MAX, || monitor.check().is_err() || self.has_exited());
+        if !self.has_exited() && kill(self.pid(), Signal::SIGINT).is_err() {
+            monitor.check()?;
+            return Ok(false);
         }
-        monitor.check()?;
-        Ok(self.has_succeeded())
+        self.wait(monitor)
     }
 
     fn log_tail(&self) -> String {

@@ -55,10 +55,13 @@ pub(crate) fn has_exited(pid: Pid) -> bool {
     procfs::stat(pid).is_none_or(|stat| stat.has_exited)
 }
 
-/// Whether a server has yet to start its recovering process, or still has it.
+pub(crate) fn children(parent: Pid) -> impl Iterator<Item = Pid> {
+    procfs::processes().filter(move |pid| procfs::stat(*pid).is_some_and(|stat| stat.parent == parent))
+}
+
+/// Whether a server runs, and has not ended its recovery.
 pub(crate) fn is_recovering(postmaster: Pid) -> bool {
-    let is_child = |pid: &Pid| procfs::stat(*pid).is_some_and(|stat| stat.parent == postmaster);
-    let titles: Vec<String> = procfs::processes().filter(is_child).filter_map(procfs::title).collect();
+    let titles: Vec<String> = children(postmaster).filter_map(procfs::title).collect();
     // Only a server that has ended its recovery has this process.
     !has_exited(postmaster) && !titles.iter().any(|title| title.contains("walwriter"))
 }

@@ -56,8 +56,7 @@ fn segment_at_hand(pid: Pid) -> Option<SegmentName> {
 }
 
 fn recovering_process(postmaster: Pid) -> Option<Pid> {
-    let is_child = |pid: Pid| procfs::stat(pid).is_some_and(|stat| stat.parent == postmaster);
-    procfs::processes().find(|pid| is_child(*pid) && segment_at_hand(*pid).is_some())
+    process::children(postmaster).find(|pid| segment_at_hand(*pid).is_some())
 }
 
 impl Reporter {

@@ -1,7 +1,6 @@
 //! One step of rolling forward: a server that replays a plan, takes no connection, and shuts down at its target.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use pgthaw_engine::Monitor;
 use pgthaw_engine::derived::StoppedCopy;
@@ -14,7 +13,7 @@ use crate::progress::{ReplayWatch, Watched};
 use crate::seal::Seal;
 use crate::stopped::Frozen;
 use crate::workspace::Workspace;
-use crate::{ImageOptions, Installation, Mount, Origin, Result, process};
+use crate::{ImageOptions, Installation, Mount, Origin, Result};
 
 /// Returns the copy as the server has left it. It is no longer mounted.
 pub fn replay(plan: &Plan, options: &ServerOptions, monitor: &Monitor) -> Result<Arc<dyn StoppedCopy>> {
@@ -39,9 +38,7 @@ pub fn replay(plan: &Plan, options: &ServerOptions, monitor: &Monitor) -> Result
 
     let mut postmaster = launch.start()?;
     let watch = ReplayWatch::start(plan, Watched::Child(postmaster.pid()), monitor);
-    process::wait_until(Duration::MAX, || monitor.check().is_err() || postmaster.has_exited());
-    monitor.check()?;
-    if !postmaster.has_succeeded() {
+    if !postmaster.wait(monitor)? {
         drop(watch);
         return Err(postmaster.failure("failed to replay the WAL"));
     }
